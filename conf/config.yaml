@@ -1,0 +1,123 @@
+defaults:
+  - _self_
+  - background: null
+  - signal: gaussian
+  - noise: gaussian
+  - utility: quadratic
+  - task: lumpy
+  - process: null
+  - experiment: null
+  - preset: cpu
+  - search: null
+  - cluster: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+observers: [hybrid, sub_ideal, mcmc, posterior, slo, slo_centered]
+test_size: 1000 # images of each class
+test_set: null # an .npz with images, present and theta
+confidence: 0.9
+checkpoint: null # a trained network to use
+overwrite: false
+threads: null # null: all processors
+cache: null # for pools of backgrounds; null: ~/.cache/eroc_lightning
+chain_cache: null # a folder in which runs share finished chains
+
+task:
+  _target_: eroc_lightning.cli.build.simulated
+  system: {shape: [64, 64], height: 1, width: 0} # shape is [rows, columns]
+  process: null
+  cells: {x: null, y: null, amplitude: null, width: null} # null: follow the posterior's width
+
+network:
+  kind: compact # or paper
+  channels: 64
+  shared_layers: 8
+  estimation_layers: 1
+  bfloat16: true # where the hardware has it
+
+training: # sizes count images of each class
+  batch_size: 32
+  learning_rate: 0.01
+  pool: null # null: every image is new
+  augment: true
+  validation_size: 500
+  keep_best: false
+  checkpoint_every: 200
+  workers: 0
+
+trainer: # steps are mini-batches
+  max_steps: 3000
+  val_check_interval: 250
+  accelerator: auto
+  devices: 1
+  strategy: auto
+
+sampler:
+  kind: auto # or fast, plain
+  chains: 4
+  burn_in: 90
+  sweeps: 160
+  retries: 2
+  signal_step: null
+  compile: null # null: when the job is long enough
+
+observer:
+  analytic: {_target_: eroc_lightning.observers.analytic.Analytic}
+  hybrid: {_target_: eroc_lightning.observers.hybrid.Hybrid}
+  sub_ideal: {_target_: eroc_lightning.observers.sub_ideal.SubIdeal}
+  mcmc: {_target_: eroc_lightning.observers.mcmc.Mcmc}
+  posterior: {_target_: eroc_lightning.observers.posterior.Posterior}
+  slo: {_target_: eroc_lightning.observers.slo.Slo, samples: 8000}
+  slo_centered: {_target_: eroc_lightning.observers.slo.CenteredSlo, samples: "${..slo.samples}"}
+  npw: {_target_: eroc_lightning.observers.npw.Npw}
+  npwe: {_target_: eroc_lightning.observers.npw.Npwe, peak: 0.1, exponent: 1.3}
+  cho:
+    _target_: eroc_lightning.observers.cho.Cho
+    channels: laguerre_gauss # or dog, gabor
+    count: null
+    scale: null
+    samples: 2000
+
+# Each task's values for the noise group and for preset=paper.
+per_task:
+  sigma: null
+  exposure: null
+  floor: null
+  paper: {observers: [sub_ideal, slo], shared_layers: 8, estimation_layers: 3, pool: null, signal_step: null}
+
+hydra:
+  run:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S.%f}
+  sweep:
+    dir: runs/${now:%Y-%m-%d_%H-%M-%S.%f}_sweep
+  output_subdir: null # run.json has the settings, and is written only once the folder is ours
+  callbacks:
+    claim: {_target_: eroc_lightning.cli.launch.ClaimSweep}
+  help:
+    template: |
+      Ideal and model observers for joint detection and estimation, scored by the EROC curve.
+
+      Examples (eroc is short for python -m eroc_lightning):
+        eroc task=lumpy utility=l1                 one study: simulate, train, observe, report
+        eroc task=bke preset=smoke                 check the installation, in seconds
+        eroc task=lumpy observers=[mcmc,cho]       choose the observers
+        eroc -m task=bke task.noise.sigma=20,40    a sweep
+        eroc -m search=capacity task=bke           choose the network's depth
+        eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
+        eroc score ratings.csv                     analyse anyone's ratings (score --help)
+        eroc report DIR                            rebuild a report
+        eroc resume DIR                            finish a run or a sweep that was stopped
+        eroc reproduce                             the paper's five studies
+
+      Choices:
+      $APP_CONFIG_GROUPS
+      observers=[...]: analytic, hybrid, sub_ideal, mcmc, posterior, slo, slo_centered, cho, npw, npwe
+
+      Common settings:
+        seed  test_size  test_set=FILE.npz  checkpoint=FILE  hydra.run.dir=DIR  trainer.max_steps
+        task.noise.sigma  task.system.*  task.background.*  task.signal.{amplitude,width,location}
+      A signal parameter is a number, [uniform,low,high] or [normal,mean,std].
+
+      --cfg job prints every setting, and --hydra-help lists Hydra's own flags.

@@ -1,0 +1,3 @@
+# @package task.process
+_target_: eroc_lightning.imaging.processing.smooth
+sigma: 1.5

@@ -1,0 +1,5 @@
+# @package _global_
+defaults:
+  - override /hydra/sweeper: capacity
+
+trial: true # jobs train and validate, and never see a test image

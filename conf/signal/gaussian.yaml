@@ -1,0 +1,2 @@
+# @package task.signal
+_target_: eroc_lightning.imaging.signals.GaussianSignal

@@ -1,0 +1,13 @@
+# @package _global_
+# Detect a signal on a lumpy background, and estimate its location.
+defaults:
+  - override /background: lumpy
+
+task:
+  system: {height: 40, width: 0.5}
+  signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}
+per_task:
+  sigma: 320
+  exposure: 0.005
+  floor: 100
+  paper: {observers: [hybrid, sub_ideal, mcmc, slo], shared_layers: 7, pool: 150000, signal_step: 4}

@@ -1,0 +1,2 @@
+_target_: eroc_lightning.utilities.GaussianUtility
+sigma: 3

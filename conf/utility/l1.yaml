@@ -1,0 +1,2 @@
+_target_: eroc_lightning.utilities.L1Utility
+epsilon: 20

@@ -1,0 +1,1 @@
+_target_: eroc_lightning.utilities.UnitUtility

@@ -1,0 +1,55 @@
+"""Ideal and model observers for joint detection and estimation, scored by the EROC curve.
+
+Names load on first use, so that `score` never waits for torch.
+"""
+
+from importlib import import_module
+from typing import Any
+
+_MODULES = {
+    "analysis.comparison": ["score"],
+    "cli.library": ["load_lab"],
+    "errors": ["InputError"],
+    "imaging.backgrounds": ["Background", "KnownBackground", "LumpyBackground"],
+    "imaging.clustered": ["ClusteredLumpyBackground"],
+    "imaging.noise": ["GaussianNoise", "PoissonNoise"],
+    "imaging.priors": ["Normal", "Uniform"],
+    "imaging.signals": ["DiskSignal", "GaussianSignal"],
+    "imaging.stored": ["StackTask", "StoredBackground"],
+    "imaging.system": ["System"],
+    "imaging.task": ["SimulatedTask"],
+    "io.stacks": ["open_stack"],
+    "learning.settings": ["Architecture", "Training"],
+    "mcmc.sampler": ["Sampler"],
+    "observers.analytic": ["Analytic"],
+    "observers.base": ["Observation", "Observer"],
+    "observers.cho": ["Cho"],
+    "observers.hybrid": ["Hybrid"],
+    "observers.lab": ["Lab"],
+    "observers.mcmc": ["Mcmc"],
+    "observers.npw": ["Npw", "Npwe"],
+    "observers.posterior": ["Posterior"],
+    "observers.slo": ["CenteredSlo", "Slo"],
+    "observers.sub_ideal": ["SubIdeal"],
+    "study": ["Study"],
+    "utilities": [
+        "GaussianUtility",
+        "HitUtility",
+        "L1Utility",
+        "QuadraticUtility",
+        "UnitUtility",
+        "Utility",
+    ],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = sorted(_HOME)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""EROC curves, areas, covariances and comparisons. NumPy only."""

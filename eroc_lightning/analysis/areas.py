@@ -1,0 +1,73 @@
+"""The nonparametric area under the EROC curve (Wunderlich and Goossens), in O(N log N).
+
+With absent ratings t0 (m), present ratings t1 (n) and utilities u (n),
+ψ(i, j) = u_j · (1[t1_j > t0_i] + ½ · 1[t1_j = t0_i]), and the area is the mean of ψ.
+"""
+
+import numpy as np
+
+
+def _weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The total weight of the ratings below each value, with ties counted as half."""
+    order = np.argsort(ratings)
+    ranked, total = ratings[order], np.concatenate([[0], np.cumsum(weights[order])])
+    left, right = (np.searchsorted(ranked, values, side) for side in ("left", "right"))
+    return (total[left] + total[right]) / 2
+
+
+def placements(
+    absent: np.ndarray, present: np.ndarray, utility: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row means a (m) and column means b (n) of ψ. Each averages to the area."""
+    a = _weight_below(-present, utility, -absent) / len(present)
+    b = utility * _weight_below(absent, np.ones(len(absent)), present) / len(absent)
+    return a, b
+
+
+def area(rating: np.ndarray, present: np.ndarray, utility: np.ndarray | None = None) -> float:
+    """The AEROC of ratings (N) with labels (N) and utilities (N); the AUC without utilities."""
+    worth = np.ones(present.sum()) if utility is None else utility[present]
+    return float(placements(rating[~present], rating[present], worth)[1].mean())
+
+
+def curve(
+    absent: np.ndarray, present: np.ndarray, utility: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thresholds τ from +∞ down, with P(t0 ≥ τ) and E[u · 1(t1 ≥ τ)] at each.
+
+    Straight lines between these points enclose exactly the area.
+    """
+    levels, level = np.unique(-np.concatenate([absent, present]), return_inverse=True)
+    false = np.bincount(level[: len(absent)], minlength=len(levels)).cumsum() / len(absent)
+    true = np.bincount(level[len(absent) :], utility, len(levels)).cumsum() / len(present)
+    return np.r_[np.inf, -levels], np.r_[0, false], np.r_[0, true]
+
+
+def curve_with_error(
+    absent: np.ndarray, present: np.ndarray, utility: np.ndarray, points: int = 201
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The curve at fixed false-positive fractions x, with its pointwise standard error.
+
+    The variance is that of the mean utility at a fixed threshold, plus the square of the
+    change in height over one binomial standard error of x.
+    """
+    _, false, true = curve(absent, present, utility)
+    squares = curve(absent, present, utility**2)[2]
+    x = np.linspace(0, 1, points) ** 2  # denser where the curve is steep
+    y = np.interp(x, false, true)
+    shift = np.sqrt(x * (1 - x) / len(absent))
+    horizontal = (np.interp(x + shift, false, true) - np.interp(x - shift, false, true)) / 2
+    vertical = (np.interp(x, false, squares) - y**2).clip(min=0) / len(present)
+    return x, y, np.sqrt(vertical + horizontal**2)
+
+
+def ideal_rating(log_lambda: np.ndarray, expected_utility: np.ndarray) -> np.ndarray:
+    """asinh(Λ · U) in float64, without forming Λ: it neither overflows nor ties."""
+    with np.errstate(divide="ignore"):
+        log_size = log_lambda.astype(np.float64) + np.log(
+            np.abs(expected_utility, dtype=np.float64)
+        )
+    # Below e⁻⁶⁰⁰, T would underflow; a slower, still increasing decay keeps such ratings apart.
+    log_size = np.where(log_size < -600, -600 - np.log1p(np.abs(log_size + 600)), log_size)
+    size = np.where(log_size > 30, log_size + np.log(2), np.arcsinh(np.exp(log_size.clip(max=30))))
+    return np.sign(expected_utility) * size

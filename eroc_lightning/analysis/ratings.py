@@ -1,0 +1,76 @@
+"""One observer's ratings, checked."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eroc_lightning.errors import InputError
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """Arrays (N), one entry a case. `utility` matters only where `present`.
+
+    `columns` holds further numeric columns of a ratings table, such as `estimate_x`.
+    """
+
+    case: np.ndarray
+    present: np.ndarray
+    rating: np.ndarray
+    utility: np.ndarray
+    columns: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        rating: ArrayLike,
+        present: ArrayLike,
+        utility: ArrayLike | None = None,
+        case: ArrayLike | None = None,
+        name: str = "observer",
+    ) -> "Ratings":
+        """Check the arrays. Without `utility` it is 1, and without `case` the position."""
+        rating = _numbers(rating, "rating", name)
+        labels = _numbers(present, "present", name, len(rating))
+        _require(np.isin(labels, (0, 1)), labels, "present", name, "0 or 1")
+        _require(~np.isnan(rating), rating, "rating", name, "a number")
+        present = labels == 1
+        if present.all() or not present.any():
+            raise InputError(
+                f"{name} has no signal-{'absent' if present.any() else 'present'} cases; "
+                "an area compares the two classes, so add cases of the other one"
+            )
+        worth = np.ones(len(rating)) if utility is None else utility
+        worth = _numbers(worth, "utility", name, len(rating))
+        _require((np.abs(worth) < 1e100) | ~present, worth, "utility", name, "a finite number")
+        case = np.arange(len(rating)) if case is None else np.asarray(case)
+        if case.shape != rating.shape or len(np.unique(case)) != len(case):
+            raise InputError(f"{name}: case must name each of the {len(rating)} cases once")
+        return cls(case, present, rating, worth)
+
+    def by_class(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Absent ratings (m), present ratings (n) and their utilities (n)."""
+        return self.rating[~self.present], self.rating[self.present], self.utility[self.present]
+
+    def in_case_order(self) -> "Ratings":
+        order = np.argsort(self.case, kind="stable")
+        return Ratings(
+            *(part[order] for part in (self.case, self.present, self.rating, self.utility))
+        )
+
+
+def _numbers(values: ArrayLike, column: str, name: str, length: int | None = None) -> np.ndarray:
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name}: {column} must hold numbers ({error})") from None
+    if array.ndim != 1 or length not in (None, len(array)):
+        raise InputError(f"{name}: {column} has shape {array.shape}; give one value for each case")
+    return array
+
+
+def _require(valid: np.ndarray, values: np.ndarray, column: str, name: str, wanted: str) -> None:
+    if not valid.all():
+        index = int(np.argmin(valid))
+        raise InputError(f"{name}: {column}[{index}] is {values[index]}; it must be {wanted}")

@@ -1,0 +1,189 @@
+"""Turns a resolved configuration into the library's plain objects."""
+
+import difflib
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import get_object
+from omegaconf import OmegaConf
+
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.imaging.stored import StackTask, StoredBackground
+from eroc_lightning.imaging.system import System
+from eroc_lightning.imaging.task import SimulatedTask, Task
+from eroc_lightning.io.ratings import read_truth
+from eroc_lightning.io.stacks import open_stack
+from eroc_lightning.learning.settings import Architecture, Training
+from eroc_lightning.mcmc.sampler import Sampler
+from eroc_lightning.observers.lab import Lab
+from eroc_lightning.study import Study
+
+Config = dict[str, Any]
+
+
+def _call(path: str, function: Callable[..., Any], /, **settings: Any) -> Any:
+    """Call with the settings under `path`, and name that path in any complaint."""
+    _require_accepted(path, function, settings, complete=True)
+    try:
+        return function(**settings)
+    except SettingError as error:
+        raise InputError(f"{path}.{error}") from None
+
+
+def _require_accepted(
+    path: str, function: Callable[..., Any], settings: Config, complete: bool
+) -> None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled functions may not say what they take
+        return
+    try:
+        (signature.bind if complete else signature.bind_partial)(**settings)
+    except TypeError as error:
+        raise InputError(f"{path}: {error}; it takes {', '.join(signature.parameters)}") from None
+
+
+def _target(path: str, node: Any) -> tuple[Any, Config]:
+    """What a node's `_target_` names, and the node's other settings."""
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{path} is {node!r}; it needs a _target_ that names a class or function")
+    settings = dict(node)
+    name = settings.pop("_target_")
+    try:
+        return get_object(name), settings
+    except ImportError as error:
+        raise InputError(
+            f"{path}: cannot import {name} ({error.__cause__ or 'not a dotted name'}); check the "
+            "name, and run from the folder that holds its module"
+        ) from None
+
+
+def _instance(path: str, node: Any) -> Any:
+    function, settings = _target(path, node)
+    return _call(path, function, **settings)
+
+
+def _process(node: Any) -> Callable[..., Any] | None:
+    """A class is instantiated with the settings; a function gets them after the image."""
+    if node is None:
+        return None
+    target, settings = _target(
+        "task.process", {"_target_": node} if isinstance(node, str) else node
+    )
+    if inspect.isclass(target):
+        return _call("task.process", target, **settings)
+    _require_accepted("task.process", target, settings, complete=False)
+    return functools.partial(target, **settings) if settings else target
+
+
+def _stack(name: str, path: Any, roi: Any, axis: Any) -> Any:
+    if path is None:
+        raise InputError(f"{name} is not set; name an image stack, as in {name}=stack.npy")
+    try:
+        return open_stack(str(path), roi, axis)
+    except SettingError as error:
+        raise InputError(f"task.{error}") from None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _chain(
+    system: Config, signal: Config, process: Any, cells: Config, shape: Sequence[int] = ()
+) -> Config:
+    """What every task has. A null shape is the images' own, and a null location their centre."""
+    built = _call("task.system", System, **system | {"shape": system["shape"] or tuple(shape)})
+    if "location" in signal and signal["location"] is None:
+        signal = signal | {"location": [size / 2 for size in reversed(built.shape)]}
+    return {
+        "system": built,
+        "signal": _instance("task.signal", signal),
+        "process": _process(process),
+        "cells": cells,
+    }
+
+
+def simulated(
+    system: Config, signal: Config, process: Any, cells: Config, background: Config, noise: Config
+) -> Task:
+    parts = _chain(system, signal, process, cells)
+    return SimulatedTask(
+        background=_instance("task.background", background),
+        noise=_instance("task.noise", noise),
+        **parts,
+    )
+
+
+def inserted(
+    system: Config,
+    signal: Config,
+    process: Any,
+    cells: Config,
+    background: Config,
+    noise: Config,
+    roi: Any,
+    axis: Any,
+) -> Task:
+    images = _stack("task.background.images", background.get("images"), roi, axis)
+    stored = _call("task.background", StoredBackground, **background | {"images": images})
+    parts = _chain(system, signal, process, cells, images.shape[1:])
+    return SimulatedTask(background=stored, noise=_instance("task.noise", noise), **parts)
+
+
+def finished(
+    system: Config, signal: Config, process: Any, cells: Config,
+    absent: Any, present: Any, theta: Any, roi: Any, axis: Any, folds: Any, shares: Any,
+) -> Task:  # fmt: skip
+    stacks = _stack("task.absent", absent, roi, axis), _stack("task.present", present, roi, axis)
+    parts = _chain(system, signal, process, cells, stacks[0].shape[1:])
+    if theta is not None:
+        if not parts["signal"].names:
+            raise InputError(
+                "task.theta is given, but no signal parameter is random; give task.signal.* a prior"
+            )
+        theta = read_truth(Path(str(theta)).expanduser(), parts["signal"].names)
+    return StackTask(*stacks, theta=theta, folds=folds, shares=shares, **parts)
+
+
+def build_lab(config: Config, folder: Path | None) -> Lab:
+    paths = {name: _path(config[name]) for name in ("checkpoint", "cache", "chain_cache")}
+    return Lab(
+        task=_instance("task", config["task"]),
+        utility=_instance("utility", config["utility"]),
+        seed=config["seed"],
+        architecture=_call("network", Architecture, **config["network"]),
+        training=_call("training", Training, **config["training"], trainer=config["trainer"]),
+        sampler=_call("sampler", Sampler, **config["sampler"]),
+        folder=folder,
+        **paths,
+    )
+
+
+def _path(value: Any) -> Path | None:
+    return None if value is None else Path(str(value))
+
+
+def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..., Any]:
+    """A built-in observer, or the one in observer/NAME.yaml under a --config-dir."""
+    files = {file.stem: file for folder in folders for file in folder.glob("observer/*.yaml")}
+    known = [*config["observer"], *files]
+    if name not in known:
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f" (did you mean {close[0]}?)" if close else ""
+        raise InputError(f"observers: {name} is unknown{hint}; choose from {', '.join(known)}")
+    own: Any = (
+        OmegaConf.to_container(OmegaConf.load(files[name]), resolve=True) if name in files else {}
+    )
+    config["observer"][name] = own | config["observer"].get(name, {})  # recorded with the results
+    target, settings = _target(f"observer.{name}", config["observer"][name])
+    _require_accepted(f"observer.{name}", target, settings, complete=False)
+    return functools.partial(target, **settings)
+
+
+def build_study(config: Config, folder: Path | None, config_folders: Sequence[Path] = ()) -> Study:
+    names = config["observers"] if isinstance(config["observers"], list) else [config["observers"]]
+    observers = {str(name): _observer(str(name), config, config_folders) for name in names}
+    settings = config["test_size"], _path(config["test_set"]), config["confidence"]
+    return Study(build_lab(config, folder), observers, *settings)

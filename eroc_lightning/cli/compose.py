@@ -1,0 +1,110 @@
+"""Finds and composes the configuration, and explains what Hydra rejects."""
+
+import difflib
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from eroc_lightning.errors import InputError
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries conf/ inside the package; a checkout has it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+_ONLY_FOR_INTERPOLATION = "per_task"
+
+OmegaConf.register_new_resolver(
+    "power_law", lambda y0, x, x0, power: y0 * (x / x0) ** power, replace=True
+)
+
+
+def compose(overrides: Sequence[str]) -> DictConfig:
+    GlobalHydra.instance().clear()
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return hydra.compose("config", list(overrides))
+
+
+def resolved(cfg: DictConfig) -> dict[str, Any]:
+    try:
+        config: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(
+            f"{error.full_key}: {str(error).splitlines()[0]}; correct that setting"
+        ) from None
+    del config[_ONLY_FOR_INTERPOLATION]
+    for group in ("network", "training", "trainer", "sampler", "observer"):
+        if not isinstance(config[group], dict):
+            raise InputError(
+                f"{group} is a group of settings; set one of {group}.* (--cfg job lists them)"
+            )
+    return config
+
+
+def config_folders(settings: Any) -> list[Path]:
+    """The folders that the user added with --config-dir."""
+    sources = settings.runtime.config_sources
+    return [Path(source.path) for source in sources if source.provider == "command-line"]
+
+
+def as_setting(key: str, text: str | Path) -> str:
+    """key=text, quoted so that Hydra takes the text literally."""
+    return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
+
+
+def quoted(argument: str) -> str:
+    """Quote a value that Hydra's grammar would reject, such as a path with accents."""
+    key, equals, value = argument.partition("=")
+    if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
+        return argument
+    try:
+        OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return as_setting(key, value)
+    return argument
+
+
+def _keys(node: Any, prefix: str = "") -> Iterator[str]:
+    for key, value in node.items():
+        yield prefix + key
+        if isinstance(value, dict):
+            yield from _keys(value, f"{prefix}{key}.")
+
+
+def explain(error: Exception, arguments: Sequence[str]) -> InputError:
+    """Hydra's complaint as one line, with the remedy."""
+    message = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        return InputError(
+            f"{group}={name} is unknown; choose from {', '.join(error.options or [])}"
+        )
+    if isinstance(error, OverrideParseException):
+        return InputError(
+            f"cannot read {error.override!r}; write settings as key=value, or see --help"
+        )
+    if "Ambiguous value" in message:
+        return InputError(f"{message.splitlines()[0]}; add -m to sweep, or write a list as [a,b]")
+    if found := re.match(r"Could not override '([^']+)'", message):
+        key, groups = found[1], {path.name for path in CONF.iterdir()}
+        try:
+            choices = [
+                a for a in arguments if a.partition("=")[0] in groups - {key} and "," not in a
+            ]
+            known = [*_keys(OmegaConf.to_container(compose(choices))), *groups]
+        except HydraException:
+            known = []
+        close = difflib.get_close_matches(key, [k for k in known if k != key], 1, 0.75)
+        hint = f"did you mean {close[0]}?" if close else "--cfg job lists them"
+        if key.startswith("trainer."):
+            hint += f" Other Lightning arguments need a +, as in +{key}"
+        return InputError(f"{key} is not a setting of this task; {hint}")
+    cause = f" ({str(error.__cause__).splitlines()[0]})" if error.__cause__ else ""
+    return InputError(f"{message.splitlines()[0]}{cause}; see --help")

@@ -1,0 +1,114 @@
+"""One Hydra job: a study, a point of a sweep, or a trial of the capacity search."""
+
+import os
+import shlex
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig
+
+from eroc_lightning.cli.compose import config_folders, resolved
+from eroc_lightning.cli.main import one_line
+from eroc_lightning.errors import InputError, require_choice, require_count
+from eroc_lightning.io import runs
+from eroc_lightning.progress import notify
+from eroc_lightning.report.text import for_terminal
+from eroc_lightning.storage import read_json, write_json, write_text
+
+THREADS_VARIABLE = "EROC_THREADS"
+
+
+def processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def invocation(arguments: list[str]) -> dict[str, Any]:
+    """How to start a run or a sweep again."""
+    kept = [
+        a
+        for a in arguments
+        if not a.startswith(("hydra.run.dir=", "hydra.sweep.dir=", "overwrite="))
+    ]
+    command = shlex.join(["python", "-m", "eroc_lightning", *kept])
+    return {"arguments": kept, "command": command, "cwd": os.getcwd()}
+
+
+def run_job(cfg: DictConfig) -> dict[str, Any] | None:
+    """In a sweep, a failure is recorded in the job's folder and costs no other job."""
+    hydra = HydraConfig.get()
+    folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
+    folders = config_folders(hydra)
+    flags = [flag for path in folders for flag in ("--config-dir", str(path))]
+    record = invocation([*flags, *overrides])
+    record |= {"overrides": record["arguments"][len(flags) :], "config": None}
+    if hydra.mode != RunMode.MULTIRUN:
+        try:
+            if results := _work(cfg, folder, record, in_sweep=False):
+                print(f"\n{for_terminal(results)}\n\nResults: {folder}")
+        except KeyboardInterrupt as stop:
+            if (folder / runs.RUN).exists():
+                stop.add_note(
+                    f"To go on: python -m eroc_lightning resume {shlex.quote(str(folder))}"
+                )
+            raise
+        finally:
+            if not any(folder.iterdir()) and folder != Path.cwd():
+                folder.rmdir()
+        return None
+    record["job"] = hydra.job.num
+    notify(f"job {hydra.job.num}: {' '.join(overrides)}")
+    try:
+        return _work(cfg, folder, record, in_sweep=True)
+    except Exception as error:
+        expected = isinstance(error, InputError)
+        message = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
+        notify(f"job {hydra.job.num} failed: {message}")
+        if not runs.holds_work(folder):
+            write_json(folder / runs.RUN, record)
+        write_text(
+            folder / runs.ERROR, message + "\n" + ("" if expected else traceback.format_exc())
+        )
+        return None
+
+
+def _work(cfg: DictConfig, folder: Path, record: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # for the user's own modules, as under python -m
+    import torch  # deferred, so that --help and mistyped settings answer at once
+
+    from eroc_lightning.cli.build import build_lab, build_study
+    from eroc_lightning.learning.ranks import is_first_process
+
+    config = resolved(cfg)
+    overwrite, is_trial = config.pop("overwrite"), config.pop("trial", False)
+    require_choice((True, False), overwrite=overwrite)
+    # Launchers set their workers' thread counts, and sums depend on the count in the last digits.
+    threads = config["threads"] or min(
+        int(os.environ.get(THREADS_VARIABLE, processors())), processors()
+    )
+    require_count(1, threads=threads)
+    torch.set_num_threads(threads)
+
+    study = None if is_trial else build_study(config, folder, config_folders(HydraConfig.get()))
+    lab = study.lab if study else build_lab(config, folder)
+    record["config"] = config
+    if in_sweep and runs.is_finished(folder) and runs.is_same_run(folder, config):
+        return read_json(folder / (runs.TRIAL if is_trial else runs.RESULTS))
+    if is_first_process(lab.training):
+        keep = Path(lab.checkpoint) if lab.checkpoint else None
+        runs.claim_run(folder, record, overwrite and not in_sweep, keep)
+    if study:
+        return study.run({"command": record["command"], "config": config})
+    if lab.checkpoint:
+        raise InputError("checkpoint= would skip the training that the search compares; drop it")
+    lab.network("multitask")
+    history = lab.checkpoints["multitask"]["history"]
+    losses = (
+        min(history, key=lambda e: e["detection_loss"]) if lab.training.keep_best else history[-1]
+    )
+    write_json(folder / runs.TRIAL, losses)
+    return losses

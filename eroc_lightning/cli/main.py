@@ -1,0 +1,57 @@
+"""Picks the command, and turns errors into one line."""
+
+import argparse
+import io
+import signal
+import sys
+from importlib import import_module
+from pathlib import Path
+
+from eroc_lightning.errors import InputError, Interrupted
+
+# Imported on demand, so that `score` and `report` never load torch.
+_COMMANDS = {
+    "score": "eroc_lightning.cli.score:score",
+    "report": "eroc_lightning.cli.main:report",
+    "resume": "eroc_lightning.cli.launch:resume",
+    "reproduce": "eroc_lightning.cli.reproduce:reproduce",
+}
+
+
+def folder_argument(command: str, description: str, arguments: list[str]) -> Path:
+    parser = argparse.ArgumentParser(f"eroc {command}", description=description)
+    parser.add_argument("folder", metavar="DIR", type=Path)
+    return parser.parse_args(arguments).folder
+
+
+def report(arguments: list[str]) -> None:
+    folder = folder_argument("report", "Rebuild the report of a run or a sweep.", arguments)
+    from eroc_lightning.report.html import write_report
+
+    write_report(folder)
+    print(folder / "report.html")
+
+
+def one_line(error: BaseException) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in str(error)).split())
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console has no Λ
+    target = "eroc_lightning.cli.launch:launch"
+    if arguments and arguments[0] in _COMMANDS:
+        target, arguments = _COMMANDS[arguments[0]], arguments[1:]
+    module, function = target.split(":")
+    try:
+        getattr(import_module(module), function)(arguments)
+    except BrokenPipeError:
+        return 1
+    except (InputError, OSError) as error:
+        print(f"error: {one_line(error)}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt as stop:
+        print("\n".join(["stopped", *getattr(stop, "__notes__", [])]), file=sys.stderr)
+        return 128 + (stop.args[0] if isinstance(stop, Interrupted) else signal.SIGINT)
+    return 0

@@ -1,0 +1,74 @@
+"""`reproduce`: the paper's five studies, with one table and five figures."""
+
+import argparse
+import shlex
+import shutil
+import time
+from pathlib import Path
+
+from eroc_lightning.cli.compose import as_setting, quoted
+from eroc_lightning.cli.launch import launch
+from eroc_lightning.errors import InputError
+from eroc_lightning.io.runs import RESULTS, RUN
+from eroc_lightning.progress import duration, notify
+from eroc_lightning.report.text import number, warnings
+from eroc_lightning.storage import read_json, write_text
+
+# Each study, and the checkpoint that it takes from an earlier one. The posterior network serves
+# every utility, and ε only scales the quadratic loss, but l1 needs its own multi-task network.
+_STUDIES = {
+    "bke": None,
+    "lumpy_quadratic200": None,
+    "lumpy_quadratic100": "lumpy_quadratic200/checkpoints/last.ckpt",
+    "lumpy_l1": "lumpy_quadratic200/checkpoints/posterior.ckpt",
+    "clb": None,
+}
+
+
+def reproduce(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        "eroc reproduce", description="Run the paper's five studies. Run it again to resume."
+    )
+    parser.add_argument("--out", metavar="DIR", type=Path, default=Path("runs/paper"))
+    parser.add_argument("settings", nargs="*", help="for every study, such as preset=smoke")
+    options = parser.parse_intermixed_args(arguments)
+    folder, start = options.out.absolute(), time.perf_counter()
+    for study, checkpoint in _STUDIES.items():
+        settings = [f"experiment={study}", as_setting("chain_cache", folder / "chains")]
+        if checkpoint and (folder / checkpoint).exists():
+            settings.append(as_setting("checkpoint", folder / checkpoint))
+        if not (folder / study / RESULTS).exists():
+            notify(f"\n{study}")
+            launch([*settings, *options.settings, as_setting("hydra.run.dir", folder / study)])
+        elif read_json(folder / study / RUN)["overrides"][len(settings) :] != list(
+            map(quoted, options.settings)
+        ):
+            raise InputError(f"{folder} holds studies with other settings; choose another --out")
+        for suffix in (".png", ".pdf"):
+            shutil.copy(folder / study / f"eroc{suffix}", folder / f"{study}{suffix}")
+    shutil.rmtree(folder / "chains", ignore_errors=True)
+    command = shlex.join(["python", "-m", "eroc_lightning", "reproduce", *options.settings])
+    write_text(folder / "results.md", table := _table(folder, command))
+    print(f"\n{table}\nResults: {folder}, after {duration(time.perf_counter() - start)}")
+
+
+def _table(folder: Path, command: str) -> str:
+    lines = [
+        "| Study | Observer | Paper | Ours | Interval | Seconds |",
+        "|---|---|--:|--:|--:|--:|",
+    ]
+    remarks = []
+    for study in _STUDIES:
+        results = read_json(folder / study / RESULTS)
+        for name, entry in results["observers"].items():
+            printed = results["config"]["paper_aeroc"].get(name)
+            bounds = " to ".join(number(bound, ".3f") for bound in entry["ci"] or [None])
+            cells = [
+                study,
+                f"`{name}`",
+                number(printed, ".3f") if printed else "",
+                f"{entry['aeroc']:.3f}",
+            ]
+            lines.append(f"| {' | '.join(cells)} | {bounds} | {entry['seconds']:.0f} |")
+        remarks += [f"- {study}, {warning}" for warning in warnings(results)]
+    return "\n".join([*lines, "", *remarks, *[""] * bool(remarks), f"Made by `{command}`.", ""])

@@ -1,0 +1,1 @@
+"""The imaging chain: system, signals, backgrounds and noise, composed into tasks."""

@@ -1,0 +1,83 @@
+"""The background interface, and the backgrounds that have a density."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import require_finite, require_positive
+from eroc_lightning.imaging.system import COLUMNS, ROWS, System
+
+
+class Background(ABC):
+    """A random noiseless background. A subclass needs only `sample`."""
+
+    symmetric = False
+    """Whether flips and transposes leave the distribution unchanged."""
+
+    @abstractmethod
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        """Background images (count, H, W), drawn with `rng` alone."""
+
+    def check(self, system: System) -> None:  # noqa: B027
+        """Raise InputError if the background cannot be imaged by this system."""
+
+    def split(self, name: str) -> "Background":
+        """The part that serves "train", "validation" or "test". Only finite sets have parts."""
+        return self
+
+    def distinct(self, system: System) -> float:
+        """How many independent images there are to draw from."""
+        return math.inf
+
+
+@dataclass(frozen=True)
+class KnownBackground(Background):
+    """The same uniform level in every image."""
+
+    level: float = 0.0
+    symmetric = True
+
+    def __post_init__(self) -> None:
+        require_finite(level=self.level)
+
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        return torch.full((count, *system.shape), float(self.level))
+
+
+@dataclass(frozen=True)
+class LumpyBackground(Background):
+    """f(r) = Σ_n a · exp(−|r − r_n|² / 2w²), with a Poisson number of uniform centres r_n."""
+
+    mean_count: float = 5.0
+    amplitude: float = 10.0
+    width: float = 7.0
+    symmetric = True
+
+    def __post_init__(self) -> None:
+        require_positive(mean_count=self.mean_count, amplitude=self.amplitude, width=self.width)
+
+    def sample_lumps(
+        self, count: int, system: System, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Centres x and y, and which slots hold a lump: (count, slots) each."""
+        lumps = rng.poisson(self.mean_count, count)
+        slots = int(lumps.max(initial=1))
+        x, y = torch.from_numpy(rng.random((2, count, slots), dtype=np.float32))
+        alive = torch.from_numpy(np.arange(slots) < lumps[:, None])
+        return x * system.shape[COLUMNS], y * system.shape[ROWS], alive
+
+    def profile(self, system: System, axis: int, centre: Tensor) -> Tensor:
+        """One axis of a lump's image: (...) → (..., pixels)."""
+        return math.sqrt(self.amplitude) * system.gaussian(axis, centre, self.width)
+
+    def render(self, system: System, x: Tensor, y: Tensor, alive: Tensor) -> Tensor:
+        """(N, slots) each → (N, H, W)."""
+        rows = self.profile(system, ROWS, y) * alive[..., None]
+        return rows.mT @ self.profile(system, COLUMNS, x)
+
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        return self.render(system, *self.sample_lumps(count, system, rng))

@@ -1,0 +1,116 @@
+"""A regular grid over θ."""
+
+import copy
+import math
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from eroc_lightning.errors import InputError, is_number
+from eroc_lightning.imaging.signals import Signal
+from eroc_lightning.imaging.system import System
+
+AXES = ("amplitude", "width", "y", "x")
+MAX_CELLS = 2**17
+_COMFORTABLE_CELLS = 2**14
+_FEWEST_CELLS_PER_AXIS = {1: 128, 2: 24, 3: 8, 4: 5}
+
+
+class Grid(nn.Module):
+    """Cells over θ, flattened from (amplitude, width, y, x); a fixed parameter has one.
+
+    `centres` is (cells, D) in θ's order, `steps` (D) is a cell's size, and `log_prior` (cells)
+    is each cell's prior mass. `coarseness` is the largest step in posterior standard
+    deviations: sums over the grid are accurate to about 1% up to 2.
+    """
+
+    centres: Tensor
+    steps: Tensor
+    log_prior: Tensor
+
+    def __init__(self, signal: Signal, cells: Mapping[str, int], coarseness: float = 0) -> None:
+        super().__init__()
+        self.names, self.coarseness = signal.names, coarseness
+        self.shape = tuple(cells[name] if name in self.names else 1 for name in AXES)
+        self.size = math.prod(self.shape)
+        if self.size > MAX_CELLS:
+            raise InputError(
+                f"the grid over θ needs {self.size:,} cells {dict(cells)}, over the limit of "
+                f"{MAX_CELLS:,}; lower task.cells.*, narrow a prior, or fix a signal parameter"
+            )
+        self.nodes, steps = {}, {}
+        for name, count in zip(AXES, self.shape, strict=True):
+            low, high = signal.parameters[name].bounds
+            steps[name] = (high - low) / count
+            self.nodes[name] = low + (torch.arange(count) + 0.5) * steps[name]
+        mesh = torch.cartesian_prod(*self.nodes.values())
+        centres = mesh[:, [AXES.index(name) for name in self.names]]
+        self.register_buffer("centres", centres, persistent=False)
+        self.register_buffer("steps", torch.tensor([steps[n] for n in self.names]), False)
+        self.register_buffer("log_prior", signal.log_prior(centres).log_softmax(0), False)
+
+    @classmethod
+    def resolving(
+        cls, signal: Signal, system: System, noise_level: float, chosen: Mapping[str, int | None]
+    ) -> "Grid":
+        """A grid with about one cell per posterior standard deviation, within a budget.
+
+        `chosen` fixes the number of cells along the axes that it names.
+        """
+        for name, count in chosen.items():
+            valid = is_number(count) and isinstance(count, int) and count > 1
+            if count is not None and not (name in signal.names and valid):
+                raise InputError(
+                    f"task.cells.{name} is {count!r}; give a whole number from 2 up, for one of "
+                    f"the random parameters {list(signal.names)}"
+                )
+        needed, wanted, fewest = {}, {}, {}
+        extent = signal.extent(system, signal.parameters["width"].bounds[0])
+        for name, prior in signal.priors.items():
+            span = prior.bounds[1] - prior.bounds[0]
+            needed[name] = span * math.sqrt(_precision(signal, system, name, noise_level))
+            fewest[name] = _FEWEST_CELLS_PER_AXIS[len(signal.names)]
+            if name in ("x", "y"):
+                fewest[name] = max(fewest[name], math.ceil(span / max(0.6 * extent, 0.5)))
+            wanted[name] = min(max(needed[name], fewest[name]), 8 * fewest[name])
+            if count := chosen.get(name):
+                wanted[name] = fewest[name] = count
+        while math.prod(wanted.values()) > _COMFORTABLE_CELLS and wanted != fewest:
+            wanted = {name: max(0.95 * count, fewest[name]) for name, count in wanted.items()}
+        cells = {name: math.ceil(count) for name, count in wanted.items()}
+        return cls(signal, cells, max((needed[name] / cells[name] for name in cells), default=0))
+
+    @property
+    def cells(self) -> dict[str, int]:
+        return {name: self.shape[AXES.index(name)] for name in self.names}
+
+    def on(self, device: torch.device) -> "Grid":
+        """A copy on the device; `to` would move the task's own grid."""
+        return copy.deepcopy(self).to(device)
+
+    def locate(self, theta: Tensor) -> Tensor:
+        """The cell nearest to each θ: (..., D) → (...)."""
+        cell = theta.new_zeros(theta.shape[:-1], dtype=torch.long)
+        along = ((theta - self.centres[0]) / self.steps).round().long()
+        for name, count in zip(AXES, self.shape, strict=True):
+            if name in self.names:
+                cell = cell * count + along[..., self.names.index(name)].clamp(0, count - 1)
+        return cell
+
+    def marginal(self, mass: Tensor, name: str) -> Tensor:
+        """(N, cells) → (N, cells along `name`)."""
+        others = [1 + i for i, axis in enumerate(AXES) if axis != name]
+        return mass.reshape(-1, *self.shape).sum(others)
+
+
+def _precision(signal: Signal, system: System, name: str, noise_level: float) -> float:
+    """|∂s/∂θ|² / σ² + 1 / Var θ for a bright signal: the posterior is at most this sharp."""
+    values = {n: torch.full((2,), p.mean).double() for n, p in signal.parameters.items()}
+    values["width"] = torch.tensor(signal.parameters["width"].bounds).double()
+    if amplitude := signal.priors.get("amplitude"):
+        values["amplitude"] = values["amplitude"].abs() + amplitude.std
+    nudge = 1e-3 * signal.priors[name].std
+    change = signal.image(system, **values | {name: values[name] + nudge})
+    change = (change - signal.image(system, **values)) / (nudge * noise_level)
+    return change.square().sum((1, 2)).max().item() + signal.priors[name].std ** -2

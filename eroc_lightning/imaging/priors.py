@@ -1,0 +1,95 @@
+"""Distributions of one signal parameter."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import SettingError, is_number, require_finite, require_positive
+
+
+class Prior(ABC):
+    """A density on the real line, with a `mean` and a standard deviation `std`."""
+
+    mean: float
+    std: float
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """An interval that holds all but a negligible part of the mass."""
+
+    @abstractmethod
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+
+    @abstractmethod
+    def log_density(self, value: Tensor) -> Tensor: ...
+
+
+class Uniform(Prior):
+    def __init__(self, low: float, high: float) -> None:
+        require_finite(low=low, high=high)
+        if high <= low:
+            raise SettingError("high", f"is {high}; it must exceed low, {low}")
+        self.low, self.high = float(low), float(high)
+        self.mean, self.std = (low + high) / 2, (high - low) / math.sqrt(12)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.low, self.high
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.uniform(self.low, self.high, count)
+
+    def log_density(self, value: Tensor) -> Tensor:
+        inside = (value >= self.low) & (value <= self.high)
+        return torch.full_like(value, -math.log(self.high - self.low)).where(inside, -math.inf)
+
+
+class Normal(Prior):
+    def __init__(self, mean: float, std: float) -> None:
+        require_finite(mean=mean)
+        require_positive(std=std)
+        self.mean, self.std = float(mean), float(std)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.mean - 5 * self.std, self.mean + 5 * self.std
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return rng.normal(self.mean, self.std, count)
+
+    def log_density(self, value: Tensor) -> Tensor:
+        z = (value - self.mean) / self.std
+        return -z.square() / 2 - math.log(self.std * math.sqrt(2 * math.pi))
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A parameter that is known, and so no part of θ."""
+
+    mean: float
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.mean, self.mean
+
+
+def parameter(name: str, value: object) -> Prior | Fixed:
+    """Read a number, a Prior, ["uniform", low, high] or ["normal", mean, std]."""
+    match value:
+        case Prior() | Fixed():
+            return value
+        case ["uniform" | "normal" as kind, first, second]:
+            try:
+                return Uniform(first, second) if kind == "uniform" else Normal(first, second)
+            except SettingError as error:
+                raise SettingError(name, f"is {value!r}, whose {error}") from None
+        case _ if is_number(value):
+            return Fixed(float(value))  # type: ignore[arg-type]
+    raise SettingError(
+        name, f"is {value!r}; give a number, [uniform,low,high] or [normal,mean,std]"
+    )

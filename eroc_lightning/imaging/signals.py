@@ -1,0 +1,121 @@
+"""Signals, as sums of separable terms: s(θ) = A · Σ_r rows_r(y, w) ⊗ columns_r(x, w)."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import SettingError
+from eroc_lightning.imaging.priors import Prior, parameter
+from eroc_lightning.imaging.system import COLUMNS, ROWS, System, bell
+
+
+class Signal(ABC):
+    """A signal whose parameters are each fixed or random. The random ones make up θ.
+
+    θ is ordered x, y, amplitude, width. `location` is (x, y), or one prior for both.
+    """
+
+    def __init__(self, amplitude: object, width: object, location: object) -> None:
+        pair = isinstance(location, list | tuple) and len(location) == 2
+        x, y = location if pair else (location, location)  # type: ignore[misc]
+        self.parameters = {
+            "x": parameter("location", x),
+            "y": parameter("location", y),
+            "amplitude": parameter("amplitude", amplitude),
+            "width": parameter("width", width),
+        }
+        if self.parameters["width"].bounds[0] <= 0:
+            raise SettingError("width", f"is {width!r}, which reaches 0; keep all widths positive")
+        if self.parameters["amplitude"].bounds == (0, 0):
+            raise SettingError("amplitude", "is 0, which leaves nothing to detect; raise it")
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return {name: p for name, p in self.parameters.items() if isinstance(p, Prior)}
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.priors)
+
+    @abstractmethod
+    def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
+        """The terms along one axis, at unit amplitude: (...), (...) → (..., terms, pixels)."""
+
+    def extent(self, system: System, width: float) -> float:
+        """The standard deviation, in pixels, of the image of a signal of this width."""
+        return math.hypot(width, system.width)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Tensor:
+        """θ from its prior: (count, D)."""
+        theta = np.empty((count, len(self.names)))
+        for column, prior in enumerate(self.priors.values()):
+            theta[:, column] = prior.sample(count, rng)
+        return torch.from_numpy(theta).float()
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        """log p(θ): (..., D) → (...)."""
+        terms = (p.log_density(theta[..., i]) for i, p in enumerate(self.priors.values()))
+        return sum(terms, theta.new_zeros(theta.shape[:-1]))
+
+    def unpack(self, theta: Tensor) -> dict[str, Tensor]:
+        """All four parameters, fixed ones included: (..., D) → name → (...)."""
+        values = {n: theta.new_full(theta.shape[:-1], p.mean) for n, p in self.parameters.items()}
+        return values | dict(zip(self.names, theta.unbind(-1), strict=True))
+
+    def render(self, system: System, theta: Tensor) -> Tensor:
+        """s(θ): (N, D) → (N, H, W)."""
+        return self.image(system, **self.unpack(theta))
+
+    def image(
+        self, system: System, x: Tensor, y: Tensor, amplitude: Tensor, width: Tensor
+    ) -> Tensor:
+        """s for parameters (N) each → (N, H, W)."""
+        rows = self.factor(system, ROWS, y, width) * amplitude[:, None, None]
+        return rows.mT @ self.factor(system, COLUMNS, x, width)
+
+
+class GaussianSignal(Signal):
+    """f(r) = A · exp(−|r − r_s|² / 2w²)."""
+
+    def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
+        return system.gaussian(axis, centre, width)[..., None, :]
+
+
+class DiskSignal(Signal):
+    """f(r) = A inside radius w, summed over horizontal strips of equal angle.
+
+    With no blur, a pixel holds the share of its area that the disk covers. A blur below
+    0.3 pixels, which sampling cannot resolve, counts as none.
+    """
+
+    def extent(self, system: System, width: float) -> float:
+        return math.hypot(width / 2, system.width)
+
+    def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
+        blur = system.width if system.width >= 0.3 else 0.0
+        largest = self.parameters["width"].bounds[1]
+        strips = 8 + math.ceil(3 * largest / (blur or 0.5))
+        step = math.pi / strips
+        angle = (torch.arange(strips, dtype=width.dtype, device=width.device)[:, None] + 0.5) * step
+        radius = width[..., None, None]
+        offset = system.offsets(axis, centre)[..., None, :]
+        half_chord = radius * angle.sin()
+        if axis == COLUMNS:
+            return _slab(offset, -half_chord, half_chord, blur)
+        if blur:  # the midpoint rule in angle converges exponentially on this smooth integrand
+            weight = system.height * step * half_chord / (blur * math.sqrt(2 * math.pi))
+            return weight * bell(offset - radius * angle.cos(), blur**2)
+        low, high = radius * (angle + step / 2).cos(), radius * (angle - step / 2).cos()
+        return system.height * _slab(offset, low, high, 0.0)
+
+
+def _slab(offset: Tensor, low: Tensor, high: Tensor, blur: float) -> Tensor:
+    """The indicator of [low, high] seen through a Gaussian blur, or else through a unit pixel."""
+    if blur:
+        return torch.special.ndtr((high - offset) / blur) - torch.special.ndtr(
+            (low - offset) / blur
+        )
+    return (high - offset).clamp(-0.5, 0.5) - (low - offset).clamp(-0.5, 0.5)

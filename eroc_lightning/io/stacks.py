@@ -1,0 +1,104 @@
+"""Image stacks in any supported format, behind one lazy interface."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.errors import InputError, SettingError, require_choice
+from eroc_lightning.io.formats import Source, reader_for, reason
+
+MAX_IMAGE_PIXELS = 8192 * 8192
+MAX_STACK_PIXELS = 2**36
+_KEEP_IN_MEMORY_PIXELS = 2**25
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Libraries fail in many ways on a bad file; the user gets one line that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = reason(error)
+        if "pickle" in cause or "Python objects" in cause:
+            cause = "it holds Python objects, which are never unpickled; save a numeric array"
+        elif not isinstance(error, ValueError) or ";" not in cause:
+            cause += "; check that the file is whole and holds one stack of images"
+        raise InputError(f"cannot read {path}: {cause}") from None
+
+
+class ImageStack:
+    """Images (N, H, W), read when they are indexed. A small stack is read at once."""
+
+    def __init__(self, path: Path, source: Source, region: tuple[slice, slice]) -> None:
+        self.path, self._source, self._region = path, source, region
+        self.shape: tuple[int, ...] = (source.shape[0], *self._read(source.shape[0] - 1).shape)
+        self._memory: np.ndarray | None = None
+        if math.prod(self.shape) <= _KEEP_IN_MEMORY_PIXELS:
+            self._memory = self[:]
+
+    def _read(self, index: int) -> np.ndarray:
+        with reading(self.path):
+            image = np.asarray(self._source.read(index))[self._region]
+        if image.dtype.kind not in "biuf":
+            raise InputError(f"{self.path} holds {image.dtype} values; save real numbers")
+        if not np.isfinite(image).all():
+            raise InputError(
+                f"{self.path}: image {index} (from 0) has NaN or infinite pixels; repair it, or crop with task.roi"
+            )
+        return image.astype(np.float64)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if self._memory is not None:
+            return self._memory[index].copy()
+        chosen = np.arange(len(self))[index]
+        images = np.empty((chosen.size, *self.shape[1:]))
+        for row, number in enumerate(chosen.flat):
+            images[row] = self._read(int(number))
+        return images if chosen.ndim else images[0]
+
+
+def open_stack(
+    path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
+) -> ImageStack:
+    """Open FILE, FILE:NAME (one array of several) or a folder.
+
+    `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
+    """
+    require_choice((None, 0, 1, 2), axis=axis)
+    file, key = Path(path).expanduser(), None
+    if not file.exists() and Path((parts := str(file).rpartition(":"))[0] or file).exists():
+        file, key = Path(parts[0]), parts[2]
+    if not file.exists():
+        raise InputError(f"{file} does not exist; check the path")
+    with reading(file):
+        source = reader_for(file)(file, key, axis)
+    shape = source.shape
+    if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
+        raise InputError(f"{file} has shape {shape}; give grey images (N, H, W)")
+    if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
+        raise InputError(
+            f"{file} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; crop or split it"
+        )
+    return ImageStack(file, source, _region(roi, shape))
+
+
+def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    match roi:
+        case None:
+            return slice(None), slice(None)
+        case [int(x), int(y), int(width), int(height)] if (
+            0 <= x <= x + 2 <= x + width <= shape[2] and 0 <= y <= y + 2 <= y + height <= shape[1]
+        ):
+            return slice(y, y + height), slice(x, x + width)
+    raise SettingError(
+        "roi", f"is {roi}; give whole [x,y,width,height] within {shape[2]} × {shape[1]} pixels"
+    )

@@ -1,0 +1,79 @@
+"""Checkpoints: tensors and plain containers, written atomically and read without unpickling."""
+
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.imaging.identity import describe, differences
+from eroc_lightning.imaging.task import Task
+from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
+from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.storage import atomic, require_format
+from eroc_lightning.utilities import Utility
+
+CHECKPOINT_FORMAT = 1
+FILE_NAMES = {"multitask": "last.ckpt", "posterior": "posterior.ckpt"}
+Checkpoint = dict[str, Any]
+
+
+def new_checkpoint(
+    kind: str, task: Task, utility: Utility, architecture: Architecture
+) -> Checkpoint:
+    """The record of a network that is yet to be trained."""
+    return {
+        "format": CHECKPOINT_FORMAT,
+        "kind": kind,
+        "task": task.identity(),
+        "utility": describe(utility),
+        "architecture": asdict(architecture),
+        "cells": task.grid.cells,
+        "steps_done": 0,
+        "finished": False,
+        "seconds": 0.0,
+        "history": [],
+    }
+
+
+def build_network(checkpoint: Checkpoint, task: Task) -> Network:
+    """The network that a checkpoint describes, with its weights if it has any."""
+    architecture = Architecture(**checkpoint["architecture"])
+    multitask = PaperNetwork if architecture.kind == "paper" else CompactMultiTask
+    build = PosteriorNetwork if checkpoint["kind"] == "posterior" else multitask
+    network = build(task, Grid(task.signal, checkpoint["cells"]), architecture)
+    if "state_dict" in checkpoint:
+        network.load_state_dict(checkpoint["state_dict"])
+    return network
+
+
+def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
+    with atomic(path) as partial:
+        torch.save(checkpoint, partial)
+
+
+def load_checkpoint(path: Path, task: Task) -> Checkpoint:
+    """Read a checkpoint, and refuse it unless it was trained on this task."""
+    if not path.is_file():
+        raise InputError(f"checkpoint {path} is not a file; name a .ckpt in a run's checkpoints/")
+    try:
+        if not zipfile.is_zipfile(path):
+            raise ValueError("not an archive of tensors")
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        version, trained_on = int(checkpoint["format"]), dict(checkpoint["task"])
+    except Exception:
+        raise InputError(
+            f"checkpoint {path} is damaged or was not written by eroc_lightning; "
+            "name a .ckpt in a run's checkpoints/"
+        ) from None
+    require_format(path, version, CHECKPOINT_FORMAT)
+    if changes := differences(task.identity(), trained_on, "task"):
+        raise InputError(
+            f"checkpoint {path} was trained on another task: {', '.join(changes[:3])}; "
+            "repeat that run's task settings, or drop checkpoint= to train anew"
+        )
+    return checkpoint

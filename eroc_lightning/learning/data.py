@@ -1,0 +1,75 @@
+"""The endless, reproducible stream of training batches."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch.utils.data import IterableDataset, get_worker_info
+
+from eroc_lightning.imaging.seeds import stream
+from eroc_lightning.imaging.task import Cases, SimulatedTask, Task
+from eroc_lightning.progress import progress
+from eroc_lightning.storage import DiskArray, content_key
+
+POOL_FORMAT = 1
+
+
+class Pool:
+    """`size` absent and `size` present noiseless images, for semi-online learning.
+
+    The backgrounds are cached on disk under a key of their settings. Signals are cheap, so
+    they are rendered, and noise is drawn, each time an image is used.
+    """
+
+    def __init__(self, task: SimulatedTask, size: int, augment: bool, seed: int, cache: Path):
+        self.task, self.size, self.augment = task, size, augment
+        self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
+        identity = task.identity()
+        key = content_key(identity["system"], identity["background"], size, seed)
+        path = cache / f"pool-{POOL_FORMAT}-{key}.npy"
+        if not path.exists():
+            blocks = (
+                task.backgrounds(count, stream(seed, "pool", index), "train").numpy()
+                for index, count in enumerate(
+                    progress("drawing the pool", task.block_sizes(2 * size))
+                )
+            )
+            DiskArray.write(path, 2 * size, blocks)
+        self.backgrounds = DiskArray(path)
+
+    def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
+        if self.augment:
+            symmetries = self.task.symmetries()
+            images = self.backgrounds[rng.integers(2 * self.size, size=absent + present)]
+            backgrounds = symmetries[rng.integers(len(symmetries))].apply(torch.from_numpy(images))
+            theta = self.task.signal.sample(present, rng)
+        else:
+            index = rng.integers(self.size, size=absent + present)
+            theta = self.theta[index[absent:]]
+            index[absent:] += self.size
+            backgrounds = torch.from_numpy(self.backgrounds[index])
+        return self.task.measure(backgrounds.contiguous(), theta, rng)
+
+
+class Batches(IterableDataset):
+    """Balanced batches with the given indices, absent cases first.
+
+    A batch depends only on (seed, rank, index), so workers, ranks and resumed runs never
+    repeat one another.
+    """
+
+    def __init__(self, source: Task | Pool, size: int, seed: int, rank: int, indices: range):
+        self.source, self.size, self.seed, self.rank, self.indices = (
+            source,
+            size,
+            seed,
+            rank,
+            indices,
+        )
+
+    def __iter__(self) -> Iterator[Cases]:
+        worker = get_worker_info()
+        for index in self.indices[worker.id :: worker.num_workers] if worker else self.indices:
+            rng = stream(self.seed, "train", self.rank, index)
+            yield self.source.draw(self.size, self.size, rng, "train")

@@ -1,0 +1,128 @@
+"""Trains one network, from the start or from where its checkpoint stopped."""
+
+import logging
+import signal
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.plugins.environments import SLURMEnvironment
+
+from eroc_lightning.errors import InputError, Interrupted
+from eroc_lightning.imaging.seeds import stream
+from eroc_lightning.imaging.task import Cases, SimulatedTask, Task
+from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
+from eroc_lightning.learning.data import Pool
+from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
+from eroc_lightning.learning.monitor import Monitor
+from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.settings import Training
+from eroc_lightning.progress import duration, notify
+from eroc_lightning.utilities import Utility
+
+_LEARNERS = {"multitask": MultiTaskLearner, "posterior": PosteriorLearner}
+
+
+def fit(
+    checkpoint: Checkpoint,
+    task: Task,
+    utility: Utility,
+    training: Training,
+    seed: int,
+    folder: Path,
+    cache: Path,
+) -> Network:
+    """Train the network that `checkpoint` describes, updating it and its file under `folder`."""
+    kind = checkpoint["kind"]
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(stream(seed, "weights").integers(2**63))
+        network = build_network(checkpoint, task)
+    if isinstance(network, PaperNetwork) and training.device.type == "cpu":
+        _forecast(network, task, training, training.steps - checkpoint["steps_done"])
+    if "state_dict" not in checkpoint:
+        network.calibrate(task, seed)
+    source: Task | Pool = task
+    if training.pool and isinstance(task, SimulatedTask):
+        source = Pool(task, training.pool, training.augment, seed, cache)
+    learner = _LEARNERS[kind](network, utility, source, training, seed)
+    learner.done = checkpoint["steps_done"]
+    learner.optimizer_states = checkpoint.get("optimizer_states", [])
+
+    blocks = [
+        b
+        for c in (False, True)
+        for b in task.cases("validation", c, training.validation_size, seed)
+    ]
+    validation = Cases(*(torch.cat([block[i] for block in blocks]) for i in range(3)))
+    monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], validation)
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(max(1, threads // training.trainer.get("devices", 1)))
+        with _quiet_lightning():
+            logger = TensorBoardLogger(folder / "tensorboard", "", kind, default_hp_metric=False)
+            Trainer(**_trainer_options(training), logger=logger, callbacks=[monitor]).fit(learner)
+    finally:
+        monitor.close()
+        torch.set_num_threads(threads)
+    if monitor.received:
+        raise Interrupted(signal.Signals(monitor.received))
+    if not checkpoint["finished"]:
+        raise InputError("training ended before trainer.max_steps; remove the trainer.* limit")
+    return network
+
+
+def _trainer_options(training: Training) -> dict[str, Any]:
+    options = {
+        **training.trainer,
+        "accelerator": training.device.type,
+        "devices": training.trainer.get("devices", 1),
+        # The estimation step leaves the detection head without a gradient, and the reverse.
+        "strategy": "ddp_find_unused_parameters_true" if training.distributed else "auto",
+        # The dataset ends training. Lightning would count each optimizer's steps.
+        "max_steps": -1,
+        "max_epochs": 1,
+        "val_check_interval": None,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    if SLURMEnvironment.detect():
+        options["plugins"] = [SLURMEnvironment(auto_requeue=False)]
+    return options
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
+def _forecast(network: PaperNetwork, task: Task, training: Training, steps: int) -> None:
+    """Time a few images, forward and backward, and say how long the whole training will take."""
+    cases = task.draw(4, 4, stream(0, "forecast"), "train")
+    for _ in range(2):  # the first pass only warms up
+        start = time.perf_counter()
+        network(cases.images[4:])[1].sum().backward()
+        network.detection_losses(cases)["objective"].backward()
+        seconds = (time.perf_counter() - start) * training.batch_size / 4
+    network.zero_grad()
+    notify(
+        f"The paper's network takes about {seconds:.2g} s a mini-batch on this CPU, so "
+        f"{steps:,} mini-batches will take about {duration(seconds * steps)}. "
+        "preset=cpu takes minutes."
+    )

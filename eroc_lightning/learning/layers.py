@@ -1,0 +1,94 @@
+"""Building blocks of the compact networks."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
+
+
+class Conv(nn.Module):
+    """A convolution whose weight is a matrix, as the Muon optimizer requires."""
+
+    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
+        super().__init__()
+        self.size = size
+        fan_in = inputs * size**2
+        self.matrix = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, features: Tensor) -> Tensor:
+        weight = self.matrix.view(len(self.matrix), self.size, self.size, -1).permute(0, 3, 1, 2)
+        return F.conv2d(features, weight, self.bias, padding=self.size // 2)
+
+
+class Residual(nn.Module):
+    """One layer: x + Conv1×1(SiLU(Conv3×3(x)))."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.spread = Conv(channels, channels, 3)
+        self.mix = Conv(channels, channels, 1, gain=0.3)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features + self.mix(F.silu(self.spread(features)))
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware computes in bfloat16. Emulating it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def reduced_precision(device: torch.device, wanted: bool) -> AbstractContextManager:
+    if wanted and has_bfloat16(device):
+        return torch.autocast(device.type, torch.bfloat16)
+    return nullcontext()
+
+
+def interpolation(source: Tensor, target: Tensor) -> Tensor:
+    """The matrix (target, source) of linear interpolation between evenly spaced nodes."""
+    if len(source) == 1:
+        return torch.ones(len(target), 1)
+    position = ((target - source[0]) / (source[1] - source[0])).clamp(0, len(source) - 1)
+    return (1 - (position[:, None] - torch.arange(len(source))).abs()).clamp(min=0)
+
+
+class Head(nn.Module):
+    """Turns patch features (N, C, h/4, w/4) into `count` maps (N, count, widths, h, w), from 0."""
+
+    def __init__(self, channels: int, count: int, front: MatchedFilters) -> None:
+        super().__init__()
+        self.shape = (count, front.widths)
+        self.gain = channels**-0.5
+        self.linear = nn.Conv2d(channels, count * front.widths * SAMPLES_PER_PATCH**2, 1)
+        for parameter in self.linear.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, features: Tensor) -> Tensor:
+        maps = F.pixel_shuffle(self.linear(features).contiguous(), SAMPLES_PER_PATCH)
+        return maps.float().unflatten(1, self.shape) * self.gain
+
+
+class ToGrid(nn.Module):
+    """Resamples maps (..., widths, h, w) onto the grid's nodes (..., V, Y, X)."""
+
+    width: Tensor
+    y: Tensor
+    x: Tensor
+
+    def __init__(self, front: MatchedFilters, grid: Grid) -> None:
+        super().__init__()
+        for name in ("width", "y", "x"):
+            matrix = interpolation(front.nodes[name], grid.nodes[name])
+            self.register_buffer(name, matrix, persistent=False)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        maps = ((maps @ self.x.T).mT @ self.y.T).mT
+        if self.width.shape == (1, 1):
+            return maps
+        return torch.einsum("vk,...kyx->...vyx", self.width, maps)

@@ -1,0 +1,151 @@
+"""The LightningModules: what one mini-batch does to a network."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.utils.data import DataLoader
+
+from eroc_lightning.imaging.task import Cases, Task
+from eroc_lightning.learning.data import Batches, Pool
+from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
+from eroc_lightning.learning.settings import Training
+from eroc_lightning.utilities import Utility
+
+Losses = dict[str, Tensor]
+_WARM_UP_STEPS = 30
+_DECAY_SHARE = 0.7
+
+
+class Learner(LightningModule):
+    """Manual optimization over a stream of batches. `done` counts mini-batches.
+
+    Compact networks use Muon for their convolutions and Adam for the rest, with a rate that
+    warms up, holds, then falls linearly to 0. The paper's uses Adam at a constant rate.
+    """
+
+    network: Network
+
+    def __init__(
+        self, network: Network, utility: Utility, source: Task | Pool, training: Training, seed: int
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.network, self.utility, self.source = network, utility, source
+        self.settings, self.seed, self.done = training, seed, 0
+        self.optimizer_states: list[dict[str, Any]] = []
+        self.as_in_paper = isinstance(network, PaperNetwork)
+
+    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """log Λ (N) and θ̂ (N, D), for validation."""
+        raise NotImplementedError
+
+    def make_optimizers(self) -> list[Optimizer]:
+        raise NotImplementedError
+
+    def train_dataloader(self) -> DataLoader:
+        indices = range(self.done, self.settings.steps)
+        batches = Batches(
+            self.source, self.settings.batch_size, self.seed, self.global_rank, indices
+        )
+        return DataLoader(batches, batch_size=None, num_workers=self.settings.workers)
+
+    def configure_optimizers(self) -> list[Optimizer]:
+        optimizers = self.make_optimizers()
+        for optimizer in optimizers:
+            for group in optimizer.param_groups:
+                group["peak_lr"] = group["lr"]
+        for optimizer, state in zip(optimizers, self.optimizer_states, strict=False):
+            optimizer.load_state_dict(state)
+        return optimizers
+
+    def optimizers_for(self, *blocks: nn.Module) -> list[Optimizer]:
+        named = [pair for block in blocks for pair in block.named_parameters()]
+        rate = self.settings.learning_rate
+        if self.as_in_paper:
+            return [torch.optim.Adam([p for _, p in named], rate)]
+        matrices = [p for name, p in named if name.endswith("matrix")]
+        others = [p for name, p in named if not name.endswith("matrix")]
+        return [
+            torch.optim.Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
+            torch.optim.Adam(others, rate, betas=(0.9, 0.99), fused=True),
+        ]
+
+    def descend(
+        self, losses_of: Callable[[Cases], Losses], cases: Cases, optimizers: list[Optimizer]
+    ) -> Losses:
+        """One step down the `objective`. Returns the other losses."""
+        self.network.zero_grad()
+        totals: Losses = {}
+        for piece in cases.split(self.network.micro_batch or len(cases.images)):
+            share = len(piece.images) / len(cases.images)
+            losses = losses_of(piece)
+            self.manual_backward(share * losses.pop("objective"))
+            totals = {name: totals.get(name, 0) + share * v.detach() for name, v in losses.items()}
+        if not self.as_in_paper:
+            nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
+            left = (1 - self.done / self.settings.steps) / _DECAY_SHARE
+            for group in (group for optimizer in optimizers for group in optimizer.param_groups):
+                group["lr"] = group["peak_lr"] * min((self.done + 1) / _WARM_UP_STEPS, 1, left)
+        for optimizer in optimizers:
+            optimizer.step()
+        return totals
+
+
+class PosteriorLearner(Learner):
+    """One cross-entropy over {absent} ∪ {cells of θ}. No utility enters the loss."""
+
+    def make_optimizers(self) -> list[Optimizer]:
+        return self.optimizers_for(self.network)
+
+    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        logits = self.network(images).logits
+        return logits.logsumexp(1), self.utility.best_estimate(logits.softmax(1), self.network.grid)
+
+    def training_step(self, cases: Cases, index: int) -> Losses:
+        losses = self.descend(self.network.detection_losses, cases, self.trainer.optimizers)
+        self.done += 1
+        return losses
+
+
+class MultiTaskLearner(Learner):
+    """On each batch: an estimation step on the present images, then a detection step on all."""
+
+    network: MultiTask
+
+    def make_optimizers(self) -> list[Optimizer]:
+        shared, own, rate = (
+            self.network.shared,
+            self.network.estimation,
+            self.settings.learning_rate,
+        )
+        if isinstance(self.network, PaperNetwork):
+            return self.optimizers_for(shared, own) + self.optimizers_for(
+                shared, self.network.detection
+            )
+        # One utility per image is a noisy signal, so it only nudges the shared block.
+        groups = [
+            {"params": own.parameters(), "lr": rate / 10},
+            {"params": shared.parameters(), "lr": rate / 300},
+        ]
+        return [torch.optim.Adam(groups, fused=True), *self.optimizers_for(shared)]
+
+    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        return self.network(images)
+
+    def estimation_losses(self, cases: Cases) -> Losses:
+        loss = -self.utility.surrogate(self.network(cases.images)[1], cases.theta).mean()
+        return {"estimation": loss, "objective": loss}
+
+    def training_step(self, cases: Cases, index: int) -> Losses:
+        for_estimation, *for_detection = self.trainer.optimizers
+        losses: Losses = {}
+        if self.network.grid.names:
+            _, present = cases.split(self.settings.batch_size)
+            losses = self.descend(self.estimation_losses, present, [for_estimation])
+        losses |= self.descend(self.network.detection_losses, cases, for_detection)
+        self.done += 1
+        return losses

@@ -1,0 +1,132 @@
+"""Everything that happens between mini-batches: progress, validation, checkpoints, signals."""
+
+import copy
+import math
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.imaging.task import Cases
+from eroc_lightning.learning.checkpoints import Checkpoint, save_checkpoint
+from eroc_lightning.learning.modules import Learner, Losses
+from eroc_lightning.learning.validation import log_figures, validate
+from eroc_lightning.progress import progress
+
+_READ_LOSSES_EVERY = 10
+
+
+class Monitor(Callback):
+    """Keeps `checkpoint` up to date, in memory and at `path`.
+
+    It goes by the learner's own count of mini-batches, so that a resumed run validates and
+    saves at the same points as an unbroken one. SIGINT and SIGTERM wait for the batch's end.
+    """
+
+    def __init__(self, checkpoint: Checkpoint, path: Path, validation: Cases) -> None:
+        self.checkpoint, self.path, self.validation = checkpoint, path, validation
+        self.recent: list[Losses] = []
+        self.received: int | None = None
+        self.bar: Any = None
+        main = threading.current_thread() is threading.main_thread()
+        self.handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM) if main}
+
+    def on_train_start(self, trainer: Trainer, learner: Learner) -> None:  # type: ignore[override]
+        for number in self.handlers:
+            signal.signal(number, lambda received, _: setattr(self, "received", received))
+        self.clock = time.perf_counter()
+        self.bar = progress(
+            f"training {self.checkpoint['kind']}",
+            total=learner.settings.steps,
+            initial=learner.done,
+            disable=not trainer.is_global_zero,
+        )
+        if learner.done == 0 and learner.settings.keep_best:
+            self._validate(trainer, learner)
+
+    def on_train_batch_end(  # type: ignore[override]
+        self, trainer: Trainer, learner: Learner, losses: Losses, batch: Any, index: int
+    ) -> None:
+        self.recent.append(losses)
+        self.bar.update()
+        done, settings = learner.done, learner.settings
+        last = done == settings.steps
+        interrupted = trainer.strategy.reduce_boolean_decision(bool(self.received), all=False)
+        validating = last or done % settings.validate_every == 0
+        saving = last or interrupted or done % settings.checkpoint_every == 0
+        if validating or saving or done % _READ_LOSSES_EVERY == 0:
+            self._log_losses(trainer, learner)
+        if validating:
+            self._validate(trainer, learner)
+        if saving:
+            self._save(trainer, learner, last)
+        if interrupted:
+            self._pass_on_signal(trainer)
+
+    def close(self) -> None:
+        for number, handler in self.handlers.items():
+            signal.signal(number, handler)
+        if self.bar is not None:
+            self.bar.close()
+
+    def _pass_on_signal(self, trainer: Trainer) -> None:
+        """Stop, unless a job scheduler's own SIGTERM handler decides what happens next."""
+        handler = self.handlers.get(signal.SIGTERM)
+        if self.received == signal.SIGTERM and callable(handler):
+            self.received = None
+            handler(signal.SIGTERM, None)
+        else:
+            self.received = self.received or signal.SIGINT
+            trainer.should_stop = True
+
+    def _log_losses(self, trainer: Trainer, learner: Learner) -> None:
+        means = {n: torch.stack([r[n] for r in self.recent]).mean().item() for n in self.recent[0]}
+        self.recent.clear()
+        self._require_finite(means, learner)
+        for logger in trainer.loggers:
+            logger.log_metrics({f"train/{n}_loss": v for n, v in means.items()}, learner.done)
+
+    def _require_finite(self, values: dict[str, float], learner: Learner) -> None:
+        for name, value in values.items():
+            if not math.isfinite(value):
+                raise InputError(
+                    f"the {name.removesuffix('_loss')} loss became NaN or infinite by mini-batch "
+                    f"{learner.done}; lower training.learning_rate, or check that the utility "
+                    "and its gradient are finite"
+                )
+
+    def _validate(self, trainer: Trainer, learner: Learner) -> None:
+        metrics, log_lambda, estimate = validate(learner, self.validation)
+        self._require_finite(metrics, learner)
+        self.checkpoint["history"].append({"step": learner.done, **metrics})
+        self.bar.set_postfix_str(f"validation AEROC {metrics['aeroc']:.3f}", refresh=False)
+        best = self.checkpoint.get("best", {"loss": math.inf})
+        if learner.settings.keep_best and metrics["detection_loss"] < best["loss"]:
+            weights = copy.deepcopy(learner.network.state_dict())
+            self.checkpoint["best"] = {"loss": metrics["detection_loss"], "state_dict": weights}
+        if trainer.is_global_zero and trainer.logger:
+            trainer.logger.log_metrics(
+                {f"validation/{n}": v for n, v in metrics.items()}, learner.done
+            )
+            log_figures(learner, self.validation, log_lambda, estimate)
+
+    def _save(self, trainer: Trainer, learner: Learner, last: bool) -> None:
+        now = time.perf_counter()
+        self.checkpoint["seconds"] += now - self.clock
+        self.clock = now
+        if last and "best" in self.checkpoint:
+            learner.network.load_state_dict(self.checkpoint.pop("best")["state_dict"])
+        self.checkpoint.update(
+            state_dict=learner.network.state_dict(),
+            optimizer_states=[] if last else [o.state_dict() for o in trainer.optimizers],
+            steps_done=learner.done,
+            finished=last,
+        )
+        if trainer.is_global_zero:
+            save_checkpoint(self.checkpoint, self.path)
+        trainer.strategy.barrier()

@@ -1,0 +1,120 @@
+"""The settings of a network and of its training."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from eroc_lightning.errors import (
+    InputError,
+    require_choice,
+    require_count,
+    require_positive,
+)
+
+_OURS_TO_SET = {
+    "precision": "use network.bfloat16",
+    "max_epochs": "the stream of batches has no epochs; use trainer.max_steps",
+    "max_time": "use trainer.max_steps, which the learning rate's schedule follows",
+    "limit_train_batches": "use trainer.max_steps",
+    "accumulate_grad_batches": "use training.batch_size",
+    "gradient_clip_val": "compact networks already clip their gradients",
+    **dict.fromkeys(
+        ("logger", "callbacks", "plugins", "enable_checkpointing", "enable_progress_bar"),
+        "remove it",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """`kind` is "compact" or "paper"; the posterior network is always compact.
+
+    `shared_layers` and `estimation_layers` are the depths of the Shared Conv and Estimation
+    Conv blocks. `bfloat16` is used only by compact networks, on hardware that has it.
+    """
+
+    kind: str = "compact"
+    channels: int = 64
+    shared_layers: int = 8
+    estimation_layers: int = 1
+    bfloat16: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice(("compact", "paper"), kind=self.kind)
+        require_choice((True, False), bfloat16=self.bfloat16)
+        require_count(1, channels=self.channels, shared_layers=self.shared_layers)
+        require_count(1, estimation_layers=self.estimation_layers)
+
+
+@dataclass(frozen=True)
+class Training:
+    """`batch_size`, `validation_size` and `pool` count images of each class.
+
+    With `pool`, noise is added afresh to a finite set of noiseless images; `augment` also
+    gives those new signals and the task's symmetries. `keep_best` ends on the weights with the
+    lowest validation loss. `trainer` goes to Lightning's Trainer, and its `max_steps` and
+    `val_check_interval` count mini-batches.
+    """
+
+    batch_size: int = 32
+    learning_rate: float = 0.01
+    pool: int | None = None
+    augment: bool = True
+    validation_size: int = 500
+    keep_best: bool = False
+    checkpoint_every: int = 200
+    workers: int = 0
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        require_count(1, batch_size=self.batch_size, checkpoint_every=self.checkpoint_every)
+        require_count(2, validation_size=self.validation_size)
+        require_count(0, workers=self.workers)
+        require_positive(learning_rate=self.learning_rate)
+        require_choice((True, False), augment=self.augment, keep_best=self.keep_best)
+        if self.pool is not None:
+            require_count(1, pool=self.pool)
+        try:
+            self._check_trainer()
+        except InputError as error:
+            raise InputError(f"trainer.{error}") from None
+
+    def _check_trainer(self) -> None:
+        require_count(1, max_steps=self.steps, val_check_interval=self.validate_every)
+        require_choice(("auto", "cpu", "gpu", "cuda"), accelerator=self._option("accelerator"))
+        require_choice(("auto", "ddp"), strategy=self._option("strategy"))
+        require_count(1, devices=self.trainer.get("devices", 1))
+        if self._option("accelerator") in ("gpu", "cuda") and not torch.cuda.is_available():
+            raise InputError("accelerator asks for a GPU, but torch finds none; set it to cpu")
+        known = {"max_steps", "val_check_interval", "accelerator", "strategy", "devices"}
+        for name in set(self.trainer) - known:
+            from pytorch_lightning import Trainer  # slow to import, and rarely needed here
+
+            if name in _OURS_TO_SET:
+                raise InputError(f"{name} cannot be set: {_OURS_TO_SET[name]}")
+            if name not in inspect.signature(Trainer).parameters:
+                raise InputError(f"{name} is not an argument of Lightning's Trainer; remove it")
+
+    def _option(self, name: str) -> str:
+        return self.trainer.get(name, "auto")
+
+    @property
+    def steps(self) -> int:
+        return self.trainer.get("max_steps", 3000)
+
+    @property
+    def validate_every(self) -> int:
+        return self.trainer.get("val_check_interval", 250)
+
+    @property
+    def distributed(self) -> bool:
+        processes = self.trainer.get("devices", 1) * self.trainer.get("num_nodes", 1)
+        return processes > 1 or self._option("strategy") == "ddp"
+
+    @property
+    def device(self) -> torch.device:
+        gpu = self._option("accelerator") != "cpu" and torch.cuda.is_available()
+        return torch.device("cuda" if gpu else "cpu")

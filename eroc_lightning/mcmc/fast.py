@@ -1,0 +1,217 @@
+"""The inner-product sampler, for lumpy backgrounds in Gaussian noise.
+
+Chains explore p(b | g, H0) · (1 + c·Λ(g | b)): a mixture of the two hypotheses whose prior odds
+c are tuned during burn-in so that both are visited equally. A sweep moves the lumps, then
+computes Λ(g | θ, b) on the whole grid and draws the hypothesis and θ from it. Averaging those
+conditional probabilities gives p(θ | g, H1) and Λ = mean P(H1 | b) / (c · mean P(H0 | b)).
+Every term is bounded, unlike the heavy-tailed mean of Λ(g | b) along a chain under H0 alone.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from eroc_lightning.imaging.system import COLUMNS, ROWS
+from eroc_lightning.imaging.task import SimulatedTask
+from eroc_lightning.imaging.templates import KnownBackgroundRatio
+from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk
+from eroc_lightning.mcmc.compiling import compiled
+from eroc_lightning.mcmc.diagnostics import effective_size
+from eroc_lightning.mcmc.moves import KINDS, Lumps, Move, move_one, move_two, tally
+from eroc_lightning.mcmc.overlaps import Overlaps, knot_spacing, spline_basis, spline_weights
+
+STEPS_PER_LUMP = 10
+_PAIR_MOVE_EVERY = 5
+_MOST_RUNGS = 6
+_CELLS_AT_ONCE = 2**18
+
+
+def _step(
+    move: Move, lumps: Lumps, overlaps: Overlaps, beta: Tensor, uniform: Tensor
+) -> tuple[Lumps, Tensor]:
+    accept = uniform[0].log() < beta * overlaps.gain(lumps, move) + move.log_odds
+    return move.apply(lumps, accept), torch.stack([move.kind, accept.to(beta.dtype)])
+
+
+def step_one(
+    lumps: Lumps, overlaps: Overlaps, beta: Tensor, size: Tensor, uniform: Tensor, normal: Tensor
+) -> tuple[Lumps, Tensor]:
+    move = move_one(lumps, overlaps.field, size, uniform, normal)
+    return _step(move, lumps, overlaps, beta, uniform)
+
+
+def step_two(
+    lumps: Lumps, overlaps: Overlaps, beta: Tensor, size: Tensor, uniform: Tensor, normal: Tensor
+) -> tuple[Lumps, Tensor]:
+    move = move_two(lumps, overlaps.field, size, uniform, normal)
+    return _step(move, lumps, overlaps, beta, uniform)
+
+
+class FastChains:
+    """`chains` chains on each image (N, H, W), each with hotter companions if `tempered`.
+
+    Replicas are ordered (rung, image, chain). The first C = N · chains are the cold ones, and
+    only they carry a signal.
+    """
+
+    def __init__(
+        self,
+        task: SimulatedTask,
+        images: Tensor,
+        chains: int,
+        generator: torch.Generator | None,
+        tempered: bool = False,
+        compile: bool = False,
+    ) -> None:
+        device, sigma = images.device, task.noise_level()
+        self.grid = grid = task.grid.on(device)
+        self.shape, self.cold = (len(images), chains), len(images) * chains
+        self.walk = walk = LumpWalk(task, generator, device)
+        self.steps = max(20, round(STEPS_PER_LUMP * walk.background.mean_count))
+        self.kernel: Callable[..., Callable] = compiled if compile else lambda function: function
+
+        spacing = knot_spacing(walk.width, walk.snr)
+        bases = [spline_basis(walk.background, task.system, a, spacing) for a in (ROWS, COLUMNS)]
+        ratio = KnownBackgroundRatio(task.signal, task.system, task.grid, sigma)
+        self.on_knots = ratio.templates.in_basis(bases[0] / sigma, bases[1] / sigma).to(device)
+        self.ratio = ratio.to(device)
+        self.correlation = self.ratio.correlate(images)
+        self.image_tables = bases[0].to(device) @ images @ bases[1].T.to(device) / sigma**2
+
+        self.ladder = self._ladder() if tempered else [1.0]
+        self.image = torch.arange(len(images), device=device).repeat_interleave(chains)
+        hot = [self.cold + self.image] * (len(self.ladder) - 1)
+        self.overlaps = Overlaps(
+            walk.field,
+            walk.scalar(walk.snr**2),
+            walk.scalar(0.25 / walk.width**2),
+            # Less a pixel's own variance, the width turns the integral into a sum over pixels.
+            walk.scalar(0.5 / math.sqrt(walk.width**2 - 1 / 6)),
+            walk.scalar(spacing),
+            tables=torch.cat([self.image_tables[self.image], self.image_tables]),
+            table=torch.cat([torch.arange(self.cold, device=device), *hot]).int(),
+        )
+        self.beta = torch.cat([walk.scalar(beta).expand(self.cold) for beta in self.ladder])
+        self.lumps = walk.blind_start(len(self.beta))
+        self.log_odds = images.new_zeros(len(images))
+        self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=device)
+        self.mass = images.new_zeros(self.cold, grid.size)
+        self.cell = torch.zeros_like(self.image)
+        self.sweeps = 0
+
+    def _ladder(self) -> list[float]:
+        """Powers down to where lumps melt, close enough together for swaps to succeed."""
+        lowest = min(0.5, 16 / self.walk.snr**2)
+        ratio = math.exp(-1.3 / math.sqrt(self.walk.background.mean_count + 1))
+        rungs = min(_MOST_RUNGS, 1 + math.ceil(math.log(lowest) / math.log(ratio)))
+        return [ratio**rung for rung in range(rungs)]
+
+    def move_lumps(self, power: float = 1.0) -> None:
+        beta = self.beta.clamp(max=power)
+        size, outcomes = self.walk.step_size(beta), []
+        for index in range(self.steps):
+            pair = index % _PAIR_MOVE_EVERY == _PAIR_MOVE_EVERY - 1
+            numbers = self.walk.numbers(len(beta), 4 if pair else 2)
+            step = self.kernel(step_two if pair else step_one)
+            self.lumps, outcome = step(self.lumps, self.overlaps, beta, size, *numbers)
+            outcomes.append(outcome[:, : self.cold])
+        # One round of the moves is a fair sample of the rates, at a fraction of the cost.
+        self.moves[:, : len(KINDS)] += tally(*torch.cat(outcomes[:_PAIR_MOVE_EVERY], 1))
+
+    def swap_rungs(self) -> None:
+        """Offer alternate pairs of neighbouring rungs each other's lumps."""
+        self.sweeps += 1
+        own = torch.arange(len(self.beta), device=self.beta.device)
+        partner = own + self.cold * (1 - 2 * ((own // self.cold + self.sweeps) % 2))
+        partner = partner.where((partner >= 0) & (partner < len(own)), own)
+        log_likelihood = self.kernel(Overlaps.log_likelihood)
+        offered = log_likelihood(self.overlaps, self.lumps.select(partner))
+        gain = self.beta * (offered - log_likelihood(self.overlaps, self.lumps))
+        uniform = self.walk.uniform(len(own))[own.minimum(partner)]
+        accept = (uniform.log() < gain + gain[partner]) & (partner != own)
+        self.lumps = self.lumps.select(partner.where(accept, own))
+        self.moves[:, MOVES.index("swap")] += torch.stack([accept.sum(), (partner != own).sum()])
+
+    def _signal_overlaps(self, templates: Tensor, centres: Tensor, weight: Tensor) -> Tensor:
+        """One axis of ⟨s, lump⟩: (V, R, nodes, knots), (slots, C) → (C, V, slots · R, nodes)."""
+        knots, weights = spline_weights(centres.T.flatten() / self.overlaps.spacing)
+        values = F.embedding_bag(
+            knots.T,
+            templates.flatten(0, 2).T.contiguous(),
+            per_sample_weights=(weights * weight.T.flatten()).T,
+            mode="sum",
+        )
+        return values.view(*centres.T.shape, *templates.shape[:3]).transpose(1, 2).flatten(2, 3)
+
+    def draw_signal(self) -> Tensor:
+        """Draw the hypothesis and θ given the lumps, and add p(H1, θ | g, b) to `mass`.
+
+        Returns log Λ(g | b) and E[θ | g, b, H1]: (N, 1 + D, chains).
+        """
+        uniform, size = self.walk.uniform(2, self.cold), max(16, _CELLS_AT_ONCE // self.grid.size)
+        blocks = (slice(i, min(i + size, self.cold)) for i in range(0, self.cold, size))
+        summary = torch.cat([self._draw_block(block, uniform[:, block]) for block in blocks])
+        return summary.view(*self.shape, -1).mT
+
+    def _draw_block(self, block: slice, uniform: Tensor) -> Tensor:
+        lumps, image, knots = self.lumps.select(block), self.image[block], self.on_knots
+        rows = self._signal_overlaps(knots.rows, lumps.y, lumps.alive)
+        columns = self._signal_overlaps(knots.columns, lumps.x, lumps.alive)
+        correlation = self.correlation[image].sub_(rows.mT @ columns)
+        weight = self.ratio.from_correlation(correlation)
+        peak = weight.amax(1, keepdim=True)
+        cumulative = weight.sub_(peak).clamp_(min=-40).exp_().cumsum(1)
+        total = cumulative[:, -1:]
+        log_lambda = peak + total.log()
+        chance = (log_lambda + self.log_odds[image, None]).clamp(min=-30).sigmoid()
+        self.mass[block].addcmul_(weight, chance / total)
+
+        cell = torch.searchsorted(cumulative, uniform[0, :, None] * total)[:, 0]
+        self.cell[block] = cell = cell.clamp(max=self.grid.size - 1)
+        _, widths, ys, xs = self.grid.shape
+        width, present = cell // (ys * xs) % widths, uniform[1] < chance[:, 0]
+        amplitude = self.ratio.amplitudes[cell // (widths * ys * xs)] * present
+        rows = knots.rows[width, :, cell // xs % ys] * -amplitude[:, None, None]
+        tables = torch.index_select(self.image_tables, 0, image, out=self.overlaps.tables[block])
+        tables.baddbmm_(rows.mT, knots.columns[width, :, cell % xs])
+        return torch.cat([log_lambda, weight @ self.grid.centres / total], 1)
+
+    def sweep(self) -> Tensor:
+        self.move_lumps()
+        if len(self.ladder) > 1:
+            self.swap_rungs()
+        return self.draw_signal()
+
+    def burn_in(self, sweeps: int, anneal: bool = True) -> None:
+        """Anneal for two thirds of the sweeps, then tune the odds c towards 1 / Λ."""
+        cooling = 2 * sweeps // 3
+        for index in range(cooling):
+            self.move_lumps(self.walk.annealing(index / cooling) if anneal else 1.0)
+        for index in range(sweeps - cooling):
+            logit = self.sweep()[:, 0] + self.log_odds[:, None]
+            excess = F.logsigmoid(logit).logsumexp(1) - F.logsigmoid(-logit).logsumexp(1)
+            self.log_odds = self.log_odds - excess * 3 / (index + 3)
+
+    def collect(self, sweeps: int) -> Draws:
+        self.mass.zero_()
+        self.moves.zero_()
+        traces = self.mass.new_empty(self.shape[0], 1 + len(self.grid.names), self.shape[1], sweeps)
+        full = torch.zeros_like(self.beta[: self.cold])
+        for index in range(sweeps):
+            traces[..., index] = self.sweep()
+            full += self.lumps.number[: self.cold] == self.walk.capacity
+        logit = (traces[:, 0] + self.log_odds[:, None, None]).cpu().double()
+        chance = logit.sigmoid()
+        mean, spread = chance.mean((1, 2)), chance.std((1, 2))
+        return Draws(
+            mass=self.mass.view(*self.shape, -1).cpu(),
+            log_present=F.logsigmoid(logit).logsumexp(2) - self.log_odds[:, None].cpu(),
+            log_absent=F.logsigmoid(-logit).logsumexp(2),
+            traces=traces.cpu(),
+            log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
+            full=full.view(self.shape).mean(1).cpu() / sweeps,
+            moves=self.moves.cpu(),
+        )

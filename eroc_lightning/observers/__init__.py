@@ -1,0 +1,1 @@
+"""Observers: images in; a rating and an estimate out."""

@@ -1,0 +1,130 @@
+"""The observer interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.analysis.areas import ideal_rating
+from eroc_lightning.errors import InputError
+from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.observers.lab import Lab
+from eroc_lightning.progress import progress
+from eroc_lightning.storage import Stack
+
+
+@dataclass(frozen=True)
+class Observation:
+    """A `rating` (N) and an `estimate` (N, D), with whatever else the observer knows.
+
+    `posterior` is p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x). `details`
+    are tensors for `Observer.diagnose`, which chunks join along their first axis.
+    """
+
+    rating: Tensor
+    estimate: Tensor
+    log_lambda: Tensor | None = None
+    expected_utility: Tensor | None = None
+    posterior: Tensor | None = None
+    details: dict[str, Tensor] = field(default_factory=dict)
+
+    @classmethod
+    def ideal(cls, log_lambda: Tensor, estimate: Tensor, expected_utility: Tensor) -> Self:
+        """The ideal observer's rule: rank by T = Λ · U, here as asinh T."""
+        log_lambda, expected_utility = log_lambda.cpu().double(), expected_utility.cpu().double()
+        rating = torch.from_numpy(ideal_rating(log_lambda.numpy(), expected_utility.numpy()))
+        return cls(rating, estimate.cpu(), log_lambda, expected_utility)
+
+    @classmethod
+    def join(cls, parts: Sequence["Observation"]) -> Self:
+        def joined(tensors: list[Any]) -> Any:
+            return (
+                None
+                if tensors[0] is None
+                else torch.cat([torch.as_tensor(t).cpu() for t in tensors])
+            )
+
+        names = [name for name in vars(parts[0]) if name != "details"]
+        details = {name: joined([p.details[name] for p in parts]) for name in parts[0].details}
+        return cls(*(joined([getattr(p, name) for p in parts]) for name in names), details=details)  # type: ignore[misc]
+
+
+class Observer(ABC):
+    """Sees images and the task's statistics, never a case's truth. A subclass needs only `rate`.
+
+    The constructor is cheap, and raises InputError if the observer does not apply. Slow
+    preparation belongs in `fit`, which runs once, before the first rating.
+    """
+
+    network_kind: str | None = None
+    """The lab's network that this observer uses, if any."""
+    chunk = 256
+    """The most images that `rate` gets at once."""
+    _fitted = False
+
+    def __init__(self, lab: Lab) -> None:
+        self.lab, self.task, self.utility = lab, lab.task, lab.utility
+
+    def fit(self) -> None:  # noqa: B027
+        """Learn from training images."""
+
+    @abstractmethod
+    def rate(self, images: Tensor) -> Observation:
+        """Rate one chunk of images (N, H, W), already processed if the task has processing."""
+
+    def diagnose(self, observation: Observation) -> dict[str, Any]:
+        """Figures for results.json. A `warnings` entry is a list of sentences for the user."""
+        return {}
+
+    def __call__(
+        self, images: Stack | Tensor, posterior_of: Sequence[int] = (), label: str = "rating"
+    ) -> Observation:
+        """Rate any number of images (N, H, W), keeping the posterior maps at `posterior_of`."""
+        rows, columns = self.task.system.shape
+        if tuple(images.shape[1:]) != (rows, columns) or len(images) == 0:
+            raise InputError(f"images has shape {tuple(images.shape)}; give (N, {rows}, {columns})")
+        if not self._fitted:
+            self.fit()
+            self._fitted = True
+        size, parts = max(1, min(self.chunk, 2**23 // (rows * columns))), []
+        with progress(label, total=len(images)) as bar, torch.no_grad():
+            for start in range(0, len(images), size):
+                part = self._rate_checked(images[start : start + size], start)
+                if part.posterior is not None:
+                    kept = [i - start for i in sorted(posterior_of) if start <= i < start + size]
+                    part = replace(part, posterior=part.posterior[kept])
+                parts.append(part)
+                bar.update(len(part.rating))
+        return Observation.join(parts)
+
+    def _rate_checked(self, block: Any, start: int) -> Observation:
+        images = (
+            block.detach().cpu() if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
+        )
+        images = images if images.dtype == torch.float64 else images.float()
+        if not (finite := images.isfinite().flatten(1).all(1)).all():
+            raise InputError(
+                f"image {start + int(finite.int().argmin())} has NaN or infinite pixels; repair or remove it"
+            )
+        part, shape = self.rate(images), (len(images), len(self.task.signal.names))
+        if tuple(part.rating.shape) != shape[:1] or tuple(part.estimate.shape) != shape:
+            raise InputError(
+                f"{type(self).__name__}.rate must return a rating {shape[:1]} and an estimate "
+                f"{shape}, not {tuple(part.rating.shape)} and {tuple(part.estimate.shape)}"
+            )
+        return part
+
+    def decide(
+        self, log_lambda: Tensor, posterior: Tensor, grid: Grid, estimate: Tensor | None = None
+    ) -> Observation:
+        """Rate by Λ·U under a posterior (N, cells), at its best estimate unless one is given."""
+        if estimate is None:
+            estimate = self.utility.best_estimate(posterior, grid)
+        observation = Observation.ideal(
+            log_lambda, estimate, self.utility.expected(estimate, posterior, grid)
+        )
+        return replace(observation, posterior=posterior.unflatten(1, grid.shape))

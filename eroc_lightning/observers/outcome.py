@@ -1,0 +1,122 @@
+"""Sets an observer's answers beside the truth. Truth and observer meet here and nowhere else."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.imaging.identity import describe
+from eroc_lightning.imaging.task import Task
+from eroc_lightning.io.cases import TestSet
+from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.storage import atomic, content_key
+
+SAMPLES_FORMAT = 1
+_SAMPLES = 4
+
+
+class Outcome(NamedTuple):
+    """`summary` is what the observer adds to its entry in results.json."""
+
+    observation: Observation
+    ratings: Ratings
+    summary: dict[str, Any]
+
+
+def _samples(test: TestSet) -> list[int]:
+    return np.flatnonzero(test.present)[:_SAMPLES].tolist()
+
+
+def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
+    """Rate the test images, unless an interrupted run of the same study already has."""
+    lab = observer.lab
+    own = {
+        key: value for key, value in vars(observer).items() if isinstance(value, int | float | str)
+    }
+    settings = [name, type(observer), own, lab.utility, lab.sampler, lab.seed, lab.checkpoint]
+    path = (
+        lab.stages
+        / f"rated-{content_key(describe(settings), lab.task.identity(), test.case, np.asarray(test.images[:8]))}.pt"
+    )
+    if path.exists():
+        fields, seconds = torch.load(path, weights_only=True)
+        return Observation(**fields), seconds
+    start = time.perf_counter()
+    observation = observer(test.images, _samples(test), label=name)
+    seconds = time.perf_counter() - start
+    with atomic(path) as partial:
+        torch.save((vars(observation), seconds), partial)
+    return observation, seconds
+
+
+def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> Outcome:
+    """Run one observer, which has an instance for each fold, and score its estimates."""
+    parts, times = zip(
+        *(_rate_once(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True
+    )
+    observer, observation = folds[0], Observation.join(parts)
+    present, theta, case = (np.concatenate([test[i] for test in tests]) for i in (1, 2, 3))
+
+    def scored(rating: Tensor, estimate: Tensor) -> Ratings:
+        utility = observer.utility(estimate.double(), torch.from_numpy(theta).double())
+        return Ratings.of(rating.numpy(), present, utility.numpy(), case, name)
+
+    columns = {}
+    for i, parameter in enumerate(observer.task.signal.names):
+        columns[f"estimate_{parameter}"] = observation.estimate[:, i].double().numpy()
+        columns[f"true_{parameter}"] = theta[:, i]
+    for column in ("log_lambda", "expected_utility"):
+        if (values := getattr(observation, column)) is not None:
+            columns[column] = values.double().numpy()
+    ratings = replace(scored(observation.rating, observation.estimate), columns=columns)
+
+    details, summary = observation.details, observer.diagnose(observation)
+    if "replicate_ratings" in details:
+        pairs = (details[key].unbind(1) for key in ("replicate_ratings", "replicate_estimates"))
+        summary["monte_carlo_error"] = monte_carlo_error(ratings, list(map(scored, *pairs)))
+    warnings, checks = summary.pop("warnings", []), calibration(ratings)
+    if failed := [_CLAIMS[check] for check, result in checks.items() if not result["passed"]]:
+        warnings.append(
+            f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of these images."
+        )
+    # Shared work counts for each observer that needs it, so that times can be compared.
+    trained = observer.lab.checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)
+    seconds = sum(times) + trained + float(details.get("reused_seconds", torch.zeros(())).sum())
+    entry = {
+        "seconds": seconds,
+        "calibration": checks,
+        "diagnostics": summary,
+        "warnings": warnings,
+    }
+    return Outcome(observation, ratings, entry)
+
+
+_CLAIMS = {
+    "probability": "Λ/(1+Λ) does not average ½",
+    "utility": "U differs from the utility earned",
+}
+
+
+def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, Outcome]) -> None:
+    """A few present images with their truth, estimates and posteriors, for the report."""
+    index = _samples(test)
+    arrays: dict[str, Any] = {
+        "format": SAMPLES_FORMAT,
+        "names": np.array(task.signal.names, dtype=str),
+        "bounds": np.array([prior.bounds for prior in task.signal.priors.values()]),
+        "images": np.asarray(test.images[index], dtype=np.float32),
+        "theta": test.theta[index],
+    }
+    for number, (observation, _, _) in enumerate(outcomes.values()):
+        arrays[f"estimate_{number}"] = observation.estimate[index].numpy()
+        if observation.posterior is not None:
+            arrays[f"posterior_{number}"] = observation.posterior[: len(index)].numpy()
+    with atomic(path) as partial:
+        np.savez_compressed(partial, **arrays)

@@ -1,0 +1,1 @@
+"""Terminal tables, figures and HTML. Built from stored results alone, with no torch."""

@@ -1,0 +1,201 @@
+"""The summary of a sweep or a search: its table and its plot."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from eroc_lightning.analysis.comparison import compare
+from eroc_lightning.errors import InputError
+from eroc_lightning.io.ratings import read_ratings, write_csv
+from eroc_lightning.io.runs import ERROR, RESULTS, RUN, job_folders
+from eroc_lightning.report.figures import COLOURS, legend, line_styles
+from eroc_lightning.report.text import Rows, interval, number, printable
+from eroc_lightning.storage import read_json
+
+_FIGURES = (
+    "aeroc",
+    "se",
+    "ci_low",
+    "ci_high",
+    "auc",
+    "below_best",
+    "below_best_se",
+    "below_best_p",
+)
+
+
+class Summary(NamedTuple):
+    """The `swept` settings' names, and a row for each job and observer, or for each failed job."""
+
+    swept: list[str]
+    rows: list[dict[str, Any]]
+
+    @property
+    def failures(self) -> list[dict[str, Any]]:
+        return [row for row in self.rows if row["status"] != "ok"]
+
+
+def summarise(folder: Path) -> Summary:
+    """Read the jobs' folders, and write summary.csv."""
+    jobs = job_folders(folder)
+    settings = [
+        dict(o.lstrip("+").partition("=")[::2] for o in read_json(job / RUN)["overrides"])
+        for job in jobs
+    ]
+    keys = dict.fromkeys(key for setting in settings for key in setting)
+    swept = [key for key in keys if len({setting.get(key) for setting in settings}) > 1]
+    rows = []
+    for job, setting in zip(jobs, settings, strict=True):
+        point = {
+            "job": job.relative_to(folder).as_posix(),
+            "settings": [setting.get(k, "") for k in swept],
+        }
+        if not (job / RESULTS).exists():
+            cause = (
+                (job / ERROR).read_text("utf-8").splitlines()[0]
+                if (job / ERROR).exists()
+                else "stopped before its end"
+            )
+            rows.append(point | {"status": "failed", "message": cause})
+            continue
+        for name, entry in read_json(job / RESULTS)["observers"].items():
+            low, high = entry["ci"] or (None, None)
+            own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
+            rows.append(entry | point | own | {"message": " ".join(entry["warnings"])})
+    _compare_with_best(folder, [row for row in rows if row["status"] == "ok"])
+    columns = ("observer", "status", *_FIGURES, "seconds", "message")
+    lines = ([row["job"], *map(_typed, row["settings"]), *map(row.get, columns)] for row in rows)
+    write_csv(folder / "summary.csv", ["job", *swept, *columns], lines)
+    return Summary(swept, rows)
+
+
+def _typed(value: str) -> float | str:
+    for kind in (int, float):
+        try:
+            return kind(value)
+        except ValueError:
+            pass
+    return value
+
+
+def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
+    """Each point's shortfall from the same observer's best point, paired through shared draws."""
+    ratings = {
+        job: read_ratings(folder / job / "ratings.csv")[0] for job in {r["job"] for r in rows}
+    }
+    for row in rows:
+        name = row["observer"]
+        best = max((r for r in rows if r["observer"] == name), key=lambda r: r["aeroc"])
+        try:
+            pair = {"best": ratings[best["job"]][name], "this": ratings[row["job"]][name]}
+            found = compare(pair)["differences"][0]
+        except InputError:  # the two test sets number their cases differently
+            continue
+        row.update(
+            below_best=found["difference"], below_best_se=found["se"], below_best_p=found["p"]
+        )
+
+
+def summary_rows(summary: Summary) -> Rows:
+    rows = [["job", *summary.swept, "observer", "AEROC", "interval", "below best", "SE", "p"]]
+    for row in summary.rows:
+        cells = ["", "FAILED", "", "", "", ""]
+        if row["status"] == "ok":
+            cells = [row["observer"], number(row["aeroc"]), interval(row["ci"])]
+            cells += [
+                number(row.get("below_best")),
+                number(row.get("below_best_se")),
+                number(row.get("below_best_p"), ".2g"),
+            ]
+        rows.append([row["job"], *row["settings"], *cells])
+    return rows
+
+
+def summary_remarks(summary: Summary) -> list[str]:
+    return [
+        f"job {row['job']}, {row.get('observer', 'failed')}: {row['message']}"
+        for row in summary.rows
+        if row["message"]
+    ]
+
+
+def summary_figure(summary: Summary) -> Figure:
+    """AEROC against the setting with the most values; a line for each observer and other value."""
+    swept, rows = summary
+    axis = max(range(len(swept)), key=lambda i: len({r["settings"][i] for r in rows}), default=None)
+
+    def position(row: dict[str, Any]) -> Any:
+        return row["job"] if axis is None else row["settings"][axis]
+
+    labels = list(dict.fromkeys(map(position, rows)))
+    numeric = not any(isinstance(_typed(label), str) for label in labels)
+    place = {label: float(label) if numeric else i for i, label in enumerate(labels)}
+    series = defaultdict(list)
+    for row in (row for row in rows if row["status"] == "ok"):
+        others = [f"{key}={row['settings'][i]}" for i, key in enumerate(swept) if i != axis]
+        error = row["aeroc"] - row["ci_low"] if row["ci"] else 0
+        series[", ".join([row["observer"], *others])].append(
+            (place[position(row)], row["aeroc"], error)
+        )
+    figure, lines = Figure((6.6, 3.8)), []
+    axes = figure.add_subplot(xlabel="job" if axis is None else swept[axis], ylabel="AEROC")
+    for points, style in zip(series.values(), line_styles(), strict=False):
+        lines.append(
+            axes.errorbar(*np.array(sorted(points)).T, marker="o", markersize=3, capsize=2, **style)
+        )
+    failed = [
+        axes.axvline(place[position(row)], color="red", alpha=0.3) for row in summary.failures
+    ][:1]
+    if not numeric:
+        axes.set_xticks(
+            range(len(labels)),
+            [printable(label)[-24:] for label in labels],
+            rotation=20,
+            ha="right",
+        )
+    if lines or failed:
+        legend(
+            figure, lines + failed, [*series, *["failed"] * len(failed)], loc="outside right center"
+        )
+    return figure
+
+
+def search_rows(search: dict[str, Any]) -> Rows:
+    rows = [["shared layers", "estimation layers", "cross-entropy", "estimation loss"]]
+    for trial in search["trials"]:
+        depths = [str(trial["shared_layers"]), str(trial["estimation_layers"])]
+        rows.append([*depths, number(trial["detection_loss"]), number(trial["estimation_loss"])])
+    return rows
+
+
+def search_verdict(search: dict[str, Any]) -> str:
+    if search["shared_layers"] is None:
+        return "The search has not finished."
+    verdict = f"Chosen: network.shared_layers={search['shared_layers']} network.estimation_layers={search['estimation_layers']}"
+    at_limit = search["max_layers"] in (search["shared_layers"], search["estimation_layers"])
+    return verdict + " (at the limit, hydra.sweeper.max_layers)" * at_limit
+
+
+def search_figure(search: dict[str, Any]) -> Figure:
+    figure = Figure((6.6, 2.8))
+    panels = (
+        ("shared_layers", "detection_loss", "estimation_layers", 1),
+        ("estimation_layers", "estimation_loss", "shared_layers", search["shared_layers"]),
+    )
+    for axes, (depth, loss, held, value) in zip(figure.subplots(1, 2), panels, strict=True):
+        points = [(trial[depth], trial[loss]) for trial in search["trials"] if trial[held] == value]
+        axes.plot(*np.reshape(points, (-1, 2)).T, marker="o", color=COLOURS[0])
+        if search[depth]:
+            axes.axvline(search[depth], color=COLOURS[1], linestyle="--")
+        axes.set(xlabel=depth.replace("_", " "), ylabel=f"validation {loss.replace('_', ' ')}")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def write_trials(folder: Path, search: dict[str, Any]) -> None:
+    columns = ("shared_layers", "estimation_layers", "detection_loss", "estimation_loss")
+    write_csv(folder / "summary.csv", columns, ([t[c] for c in columns] for t in search["trials"]))

@@ -1,0 +1,112 @@
+"""Atomic writes, versioned JSON, content keys and arrays that stay on disk."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from eroc_lightning.errors import InputError
+
+JSON_FORMAT = 1
+
+
+class Stack(Protocol):
+    """Images (N, H, W) that can be indexed along N: an array, or a lazy reader."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary name that replaces `path` only if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    try:
+        yield partial
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+def to_json(content: dict[str, Any]) -> str:
+    """Strict JSON, stamped with the format's version."""
+    return json.dumps({"format": JSON_FORMAT, **content}, indent=1, allow_nan=False) + "\n"
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, to_json(content))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        version = int(content["format"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is missing or damaged ({error}); run the study again") from None
+    require_format(path, version, JSON_FORMAT)
+    return content
+
+
+def require_format(path: Path, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(f"{path} has format {found}, newer than {newest}; upgrade eroc_lightning")
+
+
+def content_key(*parts: object) -> str:
+    """A short digest of arrays and JSON-like values."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(np.ascontiguousarray(part).data)
+        else:
+            digest.update(json.dumps(part, sort_keys=True, default=str).encode())
+    return digest.hexdigest()[:24]
+
+
+def default_cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "eroc_lightning"
+
+
+class DiskArray:
+    """A .npy file, mapped anew for each read so that its pages never pile up in memory."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.shape: tuple[int, ...] = self._map().shape
+
+    @classmethod
+    def write(cls, path: Path, length: int, blocks: Iterable[np.ndarray]) -> "DiskArray":
+        """Store blocks of one type, `length` rows in all."""
+        with atomic(path) as partial, partial.open("wb") as file:
+            for index, block in enumerate(blocks):
+                if index == 0:
+                    shape = (length, *block.shape[1:])
+                    header = {"descr": block.dtype.str, "fortran_order": False, "shape": shape}
+                    np.lib.format.write_array_header_1_0(file, header)
+                file.write(np.ascontiguousarray(block).data)
+        return cls(path)
+
+    def _map(self) -> np.ndarray:
+        return np.load(self.path, mmap_mode="r", allow_pickle=False)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return np.array(self._map()[index])

@@ -1,0 +1,67 @@
+"""The capacity search as a Hydra sweeper. Hydra imports this at every start, so it stays light."""
+
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.plugins import Plugins
+from hydra.plugins.sweeper import Sweeper
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig
+
+from eroc_lightning.errors import InputError, require_count, require_non_negative
+
+_DEPTHS = ("network.shared_layers", "network.estimation_layers")
+
+
+class CapacitySweeper(Sweeper):
+    """Trains one network for each trial, and judges it on validation images alone."""
+
+    def __init__(self, threshold: float, max_layers: int) -> None:
+        self.threshold, self.max_layers = threshold, max_layers
+
+    def setup(
+        self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig
+    ) -> None:
+        self.config = config
+        self.launcher = Plugins.instance().instantiate_launcher(
+            hydra_context=hydra_context, task_function=task_function, config=config
+        )
+
+    def sweep(self, arguments: list[str]) -> None:
+        from eroc_lightning.analysis.capacity import choose_depths
+        from eroc_lightning.io.runs import SEARCH
+        from eroc_lightning.storage import read_json, write_json
+
+        assert self.config is not None and self.launcher is not None
+        launcher, path = self.launcher, Path(self.config.hydra.sweep.dir) / SEARCH
+        require_non_negative(threshold=self.threshold)
+        require_count(1, max_layers=self.max_layers)
+        for override in OverridesParser.create().parse_overrides(arguments):
+            if override.is_sweep_override() or override.key_or_group in _DEPTHS:
+                raise InputError(
+                    f"search=capacity sweeps the depths alone; remove {override.input_line}"
+                )
+        trials: list[dict[str, Any]] = read_json(path)["trials"] if path.exists() else []
+
+        def record(shared: int | None = None, estimation: int | None = None) -> None:
+            choice = {"shared_layers": shared, "estimation_layers": estimation}
+            rule = {"threshold": self.threshold, "max_layers": self.max_layers}
+            write_json(path, choice | rule | {"trials": trials})
+
+        def trial(shared: int, estimation: int) -> dict[str, Any]:
+            depths = {"shared_layers": shared, "estimation_layers": estimation}
+            if done := [t for t in trials if depths.items() <= t.items()]:
+                return done[0]
+            overrides = [*arguments, *(f"network.{name}={depth}" for name, depth in depths.items())]
+            losses = launcher.launch([overrides], initial_job_idx=len(trials))[0].return_value
+            if losses is None:
+                raise InputError(f"trial {len(trials)} failed; error.txt in its folder says why")
+            trials.append(
+                depths | {name: losses[name] for name in ("detection_loss", "estimation_loss")}
+            )
+            record()
+            return trials[-1]
+
+        record()
+        record(*choose_depths(trial, self.threshold, self.max_layers))
