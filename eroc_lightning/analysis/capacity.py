@@ -21,7 +21,7 @@ def choose_depth(loss_at: Callable[[int], float], threshold: float, most: int) -
 def choose_depths(
     trial: Callable[[int, int], Losses], threshold: float, most: int
 ) -> tuple[int, int]:
-    """The Shared Conv depth by validation cross-entropy, then the Estimation Conv depth by its loss."""
+    """The Shared Conv depth by cross-entropy, then the Estimation Conv depth by its own loss."""
     shared = choose_depth(lambda depth: trial(depth, 1)["detection_loss"], threshold, most)
     return shared, choose_depth(
         lambda depth: trial(shared, depth)["estimation_loss"], threshold, most

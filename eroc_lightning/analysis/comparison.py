@@ -78,7 +78,8 @@ def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str
                 "perfect separation" if auc in (0, 1) else "ratings or utilities that never vary"
             )
             notes.append(
-                f"{name}: the interval has zero width because of {cause}; it does not mean that the area is certain."
+                f"{name}: the interval has zero width because of {cause}; it does not mean that "
+                "the area is certain."
             )
         elif min(len(side) for side in parts[i]) < 20:
             notes.append(f"{name}: with under 20 cases in a class, the normal interval is rough.")

@@ -22,6 +22,10 @@ from eroc_lightning.storage import read_json, write_json, write_text
 THREADS_VARIABLE = "EROC_THREADS"
 
 
+class Refused(BaseException):
+    """Carries an InputError past Hydra, which adds to an Exception or reduces it to a warning."""
+
+
 def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -49,6 +53,8 @@ def run_job(cfg: DictConfig) -> dict[str, Any] | None:
         try:
             if results := _work(cfg, folder, record, in_sweep=False):
                 print(f"\n{for_terminal(results)}\n\nResults: {folder}")
+        except (InputError, OSError) as error:
+            raise Refused(error) from None
         except KeyboardInterrupt as stop:
             if (folder / runs.RUN).exists():
                 stop.add_note(

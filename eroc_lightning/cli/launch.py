@@ -14,15 +14,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted
-from eroc_lightning.cli.job import THREADS_VARIABLE, invocation, processors, run_job
+from eroc_lightning.cli.job import THREADS_VARIABLE, Refused, invocation, processors, run_job
 from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.errors import InputError
 from eroc_lightning.io import runs
 from eroc_lightning.storage import default_cache, read_json
-
-
-class _Refused(BaseException):
-    """Carries an InputError out of a callback, where Hydra reduces an Exception to a warning."""
 
 
 class ClaimSweep(Callback):
@@ -36,12 +32,12 @@ class ClaimSweep(Callback):
             _require_workable_launcher(config)
             runs.claim_sweep(folder, invocation(sys.argv[1:]), config.overwrite is True)
         except (InputError, OSError) as error:
-            raise _Refused(error) from None
+            raise Refused(error) from None
         ClaimSweep.folder = folder
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         if "trial" in config:
-            raise _Refused(InputError("search=capacity is a sweep; put -m before it"))
+            raise Refused(InputError("search=capacity is a sweep; put -m before it"))
 
 
 def _require_workable_launcher(config: DictConfig) -> None:
@@ -81,7 +77,7 @@ def launch(arguments: list[str]) -> None:
     ClaimSweep.folder = None
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
-    except _Refused as refusal:
+    except Refused as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
         if ClaimSweep.folder and not runs.job_folders(ClaimSweep.folder):

@@ -57,7 +57,7 @@ class Normal(Prior):
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return self.mean - 5 * self.std, self.mean + 5 * self.std
+        return self.mean - 5.75 * self.std, self.mean + 5.75 * self.std
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return rng.normal(self.mean, self.std, count)

@@ -62,7 +62,8 @@ def read_test_set(path: Path, task: Task) -> TestSet:
         raise refuse("images, present and theta must hold real numbers")
     if images.shape[1:] != task.system.shape:
         raise refuse(
-            f"images is {images.shape}, but the task needs (N, {str(task.system.shape)[1:]}; change task.system.shape or the file"
+            f"images is {images.shape}, but the task needs (N, {str(task.system.shape)[1:]}; "
+            "change task.system.shape or the file"
         )
     count, theta = len(images), theta[:, None] if theta.ndim == 1 else theta
     if present.shape != (count,) or not np.isin(present, (0, 1)).all() or len(set(present)) < 2:
@@ -70,7 +71,8 @@ def read_test_set(path: Path, task: Task) -> TestSet:
     present = present.astype(bool)
     if theta.shape != (count, len(names)) or not np.isfinite(theta[present]).all():
         raise refuse(
-            f"theta is {theta.shape} or has gaps; give ({count}, {len(names)}) with {', '.join(names)} for every present image"
+            f"theta is {theta.shape} or has gaps; give ({count}, {len(names)}) with "
+            f"{', '.join(names)} for every present image"
         )
     for index, image in enumerate(images):
         if not np.isfinite(image).all():
@@ -79,7 +81,8 @@ def read_test_set(path: Path, task: Task) -> TestSet:
         low, high = task.signal.parameters[name].bounds
         if not low <= np.median(values) <= high:
             raise refuse(
-                f"theta's {name} lies outside the task's prior ({low:g} to {high:g}); order its columns as {', '.join(names)}, or change task.signal"
+                f"theta's {name} lies outside the task's prior ({low:g} to {high:g}); order its "
+                f"columns as {', '.join(names)}, or change task.signal"
             )
     if task.process:
         images = task.process(torch.from_numpy(images.astype(np.float32))).numpy()

@@ -34,7 +34,8 @@ def _library(name: str) -> Any:
 def require_small(size: int) -> None:
     if size > MAX_WHOLE_BYTES:
         raise ValueError(
-            f"it unpacks to {size / 2**30:.1f} GB, over the limit of {MAX_WHOLE_BYTES >> 30} GB for "
+            f"it unpacks to {size / 2**30:.1f} GB, over the limit of {MAX_WHOLE_BYTES >> 30} GB "
+            "for "
             "a file that is read whole; save it as .npy or HDF5"
         )
 
@@ -131,7 +132,8 @@ def matlab(path: Path, key: str | None, axis: int | None) -> Source:
         axis = 0 if shape[0] != shape[1] == shape[2] else 2
         if shape[0] != shape[1] != shape[2]:
             notify(
-                f"Reading {path.name} as {shape[2]} images; if the first axis counts them, set task.axis=0."
+                f"Reading {path.name} as {shape[2]} images; if the first axis counts them, set "
+                "task.axis=0."
             )
     return _from_array(array, axis)
 

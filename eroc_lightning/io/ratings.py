@@ -153,7 +153,8 @@ def _cases(table: Table, observer: np.ndarray, present: np.ndarray, observers: i
         raise table.error(
             i,
             "case",
-            f"this observer already rated {names[case[i]]!r} in row {table.rows[earlier[i]]}; give every case its own name, once",
+            f"this observer already rated {names[case[i]]!r} in row {table.rows[earlier[i]]}; give "
+            "every case its own name, once",
         )
     earlier = _first_rows(case)
     if (clash := present != present[earlier]).any():
@@ -161,7 +162,8 @@ def _cases(table: Table, observer: np.ndarray, present: np.ndarray, observers: i
         raise table.error(
             i,
             "present",
-            f"case {names[case[i]]!r} has the opposite label in row {table.rows[earlier[i]]}; correct one, or name different cases apart",
+            f"case {names[case[i]]!r} has the opposite label in row {table.rows[earlier[i]]}; "
+            "correct one, or name different cases apart",
         )
     return case
 

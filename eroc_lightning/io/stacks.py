@@ -49,7 +49,8 @@ class ImageStack:
             raise InputError(f"{self.path} holds {image.dtype} values; save real numbers")
         if not np.isfinite(image).all():
             raise InputError(
-                f"{self.path}: image {index} (from 0) has NaN or infinite pixels; repair it, or crop with task.roi"
+                f"{self.path}: image {index} (from 0) has NaN or infinite pixels; repair it, or "
+                "crop with task.roi"
             )
         return image.astype(np.float64)
 
@@ -86,7 +87,8 @@ def open_stack(
         raise InputError(f"{file} has shape {shape}; give grey images (N, H, W)")
     if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
         raise InputError(
-            f"{file} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; crop or split it"
+            f"{file} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
+            "crop or split it"
         )
     return ImageStack(file, source, _region(roi, shape))
 

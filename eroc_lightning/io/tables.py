@@ -116,7 +116,8 @@ def _encoding(path: Path, start: bytes, notes: list[str]) -> str:
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         notes.append(
-            "The file is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
+            "The file is not UTF-8 and was read as Windows-1252; if names look wrong, give "
+            "--encoding."
         )
         return "cp1252"
     return "utf-8"

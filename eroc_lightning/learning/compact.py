@@ -16,6 +16,7 @@ from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
 
 _DENSE_WEIGHT = 30.0
+_MOST_VIEWS = 4  # the flips; adding the transposes would double the time of rating
 
 
 class Output(NamedTuple):
@@ -58,7 +59,7 @@ class PosteriorNetwork(Network):
         self.head, self.to_grid = Head(channels, 4, front), ToGrid(front, grid)
         self.filter_gain = nn.Parameter(torch.full((front.widths, 1, 1), 0.5))
         self.cleaning_gain = nn.Parameter(torch.tensor(0.0))
-        self.symmetries = task.symmetries()
+        self.symmetries = task.symmetries()[:_MOST_VIEWS]
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
         self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
         self.teacher: KnownBackgroundRatio | None = None

@@ -22,7 +22,9 @@ class Pool:
     they are rendered, and noise is drawn, each time an image is used.
     """
 
-    def __init__(self, task: SimulatedTask, size: int, augment: bool, seed: int, cache: Path):
+    def __init__(
+        self, task: SimulatedTask, size: int, augment: bool, seed: int, cache: Path
+    ) -> None:
         self.task, self.size, self.augment = task, size, augment
         self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
         identity = task.identity()
@@ -59,7 +61,9 @@ class Batches(IterableDataset):
     repeat one another.
     """
 
-    def __init__(self, source: Task | Pool, size: int, seed: int, rank: int, indices: range):
+    def __init__(
+        self, source: Task | Pool, size: int, seed: int, rank: int, indices: range
+    ) -> None:
         self.source, self.size, self.seed, self.rank, self.indices = (
             source,
             size,

@@ -39,7 +39,7 @@ class LumpWalk:
 
     def __init__(
         self, task: SimulatedTask, generator: torch.Generator | None, device: torch.device
-    ):
+    ) -> None:
         assert isinstance(task.background, LumpyBackground)
         self.background, self.generator, self.device = task.background, generator, device
         self.width = lump_width(task.background, task.system)

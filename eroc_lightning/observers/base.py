@@ -108,7 +108,8 @@ class Observer(ABC):
         images = images if images.dtype == torch.float64 else images.float()
         if not (finite := images.isfinite().flatten(1).all(1)).all():
             raise InputError(
-                f"image {start + int(finite.int().argmin())} has NaN or infinite pixels; repair or remove it"
+                f"image {start + int(finite.int().argmin())} has NaN or infinite pixels; repair or "
+                "remove it"
             )
         part, shape = self.rate(images), (len(images), len(self.task.signal.names))
         if tuple(part.rating.shape) != shape[:1] or tuple(part.estimate.shape) != shape:

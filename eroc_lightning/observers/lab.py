@@ -128,7 +128,8 @@ class Lab:
         checkpoint, notes = self.checkpoints[kind], []
         if not self._suits_utility(checkpoint):
             notes.append(
-                "its network was trained for another utility, so its estimates may not be the best for this one."
+                "its network was trained for another utility, so its estimates may not be the "
+                "best for this one."
             )
         if not checkpoint["finished"]:
             notes.append(

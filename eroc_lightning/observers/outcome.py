@@ -41,10 +41,8 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
         key: value for key, value in vars(observer).items() if isinstance(value, int | float | str)
     }
     settings = [name, type(observer), own, lab.utility, lab.sampler, lab.seed, lab.checkpoint]
-    path = (
-        lab.stages
-        / f"rated-{content_key(describe(settings), lab.task.identity(), test.case, np.asarray(test.images[:8]))}.pt"
-    )
+    images = test.case, np.asarray(test.images[:8])
+    path = lab.stages / f"rated-{content_key(describe(settings), lab.task.identity(), *images)}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
@@ -84,7 +82,8 @@ def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> O
     warnings, checks = summary.pop("warnings", []), calibration(ratings)
     if failed := [_CLAIMS[check] for check, result in checks.items() if not result["passed"]]:
         warnings.append(
-            f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of these images."
+            f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of "
+            "these images."
         )
     # Shared work counts for each observer that needs it, so that times can be compared.
     trained = observer.lab.checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)

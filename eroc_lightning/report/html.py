@@ -50,7 +50,9 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         )
     ]
     if results["differences"]:
-        caption = "All observers saw the same images. p is two-sided, with no correction for multiple comparisons."
+        caption = (
+            "All observers saw the same images. p is two-sided and not corrected for multiplicity."
+        )
         sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
     if findings := text.findings(results):
         caption = (

@@ -175,7 +175,8 @@ def search_rows(search: dict[str, Any]) -> Rows:
 def search_verdict(search: dict[str, Any]) -> str:
     if search["shared_layers"] is None:
         return "The search has not finished."
-    verdict = f"Chosen: network.shared_layers={search['shared_layers']} network.estimation_layers={search['estimation_layers']}"
+    depths = (f"network.{key}={search[key]}" for key in ("shared_layers", "estimation_layers"))
+    verdict = f"Chosen: {' '.join(depths)}"
     at_limit = search["max_layers"] in (search["shared_layers"], search["estimation_layers"])
     return verdict + " (at the limit, hydra.sweeper.max_layers)" * at_limit
 

@@ -51,7 +51,8 @@ def findings(results: Results) -> list[str]:
         if "r_hat" in found:
             rates = ", ".join(f"{move} {rate:.2g}" for move, rate in found["acceptance"].items())
             lines += [
-                f"{name}: chains did not converge on {found['unconverged_share']:.1%} of images and "
+                f"{name}: chains did not converge on {found['unconverged_share']:.1%} of images "
+                "and "
                 f"leave a Monte Carlo error of {found['monte_carlo_error']:.4f} in the AEROC.",
                 f"{name}: R-hat has median {found['r_hat']['median']:.3f} and maximum "
                 f"{found['r_hat']['max']:.3g}; effective samples have median "

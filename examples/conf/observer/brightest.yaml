@@ -1,0 +1,2 @@
+_target_: extensions.Brightest
+size: 7

@@ -1,0 +1,2 @@
+_target_: extensions.Cauchy
+scale: 4

@@ -1,0 +1,165 @@
+import csv
+import io
+import json
+import random
+import sys
+
+import numpy as np
+import openpyxl
+import pytest
+from helpers import ROOT, load, run
+from hypothesis import given
+from hypothesis import strategies as st
+
+from eroc_lightning.analysis.comparison import compare
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.cli.main import main
+from eroc_lightning.errors import InputError
+from eroc_lightning.io.ratings import read_ratings, write_ratings
+
+DATA = ROOT / "tests" / "data"  # the .json files hold FDA's IQmodelo's results for the tables
+TABLES = ["ratings_five_point", "ratings_negative_utility"]
+HEADER = "observer,case,present,rating,utility\n"
+
+
+def rows_of(name):
+    return list(csv.reader((DATA / f"{name}.csv").read_text().splitlines()))
+
+
+def assert_matches_iqmodelo(path, name):
+    results, expected = compare(read_ratings(path)[0]), load(DATA / f"{name}.json")
+    found = [observer.split()[0] for observer in results["observers"]]
+    order = [found.index(observer) for observer in expected["observers"]]
+    areas = np.array([entry["aeroc"] for entry in results["observers"].values()])
+    assert areas[order] == pytest.approx(expected["aeroc"], abs=1e-10)
+    covariance = np.array(results["covariance"])[np.ix_(order, order)]
+    assert covariance == pytest.approx(np.array(expected["covariance"]), abs=1e-10)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_clean_tables_match_iqmodelo(name):
+    assert_matches_iqmodelo(DATA / f"{name}.csv", name)
+
+
+@given(
+    name=st.sampled_from(TABLES),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]),
+    delimiter=st.sampled_from(",;\t"),
+    decimal=st.sampled_from(".,"),
+    flags=st.sampled_from([("0", "1"), ("no", "Yes"), ("FALSE", "TRUE"), ("0.0", "1.0")]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    style=st.sampled_from([str, str.upper, " {} ".format]),
+    title=st.booleans(),
+    seed=st.integers(0, 1000),
+)
+def test_a_table_as_people_save_it_reads_like_the_clean_one(
+    tmp_path_factory, name, encoding, delimiter, decimal, flags, newline, style, title, seed
+):
+    (header, *body), rng = rows_of(name), random.Random(seed)
+    rng.shuffle(body)
+    rows = [[*map(style, header), "Comment"]]
+    for observer, case, present, *values in body:
+        numbers = [value.replace(".", decimal) for value in values]
+        rows.append([f"{observer} Müller", case, flags[int(present)], *numbers, "seen; twice"])
+    columns = rng.sample(range(6), 6)
+    rows = [[row[column] for column in columns] for row in rows]
+    rows.insert(rng.randrange(1, len(rows)), rng.choice([[], [""] * 6]))
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter, lineterminator=newline)
+    writer.writerows([["Reader study, round 2"], []] * title + rows)
+    path = tmp_path_factory.mktemp("résumé des lectures") / "ratings.csv"
+    path.write_bytes(text.getvalue().encode(encoding))
+    assert_matches_iqmodelo(path, name)
+
+
+def test_a_workbook_reads_like_the_clean_table(tmp_path):
+    book, (header, *body) = openpyxl.Workbook(), rows_of(TABLES[1])
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("ratings")
+    for row in [["Title"], [], header]:
+        sheet.append(row)
+    for observer, case, present, *values in body:
+        sheet.append([observer, case, present == "1", *(float(v) if v else None for v in values)])
+    book.save(tmp_path / "ratings.xlsx")
+    assert_matches_iqmodelo(tmp_path / "ratings.xlsx", TABLES[1])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEADER + "a,1,0,1,\na,2,1,,1\n", "row 3, column rating: the value is missing"),
+        (HEADER + "a,1,0,NaN,\na,2,1,2,1\n", "row 2, column rating: 'NaN' is not a number"),
+        (HEADER + "a,1,0,1,\n\na,2,1,2,\n", "row 4, column utility: the value is missing"),
+        (HEADER + "a,1,0,1,\na,2,1,2,inf\n", "row 3, column utility: the value is infinite"),
+        (HEADER + "a,1,maybe,1,\n", "row 2, column present: 'maybe'"),
+        (HEADER + "a,1,0,1,\na,2,1,2,1\na,1,0,3,\n", "row 4, column case: .* in row 2"),
+        (HEADER + "a,1,0,1,\nb,1,1,2,1\n", "row 3, column present: .* opposite label in row 2"),
+        (HEADER + "a,1,0,1,\nA,2,1,2,1\n", "row 3, column observer: .* letter case"),
+        (HEADER + "a,1,0,1,\n,2,1,2,1\n", "row 3, column observer: the name is missing"),
+        (HEADER + "a,1,1,0,5,0,7\n", "row 2: 7 cells under 5 headings"),
+        (HEADER + "a,1,0,1_0,\n", "'1_0' is not a number"),
+        (HEADER + "a,1,0,1,\na,2,0,2,\n", "no signal-present cases"),
+        ('present,rating,note\n0,1,"oops\n1,2,x\n1,3,y\n', "row 2: a quotation mark"),
+        ('present,rating\n0,950\n1,"1,234"\n', "row 3, column rating: .* thousands or decimals"),
+        ("present;rating\n0;0,5\n1;0.75\n", "row 3, column rating: .* decimal mark"),
+        ("present,rating,Rating\n0,1,2\n", "two columns named rating"),
+        ("truth,score\n0,1\n", "no header with columns present and rating"),
+        (HEADER, "no rows"),
+        ("", "no header"),
+    ],
+)
+def test_a_doubtful_table_is_refused_with_its_row_and_column(tmp_path, text, message):
+    (tmp_path / "bad.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_ratings(tmp_path / "bad.csv")
+
+
+def test_observers_of_different_cases_are_not_paired(tmp_path):
+    lines = (DATA / f"{TABLES[0]}.csv").read_text().splitlines()
+    (tmp_path / "t.csv").write_text("\n".join(lines[:-1]))
+    results = compare(read_ratings(tmp_path / "t.csv")[0])
+    assert results["covariance"][0][1] == 0 and not results["differences"][0]["paired"]
+
+
+@given(
+    st.sampled_from(["=1+1", "+x", "-x", "@SUM(A1)", "'=x", '<b>"a, b"</b>']), st.integers(0, 99)
+)
+def test_written_ratings_read_back_exactly_and_hold_no_formula(tmp_path_factory, name, seed):
+    path, rng = tmp_path_factory.mktemp("out") / "ratings.csv", np.random.default_rng(seed)
+    rating = rng.normal(size=6) * 10.0 ** rng.integers(-300, 300, 6)
+    write_ratings(path, {name: Ratings.of(rating, np.arange(6) % 2, rng.normal(size=6))})
+    assert (read_ratings(path)[0][name].rating == rating).all()
+    assert not any(row[0][0] in "=+-@" for row in csv.reader(path.read_text().splitlines()))
+
+
+def test_utilities_come_from_estimates_and_files_are_not_overwritten(tmp_path, capsys):
+    table, out = tmp_path / "t.csv", tmp_path / "out"
+    table.write_text(
+        "observer,present,rating,estimate_x,true_x\n"
+        + "".join(f"_$\\bad{{$,{row}\n" for row in ["0,1,4,", "0,3,,", "1,2,5,4", "1,4,7,4"])
+    )
+    arguments = [
+        "score",
+        str(table),
+        "--json",
+        "--utility",
+        "l1",
+        "--epsilon",
+        "10",
+        "--out",
+        str(out),
+    ]
+    assert main(arguments) == 0
+    (entry,) = json.loads(capsys.readouterr().out)["observers"].values()
+    assert (entry["aeroc"], entry["auc"]) == pytest.approx(((0.9 / 2 + 0.7) / 2, 0.75))
+    assert entry["d_prime"] == pytest.approx(0.95387, abs=1e-5)
+    assert {p.name for p in out.iterdir()} == {"results.json", "curves.csv", "eroc.png", "eroc.pdf"}
+    assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+def test_scoring_imports_nothing_heavy():
+    code = "import sys, eroc_lightning.cli.main as m; m.main(); print(*sys.modules)"
+    words = run(
+        "score", DATA / f"{TABLES[0]}.csv", command=[sys.executable, "-c", code]
+    ).stdout.split()
+    assert "0.6659" in words and not {"torch", "hydra", "scipy", "matplotlib"} & set(words)

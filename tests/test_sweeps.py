@@ -1,0 +1,120 @@
+import csv
+import os
+import sys
+import zipfile
+
+import pytest
+from helpers import ROOT, SMALL, load, run
+
+from eroc_lightning.cli.main import main
+
+SWEEP = [
+    "-m",
+    *SMALL,
+    "observers=[posterior,npw]",
+    "task.noise.sigma=200,260",
+    "trainer.max_steps=4",
+]
+
+
+def summary(folder):
+    rows = csv.DictReader((folder / "summary.csv").read_text(encoding="utf-8").splitlines())
+    return [{key: value for key, value in row.items() if key != "seconds"} for row in rows]
+
+
+@pytest.fixture(scope="module")
+def basic(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("basic")
+    assert main([*SWEEP, f"hydra.sweep.dir={folder}"]) == 0
+    return folder
+
+
+def test_points_are_paired_through_shared_draws(basic):
+    (other,) = (
+        row for row in summary(basic) if row["observer"] == "npw" and float(row["below_best"])
+    )
+    assert 0 < float(other["below_best_se"]) < float(other["se"]) / 2
+    assert (basic / "summary.png").exists() and (basic / "report.html").exists()
+
+
+@pytest.mark.parametrize("launcher", ["cluster=local", "hydra/launcher=submitit_local"])
+def test_launchers_give_the_same_numbers(basic, tmp_path, launcher):
+    run(*SWEEP, launcher, f"hydra.sweep.dir={tmp_path}", cwd=tmp_path)
+    assert summary(tmp_path) == summary(basic)
+
+
+def test_a_wheel_gives_the_same_numbers_outside_the_checkout(basic, tmp_path):
+    run(
+        "-m",
+        "hatchling",
+        "build",
+        "-t",
+        "wheel",
+        "-d",
+        tmp_path,
+        cwd=ROOT,
+        command=[sys.executable],
+    )
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    run(*SWEEP, "hydra.sweep.dir=out", cwd=tmp_path, env=env)
+    assert (
+        str(tmp_path / "site" / "eroc_lightning" / "conf")
+        in (tmp_path / "out" / "multirun.yaml").read_text()
+    )
+    assert summary(tmp_path / "out") == summary(basic)
+    assert (tmp_path / "site" / "hydra_plugins" / "eroc_capacity.py").exists()
+
+
+def test_a_failed_job_loses_no_other_and_a_second_sweep_overwrites_nothing(tmp_path):
+    settings = ["-m", *SMALL, "observers=[npw]", f"hydra.sweep.dir={tmp_path}"]
+    assert main([*settings, "task.noise.sigma=100,-1,300"]) == 2
+    rows = summary(tmp_path)
+    assert [row["status"] for row in rows] == ["ok", "failed", "ok"]
+    assert "task.noise.sigma is -1" in rows[1]["message"]
+    assert main([*settings, "task.noise.sigma=5,6"]) == 2 and summary(tmp_path) == rows
+    assert main([*settings, "task.noise.sigma=5,6", "overwrite=true"]) == 0
+    assert [row["task.noise.sigma"] for row in summary(tmp_path)] == ["5", "6"]
+
+
+def test_ddp_inside_a_sweep_is_refused_with_what_works(tmp_path, capsys):
+    assert main([*SWEEP, "trainer.devices=2", f"hydra.sweep.dir={tmp_path}"]) == 2
+    assert "submitit_slurm" in capsys.readouterr().err
+
+
+def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, monkeypatch):
+    from eroc_lightning.imaging.task import Task
+    from eroc_lightning.learning import fit
+
+    splits, fitted, cases, real_fit = set(), [], Task.cases, fit.fit
+
+    def fit_but_stop_once(checkpoint, *rest):
+        fitted.append(
+            tuple(checkpoint["architecture"][f"{n}_layers"] for n in ("shared", "estimation"))
+        )
+        if len(fitted) == 2:
+            raise KeyboardInterrupt
+        return real_fit(checkpoint, *rest)
+
+    monkeypatch.setattr(fit, "fit", fit_but_stop_once)
+    monkeypatch.setattr(
+        Task, "cases", lambda task, split, *rest: splits.add(split) or cases(task, split, *rest)
+    )
+    monkeypatch.chdir(tmp_path)
+    settings = [
+        "-m",
+        "search=capacity",
+        *SMALL,
+        "trainer.max_steps=2",
+        "hydra.sweeper.threshold=0.5",
+    ]
+    assert main([*settings, "hydra.sweep.dir=out"]) == 130
+    assert main(["resume", "out"]) == 0
+    search = load(tmp_path / "out" / "search.json")
+    assert fitted == [(1, 1), (2, 1), (2, 1), (1, 2)] and splits == {"train", "validation"}
+    assert (search["shared_layers"], search["estimation_layers"], len(search["trials"])) == (
+        1,
+        1,
+        3,
+    )
+    assert (tmp_path / "out" / "search.png").exists()
