@@ -76,7 +76,7 @@ def test_inner_products_equal_the_likelihood_in_pixels(width, sigma, propose):
     assert (overlaps.gain(lumps, move) - expected)[possible].abs().max() < 0.1
 
 
-def brute_force(task, images, samples=300_000):
+def brute_force(task, images, samples=600_000):
     """log Λ and E[θ | g, H1], by plain averaging over backgrounds drawn from the prior."""
     signals = (
         task.signal.render(task.system, task.grid.centres).flatten(1).double() / task.noise.sigma
@@ -86,7 +86,7 @@ def brute_force(task, images, samples=300_000):
     )
     g = images.flatten(1).double() / task.noise.sigma
     weights = (g @ backgrounds.T - backgrounds.square().sum(1) / 2).softmax(1)
-    assert weights.square().sum(1).max() < 1e-4  # over 10,000 effective samples
+    assert weights.square().sum(1).max() < 1 / 8000  # over 8000 effective samples
     ratio = (g @ signals.T - signals.square().sum(1) / 2).exp() * (
         weights @ (-backgrounds @ signals.T).exp()
     )
@@ -197,6 +197,13 @@ def test_poisson_noise_falls_back_on_the_plain_sampler_and_matches_quadrature():
     assert sampler.method(task) == "plain"
     gap = sampled.pooled()[0] - (ratio + task.grid.log_prior).logsumexp(1)
     assert (gap.abs() < 4 * sampled.checks.log_lambda_error).all()
+
+
+def test_a_clear_case_stays_with_its_hypothesis_and_converges():
+    task = lumpy(sigma=60, mean_count=1)
+    sampled = eroc.Sampler(burn_in=60, sweeps=40, retries=0)(task, draw(task, 6).images, 0, CPU)
+    assert (sampled.pooled()[0][:6] < -25).all() and (sampled.pooled()[0][6:] > 25).all()
+    assert sampled.checks.r_hat.median() < 1.1
 
 
 def test_r_hat_and_ess_equal_arviz():

@@ -9,6 +9,7 @@ task:
 observers: [sub_ideal, posterior, slo, slo_centered]
 test_size: 4000
 training: {pool: 20000}
+trainer: {max_steps: 1500}
 per_task:
   sigma: 0.33
   exposure: 5

@@ -56,7 +56,7 @@ class Ratings:
     def in_case_order(self) -> "Ratings":
         order = np.argsort(self.case, kind="stable")
         return Ratings(
-            *(part[order] for part in (self.case, self.present, self.rating, self.utility))
+            self.case[order], self.present[order], self.rating[order], self.utility[order]
         )
 
 

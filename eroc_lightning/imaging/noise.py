@@ -39,7 +39,7 @@ class GaussianNoise(Noise):
         return clean.add(white, alpha=self.sigma)
 
     def log_likelihood(self, images: Tensor, clean: Tensor) -> Tensor:
-        return (images - clean).square().sum((-2, -1)) / (-2 * self.sigma**2)
+        return (images - clean).square_().sum((-2, -1)) / (-2 * self.sigma**2)
 
     def variance(self, clean: Tensor) -> Tensor:
         return torch.full_like(clean, self.sigma**2)
@@ -72,9 +72,12 @@ class PoissonNoise(Noise):
         return torch.from_numpy(rng.poisson(rate.numpy())).float() / self.exposure - self.floor
 
     def log_likelihood(self, images: Tensor, clean: Tensor) -> Tensor:
-        counts, rate = self.counts(images), self.counts(clean).clamp(min=1e-20)
-        # Measured from the best possible fit, the terms stay small enough for float32.
-        return (counts * (rate / counts.clamp(min=1)).log() - (rate - counts)).sum((-2, -1))
+        # With r = rate / counts, the terms counts·(log r − r + 1) stay small enough for float32.
+        counts = self.counts(images)
+        scale = counts.clamp(min=1)
+        ratio = (clean + self.floor).clamp_(min=1e-20) * (self.exposure / scale)
+        terms = ratio.log().mul_(counts).addcmul_(ratio.sub_(1), scale, value=-1)
+        return terms.sum((-2, -1))
 
     def variance(self, clean: Tensor) -> Tensor:
         return self.counts(clean) / self.exposure**2

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,7 +79,7 @@ class Fixed:
         return self.mean, self.mean
 
 
-def parameter(name: str, value: object) -> Prior | Fixed:
+def parameter(name: str, value: Any) -> Prior | Fixed:
     """Read a number, a Prior, ["uniform", low, high] or ["normal", mean, std]."""
     match value:
         case Prior() | Fixed():
@@ -89,7 +90,7 @@ def parameter(name: str, value: object) -> Prior | Fixed:
             except SettingError as error:
                 raise SettingError(name, f"is {value!r}, whose {error}") from None
         case _ if is_number(value):
-            return Fixed(float(value))  # type: ignore[arg-type]
+            return Fixed(float(value))
     raise SettingError(
         name, f"is {value!r}; give a number, [uniform,low,high] or [normal,mean,std]"
     )

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,9 +19,9 @@ class Signal(ABC):
     θ is ordered x, y, amplitude, width. `location` is (x, y), or one prior for both.
     """
 
-    def __init__(self, amplitude: object, width: object, location: object) -> None:
+    def __init__(self, amplitude: Any, width: Any, location: Any) -> None:
         pair = isinstance(location, list | tuple) and len(location) == 2
-        x, y = location if pair else (location, location)  # type: ignore[misc]
+        x, y = location if pair else (location, location)
         self.parameters = {
             "x": parameter("location", x),
             "y": parameter("location", y),

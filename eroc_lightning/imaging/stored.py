@@ -166,7 +166,7 @@ class StackTask(Task):
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         first = self._read(False, rng.choice(self.parts[0][split], absent))
         second = self._read(True, rng.choice(self.parts[1][split], present))
-        return Cases(*(torch.cat([first[i], second[i]]) for i in range(3)))
+        return Cases.join([first, second])
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
         index = self.parts[present][split][: None if split == "test" else count]

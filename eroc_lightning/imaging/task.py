@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -37,6 +37,12 @@ class Cases(NamedTuple):
     present: Tensor
     theta: Tensor
     residual: Tensor | None = None
+
+    @classmethod
+    def join(cls, blocks: Sequence["Cases"]) -> "Cases":
+        """All the blocks' cases, without their residuals."""
+        images, present, theta, _ = zip(*blocks, strict=True)
+        return cls(torch.cat(images), torch.cat(present), torch.cat(theta))
 
     def split(self, size: int) -> list["Cases"]:
         pieces = (part.split(size) for part in self if part is not None)

@@ -38,6 +38,9 @@ class Templates(nn.Module):
 
     def correlate(self, images: Tensor) -> Tensor:
         """⟨s, g⟩: (N, H, W) → (N, V, Y, X)."""
+        if self.rows.shape[2] == 1:  # with a single row, it is cheaper to sum the terms first
+            whole = torch.einsum("vrh,vrxw->vxhw", self.rows[:, :, 0], self.columns)
+            return torch.einsum("nhw,vxhw->nvx", images, whole)[:, :, None]
         half = torch.einsum("nhw,vrxw->vnxrh", images, self.columns)
         return torch.einsum("vnxrh,vryh->nvyx", half, self.rows)
 

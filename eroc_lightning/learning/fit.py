@@ -59,8 +59,7 @@ def fit(
         for c in (False, True)
         for b in task.cases("validation", c, training.validation_size, seed)
     ]
-    validation = Cases(*(torch.cat([block[i] for block in blocks]) for i in range(3)))
-    monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], validation)
+    monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], Cases.join(blocks))
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(max(1, threads // training.trainer.get("devices", 1)))

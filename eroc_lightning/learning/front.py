@@ -47,16 +47,18 @@ class MatchedFilters(nn.Module):
         self.nodes = {"width": torch.tensor([width.mean])}
         if "width" in signal.names:
             self.nodes["width"] = torch.linspace(*width.bounds, 4)
-        blur = []
+        # Gaussians of the signal's extent stand in for it here, since they are separable.
+        extents = torch.tensor([signal.extent(system, w) for w in self.nodes["width"].tolist()])
+        blur, probes = [], []
         for name, axis in (("y", ROWS), ("x", COLUMNS)):
             size = system.shape[axis]
-            samples = SAMPLES_PER_PATCH * math.ceil(size / patch - 0.2 if size > patch else 1)
+            samples = SAMPLES_PER_PATCH * max(1, math.ceil(size / patch - 0.2))
             self.nodes[name] = (torch.arange(samples) + 0.5) * size / samples
-            kernel = bell(system.offsets(axis, self.nodes[name]), (0.6 * size / samples) ** 2)
-            blur.append(kernel[None, None])
+            offsets = system.offsets(axis, self.nodes[name])[None, None]
+            blur.append(bell(offsets, (0.6 * size / samples) ** 2))
+            probes.append(bell(offsets, extents.clamp(min=0.5).view(-1, 1, 1, 1) ** 2))
         rows, columns = cosine_bases(system.shape)
-        self.blur = Templates(*blur)
-        self.plain = Templates.at(signal, system, self.nodes)
+        self.blur, self.plain = Templates(*blur), Templates(*probes)
         self.white = self.plain.in_basis(rows, columns)
         self.on_grid = Templates.at(signal, system, grid.nodes).in_basis(rows, columns)
         self.widths = len(self.nodes["width"])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from eroc_lightning.progress import notify
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "assert_indirect_indexing": False,
     "size_asserts": False,
     "cpp.enable_floating_point_contract_flag": "fast",
@@ -42,7 +42,7 @@ def compiler_works(device: torch.device) -> bool:
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Every size is dynamic, so that one compilation serves all chunks and tasks."""
-    kernel = torch.compile(function, dynamic=True, options=_OPTIONS)  # type: ignore[call-overload]
+    kernel = torch.compile(function, dynamic=True, options=_OPTIONS)
     return torch._dynamo.config.patch(specialize_float=True)(kernel)
 
 

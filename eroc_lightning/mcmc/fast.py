@@ -26,6 +26,9 @@ from eroc_lightning.mcmc.overlaps import Overlaps, knot_spacing, spline_basis, s
 STEPS_PER_LUMP = 10
 _PAIR_MOVE_EVERY = 5
 _MOST_RUNGS = 6
+# Past |log Λ| = 25 the two hypotheses fit the lumps too differently for a chain to cross between
+# them, and the decision is beyond doubt. Such chains stay with the hypothesis that holds.
+_ODDS = 25
 _CELLS_AT_ONCE = 2**18
 
 
@@ -193,7 +196,7 @@ class FastChains:
         for index in range(sweeps - cooling):
             logit = self.sweep()[:, 0] + self.log_odds[:, None]
             excess = F.logsigmoid(logit).logsumexp(1) - F.logsigmoid(-logit).logsumexp(1)
-            self.log_odds = self.log_odds - excess * 3 / (index + 3)
+            self.log_odds = (self.log_odds - excess * 3 / (index + 3)).clamp(-_ODDS, _ODDS)
 
     def collect(self, sweeps: int) -> Draws:
         self.mass.zero_()

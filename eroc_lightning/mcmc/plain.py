@@ -16,7 +16,7 @@ from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, move_one, move_two, tally
 
-_SIGNAL_STEPS = 8
+SIGNAL_STEPS = 8
 _STEPS_PER_LUMP = 4
 
 
@@ -86,7 +86,7 @@ class PlainChains:
         empty = self._log_likelihood(self.background.expand(2 * half, *self.images.shape[1:]))
         current = self._log_likelihood(self._signal(self.theta).add_(self.background))
         ratios = []
-        for _ in range(_SIGNAL_STEPS):
+        for _ in range(SIGNAL_STEPS):
             uniform = torch.rand(2, 2 * half, generator=self.generator, device=empty.device)
             normal = torch.randn(self.theta.shape, generator=self.generator, device=empty.device)
             size = self.signal_step or self.spread * 0.1 ** uniform[1, :, None]
@@ -102,7 +102,7 @@ class PlainChains:
             ratios.append((current - empty)[:half])
             cell = self.grid.locate(self.theta[half:])[:, None]
             self.mass.scatter_add_(1, cell, torch.ones_like(cell, dtype=self.mass.dtype))
-        return torch.stack(ratios).logsumexp(0) - math.log(_SIGNAL_STEPS)
+        return torch.stack(ratios).logsumexp(0) - math.log(SIGNAL_STEPS)
 
     def sweep(self, power: float = 1.0) -> Tensor:
         """Returns log Λ from the H0 chains and θ from the H1 chains: (N, 1 + D, chains)."""

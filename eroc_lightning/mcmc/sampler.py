@@ -110,7 +110,7 @@ class Sampler:
     def chunk(self, task: Task) -> int:
         """How many images to sample at once: enough to fill the processor, in bounded memory."""
         if self.method(task) == "plain":
-            return max(1, 2**21 // (2 * self.chains * task.system.pixels))
+            return max(1, 2**20 // (2 * self.chains * task.system.pixels))
         lumps = getattr(getattr(task, "background", None), "mean_count", 1)
         chains = min(4000, 2**25 // task.grid.size, int(80_000 / lumps))
         return max(1, min(chains // self.chains, 2**23 // task.system.pixels))

@@ -27,6 +27,7 @@ class Learned(Observer):
             raise InputError("needs the true θ of the present images (task.theta) to train")
 
     def fit(self) -> None:
+        super().fit()
         self.lab.network(self.network_kind)
 
     def predict(self, images: Tensor) -> Any:

@@ -9,9 +9,14 @@ from torch import Tensor
 from eroc_lightning.mcmc.chains import MOVES
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
+from eroc_lightning.progress import notify
 
 UNCONVERGED_SHARE_ALLOWED = 0.02
 _COARSEST_GRID = 2.5
+_PLAIN_NOTICE = (
+    "Inner products do not apply to this task, so chains run in pixel space, which can take "
+    "seconds an image. Lower test_size, or use the posterior observer, if that is too slow."
+)
 
 
 class Mcmc(Observer):
@@ -20,6 +25,10 @@ class Mcmc(Observer):
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
         self.method, self.chunk = lab.sampler.method(self.task), lab.sampler.chunk(self.task)
+
+    def fit(self) -> None:
+        if self.method == "plain" and self.lab.sampler.kind == "auto":
+            self.lab.shared("plain notice", lambda: notify(_PLAIN_NOTICE))
 
     def known_without_chains(self, images: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """log Λ and θ̂, where something other than the chains supplies them."""
@@ -48,7 +57,8 @@ class Mcmc(Observer):
         return replace(observe(), details=details)
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        details, grid, warnings = observation.details, self.task.grid, []
+        details, grid = observation.details, self.task.grid
+        warnings: list[str] = []
         report: dict[str, Any] = {"sampler": self.method, "cells": grid.cells, "warnings": warnings}
         if grid.coarseness > _COARSEST_GRID and self.method != "plain":
             warnings.append(

@@ -41,7 +41,7 @@ def styled() -> Iterator[None]:
         yield
 
 
-def line_styles() -> Iterator[dict[str, str]]:
+def line_styles() -> Iterator[dict[str, Any]]:
     return ({"color": c, "linestyle": d} for c, d in zip(cycle(COLOURS), cycle(_DASHES)))
 
 
@@ -135,7 +135,8 @@ def _marginal(
     for observer, style in zip(observers, line_styles(), strict=False):
         mass = samples[f"posterior_{observer}"][case]
         mass = mass.sum(tuple(i for i, axis in enumerate(_GRID_AXES) if axis != name))
-        edges = np.linspace(*samples["bounds"][column], len(mass) + 1)
+        low, high = samples["bounds"][column]
+        edges = np.linspace(low, high, len(mass) + 1)
         lines += axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), **style)
         axes.plot(
             samples[f"estimate_{observer}"][case, column],
