@@ -42,25 +42,29 @@ class Study:
             raise InputError("utility needs the true θ; give task.theta, or use utility=one")
         self.lab, self.test_size, self.confidence = lab, test_size, confidence
         self.given = read_test_set(Path(test_set).expanduser(), lab.task) if test_set else None
-        kinds = (
-            getattr(getattr(make, "func", make), "network_kind", None)
-            for make in observers.values()
-        )
+        self._make_observers(observers, holdout=bool(test_set))
+        kinds = (folds[0].network_kind for folds in self.observers.values())
         self.networks = list(dict.fromkeys(filter(None, kinds)))
-        tasks = lab.task.folds(holdout=bool(self.networks or test_set))
-        self.folds = [lab if task is lab.task else replace(lab, task=task) for task in tasks]
-        self.observers = {
-            n: [_make(n, make, fold) for fold in self.folds] for n, make in observers.items()
-        }
+        if self.networks and len(self.folds) > 1:
+            self._make_observers(observers, holdout=True)
+
+    def _make_observers(
+        self, makers: Mapping[str, Callable[[Lab], Observer]], holdout: bool
+    ) -> None:
+        lab = self.lab
+        self.folds = [
+            lab if t is lab.task else replace(lab, task=t) for t in lab.task.folds(holdout)
+        ]
+        self.observers = {n: [_make(n, make, f) for f in self.folds] for n, make in makers.items()}
 
     def run(self, record: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Write the lab's folder and return its results.json, to which `record` is added."""
-        lab, first = self.lab, is_first_process(self.lab.training)
+        lab, first = self.lab, is_first_process(self.lab.training.distributed)
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
         tests = [self._test_set(index) for index in range(len(self.folds))] if first else []
         for kind in self.networks:
-            self.folds[0].network(kind)
+            lab.network(kind)
         if not first:  # the other DDP processes are there only to train
             return {}
 

@@ -128,6 +128,13 @@ def test_results_are_replaced_only_on_request(tmp_path, capsys):
     )
 
 
+def test_files_that_no_run_wrote_are_never_replaced(finished, tmp_path):
+    (tmp_path / "ratings.csv").write_text("mine")
+    assert main([*SMALL, "observers=[npw]", "overwrite=true", f"hydra.run.dir={tmp_path}"]) == 2
+    assert (tmp_path / "ratings.csv").read_text() == "mine"
+    assert main(["score", f"{finished}/ratings.csv", "--out", str(finished), "--overwrite"]) == 2
+
+
 def test_the_report_is_rebuilt_offline_and_text_stays_text(tmp_path):
     name = "<script>alert(1)</script>"
     lab = eroc.load_lab(*SMALL, folder=tmp_path)

@@ -224,7 +224,7 @@ def test_r_hat_and_ess_equal_arviz():
 
 @pytest.mark.parametrize(("sweeps", "warns"), [(4, True), (120, False)])
 def test_only_short_chains_trigger_the_warning(sweeps, warns):
-    sampler = eroc.Sampler(burn_in=sweeps // 2, sweeps=sweeps, retries=int(not warns))
+    sampler = eroc.Sampler(burn_in=sweeps // 2, sweeps=sweeps, retries=0 if warns else 2)
     observer = eroc.Mcmc(eroc.Lab(lumpy(sigma=500), eroc.L1Utility(), sampler=sampler))
     report = observer.diagnose(observer(draw(observer.task, 6).images))
     assert any("Raise sampler.sweeps" in warning for warning in report["warnings"]) is warns
@@ -253,10 +253,11 @@ def test_finished_chains_are_reused_only_for_the_same_settings(tmp_path):
     assert not torch.equal(first.mass, other.mass)
 
 
-def test_inlined_functions_equal_the_library():
+def test_inlined_functions_equal_the_library(monkeypatch):
+    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
     x = torch.linspace(0, 60, 5000)
-    assert (compiling.decay(x, inline=True) - (-x).exp()).abs().max() < 2e-6
-    assert (compiling.erf(x, inline=True) - x.erf()).abs().max() < 2e-6
+    assert (compiling.decay(x) - (-x).exp()).abs().max() < 2e-6
+    assert (compiling.erf(x) - x.erf()).abs().max() < 2e-6
 
 
 def test_a_compiled_step_equals_the_eager_one():

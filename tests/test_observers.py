@@ -75,7 +75,7 @@ def test_the_slo_is_the_printed_formula():
     means = b.mean(0) + task.signal.render(task.system, task.grid.centres).flatten(1)
     scores = images @ inverse @ means.T - (means @ inverse * means).sum(1) / 2 + task.grid.log_prior
     found = eroc.Slo(lab, samples=500)(images.view(-1, 10, 12))
-    assert torch.allclose(found.rating, scores.amax(1), atol=1e-4)
+    assert (found.rating - scores.amax(1)).std() < 1e-4  # equal up to a constant
     assert torch.equal(found.estimate, task.grid.centres[scores.argmax(1)])
 
 
@@ -124,7 +124,7 @@ def test_a_constant_offset_changes_no_area(location):
     task = lumpy(location=location)
     cases, observers = (
         draw(task, 120),
-        LINEAR | {"slo_centered": eroc.CenteredSlo, "posterior": eroc.Posterior},
+        LINEAR | {"slo": eroc.Slo, "slo_centered": eroc.CenteredSlo, "posterior": eroc.Posterior},
     )
     plain, shifted = (
         study(stack_task(cases, task, c), eroc.UnitUtility(), observers) for c in (0, -32768e3)
@@ -183,3 +183,49 @@ def test_a_users_lopsided_utility_moves_the_ideal_estimate_to_a_quantile():
     quantile = exact.estimate[:, 0] + norm.ppf(0.9) * (1 - exact.expected_utility).sqrt()
     found = eroc.Mcmc(eroc.Lab(task, Lopsided()))(images).estimate[:, 0]
     assert (found - quantile).abs().max() < 0.55 * task.grid.steps[0]
+
+
+def test_cross_validated_areas_do_not_depend_on_the_images_units():
+    task = lumpy((16, 16), location=(8, 8), amplitude=10)
+    cases, observers = draw(task, 80), LINEAR | {"slo_centered": eroc.CenteredSlo}
+    plain, scaled = (
+        study(
+            stack_task(cases._replace(images=cases.images.double() * k), task, c),
+            eroc.UnitUtility(),
+            observers,
+        )
+        for k, c in ((1, 0), (2**-14, 7))
+    )
+    for name in observers:
+        assert plain["observers"][name]["auc"] == pytest.approx(
+            scaled["observers"][name]["auc"], abs=1e-3
+        )
+    assert "times the expected one" in str(scaled["notes"]) and "times" not in str(plain["notes"])
+
+
+def test_true_values_outside_the_prior_are_refused():
+    task = lumpy()
+    cases = draw(task, 10)
+    with pytest.raises(eroc.InputError, match="theta has many x values outside"):
+        stack_task(cases._replace(theta=cases.theta + 50), task)
+
+
+def test_a_grid_that_is_not_square_is_never_transposed():
+    task = lumpy((32, 32), location=eroc.Uniform(6, 14))
+    task.cells = {"x": 4, "y": 6}
+    found = eroc.Posterior(tiny_lab(task, eroc.L1Utility(), 1))(draw(task, 1).images, [0])
+    assert found.posterior.shape == (1, 1, 1, 6, 4)
+
+
+def test_a_resumed_study_rates_changed_images_afresh(tmp_path):
+    class Interrupting(eroc.Npw):
+        def fit(self):
+            raise KeyboardInterrupt
+
+    task, path = lumpy(location=(16, 12)), tmp_path / "test.npz"
+    cases, lab = draw(task, 20), eroc.Lab(task, eroc.UnitUtility())
+    np.savez(path, images=cases.images, present=cases.present)
+    with pytest.raises(KeyboardInterrupt):
+        eroc.Study(lab, {"npw": eroc.Npw, "stop": Interrupting}, test_set=path).run()
+    np.savez(path, images=cases.images - 1e5 * cases.present[:, None, None], present=cases.present)
+    assert eroc.Study(lab, {"npw": eroc.Npw}, test_set=path).run()["observers"]["npw"]["auc"] == 0

@@ -103,6 +103,8 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
         ('present,rating\n0,950\n1,"1,234"\n', "row 3, column rating: .* thousands or decimals"),
         ("present;rating\n0;0,5\n1;0.75\n", "row 3, column rating: .* decimal mark"),
         ("present,rating,Rating\n0,1,2\n", "two columns named rating"),
+        ("present,rating,comment\n1,0,53,\n", "row 2: 4 cells under 3 headings"),
+        ("present,rating\n1,80%\n0,60\n", "row 3, column rating: other cells are percentages"),
         ("truth,score\n0,1\n", "no header with columns present and rating"),
         (HEADER, "no rows"),
         ("", "no header"),

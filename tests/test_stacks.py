@@ -1,3 +1,5 @@
+import pickle
+
 import h5py
 import numpy as np
 import pydicom
@@ -83,6 +85,7 @@ def test_every_format_gives_the_same_images(tmp_path, monkeypatch, name, lazy):
     WRITERS[name](folder / name, STACK)
     assert np.array_equal(eroc.open_stack(folder / name)[:], STACK)
     region = eroc.open_stack(folder / name, roi=[4, 2, 10, 6])
+    region = pickle.loads(pickle.dumps(region))  # as a data-loading worker receives it
     assert np.array_equal(region[np.array([7, 1, 7])], STACK[[7, 1, 7], 2:8, 4:14])
 
 

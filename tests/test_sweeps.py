@@ -118,3 +118,14 @@ def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, m
         3,
     )
     assert (tmp_path / "out" / "search.png").exists()
+
+
+def test_overwriting_touches_only_the_sweeps_own_valid_jobs(tmp_path):
+    settings = [*SMALL, "observers=[npw]"]
+    sweep = ["-m", *settings, f"hydra.sweep.dir={tmp_path}", "overwrite=true"]
+    assert main([*settings, f"hydra.run.dir={tmp_path}/earlier"]) == 0
+    assert main([*sweep, "seed=1,2"]) == 0
+    kept = {path: path.read_bytes() for path in tmp_path.glob("*/results.json")}
+    assert main([*sweep, "seed=-1,-2"]) == 2
+    assert [row["status"] for row in summary(tmp_path)] == ["failed", "failed"]
+    assert len(kept) == 3 and all(path.read_bytes() == content for path, content in kept.items())

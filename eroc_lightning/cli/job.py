@@ -15,6 +15,7 @@ from eroc_lightning.cli.compose import config_folders, resolved
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.errors import InputError, require_choice, require_count
 from eroc_lightning.io import runs
+from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import notify
 from eroc_lightning.report.text import for_terminal
 from eroc_lightning.storage import read_json, write_json, write_text
@@ -48,10 +49,10 @@ def run_job(cfg: DictConfig) -> dict[str, Any] | None:
     folders = config_folders(hydra)
     flags = [flag for path in folders for flag in ("--config-dir", str(path))]
     record = invocation([*flags, *overrides])
-    record |= {"overrides": record["arguments"][len(flags) :], "config": None}
+    record["overrides"] = record["arguments"][len(flags) :]
     if hydra.mode != RunMode.MULTIRUN:
         try:
-            if results := _work(cfg, folder, record, in_sweep=False):
+            if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
                 print(f"\n{for_terminal(results)}\n\nResults: {folder}")
         except (InputError, OSError) as error:
             raise Refused(error) from None
@@ -65,33 +66,36 @@ def run_job(cfg: DictConfig) -> dict[str, Any] | None:
             if not any(folder.iterdir()) and folder != Path.cwd():
                 folder.rmdir()
         return None
-    record["job"] = hydra.job.num
     notify(f"job {hydra.job.num}: {' '.join(overrides)}")
     try:
-        return _work(cfg, folder, record, in_sweep=True)
+        leads = is_first_process(distributed=cfg.trainer.devices != 1)
+        overwrite = leads and runs.enlist_job(folder, hydra.job.num, record["overrides"])
+        results = _work(cfg, folder, record, overwrite, reuse=not overwrite)
+        if leads:
+            (folder / runs.ERROR).unlink()
+        return results
     except Exception as error:
         expected = isinstance(error, InputError)
         message = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
         notify(f"job {hydra.job.num} failed: {message}")
-        if not runs.holds_work(folder):
-            write_json(folder / runs.RUN, record)
         write_text(
             folder / runs.ERROR, message + "\n" + ("" if expected else traceback.format_exc())
         )
         return None
 
 
-def _work(cfg: DictConfig, folder: Path, record: dict[str, Any], in_sweep: bool) -> dict[str, Any]:
+def _work(
+    cfg: DictConfig, folder: Path, record: dict[str, Any], overwrite: bool, reuse: bool
+) -> dict[str, Any]:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for the user's own modules, as under python -m
     import torch  # deferred, so that --help and mistyped settings answer at once
 
     from eroc_lightning.cli.build import build_lab, build_study
-    from eroc_lightning.learning.ranks import is_first_process
 
     config = resolved(cfg)
-    overwrite, is_trial = config.pop("overwrite"), config.pop("trial", False)
-    require_choice((True, False), overwrite=overwrite)
+    require_choice((True, False), overwrite=config.pop("overwrite"))
+    is_trial = config.pop("trial", False)
     # Launchers set their workers' thread counts, and sums depend on the count in the last digits.
     threads = config["threads"] or min(
         int(os.environ.get(THREADS_VARIABLE, processors())), processors()
@@ -102,11 +106,11 @@ def _work(cfg: DictConfig, folder: Path, record: dict[str, Any], in_sweep: bool)
     study = None if is_trial else build_study(config, folder, config_folders(HydraConfig.get()))
     lab = study.lab if study else build_lab(config, folder)
     record["config"] = config
-    if in_sweep and runs.is_finished(folder) and runs.is_same_run(folder, config):
+    if reuse and runs.is_finished(folder) and runs.is_same_run(folder, config):
         return read_json(folder / (runs.TRIAL if is_trial else runs.RESULTS))
-    if is_first_process(lab.training):
+    if is_first_process(lab.training.distributed):
         keep = Path(lab.checkpoint) if lab.checkpoint else None
-        runs.claim_run(folder, record, overwrite and not in_sweep, keep)
+        runs.claim_run(folder, record, overwrite, keep)
     if study:
         return study.run({"command": record["command"], "config": config})
     if lab.checkpoint:

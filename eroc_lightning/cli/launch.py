@@ -68,8 +68,6 @@ def launch(arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that errors can be reworded
     threads = os.environ.get("OMP_NUM_THREADS", "")
     os.environ.setdefault(THREADS_VARIABLE, threads if threads.isdigit() else str(processors()))
-    # Idle threads spin for less time, so that two runs on one computer do not stall each other.
-    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(default_cache() / "compiled"))
     logging.getLogger("hydra.utils").disabled = True  # it logs the errors that it also raises
     # Hydra reads the command from here, and so does DDP when it starts its other processes.
@@ -80,10 +78,6 @@ def launch(arguments: list[str]) -> None:
     except Refused as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
-        if ClaimSweep.folder and not runs.job_folders(ClaimSweep.folder):
-            (
-                ClaimSweep.folder / runs.SWEEP
-            ).unlink()  # nothing ran, so a corrected sweep may have it
         raise explain(error, arguments) from None
     except KeyboardInterrupt as stop:
         if ClaimSweep.folder:

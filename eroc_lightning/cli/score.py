@@ -11,6 +11,7 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import PARAMETERS, ArrayUtility
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.io.ratings import read_ratings, write_csv
+from eroc_lightning.io.runs import holds_results
 from eroc_lightning.report.text import for_terminal
 from eroc_lightning.storage import to_json, write_json
 
@@ -57,6 +58,8 @@ def score(arguments: list[str]) -> None:
         utility = _utility(options)
     except SettingError as error:
         raise InputError(f"--{error}") from None
+    if options.out and holds_results(options.out):
+        raise InputError(f"--out {options.out} holds a study's results; choose another folder")
     if options.out and not options.overwrite and any((options.out / n).exists() for n in _OUTPUTS):
         raise InputError(
             f"--out {options.out} already holds results; choose another, or add --overwrite"

@@ -32,8 +32,12 @@ def describe(value: Any, depth: int = 8) -> Any:
         return content_key(value.detach().cpu().double().numpy())
     if isinstance(value, np.ndarray):
         return content_key(value)
-    if depth == 0 or inspect.isroutine(value) or inspect.isclass(value):
-        return getattr(value, "__qualname__", type(value).__name__)
+    if inspect.ismethod(value) and depth > 0:
+        return [value.__name__, inner(value.__self__)]
+    if inspect.isroutine(value) or inspect.isclass(value):
+        return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
+    if depth == 0:
+        return type(value).__name__
     if isinstance(value, list | tuple):
         return [inner(part) for part in value]
     if isinstance(value, dict):

@@ -61,6 +61,14 @@ class Signal(ABC):
         terms = (p.log_density(theta[..., i]) for i, p in enumerate(self.priors.values()))
         return sum(terms, theta.new_zeros(theta.shape[:-1]))
 
+    def implausible(self, theta: np.ndarray) -> str:
+        """Why true values (N, D) cannot have come from the prior, or "" if they may have."""
+        for (name, prior), values in zip(self.priors.items(), theta.T, strict=True):
+            low, high = prior.bounds
+            if np.mean((values < low) | (values > high)) > 0.25:
+                return f"has many {name} values outside task.signal's prior, {low:g} to {high:g}"
+        return ""
+
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
         """All four parameters, fixed ones included: (..., D) → name → (...)."""
         values = {n: theta.new_full(theta.shape[:-1], p.mean) for n, p in self.parameters.items()}

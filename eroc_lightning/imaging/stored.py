@@ -32,8 +32,9 @@ def divide(count: int, shares: tuple[float, ...]) -> dict[str, np.ndarray]:
 
 
 def fingerprint(stack: Stack) -> str:
-    """A digest of the stack's shape and of 32 of its images, whatever file format it came in."""
-    index = np.unique(np.linspace(0, len(stack) - 1, 32).astype(int))
+    """A digest of the images, whatever their file's format; of a sample, if they are many."""
+    count = max(32, 2**24 // math.prod(stack.shape[1:]))
+    index = np.unique(np.linspace(0, len(stack) - 1, count).astype(int))
     return content_key(list(stack.shape), np.asarray(stack[index], dtype=np.float64))
 
 
@@ -130,6 +131,8 @@ class StackTask(Task):
                 f"has shape {theta.shape} or gaps; give {', '.join(self.signal.names)} for each "
                 f"of the {shape[0]} present images",
             )
+        if problem := self.signal.implausible(theta):
+            raise SettingError("theta", f"{problem}; count pixels from the corner of any task.roi")
         return torch.from_numpy(theta).float()
 
     @property
@@ -139,8 +142,8 @@ class StackTask(Task):
     def folds(self, holdout: bool) -> list[Task]:
         if holdout and (self.fold_count or 1) > 1:
             raise InputError("task.folds would train every network once a fold; set it to 1")
-        count = min(1 if holdout else self.fold_count or DEFAULT_FOLDS, *map(len, self.stacks))
-        if count == 1 and (holdout or self.fold_count == 1):
+        count = min(self.fold_count or DEFAULT_FOLDS, *map(len, self.stacks))
+        if holdout or count == 1 == self.fold_count:
             return [self]
         tasks: list[Task] = []
         for fold in range(count):
@@ -193,10 +196,30 @@ class StackTask(Task):
         notes = [f"The observers expected a {type(self.signal).__name__} with {expected}."]
         if cases < total:
             notes.append(f"{cases} of the {total} images were tested; the rest served to train.")
-        return notes
+        return notes + self._amplitude_notes()
+
+    def _amplitude_notes(self) -> list[str]:
+        """Compare the expected signal's strength with a least-squares fit to the images."""
+        count = min(200, *map(len, self.stacks), max(8, 2**23 // self.system.pixels))
+        if count < 3 or not self.knows_truth:
+            return []
+        absent, present = (
+            torch.from_numpy(np.asarray(s[np.arange(count)], float)) for s in self.stacks
+        )
+        signals = self.signal.render(self.system, self.theta[:count].double())
+        ratios = ((present - absent) * signals).sum((1, 2)) / signals.square().sum((1, 2)).mean()
+        ratio, margin = ratios.mean().item(), 3 * ratios.std().item() / math.sqrt(count)
+        if ratio + margin >= 0.5 and ratio - margin <= 2:
+            return []
+        harm = "misleads observers that scan" if self.signal.names else "matters only in its sign"
+        return [
+            f"The images' signal is about {ratio:.3g} times the expected one. Check task.signal: "
+            f"a wrong amplitude {harm}, and a wrong place or width lowers the areas."
+        ]
 
     def identity(self) -> dict[str, Any]:
         parts = {name: describe(getattr(self, name)) for name in ("system", "signal", "process")}
         sizes = [[len(part[split]) for split in SPLITS] for part in self.parts]
         absent, present = map(fingerprint, self.stacks)
-        return parts | {"absent": absent, "present": present, "shares": sizes}
+        truth = describe(self.theta.nan_to_num())
+        return parts | {"absent": absent, "present": present, "theta": truth, "shares": sizes}

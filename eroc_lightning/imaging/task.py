@@ -174,6 +174,7 @@ class SimulatedTask(Task):
 
     def noise_level(self) -> float:
         sample = self.backgrounds(16, stream(0, "noise level"), "train")
+        self.noise.apply(sample, stream(0, "noise level"))  # refuses a mean that it cannot have
         return self.noise.variance(sample).median().sqrt().item()
 
     def symmetries(self) -> list[Symmetry]:

@@ -12,7 +12,7 @@ from eroc_lightning.imaging.task import Task
 from eroc_lightning.io.formats import npz_shapes
 from eroc_lightning.io.stacks import reading
 from eroc_lightning.progress import progress
-from eroc_lightning.storage import DiskArray, Stack
+from eroc_lightning.storage import DiskArray, Stack, content_key
 
 
 class TestSet(NamedTuple):
@@ -22,6 +22,10 @@ class TestSet(NamedTuple):
     present: np.ndarray
     theta: np.ndarray
     case: np.ndarray
+
+    def digest(self) -> str:
+        blocks = (np.asarray(self.images[i : i + 64]) for i in range(0, len(self.case), 64))
+        return content_key(self.case, [content_key(block) for block in blocks])
 
 
 def draw_test_set(task: Task, size: int, seed: int, path: Path) -> TestSet:
@@ -77,13 +81,8 @@ def read_test_set(path: Path, task: Task) -> TestSet:
     for index, image in enumerate(images):
         if not np.isfinite(image).all():
             raise refuse(f"image {index} has NaN or infinite pixels; repair or remove it")
-    for name, values in zip(names, theta[present].T, strict=True):
-        low, high = task.signal.parameters[name].bounds
-        if not low <= np.median(values) <= high:
-            raise refuse(
-                f"theta's {name} lies outside the task's prior ({low:g} to {high:g}); order its "
-                f"columns as {', '.join(names)}, or change task.signal"
-            )
+    if problem := task.signal.implausible(theta[present]):
+        raise refuse(f"theta {problem}; order its columns as {', '.join(names)}")
     if task.process:
         images = task.process(torch.from_numpy(images.astype(np.float32))).numpy()
     return TestSet(images, present, np.where(present[:, None], theta, np.nan), np.arange(count))

@@ -43,6 +43,10 @@ def numbers(
             position = int(bad.argmax())
             problem = _problem(clean(cells[column][position]), mark)
             raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
+        if 0 < "".join(cells[column]).count("%") < len(values):
+            position = next(i for i, cell in enumerate(cells[column]) if "%" not in cell)
+            problem = "other cells are percentages and this one is not; write them alike"
+            raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
         result[column] = np.full(len(mask), np.nan)
         result[column][mask] = values
     return result
@@ -63,7 +67,11 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
     column, position, mark = doubtful
     usual = "," if table.delimiter == ";" else "."
     # If every cell has the mark, both readings put the ratings in the same order.
-    if mark == usual or all(mark in text for texts in cells.values() for text in texts):
+    if all(mark in text for texts in cells.values() for text in texts):
+        return mark
+    if mark == usual:
+        example = clean(cells[column][position])
+        table.notes.append(f"{example} was read as a decimal; if it is thousands, give --decimal.")
         return mark
     index = int(np.flatnonzero(needed[column])[position])
     raise table.error(index, column, _problem(clean(cells[column][position]), _OTHER[mark]))

@@ -175,6 +175,8 @@ def tiff(path: Path, key: str | None, axis: int | None) -> Source:
         tifffile.logger().removeFilter(record)
     if complaints:
         raise ValueError(f"it is truncated or damaged: {complaints[0]}")
+    if axis or ("C" in series.axes and len(series.shape) > 3):
+        raise ValueError("task.axis is set, or it has several channels; save one page an image")
     if len(file.pages) == 1 and len(series.shape) == 3 and not series.axes.endswith("S"):
         require_small(series.nbytes)  # several images stored as planes of one page
         return _from_array(series.asarray(), 0)

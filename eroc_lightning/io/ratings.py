@@ -16,6 +16,7 @@ from eroc_lightning.storage import atomic
 
 MAX_OBSERVERS = 200
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
+_ORDER = ("case", "image", "index", "slice")
 _OF_THETA = ("estimate", "true", "truth")
 
 
@@ -183,9 +184,13 @@ def read_truth(path: Path, names: Sequence[str]) -> np.ndarray:
     table = read_table(
         path,
         required=lambda header: set(names) <= set(map(parameter, header)),
-        wanted=lambda column: parameter(column) in names,
+        wanted=lambda column: parameter(column) in names or column in _ORDER,
         expected=f"columns {', '.join(names)}",
     )
+    for column in set(_ORDER) & set(table.columns):
+        cells = [clean(cell) for cell in table.columns.pop(column)]
+        if all(map(str.isdecimal, cells)) and cells != sorted(cells, key=int):
+            raise InputError(f"{path}: {column} is out of order; sort the rows as the images are")
     if len(table.columns) > len(names):
         raise InputError(f"{path} has both P and true_P for one parameter; remove one")
     values = numbers(table, dict.fromkeys(table.columns, np.ones(len(table.rows), bool)))

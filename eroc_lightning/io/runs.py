@@ -2,36 +2,37 @@
 
 import platform
 import shutil
-from importlib import metadata
+import uuid
 from pathlib import Path
 from typing import Any
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.storage import read_json, write_json
+from eroc_lightning.storage import read_json, write_json, write_text
 
-RESULTS, RUN, SWEEP, SEARCH, TRIAL, ERROR = (
-    "results.json",
-    "run.json",
-    "sweep.json",
-    "search.json",
-    "trial.json",
-    "error.txt",
+RESULTS = "results.json"
+RUN = "run.json"
+TRIAL = "trial.json"
+SWEEP = "sweep.json"
+SEARCH = "search.json"
+JOB = "job.json"
+ERROR = "error.txt"
+SAMPLES_FORMAT = 1
+_WORK = (
+    RESULTS,
+    TRIAL,
+    "ratings.csv",
+    "checkpoints/last.ckpt",
+    "checkpoints/posterior.ckpt",
+    "stages",
 )
-_REPORTS = ("report.html", "eroc.png", "eroc.pdf", "samples.pdf", "training.pdf")
-_OF_A_RUN = (RESULTS, TRIAL, "ratings.csv", "samples.npz", "checkpoints", "stages")
-_OF_A_SWEEP = (
-    SWEEP,
-    SEARCH,
-    "summary.csv",
-    "summary.png",
-    "summary.pdf",
-    "search.png",
-    "search.pdf",
-)
+_DERIVED = ("report.html", "eroc.png", "eroc.pdf", "samples.npz", "samples.pdf", "training.pdf")
+_LOGS = ("tensorboard/multitask", "tensorboard/posterior")
 _LIBRARIES = ("eroc_lightning", "torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
 
 
 def versions() -> dict[str, str]:
+    from importlib import metadata  # slow to import, and `score` has no use for it
+
     found = {"python": platform.python_version()}
     for name in _LIBRARIES:
         try:
@@ -56,48 +57,70 @@ def clear_stages(folder: Path) -> None:
     _remove(folder, ("stages",))
 
 
-def _clear_run(folder: Path, keep: Path | None = None) -> None:
-    _remove(folder, (*_OF_A_RUN, *_REPORTS, "tensorboard", RUN, ERROR), keep)
+def holds_results(folder: Path) -> bool:
+    """Whether a study finished here. `score` writes a results.json too, with no `training`."""
+    try:
+        return "training" in read_json(folder / RESULTS)
+    except InputError:
+        return False
 
 
-def holds_work(folder: Path) -> bool:
-    return any((folder / name).exists() for name in (*_OF_A_RUN, SWEEP))
+def _holds_any(folder: Path, names: tuple[str, ...]) -> bool:
+    return any((folder / name).exists() for name in names)
 
 
 def is_finished(folder: Path) -> bool:
-    return (folder / RESULTS).exists() or (folder / TRIAL).exists()
+    return _holds_any(folder, (RESULTS, TRIAL))
 
 
 def is_same_run(folder: Path, config: dict[str, Any]) -> bool:
-    return (folder / RUN).exists() and read_json(folder / RUN)["config"] == config
+    return (folder / RUN).exists() and read_json(folder / RUN).get("config") == config
 
 
-def claim_run(
-    folder: Path, record: dict[str, Any], overwrite: bool, keep: Path | None = None
-) -> None:
+def claim_run(folder: Path, record: dict[str, Any], overwrite: bool, keep: Path | None) -> None:
     """Take the folder for a run. An unfinished run with the same settings is left to resume."""
-    resuming = is_same_run(folder, record["config"]) and not is_finished(folder)
-    if overwrite and not (folder / SWEEP).exists():
-        _clear_run(folder, keep)
-    elif holds_work(folder) and not resuming:
+    ours = (folder / RUN).exists() or holds_results(folder)
+    if (folder / SWEEP).exists() or (not ours and _holds_any(folder, _WORK + _DERIVED)):
+        raise InputError(
+            f"hydra.run.dir: {folder} holds files that a run would replace but did not write; "
+            "choose another folder"
+        )
+    if overwrite:
+        _remove(folder, _WORK + _DERIVED + _LOGS, keep)
+    elif is_finished(folder) or (
+        _holds_any(folder, _WORK) and not is_same_run(folder, record["config"])
+    ):
         raise _occupied(folder, "hydra.run.dir")
-    _remove(folder, (ERROR,))
     write_json(folder / RUN, record)
 
 
 def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
-    """Take the folder for a sweep. The same sweep again runs only its unfinished jobs."""
-    same = (folder / SWEEP).exists() and read_json(folder / SWEEP)["arguments"] == record[
-        "arguments"
-    ]
-    if overwrite:
-        for job in job_folders(folder) if (folder / SWEEP).exists() else ():
-            _clear_run(job)
-        _remove(folder, _OF_A_SWEEP)
-        _clear_run(folder)
-    elif holds_work(folder) and not same:
-        raise _occupied(folder, "hydra.sweep.dir")
-    write_json(folder / SWEEP, record)
+    """Take the folder for a sweep. The same sweep again runs only its unfinished jobs.
+
+    Nothing of an earlier sweep's jobs is removed here: each new job does that, once it has
+    checked its own settings.
+    """
+    earlier = read_json(folder / SWEEP) if (folder / SWEEP).exists() else None
+    if earlier is None and _holds_any(folder, (*_WORK, "report.html", "summary.csv")):
+        raise InputError(
+            f"hydra.sweep.dir: {folder} holds files that no sweep wrote; choose another folder"
+        )
+    if earlier and not overwrite and job_folders(folder):
+        if earlier["arguments"] != record["arguments"]:
+            raise _occupied(folder, "hydra.sweep.dir")
+        return
+    if earlier:
+        _remove(folder, (SEARCH,))
+    write_json(folder / SWEEP, record | {"id": uuid.uuid4().hex, "overwrite": overwrite})
+
+
+def enlist_job(folder: Path, number: int, overrides: list[str]) -> bool:
+    """Enter a job in its sweep, as failed until it succeeds. Returns whether it may overwrite."""
+    sweep = next(read_json(p / SWEEP) for p in folder.parents if (p / SWEEP).exists())
+    returning = (folder / JOB).exists() and read_json(folder / JOB)["sweep"] == sweep["id"]
+    write_text(folder / ERROR, "stopped before its end\n")
+    write_json(folder / JOB, {"sweep": sweep["id"], "job": number, "overrides": overrides})
+    return sweep["overwrite"] and not returning
 
 
 def _occupied(folder: Path, setting: str) -> InputError:
@@ -108,6 +131,11 @@ def _occupied(folder: Path, setting: str) -> InputError:
 
 
 def job_folders(sweep: Path) -> list[Path]:
-    """The folders of a sweep's jobs, in the order in which they were launched."""
-    folders = [path.parent for path in sweep.rglob(RUN) if path.parent != sweep]
-    return sorted(folders, key=lambda folder: (read_json(folder / RUN).get("job") or 0, folder))
+    """The folders of this sweep's own jobs, in the order in which they were launched."""
+    jobs, own = (
+        {path.parent: read_json(path) for path in sweep.rglob(JOB)},
+        read_json(sweep / SWEEP)["id"],
+    )
+    return sorted(
+        (f for f, job in jobs.items() if job["sweep"] == own), key=lambda f: jobs[f]["job"]
+    )

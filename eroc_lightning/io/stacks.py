@@ -1,6 +1,7 @@
 """Image stacks in any supported format, behind one lazy interface."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -35,16 +36,38 @@ def reading(path: Path) -> Iterator[None]:
 class ImageStack:
     """Images (N, H, W), read when they are indexed. A small stack is read at once."""
 
-    def __init__(self, path: Path, source: Source, region: tuple[slice, slice]) -> None:
-        self.path, self._source, self._region = path, source, region
-        self.shape: tuple[int, ...] = (source.shape[0], *self._read(source.shape[0] - 1).shape)
+    def __init__(
+        self, path: Path, key: str | None, axis: int | None, roi: Sequence[int] | None
+    ) -> None:
+        self.path, self._options = path, (key, axis)
+        self._opened: dict[int, Source] = {}
+        shape = self._source().shape
+        if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
+            raise InputError(f"{path} has shape {shape}; give grey images (N, H, W)")
+        if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
+            raise InputError(
+                f"{path} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
+                "crop or split it"
+            )
+        self._region = _region(roi, shape)
+        self.shape: tuple[int, ...] = (shape[0], *self._read(shape[0] - 1).shape)
         self._memory: np.ndarray | None = None
         if math.prod(self.shape) <= _KEEP_IN_MEMORY_PIXELS:
             self._memory = self[:]
 
+    def _source(self) -> Source:
+        """Each process opens the file for itself, since workers cannot share a handle."""
+        if os.getpid() not in self._opened:
+            with reading(self.path):
+                self._opened[os.getpid()] = reader_for(self.path)(self.path, *self._options)
+        return self._opened[os.getpid()]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": {}}
+
     def _read(self, index: int) -> np.ndarray:
         with reading(self.path):
-            image = np.asarray(self._source.read(index))[self._region]
+            image = np.asarray(self._source().read(index))[self._region]
         if image.dtype.kind not in "biuf":
             raise InputError(f"{self.path} holds {image.dtype} values; save real numbers")
         if not np.isfinite(image).all():
@@ -80,17 +103,7 @@ def open_stack(
         file, key = Path(parts[0]), parts[2]
     if not file.exists():
         raise InputError(f"{file} does not exist; check the path")
-    with reading(file):
-        source = reader_for(file)(file, key, axis)
-    shape = source.shape
-    if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
-        raise InputError(f"{file} has shape {shape}; give grey images (N, H, W)")
-    if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
-        raise InputError(
-            f"{file} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
-            "crop or split it"
-        )
-    return ImageStack(file, source, _region(roi, shape))
+    return ImageStack(file, key, axis, roi)
 
 
 def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:

@@ -196,13 +196,15 @@ def _fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> None:
             raise InputError(f"{path} has two columns named {name}; rename one")
         table.columns[name] = []
     targets = [(header.index(name), cells.append) for name, cells in table.columns.items()]
+    unused = [i for i, name in enumerate(header) if name not in table.columns]
     width = max(i for i, name in enumerate(header) if name) + 1
     for number, row in rows:
         if not "".join(row).strip(" \t\xa0\x1a\ufeff"):
             continue
         if len(row) != width:
             # In a text file, surplus cells mean that a delimiter inside a value shifted the rest.
-            if table.delimiter and any(map(clean, row[len(header) :])):
+            spilled = any(row[i].strip().isdigit() for i in unused if len(row) > len(header))
+            if table.delimiter and (spilled or any(map(clean, row[len(header) :]))):
                 raise InputError(
                     f"{path}, row {number}: {len(row)} cells under {len(header)} headings; quote "
                     "values that contain the separator, such as decimal commas"

@@ -59,7 +59,8 @@ class PosteriorNetwork(Network):
         self.head, self.to_grid = Head(channels, 4, front), ToGrid(front, grid)
         self.filter_gain = nn.Parameter(torch.full((front.widths, 1, 1), 0.5))
         self.cleaning_gain = nn.Parameter(torch.tensor(0.0))
-        self.symmetries = task.symmetries()[:_MOST_VIEWS]
+        square = grid.shape[-1] == grid.shape[-2]
+        self.symmetries = [s for s in task.symmetries() if square or not s.transpose][:_MOST_VIEWS]
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
         self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
         self.teacher: KnownBackgroundRatio | None = None

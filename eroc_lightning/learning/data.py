@@ -28,7 +28,9 @@ class Pool:
         self.task, self.size, self.augment = task, size, augment
         self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
         identity = task.identity()
-        key = content_key(identity["system"], identity["background"], size, seed)
+        # A sample is part of the key, so that a change to the background's code shows too.
+        sample = task.backgrounds(2, stream(seed, "pool", "sample"), "train").bfloat16().float()
+        key = content_key(identity["system"], identity["background"], size, seed, sample.numpy())
         path = cache / f"pool-{POOL_FORMAT}-{key}.npy"
         if not path.exists():
             blocks = (

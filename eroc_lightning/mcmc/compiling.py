@@ -57,14 +57,14 @@ def _inverse_power(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
     return 1 / total
 
 
-def decay(x: Tensor, inline: bool = False) -> Tensor:
+def decay(x: Tensor) -> Tensor:
     """exp(−x) for x ≥ 0, to 10⁻⁶."""
     x = x.clamp(max=30)
-    return _inverse_power(x, _EXP) if inline or torch.compiler.is_compiling() else x.neg().exp()
+    return _inverse_power(x, _EXP) if torch.compiler.is_compiling() else x.neg().exp()
 
 
-def erf(x: Tensor, inline: bool = False) -> Tensor:
+def erf(x: Tensor) -> Tensor:
     """erf(x) for x ≥ 0, to 2·10⁻⁶ (Abramowitz and Stegun 7.1.28)."""
-    if inline or torch.compiler.is_compiling():
+    if torch.compiler.is_compiling():
         return 1 - _inverse_power(x.abs(), _ERF)
     return x.erf()

@@ -66,14 +66,14 @@ class Sampler:
     """How to sample. A sweep is a few moves for each lump, then an update of θ.
 
     `kind` is "fast" (inner products), "plain" (the paper's) or "auto". Up to `retries` times,
-    the most doubtful fifth of the last round is run again, for longer and with parallel
-    tempering. `compile` None compiles when the job is long enough to repay it.
+    the most doubtful fifth of the last round is run again, with parallel
+    tempering and for longer. `compile` None compiles when the job is long enough to repay it.
     """
 
     kind: str = "auto"
     chains: int = 4
-    burn_in: int = 90
-    sweeps: int = 160
+    burn_in: int = 75
+    sweeps: int = 140
     retries: int = 2
     signal_step: float | None = None
     compile: bool | None = None
@@ -174,14 +174,15 @@ class Sampler:
         compile: bool,
     ) -> Sampled:
         chains: FastChains | PlainChains
+        longer = 3**retry
         if self.method(task) == "fast":
             compile = compile and compiler_works(images.device)
             chains = FastChains(task, images, self.chains, generator, retry > 0, compile)
+            longer = max(1, longer // 3)  # the first retry spends its effort on tempering
         else:
             chains = PlainChains(task, images, self.chains, generator, self.signal_step)
-        longer = 1.5 * 3 ** (retry - 1) if retry else 1
-        chains.burn_in(round(self.burn_in * longer))
-        return _checked(chains.collect(round(self.sweeps * longer)), retry)
+        chains.burn_in(self.burn_in * longer)
+        return _checked(chains.collect(self.sweeps * longer), retry)
 
 
 _WITH_DENSITY = (KnownBackground, LumpyBackground)

@@ -118,10 +118,8 @@ class Lab:
     def training_records(self) -> dict[str, Any]:
         """The course of training, for each network that was used."""
         used = {kind: c for kind, c in self.checkpoints.items() if kind in self._shared}
-        return {
-            kind: {key: c[key] for key in ("steps_done", "seconds", "history")}
-            for kind, c in used.items()
-        }
+        keys = ("architecture", "cells", "steps_done", "seconds", "history")
+        return {kind: {key: c[key] for key in keys} for kind, c in used.items()}
 
     def notes(self, kind: str) -> list[str]:
         """What is amiss with a network that was given."""

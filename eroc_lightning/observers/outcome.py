@@ -15,10 +15,10 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.imaging.identity import describe
 from eroc_lightning.imaging.task import Task
 from eroc_lightning.io.cases import TestSet
+from eroc_lightning.io.runs import SAMPLES_FORMAT
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.storage import atomic, content_key
 
-SAMPLES_FORMAT = 1
 _SAMPLES = 4
 
 
@@ -40,9 +40,9 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     own = {
         key: value for key, value in vars(observer).items() if isinstance(value, int | float | str)
     }
-    settings = [name, type(observer), own, lab.utility, lab.sampler, lab.seed, lab.checkpoint]
-    images = test.case, np.asarray(test.images[:8])
-    path = lab.stages / f"rated-{content_key(describe(settings), lab.task.identity(), *images)}.pt"
+    weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
+    settings = describe([name, type(observer), own, weights, lab.utility, lab.sampler, lab.seed])
+    path = lab.stages / f"rated-{content_key(settings, lab.task.identity(), test.digest())}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds

@@ -49,6 +49,8 @@ class ScanningObserver(Observer):
         mean, filters = self.design(signals)
         self.mean, self.filters = mean.double(), filters.flatten(1).double()
         self.energy = (filters * signals).sum((1, 2)).double().view(self.grid.shape[1:])
+        if not self.grid.names:  # a mere constant then, but one that differs from fold to fold
+            self.energy.zero_()
 
     def rate(self, images: Tensor) -> Observation:
         responses = (images - self.mean).flatten(1) @ self.filters.T

@@ -35,13 +35,16 @@ class CenteredSlo(ScanningObserver):
         self.require_images(50, self.task.available("train", False))
 
     def design(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        mean, factor = self.lab.shared(f"covariance of {self.samples}", self._statistics)
-        solved = torch.cholesky_solve(torch.cat([mean[None], signals]).flatten(1).T, factor).T
-        self.background_filter = solved[0]
-        return mean, solved[1:].reshape(signals.shape)
+        mean, factor = self.statistics()
+        return mean, torch.cholesky_solve(signals.flatten(1).double().T, factor).T.reshape(
+            signals.shape
+        )
 
-    def _statistics(self) -> tuple[Tensor, Tensor]:
+    def statistics(self) -> tuple[Tensor, Tensor]:
         """b̄ (H, W) and the Cholesky factor of K."""
+        return self.lab.shared(f"covariance of {self.samples}", self._measure)
+
+    def _measure(self) -> tuple[Tensor, Tensor]:
         task = self.task
         if isinstance(task, SimulatedTask) and not task.process:
             sizes = enumerate(progress("covariance", task.block_sizes(self.samples)))
@@ -62,12 +65,19 @@ class CenteredSlo(ScanningObserver):
 class Slo(CenteredSlo):
     """As the paper prints it: ḡ(θ)ᵀK⁻¹g − ḡ(θ)ᵀK⁻¹ḡ(θ) / 2 + log p(θ), with ḡ = b̄ + s(θ).
 
-    That is the centred form plus b̄ᵀK⁻¹(g − b̄ / 2), which is free of θ and only adds noise.
+    That is the centred form plus b̄ᵀK⁻¹(g − b̄) and a constant. The term is free of θ, and only
+    adds noise. Finished images have no natural zero, so there b̄ counts from its own mean.
     """
+
+    def fit(self) -> None:
+        super().fit()
+        level = 0 if isinstance(self.task, SimulatedTask) else self.mean.mean()
+        background = (self.mean - level).reshape(-1, 1)
+        self.background_filter = torch.cholesky_solve(background, self.statistics()[1])[:, 0]
 
     def rate(self, images: Tensor) -> Observation:
         centred = super().rate(images)
-        extra = (images - self.mean / 2).flatten(1) @ self.background_filter
+        extra = (images - self.mean).flatten(1) @ self.background_filter
         return replace(centred, rating=centred.rating + extra)
 
 

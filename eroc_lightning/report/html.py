@@ -8,11 +8,9 @@ from jinja2 import Environment, PackageLoader
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings
-from eroc_lightning.io.runs import RESULTS, SEARCH, SWEEP
+from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, holds_results
 from eroc_lightning.report import figures, sweeps, text
 from eroc_lightning.storage import read_json, require_format, write_text
-
-_NEWEST_SAMPLES = 1
 
 
 class Section(NamedTuple):
@@ -62,11 +60,12 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         sections.append(Section("Diagnostics and calibration", caption, items=findings))
     if (folder / "samples.npz").exists():
         with np.load(folder / "samples.npz", allow_pickle=False) as samples:
-            require_format(folder / "samples.npz", int(samples["format"]), _NEWEST_SAMPLES)
+            require_format(folder / "samples.npz", int(samples["format"]), SAMPLES_FORMAT)
             figure = figures.samples_figure(dict(samples), list(results["observers"]))
         caption = (
-            "The first signal-present test images, above any posteriors of θ (maps show the square "
-            "root). A circle or a black line is the truth, and a cross is the estimate."
+            "The first signal-present test images, above any posteriors of θ (maps span the prior, "
+            "and show the square root). A circle or a black line is the truth, and a cross is the "
+            "estimate."
         )
         sections.append(
             Section("Sample images", caption, figures.publish(figure, folder / "samples"))
@@ -134,7 +133,7 @@ def write_report(folder: Path) -> None:
     """Rebuild the report and figures of a run or a sweep from what its folder stores."""
     if (folder / SWEEP).exists():
         write_sweep_report(folder)
-    elif (folder / RESULTS).exists() and (folder / "ratings.csv").exists():
+    elif holds_results(folder) and (folder / "ratings.csv").exists():
         write_run_report(folder)
     else:
         raise InputError(

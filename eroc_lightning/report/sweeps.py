@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings, write_csv
-from eroc_lightning.io.runs import ERROR, RESULTS, RUN, job_folders
+from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.report.figures import COLOURS, legend, line_styles
 from eroc_lightning.report.text import Rows, interval, number, printable
 from eroc_lightning.storage import read_json
@@ -43,7 +43,7 @@ def summarise(folder: Path) -> Summary:
     """Read the jobs' folders, and write summary.csv."""
     jobs = job_folders(folder)
     settings = [
-        dict(o.lstrip("+").partition("=")[::2] for o in read_json(job / RUN)["overrides"])
+        dict(o.lstrip("+").partition("=")[::2] for o in read_json(job / JOB)["overrides"])
         for job in jobs
     ]
     keys = dict.fromkeys(key for setting in settings for key in setting)
@@ -54,12 +54,8 @@ def summarise(folder: Path) -> Summary:
             "job": job.relative_to(folder).as_posix(),
             "settings": [setting.get(k, "") for k in swept],
         }
-        if not (job / RESULTS).exists():
-            cause = (
-                (job / ERROR).read_text("utf-8").splitlines()[0]
-                if (job / ERROR).exists()
-                else "stopped before its end"
-            )
+        if (job / ERROR).exists():
+            cause = (job / ERROR).read_text("utf-8").partition("\n")[0]
             rows.append(point | {"status": "failed", "message": cause})
             continue
         for name, entry in read_json(job / RESULTS)["observers"].items():
