@@ -9,7 +9,7 @@ import SimpleITK
 import tifffile
 
 import eroc_lightning as eroc
-from eroc_lightning.io import formats, stacks
+from eroc_lightning.io import scans, stacks
 
 STACK = np.random.default_rng(0).integers(-1000, 1000, (11, 24, 32)).astype(np.int16)
 
@@ -80,7 +80,7 @@ WRITERS = {
 def test_every_format_gives_the_same_images(tmp_path, monkeypatch, name, lazy):
     if lazy:
         monkeypatch.setattr(stacks, "_KEEP_IN_MEMORY_PIXELS", 0)
-        monkeypatch.setattr(formats, "_READ_VOLUME_WHOLE", 0)
+        monkeypatch.setattr(scans, "_READ_VOLUME_WHOLE", 0)
     (folder := tmp_path / "données brutes").mkdir()
     WRITERS[name](folder / name, STACK)
     assert np.array_equal(eroc.open_stack(folder / name)[:], STACK)

@@ -11,7 +11,8 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.imaging.stored import StackTask, StoredBackground
+from eroc_lightning.imaging.stack_task import StackTask
+from eroc_lightning.imaging.stored import StoredBackground
 from eroc_lightning.imaging.system import System
 from eroc_lightning.imaging.task import SimulatedTask, Task
 from eroc_lightning.io.ratings import read_truth

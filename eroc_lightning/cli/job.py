@@ -42,45 +42,54 @@ def invocation(arguments: list[str]) -> dict[str, Any]:
     return {"arguments": kept, "command": command, "cwd": os.getcwd()}
 
 
+def how_to_resume(folder: Path) -> str:
+    return f"To go on: python -m eroc_lightning resume {shlex.quote(str(folder))}"
+
+
 def run_job(cfg: DictConfig) -> dict[str, Any] | None:
-    """In a sweep, a failure is recorded in the job's folder and costs no other job."""
     hydra = HydraConfig.get()
-    folder, overrides = Path(hydra.runtime.output_dir), list(hydra.overrides.task)
-    folders = config_folders(hydra)
-    flags = [flag for path in folders for flag in ("--config-dir", str(path))]
-    record = invocation([*flags, *overrides])
+    flags = [flag for path in config_folders(hydra) for flag in ("--config-dir", str(path))]
+    record = invocation([*flags, *hydra.overrides.task])
     record["overrides"] = record["arguments"][len(flags) :]
-    if hydra.mode != RunMode.MULTIRUN:
-        try:
-            if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
-                print(f"\n{for_terminal(results)}\n\nResults: {folder}")
-        except (InputError, OSError) as error:
-            raise Refused(error) from None
-        except KeyboardInterrupt as stop:
-            if (folder / runs.RUN).exists():
-                stop.add_note(
-                    f"To go on: python -m eroc_lightning resume {shlex.quote(str(folder))}"
-                )
-            raise
-        finally:
-            if not any(folder.iterdir()) and folder != Path.cwd():
-                folder.rmdir()
-        return None
-    notify(f"job {hydra.job.num}: {' '.join(overrides)}")
+    if hydra.mode == RunMode.MULTIRUN:
+        return _run_in_sweep(cfg, Path(hydra.runtime.output_dir), record, hydra.job.num)
+    _run_alone(cfg, Path(hydra.runtime.output_dir), record)
+    return None
+
+
+def _run_alone(cfg: DictConfig, folder: Path, record: dict[str, Any]) -> None:
+    try:
+        if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
+            print(f"\n{for_terminal(results)}\n\nResults: {folder}")
+    except (InputError, OSError) as error:
+        raise Refused(error) from None
+    except KeyboardInterrupt as stop:
+        if (folder / runs.RUN).exists():
+            stop.add_note(how_to_resume(folder))
+        raise
+    finally:
+        if not any(folder.iterdir()) and folder != Path.cwd():
+            folder.rmdir()  # Hydra made it for a run that was refused
+
+
+def _run_in_sweep(
+    cfg: DictConfig, folder: Path, record: dict[str, Any], number: int
+) -> dict[str, Any] | None:
+    """A failure is recorded in the job's folder, and costs no other job."""
+    notify(f"job {number}: {' '.join(record['overrides'])}")
     try:
         leads = is_first_process(distributed=cfg.trainer.devices != 1)
-        overwrite = leads and runs.enlist_job(folder, hydra.job.num, record["overrides"])
+        overwrite = leads and runs.enlist_job(folder, number, record["overrides"])
         results = _work(cfg, folder, record, overwrite, reuse=not overwrite)
         if leads:
             (folder / runs.ERROR).unlink()
         return results
     except Exception as error:
-        expected = isinstance(error, InputError)
-        message = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
-        notify(f"job {hydra.job.num} failed: {message}")
-        write_text(
-            folder / runs.ERROR, message + "\n" + ("" if expected else traceback.format_exc())
-        )
+        message, details = one_line(error), ""
+        if not isinstance(error, InputError):
+            message, details = f"{type(error).__name__}: {message}", traceback.format_exc()
+        notify(f"job {number} failed: {message}")
+        write_text(folder / runs.ERROR, f"{message}\n{details}")
         return None
 
 
@@ -96,6 +105,8 @@ def _work(
     config = resolved(cfg)
     require_choice((True, False), overwrite=config.pop("overwrite"))
     is_trial = config.pop("trial", False)
+    if is_trial and config["checkpoint"]:
+        raise InputError("checkpoint= would skip the training that the search compares; drop it")
     # Launchers set their workers' thread counts, and sums depend on the count in the last digits.
     threads = config["threads"] or min(
         int(os.environ.get(THREADS_VARIABLE, processors())), processors()
@@ -113,12 +124,9 @@ def _work(
         runs.claim_run(folder, record, overwrite, keep)
     if study:
         return study.run({"command": record["command"], "config": config})
-    if lab.checkpoint:
-        raise InputError("checkpoint= would skip the training that the search compares; drop it")
     lab.network("multitask")
     history = lab.checkpoints["multitask"]["history"]
-    losses = (
-        min(history, key=lambda e: e["detection_loss"]) if lab.training.keep_best else history[-1]
-    )
+    best = min(history, key=lambda entry: entry["detection_loss"])
+    losses = best if lab.training.keep_best else history[-1]
     write_json(folder / runs.TRIAL, losses)
     return losses

@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,14 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted
-from eroc_lightning.cli.job import THREADS_VARIABLE, Refused, invocation, processors, run_job
+from eroc_lightning.cli.job import (
+    THREADS_VARIABLE,
+    Refused,
+    how_to_resume,
+    invocation,
+    processors,
+    run_job,
+)
 from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.errors import InputError
 from eroc_lightning.io import runs
@@ -81,9 +87,7 @@ def launch(arguments: list[str]) -> None:
         raise explain(error, arguments) from None
     except KeyboardInterrupt as stop:
         if ClaimSweep.folder:
-            stop.add_note(
-                f"To go on: python -m eroc_lightning resume {shlex.quote(str(ClaimSweep.folder))}"
-            )
+            stop.add_note(how_to_resume(ClaimSweep.folder))
         raise
     except Exception as error:
         if not ClaimSweep.folder:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,31 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import InputError, SettingError, require_choice
-from eroc_lightning.io.formats import Source, reader_for, reason
+from eroc_lightning.io import arrays, scans
+from eroc_lightning.io.arrays import Source, reason
 
 MAX_IMAGE_PIXELS = 8192 * 8192
 MAX_STACK_PIXELS = 2**36
 _KEEP_IN_MEMORY_PIXELS = 2**25
+READERS = {
+    ".npy": arrays.npy,
+    ".npz": arrays.npz,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), arrays.hdf5),
+    ".mat": arrays.matlab,
+    **dict.fromkeys((".tif", ".tiff"), scans.tiff),
+    **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".dcm"), scans.volume),
+}
+
+
+def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
+    if path.is_dir():
+        return scans.folder
+    for suffix, reader in READERS.items():
+        if path.name.lower().endswith(suffix):
+            return reader
+    raise InputError(
+        f"{path} is not a known image format; use {', '.join(READERS)} or a DICOM folder"
+    )
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from eroc_lightning.storage import atomic, content_key
 CACHE_FORMAT = 1
 R_HAT_LIMIT = 1.1
 LOG_LAMBDA_TOLERANCE = 0.25
-_RETRY_SHARE = 0.2
+_RETRY_SHARE = 0.25
 _ALWAYS_RETRIED = 8
 _STEPS_WORTH_COMPILING = 2e7
 
@@ -66,7 +66,7 @@ class Sampler:
     """How to sample. A sweep is a few moves for each lump, then an update of θ.
 
     `kind` is "fast" (inner products), "plain" (the paper's) or "auto". Up to `retries` times,
-    the most doubtful fifth of the last round is run again, with parallel
+    the most doubtful quarter of the last round is run again, with parallel
     tempering and for longer. `compile` None compiles when the job is long enough to repay it.
     """
 

@@ -10,6 +10,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings
 from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, holds_results
 from eroc_lightning.report import figures, sweeps, text
+from eroc_lightning.report.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.storage import read_json, require_format, write_text
 
 
@@ -88,44 +89,33 @@ def write_sweep_report(folder: Path) -> tuple[str, bool]:
     """Returns the summary for a terminal, and whether every job succeeded."""
     repeat = Section("To repeat this sweep", code=read_json(folder / SWEEP)["command"])
     with figures.styled():
-        if (folder / SEARCH).exists():
-            search = read_json(folder / SEARCH)
-            image = figures.publish(sweeps.search_figure(search), folder / "search", png=True)
-            rows, verdict = sweeps.search_rows(search), sweeps.search_verdict(search)
-            sweeps.write_trials(folder, search)
-            _write(
-                folder,
-                "Capacity search",
-                [],
-                [Section("Validation losses", verdict, image, rows), repeat],
-            )
-            return f"{text.table(rows)}\n\n{verdict}", search["shared_layers"] is not None
-        summary = sweeps.summarise(folder)
-        rows, remarks = sweeps.summary_rows(summary), sweeps.summary_remarks(summary)
-        image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
-        caption = (
-            "Points share their random draws, so the shortfall from an observer's best point is a "
-            "paired difference, and more precise than the intervals suggest."
-        )
-        jobs = {row["job"]: row for row in summary.rows if row["status"] == "ok"}
-        points = []
-        for job, row in jobs.items():
-            label = " ".join(
-                f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True)
-            )
-            points.append(
-                (
-                    f"Job {job}: {label}",
-                    _run_sections(folder / job, read_json(folder / job / RESULTS)),
-                )
-            )
-        _write(
-            folder,
-            "EROC sweep",
-            remarks,
-            [Section("AEROC", caption, image, rows), repeat],
-            points=points,
-        )
+        return (_search_report if (folder / SEARCH).exists() else _grid_report)(folder, repeat)
+
+
+def _search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    search = read_json(folder / SEARCH)
+    image = figures.publish(search_figure(search), folder / "search", png=True)
+    rows, verdict = search_rows(search), search_verdict(search)
+    write_trials(folder, search)
+    losses = Section("Validation losses", verdict, image, rows)
+    _write(folder, "Capacity search", [], [losses, repeat])
+    return f"{text.table(rows)}\n\n{verdict}", search["shared_layers"] is not None
+
+
+def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    summary, points = sweeps.summarise(folder), []
+    rows, remarks = sweeps.summary_rows(summary), sweeps.summary_remarks(summary)
+    image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
+    caption = (
+        "Points share their random draws, so the shortfall from an observer's best point is a "
+        "paired difference, and more precise than the intervals suggest."
+    )
+    for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
+        label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))
+        sections = _run_sections(folder / job, read_json(folder / job / RESULTS))
+        points.append((f"Job {job}: {label}", sections))
+    areas = Section("AEROC", caption, image, rows)
+    _write(folder, "EROC sweep", remarks, [areas, repeat], points=points)
     return "\n".join([text.table(rows), *map(text.printable, remarks)]), not summary.failures
 
 

@@ -1,4 +1,4 @@
-"""The summary of a sweep or a search: its table and its plot."""
+"""The summary of a sweep: its table and its plot."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings, write_csv
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
-from eroc_lightning.report.figures import COLOURS, legend, line_styles
+from eroc_lightning.report.figures import legend, line_styles
 from eroc_lightning.report.text import Rows, interval, number, printable
 from eroc_lightning.storage import read_json
 
@@ -158,41 +157,3 @@ def summary_figure(summary: Summary) -> Figure:
             figure, lines + failed, [*series, *["failed"] * len(failed)], loc="outside right center"
         )
     return figure
-
-
-def search_rows(search: dict[str, Any]) -> Rows:
-    rows = [["shared layers", "estimation layers", "cross-entropy", "estimation loss"]]
-    for trial in search["trials"]:
-        depths = [str(trial["shared_layers"]), str(trial["estimation_layers"])]
-        rows.append([*depths, number(trial["detection_loss"]), number(trial["estimation_loss"])])
-    return rows
-
-
-def search_verdict(search: dict[str, Any]) -> str:
-    if search["shared_layers"] is None:
-        return "The search has not finished."
-    depths = (f"network.{key}={search[key]}" for key in ("shared_layers", "estimation_layers"))
-    verdict = f"Chosen: {' '.join(depths)}"
-    at_limit = search["max_layers"] in (search["shared_layers"], search["estimation_layers"])
-    return verdict + " (at the limit, hydra.sweeper.max_layers)" * at_limit
-
-
-def search_figure(search: dict[str, Any]) -> Figure:
-    figure = Figure((6.6, 2.8))
-    panels = (
-        ("shared_layers", "detection_loss", "estimation_layers", 1),
-        ("estimation_layers", "estimation_loss", "shared_layers", search["shared_layers"]),
-    )
-    for axes, (depth, loss, held, value) in zip(figure.subplots(1, 2), panels, strict=True):
-        points = [(trial[depth], trial[loss]) for trial in search["trials"] if trial[held] == value]
-        axes.plot(*np.reshape(points, (-1, 2)).T, marker="o", color=COLOURS[0])
-        if search[depth]:
-            axes.axvline(search[depth], color=COLOURS[1], linestyle="--")
-        axes.set(xlabel=depth.replace("_", " "), ylabel=f"validation {loss.replace('_', ' ')}")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
-
-
-def write_trials(folder: Path, search: dict[str, Any]) -> None:
-    columns = ("shared_layers", "estimation_layers", "detection_loss", "estimation_loss")
-    write_csv(folder / "summary.csv", columns, ([t[c] for c in columns] for t in search["trials"]))
