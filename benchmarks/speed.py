@@ -48,8 +48,8 @@ def scaling(folder: Path) -> None:
     """Chains at a third of their usual length keep this part short."""
     settings = [
         "observers=[mcmc]",
-        "sampler.burn_in=25",
-        "sampler.sweeps=47",
+        "sampler.burn_in=40",
+        "sampler.sweeps=67",
         "sampler.compile=true",
     ]
     _, small, large = (  # the first run fills the compiler's cache

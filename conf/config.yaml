@@ -57,8 +57,8 @@ trainer: # steps are mini-batches
 sampler:
   kind: auto # or fast, plain
   chains: 4
-  burn_in: 75
-  sweeps: 140
+  burn_in: 120
+  sweeps: 200
   retries: 2
   signal_step: null
   compile: null # null: when the job is long enough

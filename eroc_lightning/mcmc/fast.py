@@ -23,13 +23,13 @@ from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, Move, move_one, move_two, tally
 from eroc_lightning.mcmc.overlaps import Overlaps, knot_spacing, spline_basis, spline_weights
 
-STEPS_PER_LUMP = 10
+_STEPS_PER_LUMP = 6
 _PAIR_MOVE_EVERY = 5
 _MOST_RUNGS = 6
 # Past |log Λ| = 25 the two hypotheses fit the lumps too differently for a chain to cross between
 # them, and the decision is beyond doubt. Such chains stay with the hypothesis that holds.
 _ODDS = 25
-_CELLS_AT_ONCE = 2**18
+_CELLS_AT_ONCE = 2**19
 
 
 def _step(
@@ -53,6 +53,21 @@ def step_two(
     return _step(move, lumps, overlaps, beta, uniform)
 
 
+def _interpolate(templates: Tensor, knots: Tensor, weights: Tensor) -> Tensor:
+    """One axis of ⟨s, lump⟩: (V, R, nodes, knots), (C, slots, 4) → (C, V, slots · R, nodes)."""
+    table = templates.flatten(0, 2).T.contiguous()
+    values = F.embedding_bag(
+        knots.flatten(0, 1), table, per_sample_weights=weights.flatten(0, 1), mode="sum"
+    )
+    return values.view(*knots.shape[:2], *templates.shape[:3]).transpose(1, 2).flatten(2, 3)
+
+
+def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
+    """An index in proportion to its weight: (C, n), (C) → (C)."""
+    cumulative = weights.cumsum(1)
+    return (cumulative[:, :-1] < uniform[:, None] * cumulative[:, -1:]).sum(1)
+
+
 class FastChains:
     """`chains` chains on each image (N, H, W), each with hotter companions if `tempered`.
 
@@ -73,7 +88,7 @@ class FastChains:
         self.grid = grid = task.grid.on(device)
         self.shape, self.cold = (len(images), chains), len(images) * chains
         self.walk = walk = LumpWalk(task, generator, device)
-        self.steps = max(20, round(STEPS_PER_LUMP * walk.background.mean_count))
+        self.steps = max(20, round(_STEPS_PER_LUMP * walk.background.mean_count))
         self.kernel: Callable[..., Callable] = compiled if compile else lambda function: function
 
         spacing = knot_spacing(walk.width, walk.snr)
@@ -138,49 +153,55 @@ class FastChains:
         self.lumps = self.lumps.select(partner.where(accept, own))
         self.moves[:, MOVES.index("swap")] += torch.stack([accept.sum(), (partner != own).sum()])
 
-    def _signal_overlaps(self, templates: Tensor, centres: Tensor, weight: Tensor) -> Tensor:
-        """One axis of ⟨s, lump⟩: (V, R, nodes, knots), (slots, C) → (C, V, slots · R, nodes)."""
-        knots, weights = spline_weights(centres.T.flatten() / self.overlaps.spacing)
-        values = F.embedding_bag(
-            knots.T,
-            templates.flatten(0, 2).T.contiguous(),
-            per_sample_weights=(weights * weight.T.flatten()).T,
-            mode="sum",
-        )
-        return values.view(*centres.T.shape, *templates.shape[:3]).transpose(1, 2).flatten(2, 3)
-
     def draw_signal(self) -> Tensor:
         """Draw the hypothesis and θ given the lumps, and add p(H1, θ | g, b) to `mass`.
 
         Returns log Λ(g | b) and E[θ | g, b, H1]: (N, 1 + D, chains).
         """
-        uniform, size = self.walk.uniform(2, self.cold), max(16, _CELLS_AT_ONCE // self.grid.size)
-        blocks = (slice(i, min(i + size, self.cold)) for i in range(0, self.cold, size))
-        summary = torch.cat([self._draw_block(block, uniform[:, block]) for block in blocks])
+        cold, knots = self.lumps.select(slice(self.cold)), self.on_knots
+        uniform, size = self.walk.uniform(3, self.cold), max(16, _CELLS_AT_ONCE // self.grid.size)
+        at_y, at_x = (spline_weights(c.T / self.overlaps.spacing) for c in (cold.y, cold.x))
+        splines = [
+            p.permute(1, 2, 0).contiguous() for p in (at_y[0], at_y[1] * cold.alive.T, *at_x)
+        ]
+        blocks = zip(
+            *(p.split(size) for p in (self.image, self.mass, uniform.T, *splines)), strict=True
+        )
+        summary, line, column, present = map(
+            torch.cat, zip(*(self._draw(*b) for b in blocks), strict=True)
+        )
+
+        _, widths, ys, xs = self.grid.shape
+        self.cell, width = line * xs + column, line // ys % widths
+        amplitude = self.ratio.amplitudes[line // (widths * ys)] * present
+        rows = knots.rows[width, :, line % ys] * -amplitude[:, None, None]
+        tables = self.overlaps.tables[: self.cold].unflatten(0, self.shape)
+        torch.bmm(rows.mT, knots.columns[width, :, column], out=tables.flatten(0, 1))
+        tables += self.image_tables[:, None]
         return summary.view(*self.shape, -1).mT
 
-    def _draw_block(self, block: slice, uniform: Tensor) -> Tensor:
-        lumps, image, knots = self.lumps.select(block), self.image[block], self.on_knots
-        rows = self._signal_overlaps(knots.rows, lumps.y, lumps.alive)
-        columns = self._signal_overlaps(knots.columns, lumps.x, lumps.alive)
-        correlation = self.correlation[image].sub_(rows.mT @ columns)
+    def _draw(
+        self, image: Tensor, mass: Tensor, uniform: Tensor, *splines: Tensor
+    ) -> tuple[Tensor, ...]:
+        """For a block of chains whose maps fit in the processor's cache."""
+        rows = _interpolate(self.on_knots.rows, *splines[:2])
+        columns = _interpolate(self.on_knots.columns, *splines[2:])
+        correlation = self.correlation.index_select(0, image).sub_(rows.mT @ columns)
         weight = self.ratio.from_correlation(correlation)
         peak = weight.amax(1, keepdim=True)
-        cumulative = weight.sub_(peak).clamp_(min=-40).exp_().cumsum(1)
-        total = cumulative[:, -1:]
+        # Choosing a line of the grid and then a column avoids a running sum over every cell.
+        lines = weight.sub_(peak).clamp_(min=-40).exp_().unflatten(1, (-1, self.grid.shape[-1]))
+        by_line, by_column = lines.sum(2), lines.sum(1)
+        total = by_line.sum(1, keepdim=True)
         log_lambda = peak + total.log()
         chance = (log_lambda + self.log_odds[image, None]).clamp(min=-30).sigmoid()
-        self.mass[block].addcmul_(weight, chance / total)
+        mass.addcmul_(weight, chance / total)
 
-        cell = torch.searchsorted(cumulative, uniform[0, :, None] * total)[:, 0]
-        self.cell[block] = cell = cell.clamp(max=self.grid.size - 1)
-        _, widths, ys, xs = self.grid.shape
-        width, present = cell // (ys * xs) % widths, uniform[1] < chance[:, 0]
-        amplitude = self.ratio.amplitudes[cell // (widths * ys * xs)] * present
-        rows = knots.rows[width, :, cell // xs % ys] * -amplitude[:, None, None]
-        tables = torch.index_select(self.image_tables, 0, image, out=self.overlaps.tables[block])
-        tables.baddbmm_(rows.mT, knots.columns[width, :, cell % xs])
-        return torch.cat([log_lambda, weight @ self.grid.centres / total], 1)
+        line = _pick(by_line, uniform[:, 0])
+        column = _pick(lines[torch.arange(len(line), device=line.device), line], uniform[:, 1])
+        centres = self.grid.centres.unflatten(0, lines.shape[1:])
+        mean = (by_line @ centres[:, 0] + by_column @ (centres[0] - centres[0, 0])) / total
+        return torch.cat([log_lambda, mean], 1), line, column, uniform[:, 2] < chance[:, 0]
 
     def sweep(self) -> Tensor:
         self.move_lumps()

@@ -72,8 +72,8 @@ class Sampler:
 
     kind: str = "auto"
     chains: int = 4
-    burn_in: int = 75
-    sweeps: int = 140
+    burn_in: int = 120
+    sweeps: int = 200
     retries: int = 2
     signal_step: float | None = None
     compile: bool | None = None
@@ -146,7 +146,7 @@ class Sampler:
     def _with_retries(
         self, task: SimulatedTask, images: Tensor, generator: torch.Generator
     ) -> Sampled:
-        steps = 50 * len(images) * self.chains * (self.burn_in + self.sweeps)
+        steps = 30 * len(images) * self.chains * (self.burn_in + self.sweeps)
         compile = steps > _STEPS_WORTH_COMPILING if self.compile is None else self.compile
         result = self._run(task, images, generator, 0, compile)
         budget = float(len(images))
