@@ -9,7 +9,7 @@ run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

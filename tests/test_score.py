@@ -98,7 +98,7 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
         (HEADER + "a,1,0,1,\n,2,1,2,1\n", "row 3, column observer: the name is missing"),
         (HEADER + "a,1,1,0,5,0,7\n", "row 2: 7 cells under 5 headings"),
         (HEADER + "a,1,0,1_0,\n", "'1_0' is not a number"),
-        (HEADER + "a,1,0,1,\na,2,0,2,\n", "no signal-present cases"),
+        (HEADER + "a,1,0,1,\na,2,0,2,\n", "row 2, .* no signal-present cases"),
         ('present,rating,note\n0,1,"oops\n1,2,x\n1,3,y\n', "row 2: a quotation mark"),
         ('present,rating\n0,950\n1,"1,234"\n', "row 3, column rating: .* thousands or decimals"),
         ("present;rating\n0;0,5\n1;0.75\n", "row 3, column rating: .* decimal mark"),

@@ -10,6 +10,7 @@ from eroc_lightning.io.tables import Table, clean
 _YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
 _NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
 _OTHER = {".": ",", ",": "."}
+_PLAIN = str.maketrans("\u2212．，", "-.,")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
 
@@ -78,7 +79,7 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
 
 
 def _tidy(text: str) -> str:
-    return _SPACED.sub("", clean(text).replace("\u2212", "-"))
+    return _SPACED.sub("", clean(text).translate(_PLAIN))
 
 
 def _parse(cells: list[str], mark: str, grouping: bool) -> np.ndarray:

@@ -73,8 +73,10 @@ def read_ratings(
         needed["utility"] = present
     values = numbers(table, needed, decimal)
     for name in set(values) - {"rating"}:
-        if (infinite := np.isinf(values[name])).any():
-            raise table.error(int(infinite.argmax()), name, "the value is infinite; correct it")
+        if (bad := np.isinf(values[name])).any():
+            raise table.error(int(bad.argmax()), name, "the value is infinite; correct it")
+    if infinite := np.isinf(values["rating"]).sum():
+        table.notes.append(f"{infinite} ratings are infinite, and rank beyond all finite ones.")
     worth = values.get("utility", np.ones(len(present)))
     if utility:
         worth = utility(np.stack([values[estimate] - values[true] for estimate, true in pairs], 1))
@@ -93,6 +95,10 @@ def read_ratings(
     ratings = {}
     for code, name in enumerate(names):
         own = observer == code
+        if len(set(present[own].tolist())) == 1:
+            lacking, first = "absent" if present[own][0] else "present", int(own.argmax())
+            problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
+            raise table.error(first, "present", f"{problem}; add some, or correct the name")
         ratings[name] = Ratings.of(values["rating"][own], present[own], worth[own], case[own], name)
     return ratings, table.notes
 

@@ -1,6 +1,7 @@
 """What the two samplers share: their result, and the walk over lumps."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,15 @@ from eroc_lightning.imaging.backgrounds import LumpyBackground
 from eroc_lightning.imaging.task import SimulatedTask
 from eroc_lightning.mcmc.moves import KINDS, NORMALS, UNIFORMS, Field, Lumps
 from eroc_lightning.mcmc.overlaps import lump_snr, lump_width
+from eroc_lightning.progress import progress
 
 MOVES = (*KINDS, "swap", "signal")
 _CAPACITY_TAIL = 1e-6
+
+
+def sweeping(stage: str, sweeps: int) -> Iterable[int]:
+    """range(sweeps), with a bar under the observer's own: a chunk can take a minute."""
+    return progress(f"  {stage}", range(sweeps), leave=False)
 
 
 class Draws(NamedTuple):

@@ -27,6 +27,7 @@ _EXP = tuple(1 / (16**k * math.factorial(k)) for k in range(1, 6))
 
 @functools.cache
 def compiler_works(device: torch.device) -> bool:
+    notify("Compiling the sampler. The first time, this takes a minute or two.")
     try:
         with warnings.catch_warnings(action="ignore"):
             torch.compile(lambda x: x + 1)(torch.zeros(2, device=device))

@@ -17,7 +17,7 @@ from torch import Tensor
 from eroc_lightning.imaging.system import COLUMNS, ROWS
 from eroc_lightning.imaging.task import SimulatedTask
 from eroc_lightning.imaging.templates import KnownBackgroundRatio
-from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk
+from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
 from eroc_lightning.mcmc.compiling import compiled
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, Move, move_one, move_two, tally
@@ -212,7 +212,7 @@ class FastChains:
     def burn_in(self, sweeps: int, anneal: bool = True) -> None:
         """Anneal for two thirds of the sweeps, then tune the odds c towards 1 / Λ."""
         cooling = 2 * sweeps // 3
-        for index in range(cooling):
+        for index in sweeping("annealing", cooling):
             self.move_lumps(self.walk.annealing(index / cooling) if anneal else 1.0)
         for index in range(sweeps - cooling):
             logit = self.sweep()[:, 0] + self.log_odds[:, None]
@@ -224,7 +224,7 @@ class FastChains:
         self.moves.zero_()
         traces = self.mass.new_empty(self.shape[0], 1 + len(self.grid.names), self.shape[1], sweeps)
         full = torch.zeros_like(self.beta[: self.cold])
-        for index in range(sweeps):
+        for index in sweeping("sampling", sweeps):
             traces[..., index] = self.sweep()
             full += self.lumps.number[: self.cold] == self.walk.capacity
         logit = (traces[:, 0] + self.log_odds[:, None, None]).cpu().double()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eroc_lightning.imaging.backgrounds import KnownBackground
 from eroc_lightning.imaging.task import SimulatedTask
-from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk
+from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, move_one, move_two, tally
 
@@ -113,14 +113,14 @@ class PlainChains:
         return summary.view(*self.shape, -1).mT
 
     def burn_in(self, sweeps: int) -> None:
-        for index in range(sweeps):
+        for index in sweeping("annealing", sweeps):
             self.sweep(self.walk.annealing(1.3 * index / sweeps) if self.walk else 1.0)
 
     def collect(self, sweeps: int) -> Draws:
         self.mass.zero_()
         self.moves.zero_()
         full, summaries = torch.zeros_like(self.present, dtype=self.mass.dtype), []
-        for _ in range(sweeps):
+        for _ in sweeping("sampling", sweeps):
             summaries.append(self.sweep())
             if self.walk:
                 full += self.lumps.number == self.walk.capacity

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings
-from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, holds_results
+from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
 from eroc_lightning.report import figures, sweeps, text
 from eroc_lightning.report.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.storage import read_json, require_format, write_text
@@ -123,7 +123,7 @@ def write_report(folder: Path) -> None:
     """Rebuild the report and figures of a run or a sweep from what its folder stores."""
     if (folder / SWEEP).exists():
         write_sweep_report(folder)
-    elif holds_results(folder) and (folder / "ratings.csv").exists():
+    elif (folder / RESULTS).exists() and "training" in read_json(folder / RESULTS):
         write_run_report(folder)
     else:
         raise InputError(
