@@ -10,9 +10,10 @@ task:
     width: 2
     height: ${power_law:40,${.width},2,2}
   noise:
-    sigma: ${power_law:320,${..system.width},2,1}
+    sigma: ${power_law:560,${..system.width},2,1}
 observers: [mcmc, slo_centered, cho]
 test_size: 500
+sampler: {burn_in: 180, sweeps: 400} # a blurred signal resembles a lump, which slows the chains
 hydra:
   sweeper:
     params:

@@ -12,7 +12,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.io.ratings import read_ratings, write_csv
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.report.figures import legend, line_styles
-from eroc_lightning.report.text import Rows, interval, number, printable
+from eroc_lightning.report.text import Rows, interval, number, p_value, printable
 from eroc_lightning.storage import read_json
 
 _FIGURES = (
@@ -60,7 +60,7 @@ def summarise(folder: Path) -> Summary:
         for name, entry in read_json(job / RESULTS)["observers"].items():
             low, high = entry["ci"] or (None, None)
             own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
-            rows.append(entry | point | own | {"message": " ".join(entry["warnings"])})
+            rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
     _compare_with_best(folder, [row for row in rows if row["status"] == "ok"])
     columns = ("observer", "status", *_FIGURES, "seconds", "message")
     lines = ([row["job"], *map(_typed, row["settings"]), *map(row.get, columns)] for row in rows)
@@ -104,7 +104,7 @@ def summary_rows(summary: Summary) -> Rows:
             cells += [
                 number(row.get("below_best")),
                 number(row.get("below_best_se")),
-                number(row.get("below_best_p"), ".2g"),
+                p_value(row.get("below_best_p")),
             ]
         rows.append([row["job"], *row["settings"], *cells])
     return rows

@@ -11,6 +11,10 @@ def number(value: float | None, pattern: str = ".4f") -> str:
     return "n/a" if value is None else format(value, pattern)
 
 
+def p_value(p: float | None) -> str:
+    return "<1e-10" if p is not None and p < 1e-10 else number(p, ".2g")
+
+
 def interval(bounds: Sequence[float] | None) -> str:
     return "n/a" if bounds is None else f"{bounds[0]:.4f} to {bounds[1]:.4f}"
 
@@ -34,8 +38,7 @@ def difference_rows(results: Results) -> Rows:
     for entry in results["differences"]:
         name = f"{entry['a']} - {entry['b']}" + ("" if entry["paired"] else " (unpaired)")
         figures = [number(entry["difference"], "+.4f"), number(entry["se"]), interval(entry["ci"])]
-        p = "<1e-10" if entry["p"] is not None and entry["p"] < 1e-10 else number(entry["p"], ".2g")
-        rows.append([name, *figures, p])
+        rows.append([name, *figures, p_value(entry["p"])])
     return rows
 
 
