@@ -56,6 +56,8 @@ def config_folders(settings: Any) -> list[Path]:
 
 def as_setting(key: str, text: str | Path) -> str:
     """key=text, quoted so that Hydra takes the text literally."""
+    if re.fullmatch(r"/[\w/.-]*", str(text), re.ASCII):
+        return f"{key}={text}"
     return f"{key}={QuotedString(str(text), Quote.single).with_quotes()}"
 
 

@@ -26,7 +26,7 @@ def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise ValueError(f'it needs {name}, from the "images" extra of eroc_lightning') from None
+        raise ValueError(f"it needs {name}; install eroc_lightning's images extra") from None
 
 
 def require_small(size: int) -> None:
