@@ -19,8 +19,8 @@ _CAPACITY_TAIL = 1e-6
 
 
 def sweeping(stage: str, sweeps: int) -> Iterable[int]:
-    """range(sweeps), with a bar under the observer's own: a chunk can take a minute."""
-    return progress(f"  {stage}", range(sweeps), leave=False)
+    """range(sweeps), with a second bar on a terminal, since a chunk can take a minute."""
+    return progress(f"  {stage}", range(sweeps), leave=False, disable=None)
 
 
 class Draws(NamedTuple):
