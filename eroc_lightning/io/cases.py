@@ -1,8 +1,9 @@
 """Test sets: read from the user's .npz, or drawn from a task and kept on disk."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from eroc_lightning.progress import progress
 from eroc_lightning.storage import DiskArray, Stack, content_key
 
 
-class TestSet(NamedTuple):
+@dataclass(frozen=True)
+class TestSet:
     """`images` (N, H, W), `present` (N), `theta` (N, D) and each case's number (N)."""
 
     images: Stack
@@ -23,6 +25,7 @@ class TestSet(NamedTuple):
     theta: np.ndarray
     case: np.ndarray
 
+    @cached_property
     def digest(self) -> str:
         blocks = (np.asarray(self.images[i : i + 64]) for i in range(0, len(self.case), 64))
         return content_key(self.case, [content_key(block) for block in blocks])

@@ -42,7 +42,7 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
     settings = describe([name, type(observer), own, weights, lab.utility, lab.sampler, lab.seed])
-    path = lab.stages / f"rated-{content_key(settings, lab.task.identity(), test.digest())}.pt"
+    path = lab.stages / f"rated-{content_key(settings, lab.task.identity(), test.digest)}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
@@ -60,7 +60,9 @@ def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> O
         *(_rate_once(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True
     )
     observer, observation = folds[0], Observation.join(parts)
-    present, theta, case = (np.concatenate([test[i] for test in tests]) for i in (1, 2, 3))
+    present = np.concatenate([test.present for test in tests])
+    theta = np.concatenate([test.theta for test in tests])
+    case = np.concatenate([test.case for test in tests])
 
     def scored(rating: Tensor, estimate: Tensor) -> Ratings:
         utility = observer.utility(estimate.double(), torch.from_numpy(theta).double())
