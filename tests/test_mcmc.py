@@ -76,6 +76,24 @@ def test_inner_products_equal_the_likelihood_in_pixels(width, sigma, propose):
     assert (overlaps.gain(lumps, move) - expected)[possible].abs().max() < 0.1
 
 
+def test_the_draw_of_theta_follows_its_conditional_on_a_grid_of_four_axes():
+    task = lumpy(amplitude=eroc.Uniform(2, 6), width=eroc.Uniform(1.5, 3))
+    task.cells = {"x": 5, "y": 4, "amplitude": 3, "width": 2}
+    image, count = draw(task, 1).images[1:], 8000
+    chains = FastChains(task, image, count, seeded())
+    chains.lumps.x[0], chains.lumps.y[0], chains.lumps.number[:] = 22.3, 7.6, 1
+    lumps = chains.lumps.select(slice(1))
+    background = task.background.render(task.system, lumps.x.T, lumps.y.T, lumps.alive.T)
+    signals = task.signal.render(task.system, task.grid.centres)
+    logits = task.noise.log_likelihood(image, background + signals) + task.grid.log_prior
+    logits -= task.noise.log_likelihood(image, background)
+    summary, exact = chains.draw_signal()[0, :, 0], logits.softmax(0)
+    assert summary[0].item() == pytest.approx(logits.logsumexp(0).item(), abs=0.02)
+    assert torch.allclose(summary[1:], exact @ task.grid.centres, atol=0.02)
+    share = chains.cell.bincount(minlength=task.grid.size) / count
+    assert exact.max() < 0.9 and ((share - exact).abs() < 4 * (exact / count).sqrt() + 5e-4).all()
+
+
 def brute_force(task, images, samples=600_000):
     """log Λ and E[θ | g, H1], by plain averaging over backgrounds drawn from the prior."""
     signals = (
