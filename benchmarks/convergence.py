@@ -6,8 +6,8 @@ import torch
 
 import eroc_lightning as eroc
 from eroc_lightning.analysis.areas import area
-from eroc_lightning.imaging.seeds import stream
 from eroc_lightning.mcmc.fast import FastChains
+from eroc_lightning.seeds import stream
 
 IMAGES = 1000
 

@@ -17,12 +17,12 @@ from jax.scipy.special import gammaln
 from torch import Tensor
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.fast import FastChains
 from eroc_lightning.mcmc.moves import Lumps
 from eroc_lightning.mcmc.plain import SIGNAL_STEPS, PlainChains
 from eroc_lightning.report.text import table
+from eroc_lightning.seeds import stream
 
 IMAGES, CHAINS, SECONDS = 50, 4, 20
 TASK = eroc.load_lab("task=lumpy").task

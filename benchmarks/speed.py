@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
+from eroc_lightning.seeds import stream
 
 
 def seconds(work: Callable[[], object]) -> float:

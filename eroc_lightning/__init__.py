@@ -6,19 +6,23 @@ Names load on first use, so that `score` never waits for torch.
 from importlib import import_module
 from typing import Any
 
+from eroc_lightning import moved
+
+moved.keep_importable()
+
 _MODULES = {
     "analysis.comparison": ["score"],
     "cli.library": ["load_lab"],
     "errors": ["InputError"],
-    "imaging.backgrounds": ["Background", "KnownBackground", "LumpyBackground"],
-    "imaging.clustered": ["ClusteredLumpyBackground"],
-    "imaging.noise": ["GaussianNoise", "PoissonNoise"],
-    "imaging.priors": ["Normal", "Uniform"],
-    "imaging.signals": ["DiskSignal", "GaussianSignal"],
-    "imaging.stack_task": ["StackTask"],
-    "imaging.stored": ["StoredBackground"],
-    "imaging.system": ["System"],
-    "imaging.task": ["SimulatedTask"],
+    "objects.backgrounds": ["Background", "KnownBackground", "LumpyBackground"],
+    "objects.clustered": ["ClusteredLumpyBackground"],
+    "measurement.noise": ["GaussianNoise", "PoissonNoise"],
+    "objects.priors": ["Normal", "Uniform"],
+    "objects.signals": ["DiskSignal", "GaussianSignal"],
+    "tasks.finished": ["StackTask"],
+    "objects.crops": ["StoredBackground"],
+    "measurement.system": ["System"],
+    "tasks.simulated": ["SimulatedTask"],
     "io.stacks": ["open_stack"],
     "learning.settings": ["Architecture", "Training"],
     "mcmc.sampler": ["Sampler"],

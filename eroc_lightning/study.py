@@ -8,8 +8,8 @@ from typing import Any
 from eroc_lightning.analysis.comparison import compare, critical_value
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.io.cases import TestSet, draw_test_set, read_test_set
-from eroc_lightning.io.ratings import write_ratings
 from eroc_lightning.io.runs import RESULTS, clear_stages, versions
+from eroc_lightning.io.score_tables import write_ratings
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.observers.base import Observer
 from eroc_lightning.observers.lab import Lab

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_positive
-from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.inference.grid import Grid
 
 _CANDIDATES = 2048
 _REFINEMENTS = 12

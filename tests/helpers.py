@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
+from eroc_lightning.seeds import stream
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "eroc_lightning"]

@@ -7,10 +7,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.task import Cases
 from eroc_lightning.learning.checkpoints import build_network, new_checkpoint
 from eroc_lightning.mcmc.fast import FastChains
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.tasks.base import Cases
 
 
 class OnlyMeta(TorchDispatchMode):

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.spectrum import cosine_bases, transfer
-from eroc_lightning.imaging.templates import KnownBackgroundRatio
+from eroc_lightning.inference.templates import KnownBackgroundRatio
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.spectrum import cosine_bases, transfer
 
 EVERYTHING = {
     "amplitude": eroc.Uniform(3, 9),

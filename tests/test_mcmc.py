@@ -8,12 +8,12 @@ from helpers import bke, draw, lumpy
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
 from eroc_lightning.mcmc import compiling, fast
 from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
 from eroc_lightning.mcmc.fast import FastChains
 from eroc_lightning.mcmc.moves import Lumps, move_one, move_two
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.seeds import stream
 
 CPU = torch.device("cpu")
 

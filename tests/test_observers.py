@@ -8,8 +8,8 @@ from helpers import bke, draw, lumpy, tiny_lab
 from scipy.stats import norm
 
 import eroc_lightning as eroc
-from eroc_lightning.imaging.seeds import stream
 from eroc_lightning.observers.channels import FAMILIES
+from eroc_lightning.seeds import stream
 
 LINEAR = {"npw": eroc.Npw, "npwe": eroc.Npwe, "cho": eroc.Cho}
 ALL = LINEAR | {

@@ -83,8 +83,8 @@ def test_ddp_inside_a_sweep_is_refused_with_what_works(tmp_path, capsys):
 
 
 def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, monkeypatch):
-    from eroc_lightning.imaging.task import Task
     from eroc_lightning.learning import fit
+    from eroc_lightning.tasks.base import Task
 
     splits, fitted, cases, real_fit = set(), [], Task.cases, fit.fit
 

@@ -1,5 +1,5 @@
 # @package task.background
-_target_: eroc_lightning.imaging.clustered.ClusteredLumpyBackground
+_target_: eroc_lightning.objects.clustered.ClusteredLumpyBackground
 mean_clusters: 70
 mean_blobs: 20
 length_x: 5

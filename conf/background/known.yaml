@@ -1,3 +1,3 @@
 # @package task.background
-_target_: eroc_lightning.imaging.backgrounds.KnownBackground
+_target_: eroc_lightning.objects.backgrounds.KnownBackground
 level: 0

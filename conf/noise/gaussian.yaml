@@ -1,3 +1,3 @@
 # @package task.noise
-_target_: eroc_lightning.imaging.noise.GaussianNoise
+_target_: eroc_lightning.measurement.noise.GaussianNoise
 sigma: ${per_task.sigma}

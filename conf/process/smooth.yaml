@@ -1,3 +1,3 @@
 # @package task.process
-_target_: eroc_lightning.imaging.processing.smooth
+_target_: eroc_lightning.measurement.processing.smooth
 sigma: 1.5

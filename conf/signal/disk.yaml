@@ -1,2 +1,2 @@
 # @package task.signal
-_target_: eroc_lightning.imaging.signals.DiskSignal # width is the radius
+_target_: eroc_lightning.objects.signals.DiskSignal # width is the radius

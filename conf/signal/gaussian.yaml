@@ -1,2 +1,2 @@
 # @package task.signal
-_target_: eroc_lightning.imaging.signals.GaussianSignal
+_target_: eroc_lightning.objects.signals.GaussianSignal

@@ -11,16 +11,17 @@ from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.imaging.stack_task import StackTask
-from eroc_lightning.imaging.stored import StoredBackground
-from eroc_lightning.imaging.system import System
-from eroc_lightning.imaging.task import SimulatedTask, Task
-from eroc_lightning.io.ratings import read_truth
+from eroc_lightning.io.score_tables import read_truth
 from eroc_lightning.io.stacks import open_stack
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.crops import StoredBackground
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.study import Study
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.finished import StackTask
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 Config = dict[str, Any]
 

@@ -12,6 +12,7 @@ from eroc_lightning.errors import InputError, Interrupted
 # Imported on demand, so that `score` and `report` never load torch.
 _COMMANDS = {
     "score": "eroc_lightning.cli.score:score",
+    "inspect": "eroc_lightning.cli.inspect:inspect",
     "report": "eroc_lightning.cli.main:report",
     "resume": "eroc_lightning.cli.launch:resume",
     "reproduce": "eroc_lightning.cli.reproduce:reproduce",

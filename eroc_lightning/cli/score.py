@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.analysis.areas import curve
+from eroc_lightning.analysis.array_scoring import PARAMETERS, ArrayUtility
 from eroc_lightning.analysis.comparison import compare, critical_value
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.utility import PARAMETERS, ArrayUtility
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.io.ratings import read_ratings, write_csv
 from eroc_lightning.io.runs import holds_results
+from eroc_lightning.io.score_tables import read_ratings, write_csv
 from eroc_lightning.report.text import for_terminal
 from eroc_lightning.storage import to_json, write_json
 

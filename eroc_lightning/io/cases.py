@@ -9,11 +9,11 @@ import numpy as np
 import torch
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.task import Task
 from eroc_lightning.io.arrays import npz_shapes
 from eroc_lightning.io.stacks import reading
 from eroc_lightning.progress import progress
 from eroc_lightning.storage import DiskArray, Stack, content_key
+from eroc_lightning.tasks.base import Task
 
 
 @dataclass(frozen=True)

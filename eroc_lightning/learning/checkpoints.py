@@ -8,13 +8,13 @@ from typing import Any
 import torch
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.grid import Grid
-from eroc_lightning.imaging.identity import describe, differences
-from eroc_lightning.imaging.task import Task
+from eroc_lightning.identity import describe, differences
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
 from eroc_lightning.learning.networks import Network, PaperNetwork
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.storage import atomic, require_format
+from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import Utility
 
 CHECKPOINT_FORMAT = 1

@@ -6,14 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eroc_lightning.imaging.grid import Grid
-from eroc_lightning.imaging.noise import GaussianNoise
-from eroc_lightning.imaging.task import Cases, SimulatedTask, Task
-from eroc_lightning.imaging.templates import KnownBackgroundRatio, log_ratio
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.templates import KnownBackgroundRatio, log_ratio
 from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
 from eroc_lightning.learning.layers import Conv, Head, Residual, ToGrid, reduced_precision
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.measurement.noise import GaussianNoise
+from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 _DENSE_WEIGHT = 30.0
 _MOST_VIEWS = 4  # the flips; adding the transposes would double the time of rating

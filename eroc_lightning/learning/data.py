@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch.utils.data import IterableDataset, get_worker_info
 
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.task import Cases, SimulatedTask, Task
 from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import DiskArray, content_key
+from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 POOL_FORMAT = 1
 

@@ -15,8 +15,6 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
 from eroc_lightning.errors import InputError, Interrupted
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.task import Cases, SimulatedTask, Task
 from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
 from eroc_lightning.learning.data import Pool
 from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
@@ -24,6 +22,9 @@ from eroc_lightning.learning.monitor import Monitor
 from eroc_lightning.learning.networks import Network, PaperNetwork
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.progress import duration, notify
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 _LEARNERS = {"multitask": MultiTaskLearner, "posterior": PosteriorLearner}

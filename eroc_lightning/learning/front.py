@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from eroc_lightning.imaging.grid import Grid
-from eroc_lightning.imaging.spectrum import cosine_bases, mean_and_power, transfer
-from eroc_lightning.imaging.system import COLUMNS, ROWS, bell
-from eroc_lightning.imaging.task import Task
-from eroc_lightning.imaging.templates import Templates
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.templates import Templates
+from eroc_lightning.measurement.system import COLUMNS, ROWS, bell
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.spectrum import cosine_bases, mean_and_power, transfer
 
 SAMPLES_PER_PATCH = 4
 _PATCH_IN_SIGNAL_EXTENTS = 2.6

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
 
 

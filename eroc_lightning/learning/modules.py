@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.utils.data import DataLoader
 
-from eroc_lightning.imaging.task import Cases, Task
 from eroc_lightning.learning.data import Batches, Pool
 from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
 from eroc_lightning.learning.settings import Training
+from eroc_lightning.tasks.base import Cases, Task
 from eroc_lightning.utilities import Utility
 
 Losses = dict[str, Tensor]

@@ -12,11 +12,11 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.task import Cases
 from eroc_lightning.learning.checkpoints import Checkpoint, save_checkpoint
 from eroc_lightning.learning.modules import Learner, Losses
 from eroc_lightning.learning.validation import log_figures, validate
 from eroc_lightning.progress import progress
+from eroc_lightning.tasks.base import Cases
 
 _READ_LOSSES_EVERY = 10
 

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eroc_lightning.imaging.grid import Grid
-from eroc_lightning.imaging.task import Cases, Task
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.tasks.base import Cases, Task
 
 
 class Network(nn.Module, ABC):

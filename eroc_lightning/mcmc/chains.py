@@ -8,11 +8,11 @@ import torch
 from scipy.stats import poisson
 from torch import Tensor
 
-from eroc_lightning.imaging.backgrounds import LumpyBackground
-from eroc_lightning.imaging.task import SimulatedTask
 from eroc_lightning.mcmc.moves import KINDS, NORMALS, UNIFORMS, Field, Lumps
 from eroc_lightning.mcmc.overlaps import lump_snr, lump_width
+from eroc_lightning.objects.backgrounds import LumpyBackground
 from eroc_lightning.progress import progress
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 MOVES = (*KINDS, "swap", "signal")
 _CAPACITY_TAIL = 1e-6

@@ -14,14 +14,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.imaging.system import COLUMNS, ROWS
-from eroc_lightning.imaging.task import SimulatedTask
-from eroc_lightning.imaging.templates import KnownBackgroundRatio
+from eroc_lightning.inference.templates import KnownBackgroundRatio
 from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
 from eroc_lightning.mcmc.compiling import compiled
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, Move, move_one, move_two, tally
 from eroc_lightning.mcmc.overlaps import Overlaps, knot_spacing, spline_basis, spline_weights
+from eroc_lightning.measurement.system import COLUMNS, ROWS
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 _STEPS_PER_LUMP = 6
 _PAIR_MOVE_EVERY = 5

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eroc_lightning.imaging.backgrounds import LumpyBackground
-from eroc_lightning.imaging.system import System
 from eroc_lightning.mcmc.compiling import decay, erf
 from eroc_lightning.mcmc.moves import Field, Lumps, Move
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.backgrounds import LumpyBackground
 
 NARROWEST_LUMP = 1.3
 """Below this imaged width in pixels, sums over pixels depart from the closed form."""

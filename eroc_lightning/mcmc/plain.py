@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from eroc_lightning.imaging.backgrounds import KnownBackground
-from eroc_lightning.imaging.task import SimulatedTask
 from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.moves import KINDS, Lumps, move_one, move_two, tally
+from eroc_lightning.objects.backgrounds import KnownBackground
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 SIGNAL_STEPS = 8
 _STEPS_PER_LUMP = 4

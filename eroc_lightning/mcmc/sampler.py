@@ -11,18 +11,19 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.imaging.backgrounds import KnownBackground, LumpyBackground
-from eroc_lightning.imaging.noise import GaussianNoise
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.task import SimulatedTask, Task
-from eroc_lightning.imaging.templates import KnownBackgroundRatio
+from eroc_lightning.inference.templates import KnownBackgroundRatio
 from eroc_lightning.mcmc.chains import MOVES, Draws
 from eroc_lightning.mcmc.compiling import compiler_works
 from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
 from eroc_lightning.mcmc.fast import FastChains
 from eroc_lightning.mcmc.overlaps import NARROWEST_LUMP, lump_width
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.measurement.noise import GaussianNoise
+from eroc_lightning.objects.backgrounds import KnownBackground, LumpyBackground
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 CACHE_FORMAT = 1
 R_HAT_LIMIT = 1.1

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from eroc_lightning import utilities
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.backgrounds import KnownBackground
-from eroc_lightning.imaging.noise import GaussianNoise
-from eroc_lightning.imaging.priors import Fixed, Normal
-from eroc_lightning.imaging.task import SimulatedTask
+from eroc_lightning.measurement.noise import GaussianNoise
+from eroc_lightning.objects.backgrounds import KnownBackground
+from eroc_lightning.objects.priors import Fixed, Normal
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 
 class Analytic(Observer):

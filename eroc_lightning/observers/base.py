@@ -11,7 +11,7 @@ from torch import Tensor
 
 from eroc_lightning.analysis.areas import ideal_rating
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.grid import Grid
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.progress import progress
 from eroc_lightning.storage import Stack

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import require_choice, require_count, require_positive
-from eroc_lightning.imaging.system import COLUMNS, ROWS
+from eroc_lightning.measurement.system import COLUMNS, ROWS
 from eroc_lightning.observers.channels import FAMILIES
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.observers.scanning import ScanningObserver

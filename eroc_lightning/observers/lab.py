@@ -9,8 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from eroc_lightning.errors import InputError, require_count
-from eroc_lightning.imaging.identity import describe
-from eroc_lightning.imaging.task import SimulatedTask, Task
+from eroc_lightning.identity import describe
 from eroc_lightning.learning.checkpoints import (
     FILE_NAMES,
     Checkpoint,
@@ -24,6 +23,8 @@ from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import default_cache
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 T = TypeVar("T")

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.imaging.identity import describe
-from eroc_lightning.imaging.task import Task
+from eroc_lightning.identity import describe
 from eroc_lightning.io.cases import TestSet
 from eroc_lightning.io.runs import SAMPLES_FORMAT
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.tasks.base import Task
 
 _SAMPLES = 4
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.imaging.spectrum import cosine_bases, transfer
-from eroc_lightning.imaging.templates import log_ratio
+from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
+from eroc_lightning.tasks.spectrum import cosine_bases, transfer
 
 MAX_TEMPLATE_PIXELS = 2**27
 

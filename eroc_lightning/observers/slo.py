@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_count
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.task import SimulatedTask
 from eroc_lightning.observers.base import Observation
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.observers.scanning import ScanningObserver
 from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 MAX_PIXELS = 96 * 96
 

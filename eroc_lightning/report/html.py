@@ -7,8 +7,8 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.ratings import read_ratings
 from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
+from eroc_lightning.io.score_tables import read_ratings
 from eroc_lightning.report import figures, sweeps, text
 from eroc_lightning.report.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.storage import read_json, require_format, write_text

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from eroc_lightning.io.ratings import write_csv
+from eroc_lightning.io.score_tables import write_csv
 from eroc_lightning.report.figures import COLOURS
 from eroc_lightning.report.text import Rows, number
 

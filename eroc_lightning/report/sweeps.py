@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.ratings import read_ratings, write_csv
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
+from eroc_lightning.io.score_tables import read_ratings, write_csv
 from eroc_lightning.report.figures import legend, line_styles
 from eroc_lightning.report.text import Rows, interval, number, p_value, printable
 from eroc_lightning.storage import read_json

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from eroc_lightning.imaging.grid import Grid
-from eroc_lightning.imaging.signals import Signal
-from eroc_lightning.imaging.system import COLUMNS, ROWS, System
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.measurement.system import COLUMNS, ROWS, System
+from eroc_lightning.objects.signals import Signal
 
 
 class Templates(nn.Module):

@@ -8,8 +8,8 @@ import torch
 from scipy.fft import dct
 from torch import Tensor
 
-from eroc_lightning.imaging.seeds import stream
-from eroc_lightning.imaging.task import Task
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.base import Task
 
 
 def cosine_bases(shape: tuple[int, int]) -> tuple[Tensor, Tensor]:

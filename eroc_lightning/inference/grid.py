@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError, is_number
-from eroc_lightning.imaging.signals import Signal
-from eroc_lightning.imaging.system import System
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.signals import Signal
 
 AXES = ("amplitude", "width", "y", "x")
 MAX_CELLS = 2**17

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from eroc_lightning.analysis.array_scoring import ArrayUtility
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.cells import flags, numbers
 from eroc_lightning.io.tables import Table, as_text, clean, read_table
+from eroc_lightning.io.typed_values import flags, numbers
 from eroc_lightning.storage import atomic
 
 MAX_OBSERVERS = 200

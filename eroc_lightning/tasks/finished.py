@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, require_count
-from eroc_lightning.imaging.identity import describe
-from eroc_lightning.imaging.signals import Signal
-from eroc_lightning.imaging.stored import SPLITS, divide, fingerprint
-from eroc_lightning.imaging.system import System
-from eroc_lightning.imaging.task import Cases, Task
+from eroc_lightning.identity import describe
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.crops import SPLITS, divide, fingerprint
+from eroc_lightning.objects.signals import Signal
 from eroc_lightning.storage import Stack
+from eroc_lightning.tasks.base import Cases, Task
 
 DEFAULT_FOLDS = 5
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, is_number
-from eroc_lightning.imaging.backgrounds import Background
-from eroc_lightning.imaging.system import System
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.storage import Stack, content_key
 
 SPLITS = ("train", "validation", "test")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import require_finite, require_positive
-from eroc_lightning.imaging.system import COLUMNS, ROWS, System
+from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 
 
 class Background(ABC):

@@ -9,8 +9,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_positive
-from eroc_lightning.imaging.backgrounds import Background
-from eroc_lightning.imaging.system import COLUMNS, ROWS, System
+from eroc_lightning.measurement.system import COLUMNS, ROWS, System
+from eroc_lightning.objects.backgrounds import Background
 
 _KERNELS = 8
 _IMAGES_PER_DRAW_OF_KERNELS = 16

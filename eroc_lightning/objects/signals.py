@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import SettingError
-from eroc_lightning.imaging.priors import Prior, parameter
-from eroc_lightning.imaging.system import COLUMNS, ROWS, System, bell
+from eroc_lightning.measurement.system import COLUMNS, ROWS, System, bell
+from eroc_lightning.objects.priors import Prior, parameter
 
 
 class Signal(ABC):

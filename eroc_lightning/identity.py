@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from eroc_lightning.moved import released_name
 from eroc_lightning.storage import content_key
 
 
@@ -35,7 +36,7 @@ def describe(value: Any, depth: int = 8) -> Any:
     if inspect.ismethod(value) and depth > 0:
         return [value.__name__, inner(value.__self__)]
     if inspect.isroutine(value) or inspect.isclass(value):
-        return f"{getattr(value, '__module__', '')}.{value.__qualname__}"
+        return f"{released_name(getattr(value, '__module__', ''))}.{value.__qualname__}"
     if depth == 0:
         return type(value).__name__
     if isinstance(value, list | tuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eroc_lightning.imaging.identity import describe
-from eroc_lightning.imaging.priors import Fixed, Normal, Uniform
-from eroc_lightning.imaging.signals import DiskSignal, GaussianSignal, Signal
+from eroc_lightning.identity import describe
+from eroc_lightning.objects.priors import Fixed, Normal, Uniform
+from eroc_lightning.objects.signals import DiskSignal, GaussianSignal, Signal
 
 
 class Symmetry(NamedTuple):

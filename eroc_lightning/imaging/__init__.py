@@ -1,1 +1,0 @@
-"""The imaging chain: system, signals, backgrounds and noise, composed into tasks."""

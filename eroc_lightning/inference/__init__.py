@@ -1,0 +1,1 @@
+"""What inference over θ needs: the grid, templates and spectra."""

@@ -1,0 +1,1 @@
+"""How it is imaged: the system, operators, noise and processing."""

@@ -1,0 +1,1 @@
+"""What is imaged: signals with their priors, and backgrounds."""

@@ -1,0 +1,1 @@
+"""Tasks, which compose objects and measurement, or hold finished images."""
