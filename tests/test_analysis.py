@@ -11,6 +11,7 @@ from eroc_lightning.analysis.areas import area, curve, curve_with_error, ideal_r
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.capacity import choose_depth, choose_depths, improves
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.selection import below_best
 
 
 @given(st.integers(2, 15), st.integers(2, 15), st.integers(0, 2**30))
@@ -115,3 +116,45 @@ def test_the_search_grows_the_shared_block_first_and_stops_at_the_first_small_ga
     assert choose_depths(trial, 0.01, 10) == (3, 2)
     assert list(dict.fromkeys(tried)) == [(1, 1), (2, 1), (3, 1), (4, 1), (3, 2), (3, 3)]
     assert choose_depth(lambda depth: 1 / depth, 0.01, 4) == 4
+
+
+@pytest.mark.parametrize(
+    ("absent", "present", "auc", "spread", "hits"),
+    [
+        (30, 30, 0.98, 1, 1),
+        (50, 50, 0.98, 1, 1),
+        (30, 30, 0.7, 1, 1),
+        (120, 30, 0.93, 2, 1),
+        (30, 30, 0.98, 1, 0.9),
+    ],
+)
+@pytest.mark.parametrize("confidence", [0.9, 0.95])
+def test_bounded_intervals_stay_in_range_and_cover(absent, present, auc, spread, hits, confidence):
+    rng, labels = np.random.default_rng(0), np.arange(absent + present) >= absent
+    shift, limits = np.hypot(1, spread) * norm.ppf(auc), []
+    for _ in range(800):
+        rating = rng.normal(shift * labels, np.where(labels, spread, 1))
+        utility = rng.random(len(labels)) < hits
+        limits.append(score(rating, labels, utility, confidence)["observers"]["observer"]["ci"])
+    low, high = np.transpose(limits)
+    assert low.min() >= 0 and high.max() <= 1 and np.mean(high - low) < 0.3
+    assert np.mean((low <= auc * hits) & (auc * hits <= high)) > confidence - 0.03
+
+
+@pytest.mark.parametrize(("observers", "shared"), [("a", 0), ("a", 0.9), ("abc", 0.5)])
+def test_equal_systems_are_rarely_called_below_best(observers, shared):
+    rng, present = np.random.default_rng(0), np.arange(200) >= 100
+
+    def sweep(loss):
+        common = shared * rng.normal(size=200)
+        points = {
+            str(i): {
+                name: Ratings.of(common + rng.normal(present * (1 - loss * (i == 0))), present)
+                for name in observers
+            }
+            for i in range(5)
+        }
+        return min(entry["p"] for entry in below_best(points).values())
+
+    assert np.mean([sweep(0) < 0.05 for _ in range(400)]) <= 0.06
+    assert sweep(1) < 0.05

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eroc_lightning.analysis.areas import area, placements
+from eroc_lightning.analysis.intervals import bounded_interval
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, is_number
 
@@ -62,15 +63,23 @@ def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str
 
     observers = {}
     for i, (name, table) in enumerate(zip(names, tables, strict=True)):
-        auc = area(table.rating, table.present)
+        # A rating of Λ·U is the best for the EROC curve, but Λ alone is the best detector.
+        source = "log_lambda" if "log_lambda" in table.columns else "rating"
+        auc = area(table.columns.get(source, table.rating), table.present)
         observers[name] = entry = {
             "aeroc": areas[i],
             **_interval(areas[i], covariance[i, i], z),
             "auc": auc,
+            "auc_from": source,
             "d_prime": math.sqrt(2) * NormalDist().inv_cdf(auc) if 0 < auc < 1 else None,
             "absent": len(parts[i][0]),
             "present": len(parts[i][1]),
         }
+        worth = table.utility[table.present]
+        bounded = worth.min() >= 0 and worth.max() <= 1
+        if bounded and entry["se"] is not None:
+            counts = entry["absent"], entry["present"]
+            entry["ci"] = bounded_interval(areas[i], entry["se"] ** 2, z, *counts, worth.min() == 1)
         if entry["se"] is None:
             notes.append(f"{name}: too few cases for a variance, which needs two of each class.")
         elif entry["se"] == 0:
@@ -78,11 +87,13 @@ def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str
                 "perfect separation" if auc in (0, 1) else "ratings or utilities that never vary"
             )
             notes.append(
-                f"{name}: the interval has zero width because of {cause}; it does not mean that "
+                f"{name}: the standard error is zero because of {cause}; it does not mean that "
                 "the area is certain."
             )
         elif min(len(side) for side in parts[i]) < 20:
-            notes.append(f"{name}: with under 20 cases in a class, the normal interval is rough.")
+            notes.append(f"{name}: with under 20 cases in a class, the interval is rough.")
+    if from_lambda := [n for n, entry in observers.items() if entry["auc_from"] == "log_lambda"]:
+        notes.append(f"AUC and d' come from Λ, not the rating, for {', '.join(from_lambda)}.")
     if len(set(group)) > 1:
         notes.append("Observers that rated different cases are treated as independent, not paired.")
 

@@ -12,7 +12,8 @@ from eroc_lightning.errors import InputError
 class Ratings:
     """Arrays (N), one entry a case. `utility` matters only where `present`.
 
-    `columns` holds further numeric columns of a ratings table, such as `estimate_x`.
+    `columns` holds further numeric columns of a ratings table, such as `estimate_x`. Cases with
+    the same `group` are not independent, as slices of one patient are not.
     """
 
     case: np.ndarray
@@ -20,6 +21,7 @@ class Ratings:
     rating: np.ndarray
     utility: np.ndarray
     columns: dict[str, np.ndarray] = field(default_factory=dict)
+    group: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -55,9 +57,11 @@ class Ratings:
 
     def in_case_order(self) -> "Ratings":
         order = np.argsort(self.case, kind="stable")
-        return Ratings(
-            self.case[order], self.present[order], self.rating[order], self.utility[order]
-        )
+        arrays = (part[order] for part in (self.case, self.present, self.rating, self.utility))
+        case, present, rating, utility = arrays
+        columns = {name: values[order] for name, values in self.columns.items()}
+        group = None if self.group is None else self.group[order]
+        return Ratings(case, present, rating, utility, columns, group)
 
 
 def _numbers(values: ArrayLike, column: str, name: str, length: int | None = None) -> np.ndarray:

@@ -12,6 +12,7 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.io.runs import holds_results
 from eroc_lightning.io.score_tables import read_ratings, write_csv
+from eroc_lightning.io.tables import column_name
 from eroc_lightning.report.text import for_terminal
 from eroc_lightning.storage import to_json, write_json
 
@@ -35,6 +36,8 @@ def _parser() -> argparse.ArgumentParser:
     for scale in _SCALES:
         users = [f"{name} (default {d:g})" for name, (s, d) in PARAMETERS.items() if s == scale]
         add(f"--{scale}", type=float, help=f"for {' and '.join(users)}")
+    add("--parameters", metavar="P,P", help="the ones that the utility scores (hit: x,y)")
+    add("--scale", metavar="P=SIZE", action="append", help="divide the errors in P by SIZE")
     add(
         "--decimal", choices=(".", ","), metavar="MARK", help=". or , where the file leaves it open"
     )
@@ -48,7 +51,20 @@ def _utility(options: argparse.Namespace) -> ArrayUtility | None:
     given = {scale: value for scale in _SCALES if (value := getattr(options, scale)) is not None}
     for scale in set(given) - {own}:
         raise SettingError(scale, "needs a --utility that takes it; see score --help")
-    return ArrayUtility(options.utility, given.get(own, default)) if options.utility else None
+    if not options.utility:
+        if options.parameters or options.scale:
+            raise SettingError("parameters", "and --scale need a --utility; see score --help")
+        return None
+    parameters = options.parameters and [column_name(p) for p in options.parameters.split(",")]
+    return ArrayUtility(options.utility, given.get(own, default), parameters, _scales(options))
+
+
+def _scales(options: argparse.Namespace) -> dict[str, float]:
+    pairs = (entry.partition("=") for entry in options.scale or [])
+    try:
+        return {column_name(name): float(size) for name, _, size in pairs}
+    except ValueError:
+        raise SettingError("scale", "takes a name and a number, as in amplitude=2") from None
 
 
 def score(arguments: list[str]) -> None:

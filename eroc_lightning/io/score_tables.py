@@ -2,6 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from eroc_lightning.storage import atomic
 
 MAX_OBSERVERS = 200
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
+_LAMBDA = "log_lambda"
+_BLANK = ("", "na", "nan", "n/a")
 _ORDER = ("case", "image", "index", "slice")
 _OF_THETA = ("estimate", "true", "truth")
 
@@ -60,7 +63,8 @@ def read_ratings(
     """
 
     def wanted(name: str) -> bool:
-        return name in _COLUMNS or (utility is not None and name.split("_")[0] in _OF_THETA)
+        of_theta = utility is not None and name.split("_")[0] in _OF_THETA
+        return name in (*_COLUMNS, _LAMBDA) or of_theta
 
     def required(names: list[str]) -> bool:
         return "present" in names and "rating" in names
@@ -71,15 +75,22 @@ def read_ratings(
     needed = {"rating": np.ones_like(present)} | {name: present for pair in pairs for name in pair}
     if "utility" in table.columns and not utility:
         needed["utility"] = present
+    if _LAMBDA in table.columns:
+        needed[_LAMBDA] = np.array(
+            [clean(c).casefold() not in _BLANK for c in table.columns[_LAMBDA]]
+        )
     values = numbers(table, needed, decimal)
-    for name in set(values) - {"rating"}:
+    for name in set(values) - {"rating", _LAMBDA}:
         if (bad := np.isinf(values[name])).any():
             raise table.error(int(bad.argmax()), name, "the value is infinite; correct it")
     if infinite := np.isinf(values["rating"]).sum():
         table.notes.append(f"{infinite} ratings are infinite, and rank beyond all finite ones.")
     worth = values.get("utility", np.ones(len(present)))
     if utility:
-        worth = utility(np.stack([values[estimate] - values[true] for estimate, true in pairs], 1))
+        parameters = [estimate.removeprefix("estimate").lstrip("_") for estimate, _ in pairs]
+        errors = np.stack([values[estimate] - values[true] for estimate, true in pairs], 1)
+        worth = utility(errors, parameters)
+        table.notes += utility.notes(parameters)
         table.notes.append(
             f"Utilities were computed as {utility} from {', '.join(e for e, _ in pairs)}."
         )
@@ -100,6 +111,8 @@ def read_ratings(
             problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
             raise table.error(first, "present", f"{problem}; add some, or correct the name")
         ratings[name] = Ratings.of(values["rating"][own], present[own], worth[own], case[own], name)
+        if _LAMBDA in values and not np.isnan(values[_LAMBDA][own]).any():
+            ratings[name] = replace(ratings[name], columns={_LAMBDA: values[_LAMBDA][own]})
     return ratings, table.notes
 
 
@@ -113,7 +126,7 @@ def _estimate_columns(table: Table) -> list[tuple[str, str]]:
         options = [truth + name.removeprefix("estimate") for truth in _OF_THETA[1:]]
         pairs.append((name, next((o for o in options if o in table.columns), options[0])))
     paired = {name for pair in pairs for name in pair}
-    lone = paired ^ (set(table.columns) - set(_COLUMNS))
+    lone = paired ^ (set(table.columns) - {*_COLUMNS, _LAMBDA})
     if lone or not pairs:
         raise InputError(
             f"{table.path}: --utility needs pairs of columns such as estimate_x and true_x"

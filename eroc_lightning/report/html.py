@@ -108,7 +108,8 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
     caption = (
         "Points share their random draws, so the shortfall from an observer's best point is a "
-        "paired difference, and more precise than the intervals suggest."
+        "paired difference, and more precise than the intervals suggest. p allows for every "
+        "comparison that could have been made, since the best point was picked from them."
     )
     for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
         label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))

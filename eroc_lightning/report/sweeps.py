@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from eroc_lightning.analysis.comparison import compare
-from eroc_lightning.errors import InputError
+from eroc_lightning.analysis.selection import below_best
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.io.score_tables import read_ratings, write_csv
 from eroc_lightning.report.figures import legend, line_styles
@@ -57,14 +56,19 @@ def summarise(folder: Path) -> Summary:
             cause = (job / ERROR).read_text("utf-8").partition("\n")[0]
             rows.append(point | {"status": "failed", "message": cause})
             continue
-        for name, entry in read_json(job / RESULTS)["observers"].items():
+        results = read_json(job / RESULTS)
+        point["notes"] = results["notes"] + results.get("warnings", [])
+        for name, entry in results["observers"].items():
             low, high = entry["ci"] or (None, None)
             own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
             rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
     _compare_with_best(folder, [row for row in rows if row["status"] == "ok"])
     columns = ("observer", "status", *_FIGURES, "seconds", "message")
-    lines = ([row["job"], *map(_typed, row["settings"]), *map(row.get, columns)] for row in rows)
-    write_csv(folder / "summary.csv", ["job", *swept, *columns], lines)
+    lines = (
+        [r["job"], *map(_typed, r["settings"]), *map(r.get, columns), " ".join(r.get("notes", []))]
+        for r in rows
+    )
+    write_csv(folder / "summary.csv", ["job", *swept, *columns, "notes"], lines)
     return Summary(swept, rows)
 
 
@@ -82,17 +86,12 @@ def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
     ratings = {
         job: read_ratings(folder / job / "ratings.csv")[0] for job in {r["job"] for r in rows}
     }
+    shortfalls = below_best(ratings)
     for row in rows:
-        name = row["observer"]
-        best = max((r for r in rows if r["observer"] == name), key=lambda r: r["aeroc"])
-        try:
-            pair = {"best": ratings[best["job"]][name], "this": ratings[row["job"]][name]}
-            found = compare(pair)["differences"][0]
-        except InputError:  # the two test sets number their cases differently
-            continue
-        row.update(
-            below_best=found["difference"], below_best_se=found["se"], below_best_p=found["p"]
-        )
+        if found := shortfalls.get((row["job"], row["observer"])):
+            row.update(
+                below_best=found["difference"], below_best_se=found["se"], below_best_p=found["p"]
+            )
 
 
 def summary_rows(summary: Summary) -> Rows:
@@ -111,7 +110,12 @@ def summary_rows(summary: Summary) -> Rows:
 
 
 def summary_remarks(summary: Summary) -> list[str]:
-    return [
+    """Each note once, with the jobs that it comes from; then the warnings and failures."""
+    jobs = defaultdict(list)
+    for job, notes in {row["job"]: row.get("notes", []) for row in summary.rows}.items():
+        for note in notes:
+            jobs[note].append(job)
+    return [f"job {', '.join(own)}: {note}" for note, own in jobs.items()] + [
         f"job {row['job']}, {row.get('observer', 'failed')}: {row['message']}"
         for row in summary.rows
         if row["message"]
@@ -132,15 +136,16 @@ def summary_figure(summary: Summary) -> Figure:
     series = defaultdict(list)
     for row in (row for row in rows if row["status"] == "ok"):
         others = [f"{key}={row['settings'][i]}" for i, key in enumerate(swept) if i != axis]
-        error = row["aeroc"] - row["ci_low"] if row["ci"] else 0
+        low, high = row["ci"] or [row["aeroc"]] * 2
         series[", ".join([row["observer"], *others])].append(
-            (place[position(row)], row["aeroc"], error)
+            (place[position(row)], row["aeroc"], row["aeroc"] - low, high - row["aeroc"])
         )
     figure, lines = Figure((6.6, 3.8)), []
     axes = figure.add_subplot(xlabel="job" if axis is None else swept[axis], ylabel="AEROC")
     for points, style in zip(series.values(), line_styles(), strict=False):
+        x, y, *errors = np.array(sorted(points)).T
         lines.append(
-            axes.errorbar(*np.array(sorted(points)).T, marker="o", markersize=3, capsize=2, **style)
+            axes.errorbar(x, y, np.abs(errors), marker="o", markersize=3, capsize=2, **style)
         )
     failed = [
         axes.axvline(place[position(row)], color="red", alpha=0.3) for row in summary.failures
