@@ -30,7 +30,8 @@ def describe(value: Any, depth: int = 8) -> Any:
     if isinstance(value, str | Path):
         return str(value)
     if isinstance(value, torch.Tensor):
-        return content_key(value.detach().cpu().double().numpy())
+        wide = torch.complex128 if value.is_complex() else torch.float64
+        return content_key(value.detach().cpu().to(wide).numpy())
     if isinstance(value, np.ndarray):
         return content_key(value)
     if inspect.ismethod(value) and depth > 0:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
@@ -90,16 +90,26 @@ class DiskArray:
         self.path = path
         self.shape: tuple[int, ...] = self._map().shape
 
-    @classmethod
-    def write(cls, path: Path, length: int, blocks: Iterable[np.ndarray]) -> "DiskArray":
-        """Store blocks of one type, `length` rows in all."""
+    @staticmethod
+    @contextmanager
+    def writing(path: Path, length: int) -> Iterator[Callable[[np.ndarray], None]]:
+        """A function that stores blocks of one type, `length` rows in all."""
         with atomic(path) as partial, partial.open("wb") as file:
-            for index, block in enumerate(blocks):
-                if index == 0:
+
+            def write(block: np.ndarray) -> None:
+                if file.tell() == 0:
                     shape = (length, *block.shape[1:])
                     header = {"descr": block.dtype.str, "fortran_order": False, "shape": shape}
                     np.lib.format.write_array_header_1_0(file, header)
                 file.write(np.ascontiguousarray(block).data)
+
+            yield write
+
+    @classmethod
+    def write(cls, path: Path, length: int, blocks: Iterable[np.ndarray]) -> "DiskArray":
+        with cls.writing(path, length) as write:
+            for block in blocks:
+                write(block)
         return cls(path)
 
     def _map(self) -> np.ndarray:

@@ -6,16 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.analysis.comparison import compare, critical_value
+from eroc_lightning.analysis.verdict import answer, dependence
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.io.cases import TestSet, draw_test_set, read_test_set
 from eroc_lightning.io.runs import RESULTS, clear_stages, versions
 from eroc_lightning.io.score_tables import write_ratings
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.observers.base import Observer
+from eroc_lightning.observers.ceiling import Ceiling
 from eroc_lightning.observers.lab import Lab
-from eroc_lightning.observers.outcome import observe, save_samples
+from eroc_lightning.observers.outcome import Outcome, observe, save_samples
+from eroc_lightning.observers.standing import add_standing
 from eroc_lightning.report.html import write_run_report
 from eroc_lightning.storage import write_json
+from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import UnitUtility
 
 
@@ -41,12 +45,22 @@ class Study:
         if not (lab.task.knows_truth or test_set or isinstance(lab.utility, UnitUtility)):
             raise InputError("utility needs the true θ; give task.theta, or use utility=one")
         self.lab, self.test_size, self.confidence = lab, test_size, confidence
-        self.given = read_test_set(Path(test_set).expanduser(), lab.task) if test_set else None
+        self.given = None
+        if test_set:
+            self.given = read_test_set(Path(test_set).expanduser(), lab.task, lab.seed)
         self._make_observers(observers, holdout=bool(test_set))
-        kinds = (folds[0].network_kind for folds in self.observers.values())
-        self.networks = list(dict.fromkeys(filter(None, kinds)))
-        if self.networks and len(self.folds) > 1:
+        if len(self.folds) > 1 and any(own[0].network_kind for own in self.observers.values()):
             self._make_observers(observers, holdout=True)
+        families = {own[0].family: name for name, own in self.observers.items()}
+        if self.given and "ceiling" in families:
+            raise InputError(
+                f"observers: {families['ceiling']} must be told the true background, which a "
+                "test_set does not hold; remove it from observers=[...]"
+            )
+        # A study with no bound still gets its bracket, where the ceiling is cheap.
+        cheap = isinstance(lab.task, SimulatedTask) and lab.task.acquisition.gaussian
+        unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(families)
+        self.ceiling = Ceiling(lab) if unbounded else None
 
     def _make_observers(
         self, makers: Mapping[str, Callable[[Lab], Observer]], holdout: bool
@@ -63,35 +77,61 @@ class Study:
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
         tests = [self._test_set(index) for index in range(len(self.folds))] if first else []
-        for kind in self.networks:
-            lab.network(kind)
+        for observer, *_ in self.observers.values():
+            if observer.network_kind:
+                observer.lab.network(observer.network_kind)
         if not first:  # the other DDP processes are there only to train
             return {}
 
-        outcomes = {name: observe(name, folds, tests) for name, folds in self.observers.items()}
-        ratings = {name: outcome.ratings for name, outcome in outcomes.items()}
-        results = compare(ratings, self.confidence)
-        for name, outcome in outcomes.items():
-            results["observers"][name] |= outcome.summary
-        if not self.given:
-            results["notes"] += lab.task.notes(sum(len(test.case) for test in tests))
-        if len(self.folds) > 1:
-            results["notes"].append(
-                f"Observers that learn were cross-validated over {len(self.folds)} folds."
-            )
-        results |= {"training": lab.training_records(), "versions": versions(), **(record or {})}
-
-        write_ratings(lab.path / "ratings.csv", ratings)
+        outcomes = {n: observe(n, own, tests, self.confidence) for n, own in self.observers.items()}
+        results = self._results(outcomes, tests) | dict(record or {})
+        write_ratings(lab.path / "ratings.csv", {n: o.ratings for n, o in outcomes.items()})
         save_samples(lab.path / "samples.npz", lab.task, tests[0], outcomes)
         write_json(lab.path / RESULTS, results)
         clear_stages(lab.path)
         write_run_report(lab.path)
         return results
 
+    def _results(self, outcomes: Mapping[str, Outcome], tests: list[TestSet]) -> dict[str, Any]:
+        lab, task = self.lab, self.lab.task
+        ratings = {name: outcome.ratings for name, outcome in outcomes.items()}
+        results = compare(ratings, self.confidence)
+        for name, outcome in outcomes.items():
+            results["observers"][name] |= outcome.summary
+        add_standing(results, {name: own[0] for name, own in self.observers.items()})
+        results["notes"] += lab.utility.notes(task.signal.names)
+        if len(self.folds) > 1:
+            results["notes"].append(
+                f"Observers that learn were cross-validated over {len(self.folds)} folds."
+            )
+        if not self.given:
+            results["notes"] += task.notes(sum(len(test.case) for test in tests))
+        independent = isinstance(task, SimulatedTask) and not self.given
+        results["warnings"] = task.warnings() + ([] if independent else dependence(ratings))
+        ceiling = None
+        if self.ceiling:
+            outcome = observe("ceiling", [self.ceiling], tests, self.confidence)
+            ceiling = compare({"": outcome.ratings}, self.confidence)["observers"][""]
+            ceiling |= outcome.summary
+        return results | {
+            "task": f"Find {task}. The utility is {lab.utility}.",
+            "answer": answer(results, ceiling),
+            "pixel_size": task.system.millimetres,
+            "device": str(lab.device),
+            "training": lab.training_records(),
+            "versions": versions(),
+        }
+
     def _test_set(self, fold: int) -> TestSet:
-        lab = self.folds[fold]
+        if self.given:
+            return self.given
+        lab, observers = self.folds[fold], [own[fold] for own in self.observers.values()]
+        others = ["raw"] * lab.task.transforms
+        others += ["background"] * any(
+            o and o.family == "ceiling" for o in [*observers, self.ceiling]
+        )
         path = self.lab.stages / f"test-{fold}.npy"
-        return self.given or draw_test_set(lab.task, self.test_size, lab.seed, path)
+        return draw_test_set(lab.task, self.test_size, lab.seed, path, others)
 
 
 def _make(name: str, make: Callable[[Lab], Observer], lab: Lab) -> Observer:

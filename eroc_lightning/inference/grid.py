@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,9 @@ from torch import Tensor, nn
 from eroc_lightning.errors import InputError, is_number
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
+
+Information = Callable[[Tensor], Tensor]
+"""d′² of each of some small changes (N, H, W) to the noiseless image: (N)."""
 
 AXES = ("amplitude", "width", "y", "x")
 MAX_CELLS = 2**17
@@ -21,19 +24,19 @@ class Grid(nn.Module):
     """Cells over θ, flattened from (amplitude, width, y, x); a fixed parameter has one.
 
     `centres` is (cells, D) in θ's order, `steps` (D) is a cell's size, and `log_prior` (cells)
-    is each cell's prior mass. `coarseness` is the largest step in posterior standard
-    deviations: sums over the grid are accurate to about 1% up to 2.
+    is each cell's prior mass. `places` counts the cells that differ in more than amplitude.
     """
 
     centres: Tensor
     steps: Tensor
     log_prior: Tensor
 
-    def __init__(self, signal: Signal, cells: Mapping[str, int], coarseness: float = 0) -> None:
+    def __init__(self, signal: Signal, cells: Mapping[str, int]) -> None:
         super().__init__()
-        self.names, self.coarseness = signal.names, coarseness
+        self.names = signal.names
         self.shape = tuple(cells[name] if name in self.names else 1 for name in AXES)
         self.size = math.prod(self.shape)
+        self.places = self.size // self.shape[0]
         if self.size > MAX_CELLS:
             raise InputError(
                 f"the grid over θ needs {self.size:,} cells {dict(cells)}, over the limit of "
@@ -52,7 +55,11 @@ class Grid(nn.Module):
 
     @classmethod
     def resolving(
-        cls, signal: Signal, system: System, noise_level: float, chosen: Mapping[str, int | None]
+        cls,
+        signal: Signal,
+        system: System,
+        information: Information,
+        chosen: Mapping[str, int | None],
     ) -> "Grid":
         """A grid with about one cell per posterior standard deviation, within a budget.
 
@@ -65,11 +72,10 @@ class Grid(nn.Module):
                     f"task.cells.{name} is {count!r}; give a whole number from 2 up, for one of "
                     f"the random parameters {list(signal.names)}"
                 )
-        needed, wanted, fewest = {}, {}, {}
+        needed, wanted, fewest = _needed(signal, system, information), {}, {}
         extent = signal.extent(system, signal.parameters["width"].bounds[0])
         for name, prior in signal.priors.items():
             span = prior.bounds[1] - prior.bounds[0]
-            needed[name] = span * math.sqrt(_precision(signal, system, name, noise_level))
             fewest[name] = _FEWEST_CELLS_PER_AXIS[len(signal.names)]
             if name in ("x", "y"):
                 fewest[name] = max(fewest[name], math.ceil(span / max(0.6 * extent, 0.5)))
@@ -78,8 +84,12 @@ class Grid(nn.Module):
                 wanted[name] = fewest[name] = count
         while math.prod(wanted.values()) > _COMFORTABLE_CELLS and wanted != fewest:
             wanted = {name: max(0.95 * count, fewest[name]) for name, count in wanted.items()}
-        cells = {name: math.ceil(count) for name, count in wanted.items()}
-        return cls(signal, cells, max((needed[name] / cells[name] for name in cells), default=0))
+        return cls(signal, {name: math.ceil(count - 1e-6) for name, count in wanted.items()})
+
+    def coarseness(self, signal: Signal, system: System, information: Information) -> float:
+        """The largest step in posterior standard deviations. Up to 2, sums are good to 1%."""
+        needed = _needed(signal, system, information)
+        return max((needed[name] / count for name, count in self.cells.items()), default=0)
 
     @property
     def cells(self) -> dict[str, int]:
@@ -98,13 +108,32 @@ class Grid(nn.Module):
                 cell = cell * count + along[..., self.names.index(name)].clamp(0, count - 1)
         return cell
 
-    def marginal(self, mass: Tensor, name: str) -> Tensor:
-        """(N, cells) → (N, cells along `name`)."""
-        others = [1 + i for i, axis in enumerate(AXES) if axis != name]
-        return mass.reshape(-1, *self.shape).sum(others)
+    def over(self, names: tuple[str, ...]) -> "Grid":
+        """The grid of some of θ's parameters, for posteriors summed by `marginal`."""
+        part, columns = copy.deepcopy(self), [self.names.index(name) for name in names]
+        kept = tuple(slice(None) if axis in names else slice(1) for axis in AXES)
+        centres = self.centres.view(*self.shape, -1)[kept]
+        part.names, part.shape, part.size = names, centres.shape[:4], centres[..., 0].numel()
+        part.centres, part.steps = centres.flatten(0, 3)[:, columns], self.steps[columns]
+        part.log_prior = self.marginal(self.log_prior.exp()[None], *names)[0].log()
+        return part
+
+    def marginal(self, mass: Tensor, *names: str) -> Tensor:
+        """(N, cells) → (N, cells over `names`)."""
+        others = [1 + i for i, axis in enumerate(AXES) if axis not in names]
+        return mass.reshape(-1, *self.shape).sum(others).flatten(1) if others else mass
 
 
-def _precision(signal: Signal, system: System, name: str, noise_level: float) -> float:
+def _needed(signal: Signal, system: System, information: Information) -> dict[str, float]:
+    """Each prior's span, in posterior standard deviations."""
+    return {
+        name: (prior.bounds[1] - prior.bounds[0])
+        * _precision(signal, system, name, information) ** 0.5
+        for name, prior in signal.priors.items()
+    }
+
+
+def _precision(signal: Signal, system: System, name: str, information: Information) -> float:
     """|∂s/∂θ|² / σ² + 1 / Var θ for a bright signal: the posterior is at most this sharp."""
     values = {n: torch.full((2,), p.mean).double() for n, p in signal.parameters.items()}
     values["width"] = torch.tensor(signal.parameters["width"].bounds).double()
@@ -112,5 +141,5 @@ def _precision(signal: Signal, system: System, name: str, noise_level: float) ->
         values["amplitude"] = values["amplitude"].abs() + amplitude.std
     nudge = 1e-3 * signal.priors[name].std
     change = signal.image(system, **values | {name: values[name] + nudge})
-    change = (change - signal.image(system, **values)) / (nudge * noise_level)
-    return change.square().sum((1, 2)).max().item() + signal.priors[name].std ** -2
+    change = (change - signal.image(system, **values)) / nudge
+    return information(change).max().item() + signal.priors[name].std ** -2

@@ -1,11 +1,10 @@
 """The signal at every node of a grid, and the log-likelihood ratios that follow."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
 
-from eroc_lightning.inference.grid import Grid
 from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 from eroc_lightning.objects.signals import Signal
 
@@ -36,6 +35,10 @@ class Templates(nn.Module):
         """The templates' coefficients on separable functions (H', H) and (W', W)."""
         return Templates(self.rows @ rows.T, self.columns @ columns.T)
 
+    def in_frequency(self) -> "Templates":
+        """Their unitary Fourier transforms."""
+        return Templates(*(torch.fft.fft(part, norm="ortho") for part in (self.rows, self.columns)))
+
     def correlate(self, images: Tensor) -> Tensor:
         """⟨s, g⟩: (N, H, W) → (N, V, Y, X)."""
         if self.rows.shape[2] == 1:  # with a single row, it is cheaper to sum the terms first
@@ -45,16 +48,16 @@ class Templates(nn.Module):
         return torch.einsum("vnxrh,vryh->nvyx", half, self.rows)
 
     def energy(self, weight: Tensor) -> Tensor:
-        """Σ weight · s², for a weight (H, W): (V, Y, X)."""
+        """Σ weight · |s|², for a weight (H, W): (V, Y, X)."""
         terms = (
             torch.einsum(
                 "vryw,vrxw->vyx",
-                (self.rows * self.rows[:, r, None]) @ weight,
-                self.columns * self.columns[:, r, None],
+                (self.rows * self.rows[:, r, None].conj()) @ weight.to(self.rows),
+                self.columns * self.columns[:, r, None].conj(),
             )
             for r in range(self.rows.shape[1])
         )
-        return torch.stack(list(terms)).sum(0)
+        return sum(terms, torch.zeros(())).real
 
 
 def log_ratio(amplitude: Tensor, correlation: Tensor, energy: Tensor) -> Tensor:
@@ -65,27 +68,9 @@ def log_ratio(amplitude: Tensor, correlation: Tensor, energy: Tensor) -> Tensor:
     ).flatten(1)
 
 
-class KnownBackgroundRatio(nn.Module):
-    """log Λ(g | θ, b) + log p(θ) = (⟨s, g − b⟩ − |s|² / 2) / σ² + log p(θ), in Gaussian noise."""
-
-    energy: Tensor
-    amplitudes: Tensor
-    log_prior: Tensor
-
-    def __init__(self, signal: Signal, system: System, grid: Grid, sigma: float) -> None:
-        super().__init__()
-        self.templates, self.precision = Templates.at(signal, system, grid.nodes), sigma**-2
-        energy = self.templates.energy(torch.full(system.shape, self.precision))
-        self.register_buffer("energy", energy, persistent=False)
-        self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
-        self.register_buffer("log_prior", grid.log_prior, persistent=False)
-
-    def correlate(self, images: Tensor) -> Tensor:
-        return self.templates.correlate(images) * self.precision
-
-    def from_correlation(self, correlation: Tensor) -> Tensor:
-        return log_ratio(self.amplitudes, correlation, self.energy).add_(self.log_prior)
-
-    def forward(self, residual: Tensor) -> Tensor:
-        """g − b: (N, H, W) → (N, cells)."""
-        return self.from_correlation(self.correlate(residual))
+def unit_signals(signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> Iterator[Tensor]:
+    """Blocks (M, H, W) of the unit-amplitude signals at the nodes, in the order (V, Y, X)."""
+    places = torch.cartesian_prod(nodes["width"], nodes["y"], nodes["x"])
+    for block in places.split(max(16, 2**19 // system.pixels)):
+        width, y, x = block.T
+        yield signal.image(system, x, y, torch.ones_like(x), width)

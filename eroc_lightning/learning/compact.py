@@ -6,14 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from eroc_lightning.inference.gaussian import GaussianRatio
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.inference.templates import KnownBackgroundRatio, log_ratio
+from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
 from eroc_lightning.learning.layers import Conv, Head, Residual, ToGrid, reduced_precision
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
-from eroc_lightning.measurement.noise import GaussianNoise
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 _DENSE_WEIGHT = 30.0
@@ -64,9 +65,9 @@ class PosteriorNetwork(Network):
         self.symmetries = [s for s in task.symmetries() if square or not s.transpose][:_MOST_VIEWS]
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
         self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
-        self.teacher: KnownBackgroundRatio | None = None
-        if isinstance(task, SimulatedTask) and type(task.noise) is GaussianNoise:
-            self.teacher = KnownBackgroundRatio(task.signal, task.system, grid, task.noise.sigma)
+        self.teacher: GaussianRatio | None = None
+        if isinstance(task, SimulatedTask) and task.acquisition.gaussian:
+            self.teacher = GaussianRatio(task.signal, grid, task.acquisition).float()
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.front.calibrate(task, seed)

@@ -10,7 +10,8 @@ from torch.utils.data import IterableDataset, get_worker_info
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import DiskArray, content_key
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 POOL_FORMAT = 1

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.spectrum import cosine_bases, mean_and_power
 from eroc_lightning.inference.templates import Templates
 from eroc_lightning.measurement.system import COLUMNS, ROWS, bell
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.tasks.spectrum import cosine_bases, mean_and_power, transfer
 
 SAMPLES_PER_PATCH = 4
 _PATCH_IN_SIGNAL_EXTENTS = 2.6
@@ -72,8 +72,8 @@ class MatchedFilters(nn.Module):
 
     def calibrate(self, task: Task, seed: int) -> None:
         """Measure the mean, the power spectrum and the maps' scales on training images."""
-        self.mean, power = mean_and_power(task, _CALIBRATION_IMAGES, seed)
-        passed = transfer(task, seed)
+        self.mean, power = mean_and_power(task.examples(_CALIBRATION_IMAGES, seed))
+        passed = task.transfer(seed)
         self.gain = passed / power
         self.energy = self.on_grid.energy(passed.square() / power)
         maps = torch.cat([self(images).maps for images in task.examples(256, seed)])

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.settings import Architecture
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
 
 
 class Network(nn.Module, ABC):

@@ -9,7 +9,7 @@ from torch import Tensor
 from eroc_lightning.analysis.areas import area, curve
 from eroc_lightning.learning.modules import Learner
 from eroc_lightning.learning.networks import detection_loss
-from eroc_lightning.tasks.base import Cases
+from eroc_lightning.tasks.cases import Cases
 
 
 @torch.no_grad()

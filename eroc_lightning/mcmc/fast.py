@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.inference.templates import KnownBackgroundRatio
+from eroc_lightning.inference.gaussian import GaussianRatio
 from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
 from eroc_lightning.mcmc.compiling import compiled
 from eroc_lightning.mcmc.diagnostics import effective_size
@@ -93,7 +93,7 @@ class FastChains:
 
         spacing = knot_spacing(walk.width, walk.snr)
         bases = [spline_basis(walk.background, task.system, a, spacing) for a in (ROWS, COLUMNS)]
-        ratio = KnownBackgroundRatio(task.signal, task.system, task.grid, sigma)
+        ratio = GaussianRatio(task.signal, task.grid, task.acquisition).float()
         self.on_knots = ratio.templates.in_basis(bases[0] / sigma, bases[1] / sigma).to(device)
         self.ratio = ratio.to(device)
         self.correlation = self.ratio.correlate(images)

@@ -11,15 +11,12 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.inference.templates import KnownBackgroundRatio
-from eroc_lightning.mcmc.chains import MOVES, Draws
+from eroc_lightning.mcmc.chains import Draws
 from eroc_lightning.mcmc.compiling import compiler_works
 from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
 from eroc_lightning.mcmc.fast import FastChains
 from eroc_lightning.mcmc.overlaps import NARROWEST_LUMP, lump_width
 from eroc_lightning.mcmc.plain import PlainChains
-from eroc_lightning.measurement.noise import GaussianNoise
-from eroc_lightning.objects.backgrounds import KnownBackground, LumpyBackground
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
@@ -91,22 +88,21 @@ class Sampler:
 
     def method(self, task: Task) -> str:
         """ "exact", "fast" or "plain". Raises InputError if no chain applies to the task."""
-        background = getattr(task, "background", None)
-        if task.process:
-            raise InputError("needs the likelihood of the raw image, which task.process hides")
-        # A subclass may draw something else than the chains assume, so types must match exactly.
-        if not isinstance(task, SimulatedTask) or type(background) not in _WITH_DENSITY:
-            raise InputError("needs a known or lumpy background, whose density chains can follow")
-        known = not isinstance(background, LumpyBackground)
-        applies = type(task.noise) is GaussianNoise
-        if isinstance(background, LumpyBackground):
-            applies = applies and lump_width(background, task.system) >= NARROWEST_LUMP
-        if self.kind == "fast" and not applies:
+        gaussian = task.offer("gaussian") if isinstance(task, SimulatedTask) else None
+        lumps = task.offer("lumps") if isinstance(task, SimulatedTask) else None
+        if not isinstance(task, SimulatedTask) or not (gaussian or lumps):
             raise InputError(
-                "cannot use sampler.kind=fast, which needs Gaussian noise and lumps at least "
-                f"{NARROWEST_LUMP} pixels wide (sampler.kind=plain does not)"
+                "needs a known or lumpy background, or a Gaussian one, for its density"
             )
-        return "plain" if self.kind == "plain" or not applies else "exact" if known else "fast"
+        known = gaussian is not None and gaussian[1] is None
+        if gaussian and not (known or task.acquisition.gaussian):
+            raise InputError("needs Gaussian noise on a Gaussian background")
+        if gaussian and not (known and self.kind == "plain"):
+            return "exact"
+        applies = (
+            lumps and task.acquisition.plain and lump_width(lumps, task.system) >= NARROWEST_LUMP
+        )
+        return "fast" if applies and self.kind != "plain" else "plain"
 
     def chunk(self, task: Task) -> int:
         """How many images to sample at once: enough to fill the processor, in bounded memory."""
@@ -125,10 +121,8 @@ class Sampler:
         cache: Path | None = None,
     ) -> Sampled:
         """Sample one chunk of images (N, H, W). Results in `cache` are reused."""
-        method, images = self.method(task), images.float()
+        images = images.float()
         assert isinstance(task, SimulatedTask)
-        if method == "exact":
-            return _integrate(task, images, device)
         key = content_key(asdict(self), task.identity(), task.grid.cells, seed, images.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
         if path and path.exists():
@@ -186,9 +180,6 @@ class Sampler:
         return _checked(chains.collect(self.sweeps * longer), retry)
 
 
-_WITH_DENSITY = (KnownBackground, LumpyBackground)
-
-
 def _checked(draws: Draws, retry: int) -> Sampled:
     log_lambda = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
     worst = r_hat(draws.traces).amax(1)
@@ -198,16 +189,6 @@ def _checked(draws: Draws, retry: int) -> Sampled:
     ess, retries = effective_size(draws.traces).amin(1), torch.full_like(worst, retry)
     checks = Checks(worst, ess, draws.log_lambda_error, doubt, draws.full, retries)
     return Sampled(draws.mass, draws.log_present, draws.log_absent, draws.moves, checks)
-
-
-def _integrate(task: SimulatedTask, images: Tensor, device: torch.device) -> Sampled:
-    """With the background known there is nothing to sample: the sum over the grid is Λ."""
-    assert isinstance(task.background, KnownBackground)
-    ratio = KnownBackgroundRatio(task.signal, task.system, task.grid, task.noise_level())
-    logits = ratio.to(device)(images.to(device) - task.background.level).cpu().double()[:, None]
-    zero = logits.new_zeros(len(images))
-    moves, checks = torch.zeros(2, len(MOVES), dtype=torch.long), Checks(*[zero] * 6)
-    return Sampled(logits.softmax(2).float(), logits.logsumexp(2), zero[:, None], moves, checks)
 
 
 def _save(sampled: Sampled, seconds: float, path: Path) -> None:

@@ -1,6 +1,7 @@
 """The processing stage: a denoiser or reconstruction between the detector and the observer."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,41 +11,114 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.measurement.isolation import Randomness, fresh_copy
 
 
-@dataclass(frozen=True)
+class Reconstruction(ABC):
+    """A built-in stage. It knows the operator, and takes whole batches without mixing them."""
+
+    @property
+    @abstractmethod
+    def linear(self) -> bool: ...
+
+    @abstractmethod
+    def __call__(self, data: Tensor, operator: Any) -> Tensor:
+        """Raw data (N, ...) → images (N, H, W)."""
+
+
+@dataclass
 class Processing:
-    """Applies the user's callable, and checks what comes back.
+    """Applies the user's callable to one case at a time, and checks what comes back.
 
-    A torch module gets float32 batches (N, 1, H, W), in evaluation mode. Any other callable
-    gets one NumPy image (H, W) at a time, so that a filter cannot mix neighbouring cases.
+    A torch module gets a float32 batch of one, (1, 1, H, W), in evaluation mode; any other
+    callable gets a NumPy array (H, W). Each case has its own seed, and a stage that remembers
+    earlier cases is copied for each, so a result never depends on its neighbours.
     """
 
     function: Callable[..., Any]
 
-    def __call__(self, images: Tensor) -> Tensor:
-        if len(images) == 0:
-            return images
+    def __post_init__(self) -> None:
+        self._operator: Any = None
+        self._shape: tuple[int, ...] | None = None
+        self._remembers, self._repeatable = False, True
+
+    @property
+    def linear(self) -> bool:
+        return isinstance(self.function, Reconstruction) and self.function.linear
+
+    @property
+    def repeatable(self) -> bool:
+        return self._repeatable
+
+    def examine(self, data: Tensor, operator: Any = None) -> tuple[int, ...]:
+        """Try the stage on two cases (2, ...). Returns the shape of its images."""
+        self._operator, given = operator, self.function
+
+        def repeats() -> bool:
+            first, _, again = self(torch.stack([data[0], 3 * data[1], data[0]]), [0, 1, 0])
+            return bool((first - again).abs().max() <= 1e-5 * (first.max() - first.min()))
+
         try:
-            if isinstance(self.function, nn.Module):
-                device = next(self.function.parameters(), images).device
-                with torch.no_grad():
-                    batch = images[:, None].to(device, torch.float32, copy=True)
-                    result = self.function.eval()(batch).squeeze(1).cpu()
-            else:
-                each = [np.asarray(self.function(image.copy())) for image in images.numpy()]
-                result = torch.from_numpy(np.stack(each))
+            self.function = fresh_copy(given)  # the trial must leave no trace in the stage
+        except Exception:
+            self._repeatable = repeats()
+        else:
+            self._remembers = not repeats()
+            self.function = given
+            self._repeatable = not self._remembers or repeats()
+        assert self._shape is not None
+        return self._shape
+
+    def __call__(self, data: Tensor, seeds: Sequence[int] | np.ndarray | None = None) -> Tensor:
+        """Raw data (N, ...) → images (N, H′, W′)."""
+        if len(data) == 0:
+            return data.real.new_empty(0, *self._shape or data.shape[1:])
+        if isinstance(self.function, Reconstruction):
+            images = self.function(data, self._operator)
+        else:
+            images = self._each(data, range(len(data)) if seeds is None else seeds)
+        shape = tuple(images.shape[1:])
+        if len(shape) != 2 or min(shape) < 2 or shape != (self._shape or shape):
+            raise InputError(
+                f"task.process turned data {tuple(data.shape[1:])} into {shape}; return one 2-D "
+                "image, of the same shape for every case"
+            )
+        if images.is_complex() or not images.isfinite().all():
+            raise InputError("task.process gave complex or non-finite pixels; return real ones")
+        self._shape = shape
+        return images.to(data.real.dtype)
+
+    def _each(self, data: Tensor, seeds: Sequence[int] | np.ndarray) -> Tensor:
+        randomness, images = Randomness(self.function), []
+        if isinstance(self.function, nn.Module):
+            self.function.eval()
+        try:
+            with randomness.borrowed(), torch.no_grad():
+                for case, seed in zip(data, seeds, strict=True):
+                    randomness.seed(int(seed))
+                    function = fresh_copy(self.function) if self._remembers else self.function
+                    images.append(_one(function, case))
+            return torch.stack(images)
         except Exception as error:
             raise InputError(
                 f"task.process failed with {type(error).__name__}: {error}; a function gets one "
-                "NumPy image (H, W), and a torch module a batch (N, 1, H, W)"
+                f"NumPy array {tuple(data.shape[1:])}, and a torch module a batch of one"
             ) from error
-        if result.shape != images.shape or not result.isfinite().all():
-            raise InputError(
-                f"task.process turned images {tuple(images.shape[1:])} into "
-                f"{tuple(result.shape[1:])} or non-finite pixels; keep the shape, and finite values"
-            )
-        return result.to(images.dtype)
+
+    def __str__(self) -> str:
+        function = getattr(self.function, "func", self.function)
+        if isinstance(function, Reconstruction):
+            return str(function)
+        return getattr(function, "__name__", type(function).__name__)
+
+
+def _one(function: Callable[..., Any], case: Tensor) -> Tensor:
+    if not isinstance(function, nn.Module):
+        return torch.from_numpy(np.array(function(case.numpy().copy()), order="C"))
+    device = next(function.parameters(), case).device
+    single = torch.complex64 if case.is_complex() else torch.float32
+    batch = (case[None] if case.ndim > 2 else case[None, None]).to(device, single, copy=True)
+    return function(batch).squeeze((0, 1)).cpu()
 
 
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:

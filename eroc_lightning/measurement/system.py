@@ -27,11 +27,13 @@ class System:
     """Pixel m sees the object through h_m(r) = h / (2πw²) · exp(−|r − r_m|² / 2w²).
 
     `shape` is (rows, columns), and pixel i is centred at i + ½. Width 0 means no blur.
+    `pixel_size` is in mm, and serves what is given in physical units: tables, spectra, the eye.
     """
 
     shape: tuple[int, int] = (64, 64)
     height: float = 1.0
     width: float = 0.0
+    pixel_size: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.shape, list | tuple) or len(self.shape) != 2:
@@ -42,7 +44,16 @@ class System:
             raise SettingError("shape", f"is {self.shape}; the limit is {MAX_PIXELS} pixels")
         require_positive(height=self.height)
         require_non_negative(width=self.width)
+        require_positive(pixel_size=self.millimetres)
         object.__setattr__(self, "shape", tuple(self.shape))
+
+    def identity(self) -> dict[str, object]:
+        """Without the pixel size, which reaches the images only through the other parts."""
+        return {"class": "System", "shape": self.shape, "height": self.height, "width": self.width}
+
+    @property
+    def millimetres(self) -> float:
+        return 1.0 if self.pixel_size is None else self.pixel_size
 
     @property
     def pixels(self) -> int:

@@ -8,12 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import require_finite, require_positive
+from eroc_lightning.errors import require_finite, require_non_negative, require_positive
+from eroc_lightning.measurement.fourier import convolved, frequencies
 from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 
 
 class Background(ABC):
-    """A random noiseless background. A subclass needs only `sample`."""
+    """A random noiseless background. A subclass needs only `sample`.
+
+    It has a bound if it also offers one of these:
+
+    - `gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
+      order of `fft2`, whose mean is the variance; or None in its place, for a known background.
+    - `lumps(system)`: the LumpyBackground that it is.
+    """
 
     symmetric = False
     """Whether flips and transposes leave the distribution unchanged."""
@@ -33,6 +41,9 @@ class Background(ABC):
         """How many independent images there are to draw from."""
         return math.inf
 
+    def __str__(self) -> str:
+        return type(self).__name__
+
 
 @dataclass(frozen=True)
 class KnownBackground(Background):
@@ -46,6 +57,43 @@ class KnownBackground(Background):
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return torch.full((count, *system.shape), float(self.level))
+
+    def gaussian(self, system: System) -> tuple[Tensor, None]:
+        return torch.full(system.shape, float(self.level), dtype=torch.float64), None
+
+    def __str__(self) -> str:
+        return "a known background"
+
+
+@dataclass(frozen=True)
+class PowerLawBackground(Background):
+    """A periodic Gaussian texture whose power falls as |f|^−β, with a pixel's `std` and `mean`.
+
+    Zero frequency has the power of the lowest other one. With none, an image's mean level would
+    be known, and would give away any large signal. The system's blur and height do not apply.
+    """
+
+    beta: float = 3.0
+    std: float = 1.0
+    mean: float = 0.0
+    symmetric = True
+
+    def __post_init__(self) -> None:
+        require_non_negative(beta=self.beta)
+        require_positive(std=self.std)
+        require_finite(mean=self.mean)
+
+    def gaussian(self, system: System) -> tuple[Tensor, Tensor]:
+        power = (frequencies(system.shape) * max(system.shape)).clamp(min=1) ** -self.beta
+        mean = torch.full(system.shape, float(self.mean), dtype=torch.float64)
+        return mean, power * (self.std**2 / power.mean())
+
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        white = torch.from_numpy(rng.standard_normal((count, *system.shape), dtype=np.float32))
+        return convolved(white, self.gaussian(system)[1].sqrt()) + self.mean
+
+    def __str__(self) -> str:
+        return f"a power-law background (β = {self.beta:g})"
 
 
 @dataclass(frozen=True)
@@ -81,3 +129,9 @@ class LumpyBackground(Background):
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return self.render(system, *self.sample_lumps(count, system, rng))
+
+    def lumps(self, system: System) -> "LumpyBackground":
+        return self
+
+    def __str__(self) -> str:
+        return f"a lumpy background ({self.mean_count:g} lumps)"

@@ -44,6 +44,9 @@ class ClusteredLumpyBackground(Background):
                 "keep task.system.height=1 and task.system.width=0"
             )
 
+    def __str__(self) -> str:
+        return "a clustered lumpy background"
+
     def blob(self, dx: Tensor, dy: Tensor, angle: Tensor) -> Tensor:
         """The blob at offsets (dx, dy) from its centre; the arguments broadcast."""
         along = (dx * angle.cos() + dy * angle.sin()) / self.length_x

@@ -1,4 +1,4 @@
-"""The user's own images as backgrounds, and their division into splits."""
+"""The user's own images as backgrounds."""
 
 import copy
 import math
@@ -8,22 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, SettingError, is_number
+from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
+from eroc_lightning.objects.splits import divide, group_numbers
 from eroc_lightning.storage import Stack, content_key
-
-SPLITS = ("train", "validation", "test")
-
-
-def divide(count: int, shares: tuple[float, ...]) -> dict[str, np.ndarray]:
-    """Consecutive runs of indices, since neighbouring slices tend to resemble each other."""
-    valid = isinstance(shares, list | tuple) and len(shares) == 3
-    if not valid or not all(is_number(s) and s > 0 for s in shares) or abs(sum(shares) - 1) > 1e-6:
-        raise SettingError("shares", f"is {shares}; give [train,validation,test], summing to 1")
-    validation, test = (max(1, round(count * share)) for share in shares[1:])
-    edges = np.maximum([count - validation - test, count - test], 0)
-    return dict(zip(SPLITS, np.split(np.arange(count), edges), strict=True))
 
 
 def fingerprint(stack: Stack) -> str:
@@ -37,20 +26,31 @@ class StoredBackground(Background):
     """Backgrounds from a stack (N, H′, W′), cropped at random to the system's shape.
 
     Whole images are divided between training, validation and test before any cropping.
+    `groups` says which share a patient: the length of a run, or a name for each image.
     """
 
-    def __init__(self, images: Stack, shares: tuple[float, ...] = (0.6, 0.1, 0.3)) -> None:
-        self.images, self.parts = images, divide(len(images), shares)
+    def __init__(
+        self, images: Stack, shares: tuple[float, ...] = (0.6, 0.1, 0.3), groups: Any = None
+    ) -> None:
+        self.images, self.groups = images, group_numbers(groups, (len(images),))
+        parts = divide(self.groups.max(initial=-1) + 1, shares).items()
+        self.parts = {name: np.flatnonzero(np.isin(self.groups, part)) for name, part in parts}
+        self.notes = list(getattr(images, "notes", []))
         self.indices = np.arange(len(images))
         if len(self.parts["train"]) == 0:
             raise SettingError(
                 "images",
-                f"holds {len(images)} backgrounds, too few to give training, validation and test "
+                f"holds {len(set(self.groups))} backgrounds or patients, too few to give training, validation and test "
                 "their own; supply more",
             )
 
     def identity(self) -> dict[str, Any]:
-        return {"images": fingerprint(self.images), "parts": [len(p) for p in self.parts.values()]}
+        own = {"images": fingerprint(self.images), "parts": [len(p) for p in self.parts.values()]}
+        grouped = self.groups[-1] + 1 < len(self.groups)
+        return own | ({"groups": self.groups} if grouped else {})
+
+    def __str__(self) -> str:
+        return f"{len(self.images)} stored backgrounds"
 
     def check(self, system: System) -> None:
         if np.greater(system.shape, self.images.shape[1:]).any():
@@ -65,9 +65,15 @@ class StoredBackground(Background):
         return part
 
     def distinct(self, system: System) -> float:
-        return len(self.indices) * np.floor_divide(self.images.shape[1:], system.shape).prod()
+        return len(np.unique(self.groups[self.indices]))
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        return self.sample_with_groups(count, system, rng)[0]
+
+    def sample_with_groups(
+        self, count: int, system: System, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Crops (count, H, W), and the patient or source image of each (count)."""
         (rows, columns), crops = system.shape, np.empty((count, *system.shape), np.float32)
         corners = rng.integers(
             np.subtract(self.images.shape[1:], system.shape) + 1, size=(count, 2)
@@ -78,4 +84,4 @@ class StoredBackground(Background):
             for i, image in enumerate(self.images[chosen[start : start + size]], start):
                 top, left = corners[i]
                 crops[i] = image[top : top + rows, left : left + columns]
-        return torch.from_numpy(crops)
+        return torch.from_numpy(crops), torch.from_numpy(self.groups[chosen])

@@ -16,16 +16,18 @@ from eroc_lightning.objects.priors import Prior, parameter
 class Signal(ABC):
     """A signal whose parameters are each fixed or random. The random ones make up θ.
 
-    θ is ordered x, y, amplitude, width. `location` is (x, y), or one prior for both.
+    θ is ordered x, y, amplitude, width. `location` is (x, y), or one prior for both. In
+    finished images the amplitude may be None, and is then estimated from training images.
     """
 
     def __init__(self, amplitude: Any, width: Any, location: Any) -> None:
         pair = isinstance(location, list | tuple) and len(location) == 2
         x, y = location if pair else (location, location)
+        self._stated = amplitude is not None
         self.parameters = {
             "x": parameter("location", x),
             "y": parameter("location", y),
-            "amplitude": parameter("amplitude", amplitude),
+            "amplitude": parameter("amplitude", amplitude if self._stated else 1),
             "width": parameter("width", width),
         }
         if self.parameters["width"].bounds[0] <= 0:
@@ -34,12 +36,27 @@ class Signal(ABC):
             raise SettingError("amplitude", "is 0, which leaves nothing to detect; raise it")
 
     @property
+    def states_amplitude(self) -> bool:
+        return self._stated
+
+    @property
+    def typical_amplitude(self) -> float:
+        prior = self.parameters["amplitude"]
+        return math.copysign(math.hypot(prior.mean, getattr(prior, "std", 0)), prior.mean)
+
+    @property
     def priors(self) -> dict[str, Prior]:
         return {name: p for name, p in self.parameters.items() if isinstance(p, Prior)}
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.priors)
+
+    def __str__(self) -> str:
+        random = ", ".join(self.names).replace("x, y", "location")
+        kind = type(self).__name__.removesuffix("Signal")
+        kind = kind if kind == "Gaussian" else kind.lower()
+        return f"a {kind} signal of unknown {random}" if random else f"a known {kind} signal"
 
     @abstractmethod
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The closed-form ideal observer for a known background (Wunderlich, Goossens and Abbey)."""
+"""The closed-form ideal observer for a Gaussian image (Wunderlich, Goossens and Abbey)."""
 
 import math
 
@@ -7,8 +7,7 @@ from torch import Tensor
 
 from eroc_lightning import utilities
 from eroc_lightning.errors import InputError
-from eroc_lightning.measurement.noise import GaussianNoise
-from eroc_lightning.objects.backgrounds import KnownBackground
+from eroc_lightning.inference.gaussian import Precision
 from eroc_lightning.objects.priors import Fixed, Normal
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
@@ -16,33 +15,36 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 
 
 class Analytic(Observer):
-    """For A ~ N(μ, τ²), with c = ⟨s, g − b⟩ / σ² and e = |s|² / σ² at unit amplitude:
+    """For A ~ N(μ, τ²), with c = sᵀK⁻¹(g − ḡ) and e = sᵀK⁻¹s at unit amplitude:
 
     Â = (τ²·c + μ) / (1 + τ²·e), with posterior variance v = τ² / (1 + τ²·e), and
     log Λ = (τ²·c² + 2μ·c − μ²·e) / 2(1 + τ²·e) − ½ log(1 + τ²·e). U is the same for every image.
     """
 
     task: SimulatedTask
+    reads, family = "raw", "bound"
 
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
         task, amplitude = self.task, self.task.signal.parameters["amplitude"]
-        background, noise = getattr(task, "background", None), getattr(task, "noise", None)
-        if (
-            type(background) is not KnownBackground
-            or type(noise) is not GaussianNoise
-            or task.process
-        ):
-            raise InputError("needs a known background, Gaussian noise and no task.process")
+        gaussian = task.offer("gaussian") if isinstance(task, SimulatedTask) else None
+        if gaussian is None or not task.acquisition.gaussian:
+            raise InputError("needs a known background, or a Gaussian one, and Gaussian noise")
         if set(task.signal.names) - {"amplitude"} or type(amplitude) not in (Normal, Fixed):
             raise InputError("needs a signal that is known but for a normal amplitude")
-        self.level, self.mean = background.level, amplitude.mean
+        self.level, self.mean = task.acquisition.forward(gaussian[0][None]), amplitude.mean
         self.variance = getattr(amplitude, "std", 0.0) ** 2
         values = {n: torch.tensor([p.mean]).double() for n, p in task.signal.parameters.items()}
         reference = task.signal.image(task.system, **values | {"amplitude": torch.ones(1).double()})
-        self.filter = reference.flatten() / noise.sigma**2
-        self.energy = float(reference.flatten() @ self.filter)
-        self.expected_utility = self._expected(self.variance / (1 + self.variance * self.energy))
+        precision = Precision(task.acquisition, gaussian[1])
+        self.filter, self.energy = (
+            precision.filters(reference).flatten(),
+            precision.energy(reference).item(),
+        )
+        (weight,) = getattr(self.utility, "weights", None) or (1,)
+        self.expected_utility = self._expected(
+            weight**2 * self.variance / (1 + self.variance * self.energy)
+        )
 
     def _expected(self, v: float) -> float:
         utility = self.utility
@@ -59,7 +61,7 @@ class Analytic(Observer):
         raise InputError("has closed forms for the built-in utilities only (mcmc takes any)")
 
     def rate(self, images: Tensor) -> Observation:
-        c = (images.double() - self.level).flatten(1) @ self.filter
+        c = self.task.acquisition.statistic(images - self.level).flatten(1) @ self.filter
         mean, variance, shrink = self.mean, self.variance, 1 + self.variance * self.energy
         log_lambda = (variance * c**2 + 2 * mean * c - mean**2 * self.energy) / (2 * shrink)
         estimate = ((variance * c + mean) / shrink)[:, None][:, : len(self.task.signal.names)]

@@ -1,7 +1,8 @@
 """The observer interface."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -62,6 +63,11 @@ class Observer(ABC):
 
     network_kind: str | None = None
     """The lab's network that this observer uses, if any."""
+    reads = "images"
+    """Or "raw": the data before any processing."""
+    family = "other"
+    """Or "bound", "ceiling", "learned" or "linear", by which a study knows who should win."""
+    best_of_family = False
     chunk = 256
     """The most images that `rate` gets at once."""
     _fitted = False
@@ -80,17 +86,33 @@ class Observer(ABC):
         """Figures for results.json. A `warnings` entry is a list of sentences for the user."""
         return {}
 
+    def assess(
+        self, observation: Observation, present: np.ndarray, independent: bool, confidence: float
+    ) -> dict[str, Any]:
+        """More such figures, which need the cases' classes. Rating is over by then."""
+        return {}
+
+    def parameters(self) -> dict[str, Any]:
+        """Its settings as they were resolved, for results.json."""
+        return {}
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        if self.reads == "images":
+            return self.task.image_shape
+        return self.task.raw_shape if self.reads == "raw" else (2, *self.task.raw_shape)
+
     def __call__(
         self, images: Stack | Tensor, posterior_of: Sequence[int] = (), label: str = "rating"
     ) -> Observation:
         """Rate any number of images (N, H, W), keeping the posterior maps at `posterior_of`."""
-        rows, columns = self.task.system.shape
-        if tuple(images.shape[1:]) != (rows, columns) or len(images) == 0:
-            raise InputError(f"images has shape {tuple(images.shape)}; give (N, {rows}, {columns})")
+        if tuple(images.shape[1:]) != self.input_shape or len(images) == 0:
+            wanted = ", ".join(map(str, self.input_shape))
+            raise InputError(f"images has shape {tuple(images.shape)}; give (N, {wanted})")
         if not self._fitted:
             self.fit()
             self._fitted = True
-        size, parts = max(1, min(self.chunk, 2**23 // (rows * columns))), []
+        size, parts = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape))), []
         with progress(label, total=len(images)) as bar, torch.no_grad():
             for start in range(0, len(images), size):
                 part = self._rate_checked(images[start : start + size], start)
@@ -105,7 +127,7 @@ class Observer(ABC):
         images = (
             block.detach().cpu() if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
         )
-        images = images if images.dtype == torch.float64 else images.float()
+        images = images if images.dtype == torch.float64 or images.is_complex() else images.float()
         if not (finite := images.isfinite().flatten(1).all(1)).all():
             raise InputError(
                 f"image {start + int(finite.int().argmin())} has NaN or infinite pixels; repair or "
@@ -123,9 +145,14 @@ class Observer(ABC):
         self, log_lambda: Tensor, posterior: Tensor, grid: Grid, estimate: Tensor | None = None
     ) -> Observation:
         """Rate by Λ·U under a posterior (N, cells), at its best estimate unless one is given."""
-        if estimate is None:
-            estimate = self.utility.best_estimate(posterior, grid)
+        utility = self.utility.on(posterior.device)
+        estimate = utility.best_estimate(posterior, grid) if estimate is None else estimate
         observation = Observation.ideal(
-            log_lambda, estimate, self.utility.expected(estimate, posterior, grid)
+            log_lambda, estimate, utility.expected(estimate, posterior, grid)
         )
         return replace(observation, posterior=posterior.unflatten(1, grid.shape))
+
+
+def on_raw(make: Callable[[Lab], Observer]) -> Callable[[Lab], Observer]:
+    """The same observer, reading the raw data through their sufficient statistic."""
+    return lambda lab: make(lab.raw)

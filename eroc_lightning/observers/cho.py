@@ -1,19 +1,36 @@
 """The channelized Hotelling observer."""
 
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import require_choice, require_count, require_positive
+from eroc_lightning.analysis.hotelling import exact_d_prime, training_loss
+from eroc_lightning.errors import (
+    SettingError,
+    require_choice,
+    require_count,
+    require_non_negative,
+    require_positive,
+)
 from eroc_lightning.measurement.system import COLUMNS, ROWS
-from eroc_lightning.observers.channels import FAMILIES
+from eroc_lightning.observers.base import Observation
+from eroc_lightning.observers.channels import FAMILIES, PUBLISHED
 from eroc_lightning.observers.lab import Lab
-from eroc_lightning.observers.scanning import ScanningObserver
+from eroc_lightning.observers.scanning import Design, ScanningObserver
+from eroc_lightning.tasks.finished import StackTask
+
+_LOSS_ALLOWED = 0.01
 
 
 class Cho(ScanningObserver):
     """w = U·K⁻¹·Uᵀs, with channels U centred on each location and K the covariance of Uᵀg.
 
-    K comes from up to `samples` absent images, and as many present ones when θ is fixed.
+    K comes from up to `samples` absent images, and as many present ones when θ is fixed. In
+    finished images, s is then the difference of the class means. Each channel has internal
+    noise of `internal_noise` times its own variance.
     """
 
     def __init__(
@@ -23,39 +40,90 @@ class Cho(ScanningObserver):
         count: int | None = None,
         scale: float | None = None,
         samples: int = 2000,
+        internal_noise: float = 0.0,
     ) -> None:
         super().__init__(lab)
-        require_choice(tuple(FAMILIES), channels=channels)
-        signal, (self.family, default) = self.task.signal, FAMILIES[channels]
-        extent = signal.extent(self.task.system, signal.parameters["width"].mean)
-        self.count = default if count is None else count
-        self.scale, self.samples = extent if scale is None else scale, samples
-        require_count(1, count=self.count, samples=samples)
-        require_positive(scale=self.scale)
-        self.size = len(self.family(torch.zeros(1, 1), torch.zeros(1, 1), self.scale, self.count))
+        require_choice((*FAMILIES, *PUBLISHED), channels=channels)
+        require_count(1, samples=samples)
+        require_non_negative(internal_noise=internal_noise)
+        self.name, self.samples, self.internal_noise = channels, samples, internal_noise
+        if channels in PUBLISHED:
+            if count is not None or scale is not None:
+                raise SettingError("channels", f"is {channels}, which takes no count or scale")
+            self.function, self.settings = PUBLISHED[channels]
+        else:
+            signal, (self.function, default) = self.task.signal, FAMILIES[channels]
+            extent = signal.extent(self.task.system, signal.parameters["width"].mean)
+            self.scale = extent * self.task.geometry.zoom if scale is None else scale
+            self.count = default if count is None else count
+            require_count(1, count=self.count)
+            require_positive(scale=self.scale)
+            self.settings = {"scale": self.scale, "count": self.count}
+        self.size = self.channels(torch.zeros(1), torch.zeros(1)).shape[1]
         self.classes = (False,) if self.grid.names else (False, True)
-        found = sum(min(samples, self.task.available("train", c)) for c in self.classes)
+        self.trained_on = [min(samples, self.task.available("train", c)) for c in self.classes]
+        self.measures_signal = isinstance(self.task, StackTask) and not self.grid.names
         self.require_images(
-            self.size + 4, found, f" for {self.size} channels (see observer.cho.count)"
+            self.size + 4,
+            sum(self.trained_on) * (min(self.trained_on) > 0),
+            f" for {self.size} channels (see observer.cho.count)",
         )
+
+    def parameters(self) -> dict[str, Any]:
+        own = {"channels": self.name, "size": self.size, "internal_noise": self.internal_noise}
+        return own | self.settings | {"training_images": sum(self.trained_on)}
 
     def channels(self, y: Tensor, x: Tensor) -> Tensor:
         """Centres (L), (L) → (L, channels, pixels)."""
-        dy, dx = self.task.system.offsets(ROWS, y), self.task.system.offsets(COLUMNS, x)
-        return self.family(dx[:, None], dy[:, :, None], self.scale, self.count).flatten(2)
+        dy, dx = self.task.geometry.offsets(ROWS, y), self.task.geometry.offsets(COLUMNS, x)
+        return self.function(dx[:, None], dy[:, :, None], **self.settings).flatten(2)
 
-    def design(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        means, parts = zip(
-            *(self.training_images(self.samples, c) for c in self.classes), strict=True
-        )
-        deviations = torch.cat(parts).flatten(1)
+    def design(self, signals: Tensor) -> Design:
+        samples = [self.training_images(self.samples, c) for c in self.classes]
+        deviations = torch.cat([sample.deviations for sample in samples]).flatten(1)
+        if self.measures_signal:
+            difference = samples[1].mean - samples[0].mean
+            signals = (difference / self.task.signal.typical_amplitude).float()[None]
         places = torch.cartesian_prod(self.grid.nodes["y"], self.grid.nodes["x"])
         by_place = signals.view(-1, len(places), deviations.shape[1]).permute(1, 2, 0)
-        size, filters = max(1, 2**22 // (self.size * deviations.shape[1])), []
+        size, filters, jitter = max(1, 2**22 // (self.size * deviations.shape[1])), [], []
         for centres, expected in zip(places.split(size), by_place.split(size), strict=True):
             channels = self.channels(*centres.T)
             outputs = (channels @ deviations.T).double()
             covariance = outputs @ outputs.mT / (len(deviations) - len(self.classes))
-            inverse = torch.linalg.pinv(covariance, hermitian=True, rtol=1e-9)
-            filters.append((inverse @ (channels @ expected).double()).float().mT @ channels)
-        return means[0], torch.cat(filters).transpose(0, 1).reshape(signals.shape)
+            internal = self.internal_noise * covariance.diagonal(0, 1, 2)
+            inverse = torch.linalg.pinv(
+                covariance + internal.diag_embed(), hermitian=True, rtol=1e-10
+            )
+            weights = inverse @ (channels @ expected).double()
+            filters.append((weights.mT @ channels.double()).float())
+            jitter.append((weights.square() * internal[..., None]).sum(1).sqrt())
+        whole = torch.cat(filters).transpose(0, 1).reshape(signals.shape)
+        noise = torch.cat(jitter).T.flatten() if self.internal_noise else None
+        return Design(samples[0].mean, whole, (whole * signals).sum((1, 2)), noise)
+
+    def rate(self, images: Tensor) -> Observation:
+        observation = super().rate(images)
+        if self.grid.names:
+            return observation
+        channels = self.channels(self.grid.nodes["y"], self.grid.nodes["x"])[0].double()
+        return replace(observation, details={"outputs": images.double().flatten(1) @ channels.T})
+
+    def assess(
+        self, observation: Observation, present: np.ndarray, independent: bool, confidence: float
+    ) -> dict[str, Any]:
+        found, d_prime = {}, None
+        if "outputs" in observation.details and independent and not self.internal_noise:
+            exact = exact_d_prime(observation.details["outputs"].numpy(), present, confidence)
+            found, d_prime = ({"exact_d_prime": exact}, exact["estimate"]) if exact else ({}, None)
+        rating = observation.rating.numpy()
+        trained, best = training_loss(
+            rating, present, self.size, self.trained_on, self.measures_signal, d_prime
+        )
+        warning = (
+            f"{sum(self.trained_on)} training images for {self.size} channels bias its area down: "
+            f"expect an AUC near {trained:.2f} where unlimited training gives {best:.2f}. Use "
+            "more images or fewer channels" + (", or quote its exact d'." if found else ".")
+        )
+        few = sum(self.trained_on) < 5 * self.size
+        return found | {"warnings": [warning] * (best - trained > _LOSS_ALLOWED or few)}

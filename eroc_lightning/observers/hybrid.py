@@ -1,15 +1,42 @@
 """The paper's hybrid approximation of the ideal observer."""
 
+from typing import Any
+
 from torch import Tensor
 
+from eroc_lightning.errors import InputError
+from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.observers.lab import Lab
 from eroc_lightning.observers.mcmc import Mcmc
 from eroc_lightning.observers.sub_ideal import SubIdeal
 
 
-class Hybrid(SubIdeal, Mcmc):
+class Hybrid(Observer):
     """T = Λ·U, with Λ and θ̂ from the multi-task network and U = E[u(θ̂, θ) | g] from chains."""
 
-    rate = Mcmc.rate
+    network_kind, reads, family = "multitask", "raw", "learned"
 
-    def known_without_chains(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return self.log_lambda_and_estimate(images)
+    def __init__(self, lab: Lab) -> None:
+        super().__init__(lab)
+        if self.task.process:
+            raise InputError(
+                "needs the likelihood of the raw image, which task.process hides (hybrid_raw reads "
+                "the raw data)"
+            )
+        self.network, self.chains = SubIdeal(lab), Mcmc(lab)
+        self.chunk = self.chains.chunk
+
+    def fit(self) -> None:
+        self.network.fit()
+        self.chains.fit()
+
+    def rate(self, images: Tensor) -> Observation:
+        log_lambda, estimate = self.network.log_lambda_and_estimate(self.task.processed(images))
+        return self.chains.rate_by(
+            images,
+            lambda _, posterior: self.decide(log_lambda, posterior, self.task.grid, estimate),
+        )
+
+    def diagnose(self, observation: Observation) -> dict[str, Any]:
+        report, network = self.chains.diagnose(observation), self.network.diagnose(observation)
+        return report | {"warnings": list(dict.fromkeys(report["warnings"] + network["warnings"]))}

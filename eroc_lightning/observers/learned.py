@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.learning.networks import PaperNetwork
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
 
@@ -13,7 +14,7 @@ FEWEST_TRAINING_IMAGES = 50
 
 class Learned(Observer):
     network_kind: str
-    chunk = 128
+    family, chunk = "learned", 128
 
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
@@ -32,9 +33,11 @@ class Learned(Observer):
 
     def predict(self, images: Tensor) -> Any:
         network: Any = self.lab.network(self.network_kind)
-        blocks = images.split(network.micro_batch or Learned.chunk)
+        blocks = self.task.geometry.to_system(images).split(network.micro_batch or Learned.chunk)
         return [network.predict(block.to(self.lab.device)) for block in blocks]
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        report = super().diagnose(observation)
-        return report | {"warnings": report.get("warnings", []) + self.lab.notes(self.network_kind)}
+        grid = self.lab.network(self.network_kind).grid
+        paper = isinstance(self.lab.network(self.network_kind), PaperNetwork)  # it has no grid
+        warnings = [] if paper else self.task.grid_warnings(grid)
+        return {"warnings": warnings + self.lab.notes(self.network_kind)}

@@ -1,51 +1,55 @@
 """The ideal observer from chains alone."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from eroc_lightning.inference.known import ExactRatio
 from eroc_lightning.mcmc.chains import MOVES
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
-from eroc_lightning.progress import notify
+from eroc_lightning.tasks.simulated import SimulatedTask
 
 UNCONVERGED_SHARE_ALLOWED = 0.02
-_COARSEST_GRID = 2.5
-_PLAIN_NOTICE = (
-    "Inner products do not apply to this task, so chains run in pixel space, which can take "
-    "seconds an image. Lower test_size, or use the posterior observer, if that is too slow."
-)
 
 
 class Mcmc(Observer):
     """Λ(g) and p(θ | g, H1) from chains; θ̂ maximises U, and the rating is Λ·U. Any utility."""
+
+    reads, family = "raw", "bound"
+    task: SimulatedTask
 
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
         self.method, self.chunk = lab.sampler.method(self.task), lab.sampler.chunk(self.task)
 
     def fit(self) -> None:
-        if self.method == "plain" and self.lab.sampler.kind == "auto":
-            self.lab.shared("plain notice", lambda: notify(_PLAIN_NOTICE))
-
-    def known_without_chains(self, images: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        """log Λ and θ̂, where something other than the chains supplies them."""
-        return None, None
+        task = self.task
+        if self.method == "exact":
+            mean, power = task.offer("gaussian")
+            self.mean = task.acquisition.forward(mean[None])
+            self.ratio = self.lab.shared(
+                "exact", lambda: ExactRatio(task.signal, task.grid, task.acquisition, power)
+            )
 
     def rate(self, images: Tensor) -> Observation:
+        return self.rate_by(images, partial(self.decide, grid=self.task.grid))
+
+    def rate_by(self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation]) -> Observation:
+        """Apply a rule to log Λ (N) and the posterior (N, cells), and to their replicates."""
         lab = self.lab
-        sampled = lab.sampler(self.task, images, lab.seed, lab.device, lab.chains)
-        given_log_lambda, estimate = self.known_without_chains(images)
+        if self.method == "exact":
+            logits = self.ratio(data.to(lab.device), self.mean).cpu()
+            return rule(logits.logsumexp(1), logits.softmax(1).float())
+        sampled = lab.sampler(self.task, data, lab.seed, lab.device, lab.chains)
 
         def observe(without: int | None = None) -> Observation:
-            log_lambda, posterior = sampled.pooled(without)
-            log_lambda = log_lambda if given_log_lambda is None else given_log_lambda
-            return self.decide(log_lambda, posterior, self.task.grid, estimate)
+            return rule(*sampled.pooled(without))
 
-        if self.method == "exact":
-            return observe()
         replicates = [observe(without) for without in range(lab.sampler.chains)]
         details = {
             **sampled.checks._asdict(),
@@ -60,11 +64,7 @@ class Mcmc(Observer):
         details, grid = observation.details, self.task.grid
         warnings: list[str] = []
         report: dict[str, Any] = {"sampler": self.method, "cells": grid.cells, "warnings": warnings}
-        if grid.coarseness > _COARSEST_GRID and self.method != "plain":
-            warnings.append(
-                f"the grid's cells are up to {grid.coarseness:.1f} posterior standard deviations "
-                "wide, so log Λ and θ̂ are approximate. Raise task.cells.*."
-            )
+        warnings += self.task.grid_warnings(grid)
         if self.method == "exact":
             return report
         unconverged = (~(details["doubt"] <= 1)).double().mean().item()

@@ -20,6 +20,7 @@ from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
 
 _SAMPLES = 4
+_STAGE_FORMAT = 2
 
 
 class Outcome(NamedTuple):
@@ -41,20 +42,34 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
         key: value for key, value in vars(observer).items() if isinstance(value, int | float | str)
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
-    settings = describe([name, type(observer), own, weights, lab.utility, lab.sampler, lab.seed])
+    settings = describe(
+        [
+            _STAGE_FORMAT,
+            name,
+            type(observer),
+            own,
+            observer.parameters(),
+            weights,
+            lab.utility,
+            lab.sampler,
+            lab.seed,
+        ]
+    )
     path = lab.stages / f"rated-{content_key(settings, lab.task.identity(), test.digest)}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
     start = time.perf_counter()
-    observation = observer(test.images, _samples(test), label=name)
+    observation = observer(test.view(observer.reads, observer.task), _samples(test), label=name)
     seconds = time.perf_counter() - start
     with atomic(path) as partial:
         torch.save((vars(observation), seconds), partial)
     return observation, seconds
 
 
-def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> Outcome:
+def observe(
+    name: str, folds: Sequence[Observer], tests: Sequence[TestSet], confidence: float = 0.9
+) -> Outcome:
     """Run one observer, which has an instance for each fold, and score its estimates."""
     parts, times = zip(
         *(_rate_once(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True
@@ -63,6 +78,9 @@ def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> O
     present = np.concatenate([test.present for test in tests])
     theta = np.concatenate([test.theta for test in tests])
     case = np.concatenate([test.case for test in tests])
+    groups = [test.group for test in tests if test.group is not None]
+    group = np.concatenate(groups) if groups else None
+    independent = group is None or len(set(group)) == len(group)
 
     def scored(rating: Tensor, estimate: Tensor) -> Ratings:
         utility = observer.utility(estimate.double(), torch.from_numpy(theta).double())
@@ -75,13 +93,19 @@ def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> O
     for column in ("log_lambda", "expected_utility"):
         if (values := getattr(observation, column)) is not None:
             columns[column] = values.double().numpy()
-    ratings = replace(scored(observation.rating, observation.estimate), columns=columns)
+    ratings = replace(
+        scored(observation.rating, observation.estimate),
+        columns=columns,
+        group=None if independent else group,
+    )
 
     details, summary = observation.details, observer.diagnose(observation)
     if "replicate_ratings" in details:
         pairs = (details[key].unbind(1) for key in ("replicate_ratings", "replicate_estimates"))
         summary["monte_carlo_error"] = monte_carlo_error(ratings, list(map(scored, *pairs)))
-    warnings, checks = summary.pop("warnings", []), calibration(ratings)
+    assessed = observer.assess(observation, present, independent, confidence)
+    warnings = summary.pop("warnings", []) + assessed.pop("warnings", [])
+    checks = calibration(ratings)
     if failed := [_CLAIMS[check] for check, result in checks.items() if not result["passed"]]:
         warnings.append(
             f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of "
@@ -91,9 +115,12 @@ def observe(name: str, folds: Sequence[Observer], tests: Sequence[TestSet]) -> O
     trained = observer.lab.checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)
     seconds = sum(times) + trained + float(details.get("reused_seconds", torch.zeros(())).sum())
     entry = {
+        "family": observer.family,
+        "reads": "images" if observer.reads == "images" and observer.task.process else "raw",
+        "parameters": observer.parameters(),
         "seconds": seconds,
         "calibration": checks,
-        "diagnostics": summary,
+        "diagnostics": summary | assessed,
         "warnings": warnings,
     }
     return Outcome(observation, ratings, entry)
@@ -112,12 +139,12 @@ def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, O
         "format": SAMPLES_FORMAT,
         "names": np.array(task.signal.names, dtype=str),
         "bounds": np.array([prior.bounds for prior in task.signal.priors.values()]),
-        "images": np.asarray(test.images[index], dtype=np.float32),
+        "images": task.geometry.to_system(torch.as_tensor(test.images[index]).float()).numpy(),
         "theta": test.theta[index],
     }
-    for number, (observation, _, _) in enumerate(outcomes.values()):
+    for number, (observation, _, summary) in enumerate(outcomes.values()):
         arrays[f"estimate_{number}"] = observation.estimate[index].numpy()
-        if observation.posterior is not None:
+        if observation.posterior is not None and summary["family"] != "ceiling":
             arrays[f"posterior_{number}"] = observation.posterior[: len(index)].numpy()
     with atomic(path) as partial:
         np.savez_compressed(partial, **arrays)

@@ -14,6 +14,7 @@ class Posterior(Learned):
     """
 
     network_kind = "posterior"
+    best_of_family = True
 
     def rate(self, images: Tensor) -> Observation:
         logits = torch.cat(self.predict(images))

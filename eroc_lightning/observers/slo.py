@@ -1,65 +1,132 @@
 """The scanning linear observer of Whitaker, Clarkson and Barrett."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, require_count
+from eroc_lightning.errors import require_count
+from eroc_lightning.inference.covariance import ShrunkCovariance
+from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.observers.base import Observation
 from eroc_lightning.observers.lab import Lab
-from eroc_lightning.observers.scanning import ScanningObserver
+from eroc_lightning.observers.scanning import Design, ScanningObserver
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 MAX_PIXELS = 96 * 96
+"""For a covariance of noiseless backgrounds, which is a matrix over all pixels."""
+_LOSS_ALLOWED = 0.05
+
+Statistics = tuple[str, Tensor, Callable[[Tensor], Tensor]]
+"""How K was found, the mean absent image (H, W), and the map s → K⁻¹s on (M, H, W)."""
 
 
 class CenteredSlo(ScanningObserver):
     """w = K⁻¹s, applied to g − b̄: the Hotelling observer, scanned over θ.
 
-    K is the covariance of `samples` noiseless backgrounds plus the noise's. Where images are
-    processed or not simulated, it is their own covariance, shrunk towards white noise.
+    K is exact for a Gaussian background. Otherwise it is the covariance of `samples` noiseless
+    backgrounds plus the noise's, if that many resolve it; or else that of the images, shrunk.
     """
+
+    best_of_family = True
 
     def __init__(self, lab: Lab, samples: int = 8000) -> None:
         super().__init__(lab)
         require_count(2, samples=samples)
         self.samples = samples
-        if self.task.system.pixels > MAX_PIXELS:
-            raise InputError(
-                f"inverts a covariance over all pixels, and {self.task.system.shape} is over its "
-                f"limit of {MAX_PIXELS} (cho has none; task.roi or task.system.shape crops)"
-            )
         self.require_images(50, self.task.available("train", False))
 
-    def design(self, signals: Tensor) -> tuple[Tensor, Tensor]:
-        mean, factor = self.statistics()
-        return mean, torch.cholesky_solve(signals.flatten(1).double().T, factor).T.reshape(
-            signals.shape
+    def parameters(self) -> dict[str, Any]:
+        return {"samples": self.samples}
+
+    def design(self, signals: Tensor) -> Design:
+        _, mean, solve = self.statistics(signals)
+        return Design(mean, solve(signals))
+
+    def statistics(self, signals: Tensor) -> Statistics:
+        def measure() -> Statistics:
+            task, found = self.task, None
+            if isinstance(task, SimulatedTask) and not task.transforms:
+                found = _exact(task) or self._from_backgrounds(task)
+            return found or self._from_images(signals)
+
+        return self.lab.shared(f"covariance of {self.samples}", measure)
+
+    def _from_backgrounds(self, task: SimulatedTask) -> Statistics | None:
+        pixels, noise = task.system.pixels, task.acquisition.noise_power
+        if pixels > MAX_PIXELS:
+            return None
+        sizes = enumerate(progress("covariance", task.block_sizes(self.samples)))
+        blocks = (
+            task.backgrounds(n, stream(self.lab.seed, "covariance", i), "train") for i, n in sizes
         )
-
-    def statistics(self) -> tuple[Tensor, Tensor]:
-        """b̄ (H, W) and the Cholesky factor of K."""
-        return self.lab.shared(f"covariance of {self.samples}", self._measure)
-
-    def _measure(self) -> tuple[Tensor, Tensor]:
-        task = self.task
-        if isinstance(task, SimulatedTask) and not task.process:
-            sizes = enumerate(progress("covariance", task.block_sizes(self.samples)))
-            blocks = (
-                task.backgrounds(n, stream(self.lab.seed, "covariance", i), "train")
-                for i, n in sizes
-            )
-            images = torch.cat(list(blocks))
-            mean = images.mean(0, dtype=torch.float64)
-            covariance = _covariance(images.sub_(mean.float()))
+        images = torch.cat(list(blocks))
+        mean = images.mean(0, dtype=torch.float64)
+        deviations = images.sub_(mean.float()).flatten(1)
+        covariance = torch.zeros(pixels, pixels, dtype=torch.float64)
+        for block in deviations.split(1024):
+            covariance.addmm_(block.double().T, block.double(), alpha=1 / (len(images) - 1))
+        if noise is None or noise.ndim == 0:
             covariance.diagonal().add_(task.noise.variance(mean).flatten())
         else:
-            mean, deviations = self.training_images(self.samples)
-            covariance = _shrunk(_covariance(deviations), len(deviations))
-        return mean, torch.linalg.cholesky(covariance)
+            covariance += convolved(
+                torch.eye(pixels).view(-1, *mean.shape).double(), noise
+            ).flatten(1)
+        factor, failed = torch.linalg.cholesky_ex(covariance)
+
+        def solve(signals: Tensor) -> Tensor:
+            return torch.cholesky_solve(signals.flatten(1).double().T, factor).T.reshape(
+                signals.shape
+            )
+
+        # bᵀK⁻¹b averages the number of directions that rise above the noise. That number over
+        # the count of distinct backgrounds is about the share of d′² that sampling loses.
+        probes = deviations[:64].view(-1, *mean.shape)
+        directions = (solve(probes) * probes).sum((1, 2)).mean()
+        distinct = min(len(images), task.background.split("train").distinct(task.system))
+        resolved = not failed and directions <= _LOSS_ALLOWED * distinct
+        return ("backgrounds", mean, solve) if resolved else None
+
+    def _from_images(self, signals: Tensor) -> Statistics:
+        task, absent = self.task, self.training_images(self.samples)
+        labelled = isinstance(task, StackTask) and task.knows_truth
+        if not labelled or task.available("train", True) < 2:
+            covariance = ShrunkCovariance(absent.deviations, absent.source)
+            least = 1.0 if isinstance(task, StackTask) else 0.0
+            return "shrunk", absent.mean, lambda s: covariance.solve(s, least)[0]
+        present = self.training_images(self.samples, True)
+        both = [absent] if self.grid.names else [absent, present]
+        covariance = ShrunkCovariance(
+            torch.cat([part.deviations for part in both]), torch.cat([part.source for part in both])
+        )
+        # The signal of finished images is itself an estimate, whose errors a very quiet direction
+        # would amplify. The present images show how far such directions can be trusted.
+        place = self.grid.locate(present.theta[:500]) % self.grid.places
+        used, which = place.unique(return_inverse=True)
+        found = present.deviations[:500] + (present.mean - absent.mean).float()
+
+        def d_prime(least: float) -> float:
+            filters, variance = covariance.solve(signals[used], least)
+            return abs(((filters[which] * found).sum() / variance[which].sum().sqrt()).item())
+
+        least = max((1.0, 0.1, 0.01, 0.0), key=d_prime)
+        return "shrunk", absent.mean, lambda s: covariance.solve(s, least)[0]
+
+
+def _exact(task: SimulatedTask) -> Statistics | None:
+    gaussian, noise = task.offer("gaussian"), task.acquisition.noise_power
+    if gaussian is None or (noise is None and gaussian[1] is not None):
+        return None
+    mean, power = gaussian
+    if noise is None:
+        return "exact", mean, lambda signals: signals / task.noise.variance(mean)
+    total = (noise + (0 if power is None else power)).expand(mean.shape)
+    return "exact", mean, lambda signals: convolved(signals.double(), 1 / total)
 
 
 class Slo(CenteredSlo):
@@ -69,38 +136,18 @@ class Slo(CenteredSlo):
     adds noise. Finished images have no natural zero, so there b̄ counts from its own mean.
     """
 
-    def fit(self) -> None:
-        super().fit()
-        level = 0 if isinstance(self.task, SimulatedTask) else self.mean.mean()
-        background = (self.mean - level).reshape(-1, 1)
-        self.background_filter = torch.cholesky_solve(background, self.statistics()[1])[:, 0]
+    best_of_family = False
+
+    def design(self, signals: Tensor) -> Design:
+        _, mean, solve = self.statistics(signals)
+        level = 0 if isinstance(self.task, SimulatedTask) else mean.mean()
+        self.background_filter = solve((mean - level)[None]).flatten().double()
+        return super().design(signals)
 
     def rate(self, images: Tensor) -> Observation:
         centred = super().rate(images)
         extra = (images - self.mean).flatten(1) @ self.background_filter
+        if not self.grid.names:  # the centred rating is then in standard deviations
+            unit = self.energy.flatten().sqrt() * abs(self.task.signal.typical_amplitude)
+            extra = extra / unit.clamp(min=1e-300)
         return replace(centred, rating=centred.rating + extra)
-
-
-def _covariance(deviations: Tensor) -> Tensor:
-    pixels = deviations[0].numel()
-    total = torch.zeros(pixels, pixels, dtype=torch.float64)
-    for block in deviations.flatten(1).split(1024):
-        if block.any():  # a known background has nothing to add
-            total.addmm_(block.double().T, block.double())
-    return total.div_(len(deviations) - 1)
-
-
-def _shrunk(covariance: Tensor, count: int) -> Tensor:
-    """Shrinkage of the eigenvalues that `count` images cannot resolve.
-
-    The leading components, those above the Marchenko-Pastur edge of the rest, are kept; all the
-    others are replaced by their mean, as for a smooth background in white noise.
-    """
-    values, vectors = torch.linalg.eigh(covariance)
-    edge, floor = (1 + (len(values) / (count - 1)) ** 0.5) ** 2, values.mean()
-    most = min(count, len(values)) // 2
-    for _ in range(50):
-        kept = min(int((values > edge * floor).sum()), most)
-        floor = values[: len(values) - kept].mean()
-    values[: len(values) - kept] = floor.clamp(min=1e-10 * values[-1] + 1e-30)
-    return vectors * values @ vectors.T

@@ -3,9 +3,9 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -17,50 +17,49 @@ from eroc_lightning.measurement.processing import Processing
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.cases import Cases
+from eroc_lightning.tasks.geometry import Geometry
+from eroc_lightning.tasks.response import mean_response, stage_gain
 from eroc_lightning.tasks.symmetry import Symmetry
 
 _PIXELS_PER_BLOCK = 2**20
-
-
-class Cases(NamedTuple):
-    """Images (N, H, W), `present` (N) and `theta` (N, D; NaN where absent).
-
-    A simulator also knows `residual` (N, H, W): the image before processing, less its true
-    background. It supervises training and is never shown to an observer.
-    """
-
-    images: Tensor
-    present: Tensor
-    theta: Tensor
-    residual: Tensor | None = None
-
-    @classmethod
-    def join(cls, blocks: Sequence["Cases"]) -> "Cases":
-        """All the blocks' cases, without their residuals."""
-        images, present, theta, _ = zip(*blocks, strict=True)
-        return cls(torch.cat(images), torch.cat(present), torch.cat(theta))
-
-    def split(self, size: int) -> list["Cases"]:
-        pieces = (part.split(size) for part in self if part is not None)
-        return [Cases(*piece) for piece in zip(*pieces, strict=True)]
+_COARSEST_GRID = 2.5
 
 
 class Task(ABC):
-    """A detection-estimation task. H0: g = b + n. H1: g = b + s(θ) + n."""
+    """A detection-estimation task. H0: g = H·b + n. H1: g = H·(b + s(θ)) + n.
+
+    Observers read images of `image_shape`, which are g after any processing.
+    """
 
     system: System
     signal: Signal
     process: Processing | None
     cells: Mapping[str, int | None]
+    image_shape: tuple[int, ...]
+    _resampling: Geometry | None = None
 
     @property
     def knows_truth(self) -> bool:
         """Whether every present case comes with its θ."""
         return True
 
+    @property
+    def raw_shape(self) -> tuple[int, ...]:
+        return self.system.shape
+
+    @property
+    def transforms(self) -> bool:
+        """Whether something between the object and the observer changes the signal."""
+        return self.process is not None
+
     @abstractmethod
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         """Absent cases, then present ones, from the "train", "validation" or "test" split."""
+
+    @abstractmethod
+    def responses(self, signals: Tensor, rng: np.random.Generator) -> Tensor:
+        """How signals (N, H, W) change N absent training images, with the noise held fixed."""
 
     @abstractmethod
     def identity(self) -> dict[str, Any]:
@@ -68,7 +67,11 @@ class Task(ABC):
 
     @abstractmethod
     def noise_level(self) -> float:
-        """A typical pixel's noise, as a standard deviation. It sets the grid's resolution."""
+        """A typical datum's noise, as a standard deviation."""
+
+    @abstractmethod
+    def information(self, changes: Tensor) -> Tensor:
+        """At most what d′² small changes (N, H, W) have: (N). It sets the grid's resolution."""
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
         """Blocks of `count` distinct cases of one class, or of as many as the split has."""
@@ -79,6 +82,18 @@ class Task(ABC):
     def examples(self, count: int, seed: int, present: bool = False) -> Iterator[Tensor]:
         """Blocks of training images, from which observers learn the task's statistics."""
         return (block.images for block in self.cases("train", present, count, seed))
+
+    def expected(self, signals: Tensor, seed: int) -> Tensor:
+        """The mean change in the observer's image for each unit-amplitude signal (M, H, W)."""
+        if not self.transforms:
+            return signals
+        return mean_response(self.responses, signals, self.signal, self.geometry, seed)
+
+    def transfer(self, seed: int) -> Tensor:
+        """The mean gain with which each cosine coefficient of the signal reaches the observer."""
+        if not self.transforms:
+            return torch.ones(self.image_shape)
+        return stage_gain(self.responses, self.signal, self.system, self.geometry, seed)
 
     def available(self, split: str, present: bool) -> float:
         """How many distinct cases of one class the split has."""
@@ -96,25 +111,69 @@ class Task(ABC):
         """What a reader of results on this many test cases should know."""
         return []
 
+    def warnings(self) -> list[str]:
+        """What may make every observer's result wrong."""
+        if self.process is None or self.process.repeatable:
+            return []
+        return [
+            "task.process gave two results for one image and one seed, so it has randomness or "
+            "memory of its own. If it remembers earlier images, the areas are not valid."
+        ]
+
+    def grid_warnings(self, grid: Grid) -> list[str]:
+        coarseness = grid.coarseness(self.signal, self.system, self._least_information)
+        return [
+            f"the grid's cells are up to {coarseness:.1f} posterior standard deviations wide, so "
+            "log Λ and θ̂ are approximate. Raise task.cells.*."
+        ] * (coarseness > _COARSEST_GRID)
+
+    def _least_information(self, changes: Tensor) -> Tensor:
+        return self.information(changes)
+
     def block_sizes(self, count: int) -> list[int]:
         size = max(1, _PIXELS_PER_BLOCK // self.system.pixels)
         return [min(size, count - start) for start in range(0, count, size)]
 
-    def processed(self, images: Tensor) -> Tensor:
-        return self.process(images) if self.process else images
+    def processed(self, raw: Tensor, seeds: np.ndarray | None = None) -> Tensor:
+        """What observers read of raw data (N, ...). A random stage takes a seed for each case."""
+        images = self.process(raw, seeds) if self.process else self._as_images(raw)
+        return self._resampling.to_system(images) if self._resampling else images
 
-    def unprocessed(self) -> "Task":
-        plain = copy.copy(self)
-        plain.process = None
-        return plain
+    def _as_images(self, raw: Tensor) -> Tensor:
+        return raw
+
+    def variant(self, **changes: Any) -> Self:
+        """A copy with other attributes, which keeps nothing computed from the old ones."""
+        other = copy.copy(self)
+        for name in list(vars(other)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(other, name)
+        vars(other).update(changes)
+        return other
+
+    def unprocessed(self) -> Self:
+        return self.variant(process=None, image_shape=self.system.shape, _resampling=None)
+
+    @cached_property
+    def aligned(self) -> Self:
+        """The task with its images resampled onto the system's pixels, as networks read them."""
+        if self.image_shape == self.system.shape:
+            return self
+        return self.variant(
+            _resampling=self.geometry, image_shape=self.system.shape, grid=self.grid
+        )
 
     def symmetries(self) -> list[Symmetry]:
         """Transformations that leave the whole task unchanged, the identity first."""
         return [Symmetry()]
 
     @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry.measured(self.responses, self.signal, self.system, self.image_shape)
+
+    @cached_property
     def grid(self) -> Grid:
-        return Grid.resolving(self.signal, self.system, self.noise_level(), self.cells)
+        return Grid.resolving(self.signal, self.system, self.information, self.cells)
 
     def _validate(self) -> None:
         for name, size in zip("yx", self.system.shape, strict=True):
@@ -124,5 +183,7 @@ class Task(ABC):
                     f"task.signal.location has {name} around {centre:g}, outside the image "
                     f"(0 to {size}); give (x, y) in pixels from the top-left corner"
                 )
-        if self.process is not None and not isinstance(self.process, Processing):
-            self.process = Processing(self.process)
+        self.image_shape = self.system.shape
+        if self.process is not None:
+            given: Any = self.process
+            self.process = Processing(given.function if isinstance(given, Processing) else given)

@@ -1,8 +1,8 @@
 """The task of the user's finished images, where nothing is simulated."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,20 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.identity import describe
+from eroc_lightning.inference.spectrum import COSINE
 from eroc_lightning.measurement.system import System
-from eroc_lightning.objects.crops import SPLITS, divide, fingerprint
+from eroc_lightning.objects.crops import fingerprint
 from eroc_lightning.objects.signals import Signal
+from eroc_lightning.objects.splits import SPLITS, divide, group_numbers
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases, Origin
+from eroc_lightning.tasks.findings import blur_by_scanning, shared_noise, signal_notes
+from eroc_lightning.tasks.fitted import FittedSignal, fit_signal
 
 DEFAULT_FOLDS = 5
+Parts = list[dict[str, np.ndarray]]
 
 
 class StackTask(Task):
@@ -26,6 +33,7 @@ class StackTask(Task):
     `signal` describes what the observers should expect. Observers that learn are
     cross-validated over `folds` runs of consecutive images; networks, and `folds` = 1, use one
     split by `shares`. Cases are numbered through the absent stack, then the present one.
+    `groups` says which share a patient: the length of a run, or a name for each case.
     """
 
     def __init__(
@@ -39,9 +47,11 @@ class StackTask(Task):
         shares: tuple[float, ...] = (0.5, 0.1, 0.4),
         process: Callable[..., Any] | None = None,
         cells: Mapping[str, int | None] | None = None,
+        groups: Any = None,
     ) -> None:
         self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
-        self.system = system or System(absent.shape[1:])  # type: ignore[arg-type]
+        size = getattr(absent, "pixel_size", None)
+        self.system = system or System(absent.shape[1:], pixel_size=size)  # type: ignore[arg-type]
         self.process, self.cells = process, cells or {}  # type: ignore[assignment]
         if not tuple(absent.shape[1:]) == tuple(present.shape[1:]) == self.system.shape:
             raise InputError(
@@ -50,9 +60,12 @@ class StackTask(Task):
             )
         if folds is not None:
             require_count(1, folds=folds)
-        self.theta = self._checked_truth(theta)
-        self.parts = [divide(len(stack), shares) for stack in self.stacks]
+        self.theta, self.grouped = self._checked_truth(theta), groups is not None
+        self.groups = np.split(group_numbers(groups, (len(absent), len(present))), [len(absent)])
+        self.parts = self._divided(partial(divide, shares=shares))
         self._validate()
+        if self.process:
+            self.image_shape = self.process.examine(self._raw(False, np.array([0, -1])))
 
     def _checked_truth(self, theta: np.ndarray | None) -> Tensor:
         shape = (len(self.stacks[1]), len(self.signal.names))
@@ -73,42 +86,123 @@ class StackTask(Task):
     def knows_truth(self) -> bool:
         return not self.theta.isnan().any()
 
+    def _divided(self, rule: Callable[[int], dict[str, np.ndarray]]) -> Parts:
+        """Divide the groups of both classes, and those of one alone, each kind by the rule."""
+        absent, present = self.groups
+        kinds = (
+            np.intersect1d(absent, present),
+            np.setdiff1d(absent, present),
+            np.setdiff1d(present, absent),
+        )
+        chosen = {s: np.concatenate([kind[rule(len(kind))[s]] for kind in kinds]) for s in SPLITS}
+        return [{s: np.flatnonzero(np.isin(own, chosen[s])) for s in SPLITS} for own in self.groups]
+
     def folds(self, holdout: bool) -> list[Task]:
         if holdout and (self.fold_count or 1) > 1:
             raise InputError("task.folds would train every network once a fold; set it to 1")
-        count = min(self.fold_count or DEFAULT_FOLDS, *map(len, self.stacks))
+        both = len(np.intersect1d(*self.groups))
+        most = min(max(both, len(np.unique(own)) - both) for own in self.groups)
+        count = min(self.fold_count or DEFAULT_FOLDS, most)
         if holdout or count == 1 == self.fold_count:
             return [self]
-        tasks: list[Task] = []
-        for fold in range(count):
-            task, everything = copy.copy(self), [np.arange(len(stack)) for stack in self.stacks]
-            tests = [np.array_split(indices, count)[fold] for indices in everything]
-            task.parts = [
-                {"train": np.setdiff1d(indices, test), "validation": test[:0], "test": test}
-                for indices, test in zip(everything, tests, strict=True)
-            ]
-            tasks.append(task)
-        return tasks
 
-    def _read(self, present: bool, index: np.ndarray) -> Cases:
+        def rule(size: int, fold: int) -> dict[str, np.ndarray]:
+            test = np.array_split(np.arange(size), count)[fold]
+            return {
+                "train": np.setdiff1d(np.arange(size), test),
+                "validation": test[:0],
+                "test": test,
+            }
+
+        return [self.variant(parts=self._divided(partial(rule, fold=f))) for f in range(count)]
+
+    def _raw(self, present: bool, index: np.ndarray) -> Tensor:
         # Double precision, so that a large constant offset costs no digits.
-        images = torch.from_numpy(np.asarray(self.stacks[present][index], dtype=np.float64))
-        theta = (
-            self.theta[index]
-            if present
-            else torch.full((len(index), self.theta.shape[1]), torch.nan)
+        return torch.from_numpy(np.asarray(self.stacks[present][index], dtype=np.float64))
+
+    def _read(self, present: bool, index: np.ndarray, seeds: np.ndarray) -> Cases:
+        raw, unknown = (
+            self._raw(present, index),
+            torch.full((len(index), self.theta.shape[1]), torch.nan),
         )
-        return Cases(self.processed(images), torch.full((len(index),), present), theta)
+        labels, theta = (
+            torch.full((len(index),), present),
+            self.theta[index] if present else unknown,
+        )
+        group = torch.from_numpy(self.groups[present][index]) if self.grouped else None
+        return Cases(self.processed(raw, seeds), labels, theta).of(Origin(raw, group=group))
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
-        first = self._read(False, rng.choice(self.parts[0][split], absent))
-        second = self._read(True, rng.choice(self.parts[1][split], present))
-        return Cases.join([first, second])
+        index = [
+            rng.choice(p[split], n) for p, n in zip(self.parts, (absent, present), strict=True)
+        ]
+        blocks = (
+            self._read(c, index[c], rng.integers(2**32, size=len(index[c]))) for c in (False, True)
+        )
+        return Cases.join(list(blocks))
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
         index = self.parts[present][split][: None if split == "test" else count]
+        seeds = stream(seed, "stage", present).integers(2**32, size=len(self.stacks[present]))
         for block in np.split(index, np.cumsum(self.block_sizes(len(index)))[:-1].astype(int)):
-            yield self._read(present, block)
+            yield self._read(present, block, seeds[block])
+
+    def responses(self, signals: Tensor, rng: np.random.Generator) -> Tensor:
+        known = self.parts[0]["train"]
+        raw = self._raw(False, rng.choice(known if len(known) else 1, len(signals)))
+        seeds = rng.integers(2**32, size=len(raw))
+        # The stated amplitude may be in any units, so the probe takes its size from the noise.
+        snr = signals.double().norm(dim=(1, 2)).mean().item() / self.noise_level()
+        size = min(max(snr, 1.0), 30.0) / snr if self.signal.states_amplitude else 4 / snr
+        return (self.processed(raw + size * signals, seeds) - self.processed(raw, seeds)) / size
+
+    @cached_property
+    def _stage(self) -> Tensor:
+        return super().transfer(0)
+
+    def nominal(self, signals: Tensor) -> Tensor:
+        """Signals (M, H, W) as the user expects them, after any stage."""
+        if not self.transforms:
+            return signals
+        return COSINE.filtered(self.geometry.to_image(signals), self._stage)
+
+    @cached_property
+    def fitted(self) -> FittedSignal | None:
+        """The signal that the training images show. None if they are too few to say."""
+        if min(self.available("train", present) for present in (False, True)) < 4:
+            return None
+        count, signal = min(1000, max(16, 2**23 // self.system.pixels)), self.signal
+        absent, present = (
+            Cases.join(list(self.cases("train", c, count, 0))) for c in (False, True)
+        )
+        theta = (
+            present.theta if self.knows_truth else signal.sample(count, stream(0, "mean signal"))
+        )
+        expected = self.nominal(signal.render(self.system, theta if signal.names else theta[:1]))
+        return fit_signal(
+            absent.images,
+            present.images,
+            expected if self.knows_truth else expected.mean(0, keepdim=True),
+            signal.extent(self.system, signal.parameters["width"].mean) * self.geometry.zoom,
+            signal.states_amplitude,
+            fixed=not signal.names,
+            find_blur=None if self.knows_truth else partial(blur_by_scanning, self),
+        )
+
+    def expected(self, signals: Tensor, seed: int) -> Tensor:
+        nominal = self.nominal(signals)
+        if self.fitted is None:
+            return nominal
+        # `extra` was measured at the stated amplitude, and only where θ is fixed.
+        amplitude = self.signal.typical_amplitude
+        return self.fitted.corrected(nominal * amplitude) / amplitude
+
+    def transfer(self, seed: int) -> Tensor:
+        signals = self.signal.render(self.system, self.signal.sample(64, stream(seed, "transfer")))
+        unit = signals / self.signal.typical_amplitude
+        before, after = COSINE.forward(unit), COSINE.forward(self.expected(unit, seed))
+        energy = before.square().sum(0)
+        return (before * after).sum(0) / (energy + 1e-9 * energy.max())
 
     def available(self, split: str, present: bool) -> float:
         return len(self.parts[present][split])
@@ -118,42 +212,35 @@ class StackTask(Task):
 
     def noise_level(self) -> float:
         """From differences of neighbouring pixels, which cancel a smooth background."""
-        image = np.asarray(self.stacks[0][np.arange(1)], dtype=np.float64)
-        return float(np.diff(image).std() / math.sqrt(2)) or 1.0
+        return self._raw(False, np.arange(1)).diff().std().item() / math.sqrt(2) or 1.0
+
+    def information(self, changes: Tensor) -> Tensor:
+        if self.fitted is None:
+            return changes.square().sum((1, 2)) / self.noise_level() ** 2
+        spectrum = self.fitted.spectrum
+        return (spectrum.whitened(self.nominal(changes)) * self.fitted.gain).square().sum((1, 2))
 
     def notes(self, cases: int) -> list[str]:
-        values = self.signal.parameters.items()
-        expected = ", ".join(
-            f"{n} {'random' if n in self.signal.names else p.mean}" for n, p in values
-        )
-        total = sum(map(len, self.stacks))
-        notes = [f"The observers expected a {type(self.signal).__name__} with {expected}."]
-        if cases < total:
+        notes = [note for stack in self.stacks for note in getattr(stack, "notes", [])]
+        if cases < (total := sum(map(len, self.stacks))):
             notes.append(f"{cases} of the {total} images were tested; the rest served to train.")
-        return notes + self._amplitude_notes()
+        everything = [{"train": np.arange(len(stack))} for stack in self.stacks]
+        return notes + signal_notes(self, self.variant(parts=everything).fitted)
 
-    def _amplitude_notes(self) -> list[str]:
-        """Compare the expected signal's strength with a least-squares fit to the images."""
+    def warnings(self) -> list[str]:
         count = min(200, *map(len, self.stacks), max(8, 2**23 // self.system.pixels))
-        if count < 3 or not self.knows_truth:
-            return []
-        absent, present = (
-            torch.from_numpy(np.asarray(s[np.arange(count)], float)) for s in self.stacks
-        )
-        signals = self.signal.render(self.system, self.theta[:count].double())
-        ratios = ((present - absent) * signals).sum((1, 2)) / signals.square().sum((1, 2)).mean()
-        ratio, margin = ratios.mean().item(), 3 * ratios.std().item() / math.sqrt(count)
-        if ratio + margin >= 0.5 and ratio - margin <= 2:
-            return []
-        harm = "misleads observers that scan" if self.signal.names else "matters only in its sign"
-        return [
-            f"The images' signal is about {ratio:.3g} times the expected one. Check task.signal: "
-            f"a wrong amplitude {harm}, and a wrong place or width lowers the areas."
-        ]
+        first = (self._raw(present, np.arange(count)) for present in (False, True))
+        paired = np.array_equal(self.groups[0][:count], self.groups[1][:count])
+        return super().warnings() + ([] if paired else shared_noise(*first))
 
     def identity(self) -> dict[str, Any]:
         parts = {name: describe(getattr(self, name)) for name in ("system", "signal", "process")}
         sizes = [[len(part[split]) for split in SPLITS] for part in self.parts]
         absent, present = map(fingerprint, self.stacks)
-        truth = describe(self.theta.nan_to_num())
-        return parts | {"absent": absent, "present": present, "theta": truth, "shares": sizes}
+        parts |= {"theta": describe(self.theta.nan_to_num()), "shares": sizes}
+        parts |= {"groups": describe(self.groups)} if self.grouped else {}
+        return parts | {"absent": absent, "present": present}
+
+    def __str__(self) -> str:
+        stage = f", after {self.process}" if self.process else ""
+        return f"{self.signal} in {sum(map(len, self.stacks))} finished images{stage}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,28 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.identity import describe
+from eroc_lightning.inference.gaussian import Precision
+from eroc_lightning.inference.spectrum import COSINE, mean_and_power
+from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.processing import Processing
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.objects.signals import Signal
+from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases, Origin
 from eroc_lightning.tasks.symmetry import Symmetry, signal_symmetries
 
 
 @dataclass(eq=False)
 class SimulatedTask(Task):
-    """A task whose images are simulated: background, signal, noise, then any processing."""
+    """Background and signal, then any operator, then noise, then any processing.
+
+    With an operator and no processing, observers read the backprojection HᵀK⁻¹g, which in
+    Gaussian noise holds all that the data say; or the data themselves, if they are images.
+    """
 
     system: System
     signal: Signal
@@ -30,55 +40,156 @@ class SimulatedTask(Task):
     noise: Noise
     process: Processing | Callable[..., Any] | None = None  # type: ignore[assignment]
     cells: Mapping[str, int | None] = field(default_factory=dict)
+    operator: Any = None
 
     def __post_init__(self) -> None:
+        if not self.signal.states_amplitude:
+            raise InputError("task.signal.amplitude is not set; a simulated signal needs one")
         self.background.check(self.system)
+        self.acquisition = Acquisition(self.system, self.operator, self.noise)
+        self.noise = self.acquisition.noise
+        self.operator = getattr(self.acquisition.operator, "own", self.acquisition.operator)
         self._validate()
+        if isinstance(self.process, Processing):
+            raw = self._raw(2, stream(0, "trial"))[0]
+            self.image_shape = self.process.examine(raw, self.acquisition.operator)
 
-    def backgrounds(self, count: int, rng: np.random.Generator, split: str) -> Tensor:
-        images = torch.as_tensor(self.background.split(split).sample(count, self.system, rng))
+    @property
+    def raw_shape(self) -> tuple[int, ...]:
+        return self.acquisition.shape
+
+    @property
+    def transforms(self) -> bool:
+        return super().transforms or self.operator is not None
+
+    @property
+    def linear(self) -> bool:
+        return not isinstance(self.process, Processing) or self.process.linear
+
+    def offer(self, name: str) -> Any:
+        """What the background offers as `name` for this system, or None."""
+        method = offered(self.background, name, "sample")
+        return method(self.system) if method else None
+
+    def _sample(self, count: int, rng: np.random.Generator, split: str) -> tuple[Tensor, Any]:
+        part = self.background.split(split)
+        grouped = offered(part, "sample_with_groups", "sample")
+        images, group = grouped(count, self.system, rng) if grouped else (None, None)
+        images = torch.as_tensor(images if grouped else part.sample(count, self.system, rng))
         if images.shape != (count, *self.system.shape) or not images.sum().isfinite():
             raise InputError(
                 f"task.background gave {tuple(images.shape)} images or non-finite pixels; its "
                 f"sample() must return finite values of shape {(count, *self.system.shape)}"
             )
-        return images.float()
+        return images.float(), group
+
+    def backgrounds(self, count: int, rng: np.random.Generator, split: str) -> Tensor:
+        return self._sample(count, rng, split)[0]
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         # A stream each, so that systems compared under one seed share whatever they can.
         for_background, for_signal, for_noise = rng.spawn(3)
-        backgrounds = self.backgrounds(absent + present, for_background, split)
-        return self.measure(backgrounds, self.signal.sample(present, for_signal), for_noise)
+        backgrounds, group = self._sample(absent + present, for_background, split)
+        cases = self.measure(backgrounds, self.signal.sample(present, for_signal), for_noise)
+        return cases.of(cases.origin._replace(group=group))
 
     def measure(self, backgrounds: Tensor, theta: Tensor, rng: np.random.Generator) -> Cases:
-        """Add signals θ (n, D) to the last n of the backgrounds (N, H, W), then noise."""
-        absent = len(backgrounds) - len(theta)
-        clean = backgrounds.clone()
-        clean[absent:] += self.signal.render(self.system, theta)
-        raw = self.noise.apply(clean, rng)
+        """Add signals θ (n, D) to the last n of the backgrounds (N, H, W), then acquire them."""
+        absent, acquisition = len(backgrounds) - len(theta), self.acquisition
+        mean = acquisition.forward(backgrounds)
+        clean = mean.clone()
+        if len(theta):
+            clean[absent:] += acquisition.forward(self.signal.render(self.system, theta))
+        raw = acquisition.noisy(clean, rng)
         truth = torch.cat([theta.new_full((absent, theta.shape[1]), torch.nan), theta])
-        residual = raw - backgrounds
-        return Cases(self.processed(raw), torch.arange(len(raw)) >= absent, truth, residual)
+        images = self.processed(raw, rng.integers(2**32, size=len(raw)))
+        residual = acquisition.backprojected(raw - mean)
+        cases = Cases(images, torch.arange(len(raw)) >= absent, truth, residual)
+        return cases.of(Origin(raw, backgrounds))
+
+    def _as_images(self, raw: Tensor) -> Tensor:
+        return raw if self.acquisition.gives_images else self.acquisition.backprojected(raw)
+
+    def _raw(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        """Absent training data, with and without their noise."""
+        clean = self.acquisition.forward(self.backgrounds(count, rng, "train"))
+        return self.acquisition.noisy(clean, rng), clean
+
+    def responses(self, signals: Tensor, rng: np.random.Generator) -> Tensor:
+        change = self.acquisition.forward(signals)
+        if self.linear:
+            return self.processed(change)
+        (raw, clean), seeds = self._raw(len(signals), rng), rng.integers(2**32, size=len(signals))
+        shifted = self.noise.shifted(raw, clean, change, rng)
+        return self.processed(shifted, seeds) - self.processed(raw, seeds)
+
+    @cached_property
+    def _noise_variance(self) -> Tensor:
+        return self.noise.variance(self._raw(16, stream(0, "noise level"))[1])
 
     def noise_level(self) -> float:
-        sample = self.backgrounds(16, stream(0, "noise level"), "train")
-        self.noise.apply(sample, stream(0, "noise level"))  # refuses a mean that it cannot have
-        return self.noise.variance(sample).median().sqrt().item()
+        return self._noise_variance.median().sqrt().item()
+
+    def information(self, changes: Tensor) -> Tensor:
+        if self.acquisition.gaussian:
+            _, power = self.offer("gaussian") or (None, None)
+            return Precision(self.acquisition, power).energy(changes)
+        variance = (
+            self._noise_variance.median(0).values if self.operator else self.noise_level() ** 2
+        )
+        return (self.acquisition.forward(changes).square() / variance).flatten(1).sum(1)
+
+    def _least_information(self, changes: Tensor) -> Tensor:
+        """Of a background that offers nothing, a linear observer's, which any other can match."""
+        if self.offer("gaussian") or self.offer("lumps"):
+            return self.information(changes)
+        plain = self.unprocessed()
+        power = mean_and_power(plain.examples(min(128, 2**24 // self.system.pixels), 0))[1]
+        passed = plain.processed(self.acquisition.forward(changes))
+        return (COSINE.forward(passed).square() / power).sum((1, 2))
 
     def symmetries(self) -> list[Symmetry]:
-        if self.background.symmetric and not self.process:
-            return signal_symmetries(self.signal, self.system.shape)
-        return super().symmetries()
+        if not (self.background.symmetric and self.linear) or self._resampling:
+            return super().symmetries()
+        return [s for s in signal_symmetries(self.signal, self.system.shape) if s in self._even]
 
-    def notes(self, cases: int) -> list[str]:
-        distinct = self.background.split("test").distinct(self.system)
-        if distinct >= cases:
-            return []
+    @cached_property
+    def _even(self) -> list[Symmetry]:
+        """The symmetries of the operator, the noise and the reconstruction."""
+        acquisition, candidates = (
+            self.acquisition,
+            signal_symmetries(self.signal, self.system.shape),
+        )
+        if not acquisition.gaussian:
+            return candidates[:1] if self.transforms else candidates
+        probe = torch.randn(1, *self.system.shape, generator=torch.Generator().manual_seed(0))
+
+        def through(images: Tensor) -> Tensor:
+            both = torch.cat([acquisition.normal(images), self.responses(images, stream(0))])
+            return both / both.norm(dim=(1, 2), keepdim=True)
+
         return [
-            f"The {cases} test cases reuse about {distinct:.0f} distinct backgrounds, so the "
-            "intervals leave out much of the variation between backgrounds."
+            s
+            for s in candidates
+            if (through(s.apply(probe)) - s.apply(through(probe))).norm() < 1e-2
         ]
 
+    def notes(self, cases: int) -> list[str]:
+        notes = list(getattr(self.background, "notes", []))
+        distinct = self.background.split("test").distinct(self.system)
+        if distinct < cases:
+            notes.append(
+                f"The {cases} test cases reuse about {distinct:.0f} distinct backgrounds (source "
+                "images, or patients), so their number limits the precision, not test_size."
+            )
+        return notes
+
     def identity(self) -> dict[str, Any]:
-        parts = ("system", "signal", "background", "noise", "process")
+        parts = ["system", "signal", "background", "noise", "process"]
+        parts += ["operator"] * (self.operator is not None)
         return {part: describe(getattr(self, part)) for part in parts}
+
+    def __str__(self) -> str:
+        through = "" if self.operator is None else f", through {self.acquisition.operator}"
+        stage = f", then {self.process}" if self.process else ""
+        return f"{self.signal} on {self.background}{through}, in {self.noise}{stage}"

@@ -1,0 +1,110 @@
+"""Reads a study's comparison: the answer, each observer's share of it, and what contradicts it."""
+
+import math
+from collections.abc import Mapping
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.analysis.ratings import Ratings
+
+Results = dict[str, Any]
+_FALSE_ALARMS = 0.003
+_LEAST_GAP = 0.002
+
+
+def paired(results: Results, a: str, b: str) -> dict[str, Any]:
+    """The entry of `differences` for a − b, whichever way round it is stored."""
+    for entry in results["differences"]:
+        if (entry["a"], entry["b"]) == (a, b):
+            return entry
+        if (entry["b"], entry["a"]) == (a, b):
+            limits = entry["ci"] and [-limit for limit in reversed(entry["ci"])]
+            return entry | {"a": a, "b": b, "difference": -entry["difference"], "ci": limits}
+    raise KeyError((a, b))
+
+
+def share(results: Results, name: str, whole: str) -> dict[str, Any] | None:
+    """The ratio r of two areas, with Var r = (V_aa − 2r·V_ab + r²·V_bb) / b²."""
+    observers, covariance = results["observers"], results["covariance"]
+    i, j = (list(observers).index(n) for n in (name, whole))
+    part, total = observers[name], observers[whole]
+    if part["se"] is None or total["se"] is None or total["aeroc"] <= 4 * total["se"]:
+        return None
+    ratio = part["aeroc"] / total["aeroc"]
+    variance = covariance[i][i] - 2 * ratio * covariance[i][j] + ratio**2 * covariance[j][j]
+    se, difference = math.sqrt(max(variance, 0)) / total["aeroc"], paired(results, name, whole)
+    # The difference's interval has the right quantile, also where cases are clustered.
+    z = (
+        (difference["ci"][1] - difference["difference"]) / difference["se"]
+        if difference["se"]
+        else 0
+    )
+    return {"value": ratio, "se": se, "ci": [ratio - z * se, ratio + z * se]}
+
+
+def beaten(results: Results, name: str, rivals: list[str]) -> list[str]:
+    """The rivals whose area is above this observer's by more than chance allows."""
+    z = NormalDist().inv_cdf(1 - _FALSE_ALARMS / max(len(rivals), 1))
+    gaps = {rival: paired(results, rival, name) for rival in rivals}
+    return [
+        rival
+        for rival, gap in gaps.items()
+        if gap["se"] is not None and gap["difference"] > max(z * gap["se"], _LEAST_GAP)
+    ]
+
+
+def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The bound; or else the bracket from the best observer to a ceiling; or that observer alone.
+
+    Each observer's entry has a `family`. `ceiling` is an entry to use if none is among them.
+    """
+    observers = results["observers"]
+    real = {name: entry for name, entry in observers.items() if entry["family"] != "ceiling"}
+    bounds = [name for name, entry in real.items() if entry["family"] == "bound"]
+    best = bounds[0] if bounds else max(real, key=lambda n: real[n]["aeroc"], default=None)
+    ceiling = next((e for e in observers.values() if e["family"] == "ceiling"), ceiling)
+    found: dict[str, Any] = {"kind": "bound" if bounds else "bracket" if ceiling else "lower limit"}
+    if best is None:
+        found["kind"] = "upper limit"
+    else:
+        found |= {"observer": best, "aeroc": real[best]["aeroc"], "ci": real[best]["ci"]}
+    if ceiling:
+        found["ceiling"] = {key: ceiling[key] for key in ("aeroc", "se", "ci")}
+    used = [real[best]] if best else []
+    used += [ceiling] if ceiling and not bounds else []
+    return found | {"passed": not (results["warnings"] or any(e["warnings"] for e in used))}
+
+
+def dependence(ratings: Mapping[str, Ratings]) -> list[str]:
+    """Warnings if cases that the intervals take to be independent have correlated ratings."""
+    neighbours, partners = 0.0, 0.0
+    for table in (table.in_case_order() for table in ratings.values()):
+        group = np.arange(len(table.case)) if table.group is None else table.group
+        classes = [(_scores(table.rating[c]), group[c]) for c in (~table.present, table.present)]
+        steps = [(s[1:] * s[:-1])[g[1:] != g[:-1]] for s, g in classes]
+        neighbours = max(neighbours, _significant(np.concatenate(steps)))
+        (absent, first), (present, second) = classes
+        if len(absent) == len(present):
+            partners = max(partners, _significant((absent * present)[first != second]))
+    return [
+        f"Neighbouring images' ratings are correlated (r = {neighbours:.2f}), so the intervals are "
+        "too narrow. Say which images share a patient or a scan with task.groups."
+    ] * (neighbours > 0) + [
+        f"Absent and present images of the same number have correlated ratings (r = {partners:.2f})"
+        ": they share their noise or background. Give each pair one name in a task.groups table."
+    ] * (partners > 0)
+
+
+def _scores(rating: np.ndarray) -> np.ndarray:
+    """Ranks of zero mean and unit variance, with ties equal."""
+    ranked = np.sort(rating)
+    ranks = np.searchsorted(ranked, rating) + np.searchsorted(ranked, rating, "right")
+    return (ranks - ranks.mean()) / (ranks.std() or 1)
+
+
+def _significant(products: np.ndarray) -> float:
+    """The correlation, if it is both real and large enough to matter; else 0."""
+    r = products.mean() if len(products) else 0.0
+    return float(r) if r > max(0.1, 3.2 / math.sqrt(max(len(products), 1))) else 0.0

@@ -1,0 +1,95 @@
+"""g = H·f + n: an operator and a noise, and the likelihood that they give together."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.measurement.fourier import convolved
+from eroc_lightning.measurement.noise import Noise
+from eroc_lightning.measurement.operators import Operator, OwnOperator
+from eroc_lightning.measurement.system import System
+from eroc_lightning.offers import offered
+
+
+class Acquisition:
+    """Takes noiseless images f (N, H, W) to raw data g (N, *shape). With no operator, H = I.
+
+    In Gaussian noise of covariance K, log p(g | f) = ⟨z, f⟩ − ⟨f, G·f⟩ / 2 + const, where
+    z = HᵀK⁻¹g is the `statistic` and G = HᵀK⁻¹H the `normal` operator.
+    """
+
+    def __init__(self, system: System, operator: Any, noise: Noise) -> None:
+        if operator is not None and not isinstance(operator, Operator):
+            operator = OwnOperator(operator)
+        self.system = system
+        self.operator: Operator | None = None if operator is None else operator.on(system)
+        blank = self.forward(torch.zeros(1, *system.shape))
+        self.shape, self.is_complex = tuple(blank.shape[1:]), blank.is_complex()
+        try:
+            self.noise = noise.on(system, self.shape)
+        except SettingError as error:
+            raise InputError(f"task.noise.{error}") from None
+        gaussian = offered(self.noise, "gaussian", "apply")
+        self.noise_power: Tensor | None = gaussian() if gaussian else None
+        """K's eigenvalues: one number for white noise, else a spectrum. None if not Gaussian."""
+        if self.is_complex and not self.white:
+            raise InputError("complex data take white Gaussian noise alone; use noise=gaussian")
+
+    @property
+    def gaussian(self) -> bool:
+        return self.noise_power is not None
+
+    @property
+    def white(self) -> bool:
+        return self.noise_power is not None and self.noise_power.ndim == 0
+
+    @property
+    def plain(self) -> bool:
+        """Whether g is the image itself, in white Gaussian noise."""
+        return self.white and self.operator is None
+
+    @property
+    def gives_images(self) -> bool:
+        return self.operator is None or self.operator.gives_images
+
+    @property
+    def variance(self) -> float:
+        """Of one datum in Gaussian noise, and otherwise 1."""
+        return 1.0 if self.noise_power is None else self.noise_power.mean().item()
+
+    def forward(self, images: Tensor) -> Tensor:
+        return images if self.operator is None else self.operator.A(images)
+
+    def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
+        if self.operator is None:
+            return self.noise.apply(clean, rng)
+        return self.operator.noisy(clean, self.noise, rng)
+
+    def backprojected(self, data: Tensor) -> Tensor:
+        """σ² · HᵀK⁻¹g: (N, H, W). It is g itself in the plain case, and Hᵀg if not Gaussian."""
+        if self.noise_power is not None and not self.white:
+            data = convolved(data, self.variance / self.noise_power)
+        return data if self.operator is None else self.operator.A_adjoint(data)
+
+    def statistic(self, data: Tensor) -> Tensor:
+        return self.backprojected(data) / self.variance
+
+    def normal(self, images: Tensor) -> Tensor:
+        return self.statistic(self.forward(images))
+
+    def spectrum(self) -> Tensor | None:
+        """G's eigenvalues (H, W), if the Fourier transform diagonalises it."""
+        ones = torch.ones(self.system.shape, dtype=torch.float64)
+        power = ones if self.operator is None else self.operator.power()
+        if power is None or self.noise_power is None or not (self.white or self.gives_images):
+            return None
+        return power / self.noise_power
+
+    def log_likelihood(self, data: Tensor, clean: Tensor) -> Tensor:
+        """log p(g | ḡ) for real data (..., *shape) each, with broadcasting: (...)."""
+        if len(self.shape) != 2:
+            data, clean = (part.flatten(-len(self.shape)).unsqueeze(-2) for part in (data, clean))
+        return self.noise.log_likelihood(data, clean)

@@ -1,0 +1,122 @@
+"""Parallel-beam CT, and filtered backprojection."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from eroc_lightning.errors import InputError, SettingError, is_number, require_choice, require_count
+from eroc_lightning.measurement.operators import Operator
+from eroc_lightning.measurement.processing import Reconstruction
+from eroc_lightning.measurement.system import System
+
+MAX_VIEWS_TIMES_PIXELS = 2**26
+WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
+    "ramp": torch.ones_like,
+    "shepp-logan": lambda f: torch.sinc(f / 2),
+    "cosine": lambda f: (math.pi * f / 2).cos(),
+    "hamming": lambda f: 0.54 + 0.46 * (math.pi * f).cos(),
+    "hann": lambda f: 0.5 + 0.5 * (math.pi * f).cos(),
+}
+"""What multiplies the ramp, at frequencies from 0 to 1 times the cutoff."""
+
+
+class Ct(Operator):
+    """Line integrals in pixel lengths, by Joseph's method: sinograms (N, views, detectors).
+
+    View k is at the angle φ = k·π / views. Detectors are a pixel apart and span the diagonal;
+    detector d lies at x·cos φ − y·sin φ = d − (detectors − 1) / 2 from the image's centre.
+    """
+
+    def __init__(self, views: int = 60) -> None:
+        require_count(1, views=views)
+        self.views = views
+
+    def prepare(self, system: System) -> None:
+        if self.views * system.pixels > MAX_VIEWS_TIMES_PIXELS:
+            raise InputError(
+                f"task.operator.views times the pixels is over the limit of "
+                f"{MAX_VIEWS_TIMES_PIXELS:,}; use fewer views or a smaller task.system.shape"
+            )
+        self._shape, detectors = system.shape, math.ceil(math.hypot(*system.shape)) + 2
+        self._sinogram = self.views, detectors + (detectors - system.shape[1]) % 2
+        self._matrices: dict[tuple[Any, ...], Tensor] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_matrices": {}}
+
+    def _weights(self, joseph: bool) -> sparse.csr_array:
+        """Each pixel's share in its two nearest rays of every view: sparse (pixels, rays)."""
+        views, detectors = self._sinogram
+        y, x = (np.arange(size) + (1 - size) / 2 for size in self._shape)
+        rays = np.empty((len(y) * len(x), views, 2), np.int32)
+        weights = np.empty(rays.shape, np.float32)
+        for view, angle in enumerate(np.arange(views) * math.pi / views):
+            cos, sin = math.cos(angle), math.sin(angle)
+            place = (x * cos - y[:, None] * sin).reshape(-1, 1) + (detectors - 1) / 2
+            nearest, reach = np.floor(place) + (0, 1), max(abs(cos), abs(sin)) if joseph else 1
+            rays[:, view] = view * detectors + nearest
+            weights[:, view] = (1 - np.abs(place - nearest) / reach).clip(min=0) / reach
+        starts = np.arange(len(rays) + 1, dtype=np.int32) * 2 * views
+        parts = weights.ravel(), rays.ravel(), starts
+        return sparse.csr_array(parts, shape=(len(rays), views * detectors))
+
+    def _apply(self, kind: str, values: Tensor, shape: tuple[int, int]) -> Tensor:
+        key = kind, values.device, values.dtype
+        if key not in self._matrices:
+            weights = self._weights(joseph=kind != "smear")
+            weights = weights.T.tocsr() if kind == "project" else weights
+            parts = map(torch.from_numpy, (weights.indptr, weights.indices, weights.data))
+            with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
+                matrix = torch.sparse_csr_tensor(*parts, size=weights.shape)  # type: ignore[call-arg,misc]
+                self._matrices[key] = matrix.to(values)
+        result = self._matrices[key] @ values.flatten(1).T.contiguous()
+        return result.T.reshape(len(values), *shape)
+
+    def A(self, images: Tensor) -> Tensor:
+        return self._apply("project", images, self._sinogram)
+
+    def A_adjoint(self, data: Tensor) -> Tensor:
+        return self._apply("adjoint", data, self._shape)
+
+    def smeared(self, data: Tensor) -> Tensor:
+        """Backprojection with linear interpolation, which has none of the adjoint's moiré."""
+        return self._apply("smear", data, self._shape)
+
+    def __str__(self) -> str:
+        return f"CT with {self.views} views"
+
+
+@dataclass
+class Fbp(Reconstruction):
+    """Filtered backprojection. `cutoff` is the filter's end, as a share of the Nyquist limit."""
+
+    filter: str = "ramp"
+    cutoff: float = 1.0
+    linear = True
+
+    def __post_init__(self) -> None:
+        require_choice(tuple(WINDOWS), filter=self.filter)
+        if not (is_number(self.cutoff) and 0 < self.cutoff <= 1):
+            raise SettingError("cutoff", f"is {self.cutoff!r}; give a share above 0, up to 1")
+
+    def __call__(self, data: Tensor, operator: object) -> Tensor:
+        if not isinstance(operator, Ct):
+            raise InputError("process=fbp reconstructs a sinogram; add operator=ct")
+        size = 2 ** math.ceil(math.log2(2 * data.shape[-1]))
+        # The ramp's kernel, sampled in space: sampling |f| itself would shift the mean level.
+        offset = torch.fft.fftfreq(size, 1 / size, dtype=torch.float64).round()
+        kernel = (-(offset % 2) / (math.pi * offset) ** 2).where(offset != 0, 0.25)
+        frequency = 2 * torch.fft.rfftfreq(size, dtype=torch.float64) / self.cutoff
+        gain = torch.fft.rfft(kernel).real * WINDOWS[self.filter](frequency) * (frequency <= 1)
+        filtered = torch.fft.irfft(torch.fft.rfft(data, size) * gain.to(data))
+        return operator.smeared(filtered[..., : data.shape[-1]]) * (math.pi / operator.views)
+
+    def __str__(self) -> str:
+        return f"filtered backprojection ({self.filter})"

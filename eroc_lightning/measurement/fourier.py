@@ -1,0 +1,66 @@
+"""Frequencies, periodic filters, and curves measured against radial frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import InputError, require_choice
+
+MILLIMETRES = {"mm": 1.0, "cm": 10.0}
+
+
+def frequencies(shape: tuple[int, ...]) -> Tensor:
+    """|f| in cycles a pixel, in the order of `fft2`: (H, W)."""
+    along_y, along_x = (torch.fft.fftfreq(size, dtype=torch.float64) for size in shape)
+    return along_y[:, None].hypot(along_x)
+
+
+def mirrored(values: Tensor) -> Tensor:
+    """v(−f), for v (H, W) in the order of `fft2`."""
+    return values.flip(-2, -1).roll((1, 1), (-2, -1))
+
+
+def convolved(images: Tensor, gain: Tensor) -> Tensor:
+    """Real images (..., H, W) through a periodic filter with an even, real gain (H, W)."""
+    if images.numel() == 0:
+        return images
+    half = gain[:, : images.shape[-1] // 2 + 1].to(images)
+    return torch.fft.irfft2(torch.fft.rfft2(images) * half, images.shape[-2:])
+
+
+@dataclass(frozen=True)
+class RadialTable:
+    """`values` at rising `frequency`, in cycles for each `unit`: "mm", "cm" or "pixel"."""
+
+    frequency: np.ndarray
+    values: np.ndarray
+    unit: str = "mm"
+
+    def __post_init__(self) -> None:
+        require_choice((*MILLIMETRES, "pixel"), unit=self.unit)
+        frequency, values = (np.asarray(a, dtype=float) for a in (self.frequency, self.values))
+        if frequency.ndim != 1 or frequency.shape != values.shape or len(values) < 2:
+            raise InputError("the table needs two or more frequencies, each with one value")
+        order = np.argsort(frequency)
+        finite = np.isfinite([frequency, values]).all()
+        if not finite or frequency.min() < 0 or (np.diff(frequency[order]) == 0).any():
+            raise InputError("the table needs finite values, at distinct frequencies from 0 up")
+        object.__setattr__(self, "frequency", frequency[order])
+        object.__setattr__(self, "values", values[order])
+
+    def pixel(self, pixel_size: float) -> float:
+        """A pixel's side in the table's unit."""
+        return pixel_size / MILLIMETRES[self.unit] if self.unit in MILLIMETRES else 1.0
+
+    def on(self, shape: tuple[int, ...], pixel_size: float) -> Tensor:
+        """Interpolated at `frequencies(shape)`. The last value holds beyond the table's end."""
+        own = self.frequency * self.pixel(pixel_size)
+        if own[-1] < 0.47 and abs(self.values[-1]) > 0.02 * np.abs(self.values).max():
+            raise InputError(
+                f"the table ends at {self.frequency[-1]:g} cycles/{self.unit}, short of the "
+                f"pixels' limit of {0.5 / self.pixel(pixel_size):g}; extend it, or check "
+                "task.system.pixel_size"
+            )
+        return torch.from_numpy(np.interp(frequencies(shape).numpy(), own, self.values))

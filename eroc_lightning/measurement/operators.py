@@ -1,0 +1,155 @@
+"""The operator interface, a measured transfer function, and the user's own operator."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.identity import describe
+from eroc_lightning.measurement.fourier import RadialTable, convolved
+from eroc_lightning.measurement.noise import Noise
+from eroc_lightning.measurement.system import System
+
+_ADJOINT_TOLERANCE = 1e-3
+
+
+class Operator(ABC):
+    """A linear map H from real images (N, H, W) to raw data (N, ...), on the input's device."""
+
+    gives_images = False
+    """Whether the raw data lie on the image's own pixels."""
+
+    @abstractmethod
+    def A(self, images: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def A_adjoint(self, data: Tensor) -> Tensor:
+        """Hᵀ, with Re⟨H·f, g⟩ = ⟨f, Hᵀ·g⟩."""
+
+    def on(self, system: System) -> Self:
+        """A copy that is ready for this system's images."""
+        bound = copy.copy(self)
+        bound.prepare(system)
+        return bound
+
+    def prepare(self, system: System) -> None:  # noqa: B027
+        """Build what depends on the system, or raise InputError if it does not fit."""
+
+    def power(self) -> Tensor | None:
+        """The eigenvalues (H, W) of HᵀH, if the Fourier transform diagonalises it."""
+        return None
+
+    def noisy(self, clean: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
+        return noise.apply(clean, rng)
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class Mtf(Operator):
+    """A periodic, isotropic blur whose gain is a measured MTF or TTF, used as it is given."""
+
+    gives_images = True
+
+    def __init__(self, table: RadialTable) -> None:
+        first = table.values[0]
+        if table.values.min() < -0.2 or not 0.5 <= first <= 1.5:
+            raise SettingError(
+                "table", f"starts at {first:g} or is negative; scale it to 1 at zero frequency"
+            )
+        self.table = table
+
+    def prepare(self, system: System) -> None:
+        self.gain = self.table.on(system.shape, system.millimetres)
+
+    def A(self, images: Tensor) -> Tensor:
+        return convolved(images, self.gain)
+
+    A_adjoint = A
+
+    def power(self) -> Tensor:
+        return self.gain.square()
+
+    def __str__(self) -> str:
+        return "a measured MTF"
+
+
+class OwnOperator(Operator):
+    """Any object with `A` and `A_adjoint`, in the first layout in which it is a sound operator.
+
+    The layouts are (N, H, W), and DeepInverse's (N, 1, H, W) and (N, 2, H, W), the last with a
+    zero imaginary part. It is called in float32, on the device of its own tensors.
+    """
+
+    def __init__(self, own: Any) -> None:
+        if not all(callable(getattr(own, name, None)) for name in ("A", "A_adjoint")):
+            raise InputError(f"task.operator is {own!r}; it needs the methods A and A_adjoint")
+        self.own = own
+
+    def identity(self) -> Any:
+        return describe(self.own)
+
+    def prepare(self, system: System) -> None:
+        problems = []
+        for self._channels in (0, 1, 2):
+            try:
+                self._squeezed = False
+                data = self.A(torch.ones(3, *system.shape))
+                self._squeezed = bool(self._channels) and data.ndim == 4 and data.shape[1] == 1
+                self.gives_images = not data.is_complex() and data.shape[1:] in (
+                    system.shape,
+                    (1, *system.shape) if self._squeezed else None,
+                )
+                if not (problem := unsoundness(self, system)):
+                    return
+                problems.insert(0, problem)
+            except Exception as error:
+                problems.append(f"failed on images (N, H, W) with {type(error).__name__}: {error}")
+        raise InputError(f"task.operator {problems[0]}; correct its A or A_adjoint")
+
+    def _call(self, method: Callable[[Tensor], Any], given: Tensor) -> Tensor:
+        held = self.own.state_dict() if isinstance(self.own, torch.nn.Module) else vars(self.own)
+        device = next((t.device for t in held.values() if isinstance(t, Tensor)), "cpu")
+        single = torch.complex64 if given.is_complex() else torch.float32
+        result = torch.as_tensor(method(given.to(device, single, copy=True))).detach()
+        real = given.real.dtype
+        return result.to(given.device, real.to_complex() if result.is_complex() else real)
+
+    def A(self, images: Tensor) -> Tensor:
+        if self._channels:
+            images = torch.stack([images, torch.zeros_like(images)][: self._channels], 1)
+        data = self._call(self.own.A, images)
+        return data[:, 0] if self._squeezed else data
+
+    def A_adjoint(self, data: Tensor) -> Tensor:
+        images = self._call(self.own.A_adjoint, data[:, None] if self._squeezed else data).real
+        return images[:, 0] if self._channels else images
+
+    def __str__(self) -> str:
+        return type(self.own).__name__
+
+
+def unsoundness(operator: Operator, system: System) -> str:
+    """Why the operator is not a linear map with its adjoint, or "" if it is one."""
+    generator = torch.Generator().manual_seed(0)
+    images = torch.randn(3, *system.shape, generator=generator)
+    data = operator.A(images)
+    if len(data) != 3 or data.ndim < 2 or not data.isfinite().all() or not data.any():
+        return f"turns images {tuple(images.shape)} into {tuple(data.shape)}, zeros or NaN"
+    mixed = operator.A(2 * images[:1] - images[1:2])
+    if (mixed - (2 * data[:1] - data[1:2])).norm() > _ADJOINT_TOLERANCE * data.norm():
+        return "is not linear, is random, or mixes the images of a batch"
+    other = data + data.std() * torch.randn(data.shape, dtype=data.dtype, generator=generator)
+    back = operator.A_adjoint(other)
+    if back.shape != images.shape:
+        return f"has an adjoint that gives {tuple(back.shape)} for {tuple(images.shape)}"
+    forth = (data.flatten(1).conj() @ other.flatten(1).T).real
+    gap = (forth - images.flatten(1) @ back.flatten(1).T).abs().max() / forth.abs().max()
+    if not gap <= _ADJOINT_TOLERANCE:
+        return f"fails the adjoint test: ⟨A·f, g⟩ and ⟨f, A_adjoint·g⟩ differ by {gap:.1%}"
+    return ""

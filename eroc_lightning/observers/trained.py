@@ -1,0 +1,137 @@
+"""The bookkeeping of a lab's networks: given, resumed or trained, and matched to the study."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.identity import describe
+from eroc_lightning.learning.checkpoints import (
+    FILE_NAMES,
+    Checkpoint,
+    build_network,
+    load_checkpoint,
+    new_checkpoint,
+    save_checkpoint,
+)
+from eroc_lightning.learning.networks import Network
+from eroc_lightning.learning.settings import Architecture, Training
+from eroc_lightning.progress import notify
+from eroc_lightning.storage import default_cache
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.utilities import Utility
+
+
+@dataclass(eq=False)
+class Networks:
+    """The "multitask" and "posterior" networks of one task, with their files under `path`."""
+
+    task: Task
+    utility: Utility
+    seed: int
+    architecture: Architecture
+    training: Training
+    path: Path
+    checkpoint: str | Path | None
+    cache: str | Path | None
+
+    def __post_init__(self) -> None:
+        self.checkpoints: dict[str, Checkpoint] = self._given_checkpoints()
+        self._ready: dict[str, Network] = {}
+
+    def __getitem__(self, kind: str) -> Network:
+        if kind not in self._ready:
+            self._ready[kind] = self._obtain(kind).eval().to(self.training.device)
+        return self._ready[kind]
+
+    def _given_checkpoints(self) -> dict[str, Checkpoint]:
+        """The named checkpoint, and the other network beside it if that suits this study."""
+        if self.checkpoint is None:
+            return {}
+        path = Path(self.checkpoint).expanduser()
+        named = load_checkpoint(path, self.task)
+        given = {named["kind"]: named}
+        for kind, name in FILE_NAMES.items():
+            if kind not in given and path.with_name(name).exists():
+                try:
+                    other = load_checkpoint(path.with_name(name), self.task)
+                except InputError:
+                    continue
+                if other["finished"] and self._suits_utility(other):
+                    given[kind] = other
+        return given
+
+    def _suits_utility(self, checkpoint: Checkpoint) -> bool:
+        ours, theirs = describe(self.utility), checkpoint["utility"]
+        # ε only scales these two losses, which leaves the best estimate as it is.
+        scaled = ours["class"] == theirs["class"] and ours["class"] in (
+            "QuadraticUtility",
+            "L1Utility",
+        )
+        return checkpoint["kind"] == "posterior" or scaled or ours == theirs
+
+    def records(self) -> dict[str, Any]:
+        """The course of training, for each network that was used."""
+        used = {kind: c for kind, c in self.checkpoints.items() if kind in self._ready}
+        keys = ("architecture", "cells", "steps_done", "seconds", "history")
+        return {kind: {key: c[key] for key in keys} for kind, c in used.items()}
+
+    def notes(self, kind: str) -> list[str]:
+        """What is amiss with a network that was given."""
+        checkpoint, notes = self.checkpoints[kind], []
+        if not self._suits_utility(checkpoint):
+            notes.append(
+                "its network was trained for another utility, so its estimates may not be the "
+                "best for this one."
+            )
+        if not checkpoint["finished"]:
+            notes.append(
+                f"its network's training stopped early, at mini-batch {checkpoint['steps_done']}."
+            )
+        return notes
+
+    def _obtain(self, kind: str) -> Network:
+        path = self.path / "checkpoints" / FILE_NAMES[kind]
+        if kind in self.checkpoints:
+            if not path.exists():
+                save_checkpoint(self.checkpoints[kind], path)
+            return build_network(self.checkpoints[kind], self.task.aligned)
+        if self.checkpoint:
+            notify(f"checkpoint= gives no {kind} network for this task and utility; training one.")
+        if path.exists():
+            checkpoint = load_checkpoint(path, self.task.aligned)
+            self._require_same_training(checkpoint, path)
+        else:
+            checkpoint = new_checkpoint(kind, self.task.aligned, self.utility, self.architecture)
+            checkpoint["protocol"] = self._protocol()
+        self.checkpoints[kind] = checkpoint
+        if checkpoint["finished"]:
+            return build_network(checkpoint, self.task.aligned)
+        from eroc_lightning.learning.fit import fit  # Lightning takes seconds to import
+
+        cache = Path(self.cache).expanduser() if self.cache else default_cache()
+        try:
+            return fit(
+                checkpoint,
+                self.task.aligned,
+                self.utility.on(self.training.device),
+                self.training,
+                self.seed,
+                self.path,
+                cache,
+            )
+        except BaseException:
+            del self.checkpoints[kind]  # a second attempt resumes from the file
+            raise
+
+    def _protocol(self) -> Any:
+        training = self.training
+        settings = (training.steps, training.batch_size, training.learning_rate, training.pool)
+        return describe([self.seed, self.architecture, *settings])
+
+    def _require_same_training(self, checkpoint: Checkpoint, path: Path) -> None:
+        if checkpoint["protocol"] != self._protocol() or not self._suits_utility(checkpoint):
+            raise InputError(
+                f"{path} was trained with other settings; use another folder, or name that file "
+                "as checkpoint to use it as it is"
+            )

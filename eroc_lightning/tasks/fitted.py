@@ -1,0 +1,129 @@
+"""Tests the signal that the user expects against finished images, and corrects it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from eroc_lightning.inference.spectrum import Spectrum, last_fifth
+
+_SIGMAS = 4.0  # how sure the images must be before they overrule the user
+_WORTHWHILE = 0.04  # the least gain in d′² that is worth a change of shape
+_RINGS = 24
+
+
+@dataclass(frozen=True)
+class FittedSignal:
+    """The images' signal is `gain` (H, W) times the expected one in the spectrum's basis, plus
+    the image `extra`. `strength` ± `error` is its amplitude over the expected one, and `blur`
+    the Gaussian that it has passed, in pixels. `reshaped` says whether the shape was corrected.
+    """
+
+    spectrum: Spectrum
+    gain: Tensor
+    extra: Tensor
+    strength: float
+    error: float
+    blur: float
+    reshaped: bool
+
+    @property
+    def changes_template(self) -> bool:
+        return self.reshaped or self.gain.flatten()[0].item() < 0
+
+    def corrected(self, signals: Tensor) -> Tensor:
+        return self.spectrum.basis.filtered(signals, self.gain) + self.extra.to(signals)
+
+
+def gaussian_gain(spectrum: Spectrum, blur: float) -> Tensor:
+    frequency = spectrum.basis.frequencies(tuple(spectrum.power.shape))
+    return (-2 * (math.pi * blur * frequency) ** 2).clamp(min=-60).exp()
+
+
+def fit_signal(
+    absent: Tensor,
+    present: Tensor,
+    expected: Tensor,
+    extent: float,
+    stated: bool,
+    fixed: bool,
+    find_blur: Callable[[Spectrum, Tensor, Tensor], float] | None = None,
+) -> FittedSignal:
+    """Generalised least squares of present − absent (N, H, W) on `expected` (N or 1, H, W).
+
+    Each step is taken only if the images demand it: a Gaussian blur, a gain for each ring of
+    frequencies, and, where θ is `fixed`, whatever is left of the difference of the class means.
+    With θ unknown, `expected` is the prior's mean signal, which says little of shape, and
+    `find_blur` supplies the blur.
+    """
+    mean = absent.mean(0)
+    absent, present = (absent - mean).float(), (present - mean).float()
+    spectrum = Spectrum.of(absent, last_fifth(torch.arange(len(absent))))
+    null, found, model = (spectrum.whitened(part).double() for part in (absent, present, expected))
+    cross, energy = (model * found).mean(0), model.square().mean(0)
+    variance = energy / len(found) + model.mean(0).square() / len(null)
+
+    def explained(gain: Tensor) -> float:
+        return ((gain * cross).sum() ** 2 / (gain**2 * energy).sum().clamp(min=1e-300)).item()
+
+    def spread(gain: Tensor) -> float:
+        """Var Σ gain · cross, from the images' own scatter if that is larger than the model's."""
+        scores = (gain * model * found).sum((1, 2)), (gain * model.mean(0) * null).sum((1, 2))
+        scatter = sum(part.var().item() / len(part) for part in scores)
+        return max(scatter, (gain**2 * variance).sum().item(), 1e-300)
+
+    gain = gaussian_gain(spectrum, blur := 0.0)
+    if find_blur:
+        blur = find_blur(spectrum, absent, present)
+    else:
+        ladder = (extent * torch.logspace(-4, 1.6, 96, base=2)).tolist()
+        best = max(ladder, key=lambda b: explained(gaussian_gain(spectrum, b)))
+        other = gaussian_gain(spectrum, best)
+        noise = spread(other) / (other**2 * energy).sum().item()
+        margin = max(_SIGMAS**2 * noise, _WORTHWHILE * explained(gain))
+        blur = best if explained(other) - explained(gain) > margin else 0.0
+    gain = gaussian_gain(spectrum, blur)
+    total = (gain**2 * energy).sum().clamp(min=1e-300).item()
+    strength, error = (gain * cross).sum().item() / total, math.sqrt(spread(gain)) / total
+    inflation, signal = spread(gain) / (gain**2 * variance).sum().clamp(min=1e-300), explained(gain)
+
+    if stated and not blur and abs(strength - 1) <= _SIGMAS * error:
+        fitted, gain = gain * strength, gain
+    else:  # a signal too faint to measure is taken to be bright
+        fitted = gain * strength
+        gain = gain * (strength if abs(strength) > 3 * error else max(abs(strength), error))
+    extra, reshaped = torch.zeros_like(mean), blur > 0
+    if not find_blur:
+        frequency = spectrum.basis.frequencies(tuple(mean.shape))
+        ring = (frequency * 2 * _RINGS).round().long().flatten()
+        left, size, noise_ = (
+            ring.bincount(v.flatten()).clamp(min=least)
+            for v, least in (
+                (cross - fitted * energy, -math.inf),
+                (energy, 1e-300),
+                (variance, 1e-300),
+            )
+        )
+        squared = left**2 / (noise_ * inflation)
+        step = left / size * (1 - 3 / squared).nan_to_num(0, 0, 0).clamp(min=0)
+        if _demanded(squared) and (step**2 * size).sum() > _WORTHWHILE * signal:
+            gain = fitted = fitted + step[ring].view_as(gain)
+            reshaped = True
+    if fixed:
+        left = found.mean(0) - fitted * model[0]
+        squared = left**2 / (inflation * (1 / len(found) + 1 / len(null)))
+        step = left * (1 - 2 / spectrum.basis.smoothed(squared, 5)).nan_to_num(0, 0, 0).clamp(min=0)
+        enough = min(len(null), len(found)) >= 30  # with fewer, the spectrum is too rough a test
+        if enough and _demanded(squared, 1.1) and step.square().sum() > _WORTHWHILE * signal:
+            gain, reshaped = fitted, True
+            extra = spectrum.basis.inverse(step * spectrum.power.sqrt())
+    return FittedSignal(spectrum, gain, extra, strength, error, blur, reshaped)
+
+
+def _demanded(squared: Tensor, slack: float = 1.0) -> bool:
+    """Whether squared normal scores are too large, in sum or in their largest, to be noise."""
+    count, squared = squared.numel(), squared / slack
+    in_sum = squared.sum() > count + (_SIGMAS + 1) * math.sqrt(2 * count)
+    return bool(in_sum or squared.max() > 2 * math.log(count) + _SIGMAS**2 + 4)

@@ -1,0 +1,82 @@
+"""Where the system's pixels lie in an image whose shape a stage has changed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.measurement.system import System, bell
+from eroc_lightning.objects.signals import Signal
+from eroc_lightning.seeds import stream
+
+Responses = Callable[[Tensor, np.random.Generator], Tensor]
+_PAIRS = 16
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Along each axis (y, x), position p of the system lies at `scale` · p + `shift` in the image."""
+
+    system_shape: tuple[int, ...]
+    image_shape: tuple[int, ...]
+    scale: tuple[float, ...] = (1.0, 1.0)
+    shift: tuple[float, ...] = (0.0, 0.0)
+
+    @classmethod
+    def measured(
+        cls, responses: Responses, signal: Signal, system: System, shape: tuple[int, ...]
+    ) -> "Geometry":
+        """Follow two spots through the stage, to tell a crop from a change of pixel size."""
+        if shape == system.shape:
+            return cls(shape, shape)
+        centre = torch.tensor([signal.parameters[name].mean for name in "yx"])
+        reach = torch.tensor(system.shape) / 12
+        spots = torch.stack([centre - reach, centre + reach])
+        zoom = torch.tensor(shape) / torch.tensor(system.shape)
+        variance = max(1.5, 1.5 / zoom.min().item()) ** 2
+        rows, columns = (bell(system.offsets(axis, spots[:, axis]), variance) for axis in (0, 1))
+        probes = rows[:, :, None] * columns[:, None] * signal.typical_amplitude * system.height
+        change = responses(probes.repeat(_PAIRS, 1, 1), stream(0, "geometry"))
+        weight = change.unflatten(0, (_PAIRS, 2)).mean(0).abs()
+        weight = (weight / weight.amax((1, 2), keepdim=True) - 0.3).clamp(min=0).float()
+        scale, shift = [], []
+        for axis, ratio in enumerate(zoom.tolist()):
+            along = weight.sum(2 - axis)
+            found = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(1)
+            slope = ((found[1] - found[0]) / (2 * reach[axis])).item()
+            usual = min((ratio, 1.0, -ratio, -1.0), key=lambda usual: abs(usual - slope))
+            slope = usual if abs(usual - slope) < 0.1 * abs(usual) else slope
+            visible = abs(slope) > 0.01  # if the spots are lost, assume a plain resizing
+            scale.append(slope if visible else ratio)
+            offset = (found.mean() - slope * centre[axis]).item()
+            shift.append(round(4 * offset) / 4 if visible else 0.0)
+        return cls(system.shape, shape, tuple(scale), tuple(shift))
+
+    @property
+    def zoom(self) -> float:
+        return math.sqrt(abs(math.prod(self.scale)))
+
+    def offsets(self, axis: int, centre: Tensor) -> Tensor:
+        """The image's pixel centres along an axis, less a system position: (...) → (..., pixels)."""
+        place = self.scale[axis] * centre + self.shift[axis]
+        return torch.arange(self.image_shape[axis]) + 0.5 - place[..., None]
+
+    def _resampling(self, axis: int, images: Tensor, back: bool) -> Tensor:
+        distance = self.offsets(axis, torch.arange(self.system_shape[axis]) + 0.5)
+        weights = (1 - distance.abs() / max(1, abs(self.scale[axis]))).clamp(min=0).to(images)
+        weights = weights if back else weights.T
+        return weights / weights.sum(1, keepdim=True).clamp(min=1e-6)
+
+    def _resampled(self, images: Tensor, back: bool) -> Tensor:
+        if self.system_shape == self.image_shape:
+            return images
+        return self._resampling(0, images, back) @ images @ self._resampling(1, images, back).T
+
+    def to_image(self, images: Tensor) -> Tensor:
+        return self._resampled(images, back=False)
+
+    def to_system(self, images: Tensor) -> Tensor:
+        return self._resampled(images, back=True)

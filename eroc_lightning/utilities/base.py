@@ -1,0 +1,102 @@
+"""The utility interface u(θ̂, θ), and the estimate that maximises one under a posterior."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.objects.signals import Signal
+
+_CANDIDATES = 2048
+_REFINEMENTS = 12
+_ELEMENTS_AT_ONCE = 2**21
+
+
+class Utility(ABC):
+    """The worth of an estimate. A subclass needs only `__call__`, written in torch."""
+
+    @abstractmethod
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """u(θ̂, θ): (..., D), (..., D) → (...), with broadcasting."""
+
+    def check(self, names: tuple[str, ...]) -> None:
+        """Raise InputError unless the utility suits a θ with these parameters."""
+        if not names:
+            raise InputError(
+                "utility scores an estimate, but no signal parameter is random; "
+                "use utility=one, or give task.signal.* a prior such as [uniform,1,6]"
+            )
+
+    def over(self, signal: Signal) -> Self:
+        """This utility, ready for the θ of this signal."""
+        return self
+
+    def on(self, device: torch.device) -> Self:
+        """This utility, with any tensors that it holds on the device."""
+        if isinstance(self, torch.nn.Module):
+            return copy.deepcopy(self).to(device)
+        held = {n: v for n, v in vars(self).items() if isinstance(v, Tensor | torch.nn.Module)}
+        moved = copy.copy(self) if held else self
+        vars(moved).update({name: copy.deepcopy(value).to(device) for name, value in held.items()})
+        return moved
+
+    def notes(self, names: tuple[str, ...]) -> list[str]:
+        return []
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+    def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """What training maximises. Override it where u has no useful gradient."""
+        return self(estimate, truth)
+
+    def over_cells(self, estimate: Tensor, grid: Grid) -> Tensor:
+        """u(θ̂, θ) in each cell: (N, D) → (N, cells)."""
+        return self(estimate[:, None], grid.centres)
+
+    def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        """U = Σ p(θ | g) · u(θ̂, θ): (N, D), (N, cells) → (N)."""
+        size = max(1, _ELEMENTS_AT_ONCE // grid.size)
+        blocks = zip(estimate.split(size), posterior.split(size), strict=True)
+        return torch.cat([(self.over_cells(e, grid) * p).sum(1) for e, p in blocks])
+
+    def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        """argmax U: (N, cells) → (N, D).
+
+        A scan of the grid finds the global peak, and a compass search, which needs no
+        gradient, refines it below the cell size.
+        """
+        strides = _strides(grid)
+        every = tuple(slice(stride // 2, None, stride) for stride in strides)
+        candidates = grid.centres.view(*grid.shape, -1)[every].flatten(0, -2)
+        blocks = candidates.split(max(1, _ELEMENTS_AT_ONCE // grid.size))
+        scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
+        value, index = scan.max(1)
+        best = candidates[index]
+
+        def consider(other: Tensor) -> Tensor:
+            nonlocal best, value
+            worth = self.expected(other, posterior, grid)
+            better = worth > value + 1e-7 * value.abs()
+            best, value = other.where(better[:, None], best), worth.where(better, value)
+            return better
+
+        consider(grid.centres[posterior.argmax(1)])  # a narrow peak can fall between candidates
+        reach = torch.full_like(value, max(strides) / 2)
+        for _ in range(_REFINEMENTS):
+            axes = torch.cat([grid.steps.diag(), -grid.steps.diag()])
+            moved = torch.stack([consider(best + reach[:, None] * axis) for axis in axes]).any(0)
+            reach = reach * torch.where(moved, 0.8, 0.4)
+        return best
+
+
+def _strides(grid: Grid) -> list[int]:
+    """Strides along the grid's axes that leave at most _CANDIDATES cells."""
+    strides, counts = [1] * len(grid.shape), torch.tensor(grid.shape)
+    while (left := counts / torch.tensor(strides)).prod() > _CANDIDATES:
+        strides[int(left.argmax())] += 1
+    return strides

@@ -1,0 +1,195 @@
+"""The built-in utilities, which are functions of the errors θ̂ − θ."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from eroc_lightning.analysis.units import check_units, error_weights, unit_notes
+from eroc_lightning.errors import InputError, require_positive
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.objects.signals import Signal
+from eroc_lightning.utilities.base import Utility
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfErrors(Utility):
+    """Scores the errors in `parameters`, by default all of θ, each over its entry in `scales`."""
+
+    parameters: Sequence[str] | None = field(default=None, hash=False)
+    scales: Mapping[str, float] | None = field(default=None, hash=False)
+    prefers_location = False
+
+    def __post_init__(self) -> None:
+        check_units(self.parameters, self.scales)
+
+    @property
+    def weights(self) -> tuple[float, ...] | None:
+        """What each error is multiplied by, once `over` has matched the names to θ."""
+        return vars(self).get("_weights")
+
+    def _weighted(self, weights: tuple[float, ...]) -> Self:
+        bound = copy.copy(self)
+        vars(bound)["_weights"] = weights
+        return bound
+
+    def over(self, signal: Signal) -> Self:
+        names, location = signal.names, self.prefers_location
+        return self._weighted(error_weights(names, self.parameters, self.scales, location))
+
+    def _settings(self) -> dict[str, Any]:
+        given = vars(self) | {"scales": {n: s for n, s in (self.scales or {}).items() if s} or None}
+        return {name: v for name, v in given.items() if name[0] != "_" and v is not None}
+
+    def identity(self) -> dict[str, Any]:
+        return {"class": type(self).__name__, **self._settings()}
+
+    def notes(self, names: tuple[str, ...]) -> list[str]:
+        weights, scaled = self.weights or [1.0] * len(names), "scales" in self._settings()
+        return unit_notes(names, weights, scaled, "utility.scales.* or utility.parameters")
+
+    def __str__(self) -> str:
+        settings = ", ".join(f"{name} {value}" for name, value in self._settings().items())
+        return f"{type(self).__name__.removesuffix('Utility').lower()} ({settings})"
+
+    def _summed(
+        self, function: Callable[[Tensor], Tensor], estimate: Tensor, truth: Tensor
+    ) -> Tensor:
+        """Σ_d f(weight_d · (θ̂_d − θ_d)). A loop, as torch is slow to reduce a short last axis."""
+        if self.weights is None and {"parameters", "scales"} & set(self._settings()):
+            raise InputError("the utility names parameters; call it as lab.utility, which knows θ")
+        weights = enumerate(self.weights or [1.0] * truth.shape[-1])
+        terms = [function(estimate[..., d] * w - truth[..., d] * w) for d, w in weights if w]
+        return sum(terms[1:], terms[0]) if terms else estimate.sum(-1) + truth.sum(-1)
+
+    def _squared_error(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return self._summed(torch.square, estimate, truth)
+
+    def _scored(self, grid: Grid) -> tuple[Self, list[int], Grid] | None:
+        """The utility and the grid without the parameters that are not scored, if there are any."""
+        if not self.weights or all(self.weights):
+            return None
+        columns = [d for d, weight in enumerate(self.weights) if weight]
+        reduced = self._weighted(tuple(self.weights[d] for d in columns))
+        return reduced, columns, grid.over(tuple(grid.names[d] for d in columns))
+
+    def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        """A parameter that is not scored gets its posterior mean."""
+        if (scored := self._scored(grid)) is None:
+            return super().best_estimate(posterior, grid)
+        (reduced, columns, part), estimate = scored, posterior @ grid.centres
+        estimate[:, columns] = reduced.best_estimate(grid.marginal(posterior, *part.names), part)
+        return estimate
+
+
+@dataclass(frozen=True)
+class GaussianUtility(OfErrors):
+    """u = exp(−|θ̂ − θ|² / 2σ²)."""
+
+    sigma: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(sigma=self.sigma)
+
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return (self._squared_error(estimate, truth) / (-2 * self.sigma**2)).clamp(min=-60).exp()
+
+
+@dataclass(frozen=True)
+class QuadraticUtility(OfErrors):
+    """u = 1 − |θ̂ − θ|² / ε. The best estimate is the posterior mean."""
+
+    epsilon: float = 200.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(epsilon=self.epsilon)
+
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return 1 - self._squared_error(estimate, truth) / self.epsilon
+
+    def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        return posterior @ grid.centres
+
+
+@dataclass(frozen=True)
+class L1Utility(OfErrors):
+    """u = 1 − |θ̂ − θ|₁ / ε. The best estimate is the posterior median of each parameter."""
+
+    epsilon: float = 20.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(epsilon=self.epsilon)
+
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return 1 - self._summed(torch.abs, estimate, truth) / self.epsilon
+
+    def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        cells = []
+        for name in grid.names:
+            mass = grid.marginal(posterior, name)
+            below = mass.cumsum(1) - mass
+            cells.append(((0.5 - below) / mass.clamp(min=1e-30)).clamp(0, 1).sum(1))
+        return grid.centres[0] + (torch.stack(cells, 1) - 0.5) * grid.steps
+
+
+@dataclass(frozen=True)
+class HitUtility(OfErrors):
+    """u = 1 if |θ̂ − θ| ≤ radius, else 0. Where θ has a location it scores that alone: LROC."""
+
+    radius: float = 5.0
+    prefers_location = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(radius=self.radius)
+
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return (self._squared_error(estimate, truth) <= self.radius**2).to(estimate.dtype)
+
+    def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """1 / (1 + |θ̂ − θ|² / radius²): ½ at the radius, with a slope everywhere."""
+        return 1 / (1 + self._squared_error(estimate, truth) / self.radius**2)
+
+    def over_cells(self, estimate: Tensor, grid: Grid) -> Tensor:
+        # The share of each cell inside the radius. A hard edge would let the search overstate U.
+        steps, tiny = grid.steps * grid.steps.new_tensor(self.weights or 1), 1e-12 * self.radius**2
+        squared = self._squared_error(estimate[:, None], grid.centres) + tiny
+        scaled = self._squared_error(estimate[:, None] * steps, grid.centres * steps)
+        depth = ((scaled + tiny * steps.square().mean()) / squared).sqrt()
+        return (0.5 + (self.radius - squared.sqrt()) / depth).clamp(0, 1)
+
+
+@dataclass(frozen=True)
+class UnitUtility(OfErrors):
+    """u = 1, which gives the ROC curve. Estimates are posterior means."""
+
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return torch.ones_like(estimate.sum(-1) + truth.sum(-1))
+
+    def check(self, names: tuple[str, ...]) -> None:
+        pass
+
+    def over(self, signal: Signal) -> Self:
+        return self._weighted(tuple(1 / prior.std for prior in signal.priors.values()))
+
+    def notes(self, names: tuple[str, ...]) -> list[str]:
+        return []
+
+    def __str__(self) -> str:
+        return "1, so the area is that of the ROC curve"
+
+    def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        """−|θ̂ − θ|², in units of the prior."""
+        return -self._squared_error(estimate, truth)
+
+    def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        return posterior.new_ones(len(posterior))
+
+    def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        return posterior @ grid.centres
