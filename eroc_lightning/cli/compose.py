@@ -20,6 +20,8 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _ONLY_FOR_INTERPOLATION = "per_task"
+_UNC_PATH = re.compile(r"\\\\[^\\]")
+_WINDOWS_PATH = re.compile(r"\\\\|[A-Za-z]:[\\/]")
 
 OmegaConf.register_new_resolver(
     "power_law", lambda y0, x, x0, power: y0 * (x / x0) ** power, replace=True
@@ -66,6 +68,10 @@ def quoted(argument: str) -> str:
     key, equals, value = argument.partition("=")
     if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
         return argument
+    if any(map(_UNC_PATH.match, parts := value.split(","))):
+        # Hydra would read the leading \\ as one backslash. Commas between such paths are a sweep.
+        paths = parts if all(map(_WINDOWS_PATH.match, parts)) else [value]
+        return f"{key}=" + ",".join(QuotedString(p, Quote.single).with_quotes() for p in paths)
     try:
         OverridesParser.create().parse_override(argument)
     except HydraException:

@@ -31,6 +31,10 @@ def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def is_distributed(cfg: DictConfig) -> bool:
+    return any(cfg.get("trainer", {}).get(key, 1) != 1 for key in ("devices", "num_nodes"))
+
+
 def invocation(arguments: list[str]) -> dict[str, Any]:
     """How to start a run or a sweep again."""
     kept = [
@@ -78,7 +82,7 @@ def _run_in_sweep(
     """A failure is recorded in the job's folder, and costs no other job."""
     notify(f"job {number}: {' '.join(record['overrides'])}")
     try:
-        leads = is_first_process(distributed=cfg.trainer.devices != 1)
+        leads = is_first_process(distributed=is_distributed(cfg))
         overwrite = leads and runs.enlist_job(folder, number, record["overrides"])
         results = _work(cfg, folder, record, overwrite, reuse=not overwrite)
         if leads:
@@ -101,6 +105,7 @@ def _work(
     import torch  # deferred, so that --help and mistyped settings answer at once
 
     from eroc_lightning.cli.build import build_lab, build_study
+    from eroc_lightning.devices import device_name
 
     config = resolved(cfg)
     require_choice((True, False), overwrite=config.pop("overwrite"))
@@ -122,6 +127,8 @@ def _work(
     if is_first_process(lab.training.distributed):
         keep = Path(lab.checkpoint) if lab.checkpoint else None
         runs.claim_run(folder, record, overwrite, keep)
+        shared = f", training in {lab.training.processes} processes" * lab.training.distributed
+        notify(f"Device: {device_name(lab.training.device)}{shared}")
     if study:
         return study.run({"command": record["command"], "config": config})
     lab.network("multitask")

@@ -24,6 +24,7 @@ from eroc_lightning.cli.job import (
 from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.errors import InputError
 from eroc_lightning.io import runs
+from eroc_lightning.learning.ranks import own_process_group
 from eroc_lightning.storage import default_cache, read_json
 
 
@@ -81,7 +82,8 @@ def launch(arguments: list[str]) -> None:
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
     ClaimSweep.folder = None
     try:
-        hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
+        with own_process_group():
+            hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
     except Refused as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:

@@ -10,6 +10,7 @@ from eroc_lightning.cli.compose import as_setting, quoted
 from eroc_lightning.cli.launch import launch
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.runs import RESULTS, RUN
+from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import duration, notify
 from eroc_lightning.report.text import number, warnings
 from eroc_lightning.storage import read_json, write_text
@@ -33,6 +34,9 @@ def reproduce(arguments: list[str]) -> None:
     parser.add_argument("settings", nargs="*", help="for every study, such as preset=smoke")
     options = parser.parse_intermixed_args(arguments)
     folder, start = options.out.absolute(), time.perf_counter()
+    # srun and torchrun start this command once for each device; the other copies only train.
+    keys = {setting.lstrip("+").partition("=")[0] for setting in options.settings}
+    leads = is_first_process(distributed=bool(keys & {"trainer.devices", "trainer.num_nodes"}))
     for study, checkpoint in _STUDIES.items():
         settings = [f"experiment={study}", as_setting("chain_cache", folder / "chains")]
         if checkpoint and (folder / checkpoint).exists():
@@ -44,8 +48,10 @@ def reproduce(arguments: list[str]) -> None:
             map(quoted, options.settings)
         ):
             raise InputError(f"{folder} holds studies with other settings; choose another --out")
-        for suffix in (".png", ".pdf"):
+        for suffix in (".png", ".pdf") if leads else ():
             shutil.copy(folder / study / f"eroc{suffix}", folder / f"{study}{suffix}")
+    if not leads:
+        return
     shutil.rmtree(folder / "chains", ignore_errors=True)
     command = shlex.join(["python", "-m", "eroc_lightning", "reproduce", *options.settings])
     write_text(folder / "results.md", table := _table(folder, command))

@@ -1,6 +1,7 @@
 """Trains one network, from the start or from where its checkpoint stopped."""
 
 import logging
+import os
 import signal
 import time
 import warnings
@@ -12,7 +13,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import TensorBoardLogger
-from pytorch_lightning.plugins.environments import SLURMEnvironment
+from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from eroc_lightning.errors import InputError, Interrupted
 from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
@@ -20,6 +21,7 @@ from eroc_lightning.learning.data import Pool
 from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
 from eroc_lightning.learning.monitor import Monitor
 from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.ranks import managed_by_slurm, srun_tasks
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.progress import duration, notify
 from eroc_lightning.seeds import stream
@@ -68,6 +70,8 @@ def fit(
             logger = TensorBoardLogger(folder / "tensorboard", "", kind, default_hp_metric=False)
             Trainer(**_trainer_options(training), logger=logger, callbacks=[monitor]).fit(learner)
     finally:
+        if learner.loader is not None:
+            learner.loader.close()
         monitor.close()
         torch.set_num_threads(threads)
     if monitor.received:
@@ -92,8 +96,12 @@ def _trainer_options(training: Training) -> dict[str, Any]:
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    if SLURMEnvironment.detect():
+    if training.distributed and srun_tasks() > 1:
+        # Lightning insists on this variable, which srun --ntasks does not set.
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(options["devices"]))
         options["plugins"] = [SLURMEnvironment(auto_requeue=False)]
+    elif managed_by_slurm():  # Lightning would take the reserved tasks for running ones
+        options["plugins"] = [LightningEnvironment()]
     return options
 
 

@@ -7,9 +7,10 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils.data import DataLoader
 
 from eroc_lightning.learning.data import Batches, Pool
+from eroc_lightning.learning.loader import Loader
+from eroc_lightning.learning.muon import Muon
 from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.tasks.base import Cases, Task
@@ -37,6 +38,7 @@ class Learner(LightningModule):
         self.network, self.utility, self.source = network, utility, source
         self.settings, self.seed, self.done = training, seed, 0
         self.optimizer_states: list[dict[str, Any]] = []
+        self.loader: Loader | None = None
         self.as_in_paper = isinstance(network, PaperNetwork)
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,12 +48,13 @@ class Learner(LightningModule):
     def make_optimizers(self) -> list[Optimizer]:
         raise NotImplementedError
 
-    def train_dataloader(self) -> DataLoader:
+    def train_dataloader(self) -> Loader:
         indices = range(self.done, self.settings.steps)
         batches = Batches(
             self.source, self.settings.batch_size, self.seed, self.global_rank, indices
         )
-        return DataLoader(batches, batch_size=None, num_workers=self.settings.workers)
+        self.loader = Loader(batches, self.settings.workers)
+        return self.loader
 
     def configure_optimizers(self) -> list[Optimizer]:
         optimizers = self.make_optimizers()
@@ -70,7 +73,7 @@ class Learner(LightningModule):
         matrices = [p for name, p in named if name.endswith("matrix")]
         others = [p for name, p in named if not name.endswith("matrix")]
         return [
-            torch.optim.Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
+            Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
             torch.optim.Adam(others, rate, betas=(0.9, 0.99), fused=True),
         ]
 

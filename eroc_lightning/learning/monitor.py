@@ -37,6 +37,11 @@ class Monitor(Callback):
         self.handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM) if main}
 
     def on_train_start(self, trainer: Trainer, learner: Learner) -> None:  # type: ignore[override]
+        if trainer.world_size != learner.settings.processes:
+            raise InputError(
+                f"trainer.devices and num_nodes ask for {learner.settings.processes} process(es), "
+                f"but the launcher started {trainer.world_size}; make the two agree"
+            )
         for number in self.handlers:
             signal.signal(number, lambda received, _: setattr(self, "received", received))
         self.clock = time.perf_counter()

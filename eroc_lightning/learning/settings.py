@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 
+from eroc_lightning.devices import best_device, kernel_failure
 from eroc_lightning.errors import (
     InputError,
     require_choice,
     require_count,
     require_positive,
 )
+from eroc_lightning.learning.ranks import require_matching_tasks
 
 _OURS_TO_SET = {
     "precision": "use network.bfloat16",
@@ -86,9 +88,23 @@ class Training:
         require_count(1, max_steps=self.steps, val_check_interval=self.validate_every)
         require_choice(("auto", "cpu", "gpu", "cuda"), accelerator=self._option("accelerator"))
         require_choice(("auto", "ddp"), strategy=self._option("strategy"))
-        require_count(1, devices=self.trainer.get("devices", 1))
-        if self._option("accelerator") in ("gpu", "cuda") and not torch.cuda.is_available():
-            raise InputError("accelerator asks for a GPU, but torch finds none; set it to cpu")
+        devices, nodes = self.trainer.get("devices", 1), self.trainer.get("num_nodes", 1)
+        require_count(1, devices=devices, num_nodes=nodes)
+        if self.distributed:
+            require_matching_tasks(devices, nodes)
+        if self._option("accelerator") in ("gpu", "cuda"):
+            if not torch.cuda.is_available():
+                raise InputError("accelerator asks for a GPU, but torch finds none; set it to cpu")
+            if failure := kernel_failure():
+                raise InputError(
+                    f"accelerator asks for a GPU, but torch cannot compute on it ({failure}); "
+                    "install a torch built for it, or set it to cpu"
+                )
+        if devices > 1 and self.device.type == "cuda" and devices > torch.cuda.device_count():
+            raise InputError(
+                f"devices is {devices}, but torch finds {torch.cuda.device_count()} GPU(s); "
+                "lower it, or set trainer.accelerator=cpu"
+            )
         known = {"max_steps", "val_check_interval", "accelerator", "strategy", "devices"}
         for name in set(self.trainer) - known:
             from pytorch_lightning import Trainer  # slow to import, and rarely needed here
@@ -110,11 +126,13 @@ class Training:
         return self.trainer.get("val_check_interval", 250)
 
     @property
+    def processes(self) -> int:
+        return self.trainer.get("devices", 1) * self.trainer.get("num_nodes", 1)
+
+    @property
     def distributed(self) -> bool:
-        processes = self.trainer.get("devices", 1) * self.trainer.get("num_nodes", 1)
-        return processes > 1 or self._option("strategy") == "ddp"
+        return self.processes > 1 or self._option("strategy") == "ddp"
 
     @property
     def device(self) -> torch.device:
-        gpu = self._option("accelerator") != "cpu" and torch.cuda.is_available()
-        return torch.device("cuda" if gpu else "cpu")
+        return torch.device("cpu") if self._option("accelerator") == "cpu" else best_device()

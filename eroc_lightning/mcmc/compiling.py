@@ -1,4 +1,4 @@
-"""torch.compile where a compiler exists, and eager torch where none does."""
+"""torch.compile where it works, and eager torch where it does not."""
 
 import functools
 import math
@@ -23,6 +23,7 @@ _OPTIONS: dict[str, Any] = {
 }
 _ERF = (0.0705230784, 0.0422820123, 0.0092705272, 0.0001520143, 0.0002765672, 0.0000430638)
 _EXP = tuple(1 / (16**k * math.factorial(k)) for k in range(1, 6))
+_failures: list[str] = []
 
 
 @functools.cache
@@ -32,19 +33,44 @@ def compiler_works(device: torch.device) -> bool:
         with warnings.catch_warnings(action="ignore"):
             torch.compile(lambda x: x + 1)(torch.zeros(2, device=device))
     except Exception as error:
-        notify(
-            f"torch.compile is unavailable ({type(error).__name__}), so the chains run in eager "
-            "torch, several times slower. Installing a C++ compiler speeds them up."
-        )
+        _give_up(error)
         return False
     return True
 
 
+def _give_up(error: Exception) -> None:
+    if not _failures:
+        notify(
+            f"torch.compile failed ({type(error).__name__}), so the chains run in eager torch, "
+            "several times slower. A recent C++ compiler speeds them up."
+        )
+    _failures.append(type(error).__name__)
+
+
 @functools.cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Every size is dynamic, so that one compilation serves all chunks and tasks."""
-    kernel = torch.compile(function, dynamic=True, options=_OPTIONS)
-    return torch._dynamo.config.patch(specialize_float=True)(kernel)
+    """`function`, compiled on first use. Once any kernel fails to compile, all run eagerly.
+
+    A failed call is repeated, so `function` must leave its arguments as they are.
+    """
+
+    @functools.cache
+    def kernel() -> Callable[..., Any]:
+        # Every size is dynamic, so that one compilation serves all chunks and tasks.
+        lazy = torch.compile(function, dynamic=True, options=_OPTIONS)
+        return torch._dynamo.config.patch(specialize_float=True)(lazy)
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        if _failures:
+            return function(*arguments, **options)
+        try:
+            return kernel()(*arguments, **options)
+        except Exception as error:
+            result = function(*arguments, **options)  # if this raises, the compiler is not at fault
+            _give_up(error)
+            return result
+
+    return call
 
 
 def _inverse_power(x: Tensor, coefficients: tuple[float, ...]) -> Tensor:
