@@ -31,6 +31,10 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 Rows = Iterator[tuple[int, list[str]]]
 
 
+class Number(str):
+    """A cell that a workbook stores as a number, so that no decimal mark applies to it."""
+
+
 @dataclass
 class Table:
     """Text cells by column, with each row's number in the file."""
@@ -152,8 +156,9 @@ def _sheets(path: Path, only: str | None) -> dict[str, Rows]:
     import openpyxl  # a fifth of a second, which text files need not wait for
 
     def text(value: Any) -> str:
-        whole = isinstance(value, float) and value.is_integer()
-        return "" if value is None else str(int(value) if whole else value)
+        if type(value) in (int, float):
+            return Number(int(value) if value % 1 == 0 else value)
+        return "" if value is None else str(value)
 
     def rows(sheet: Any) -> Rows:
         sheet.reset_dimensions()  # some writers record a wrong extent, which would hide rows

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from eroc_lightning.io.tables import Table, clean
+from eroc_lightning.io.tables import Number, Table, clean
 
 _YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
 _NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
@@ -32,6 +32,7 @@ def numbers(
     """Read each column where its mask (rows) is true; it is NaN elsewhere.
 
     The decimal mark is the same in all of them. Unless it is given, the cells must settle it.
+    It concerns only text: what a workbook stores as a number is that number.
     """
     cells = {
         column: [(table.columns[column][i]) for i in np.flatnonzero(mask).tolist()]
@@ -39,7 +40,10 @@ def numbers(
     }
     mark, result = decimal or _decimal_mark(table, cells, needed), {}
     for column, mask in needed.items():
-        values = _parse(cells[column], mark, grouping=decimal is not None)
+        texts = cells[column]
+        if table.delimiter is None:
+            texts = [_respelled(cell, mark) for cell in texts]
+        values = _parse(texts, mark, grouping=decimal is not None)
         if (bad := np.isnan(values)).any():
             position = int(bad.argmax())
             problem = _problem(clean(cells[column][position]), mark)
@@ -58,7 +62,7 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
     doubtful = None
     for column, texts in cells.items():
         for position, text in enumerate(texts):
-            if marks := [mark for mark in ".," if mark in text]:
+            if not isinstance(text, Number) and (marks := [m for m in ".," if m in text]):
                 last = max(marks, key=text.rfind)
                 if not _GROUPED[last].fullmatch(_tidy(text)):
                     return last
@@ -68,7 +72,7 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
     column, position, mark = doubtful
     usual = "," if table.delimiter == ";" else "."
     # If every cell has the mark, both readings put the ratings in the same order.
-    if all(mark in text for texts in cells.values() for text in texts):
+    if all(mark in t and not isinstance(t, Number) for texts in cells.values() for t in texts):
         return mark
     if mark == usual:
         example = clean(cells[column][position])
@@ -76,6 +80,10 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
         return mark
     index = int(np.flatnonzero(needed[column])[position])
     raise table.error(index, column, _problem(clean(cells[column][position]), _OTHER[mark]))
+
+
+def _respelled(cell: str, mark: str) -> str:
+    return cell.replace(".", mark) if isinstance(cell, Number) else cell
 
 
 def _tidy(text: str) -> str:
