@@ -1,9 +1,13 @@
 PYTHON ?= python3
 ARGS ?= task=lumpy utility=l1
+# TORCH=cpu installs PyTorch's CPU wheels. On Linux, PyPI's torch is a CUDA build of some GB.
+TORCH ?= default
+TORCH_CPU_INDEX ?= https://download.pytorch.org/whl/cpu
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
+SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 
-.PHONY: run test lint benchmarks
+.PHONY: run test lint benchmarks venv
 
 run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
@@ -21,14 +25,36 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/convergence.py
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/machines.py
 
-$(BIN)/python:
-	$(PYTHON) -m venv .venv
+# Keeps a .venv that works, and replaces one whose Python is gone, unsupported or without pip.
+venv:
+	@case '$(TORCH)' in default|cpu) ;; *) \
+	  echo "error: TORCH is $(TORCH); use TORCH=cpu, or leave it out" >&2; exit 1;; esac
+	@$(BIN)/python -c 'import pip; $(SUPPORTED)' 2>/dev/null && exit 0; \
+	if ! $(PYTHON) -c '$(SUPPORTED)' 2>/dev/null; then \
+	  echo "error: Python 3.11 to 3.13 is needed, and $(PYTHON) is" \
+	    "$$($(PYTHON) --version 2>/dev/null || echo 'not usable');" \
+	    "name another, as in make run PYTHON=python3.12" >&2; exit 1; \
+	fi; \
+	echo "Creating .venv with $$($(PYTHON) --version)"; rm -rf .venv; \
+	$(PYTHON) -m venv .venv || { rm -rf .venv; \
+	  echo "error: $(PYTHON) cannot create .venv; on Debian or Ubuntu, install python3-venv" >&2; \
+	  exit 1; }
 
-.venv/installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
-	@touch $@
+# The stamp is written last, so an install that failed or was stopped is taken up again.
+define install
+@[ $@ -nt pyproject.toml ] && [ $@ -nt constraints.txt ] && exit 0; set -e; rm -f $@; \
+if [ '$(TORCH)' = cpu ]; then $(PIP) --no-deps --index-url $(TORCH_CPU_INDEX) torch; \
+elif [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip show --quiet torch 2>/dev/null; then \
+  echo "On Linux, PyPI's torch is a CUDA build of some GB. If you have no NVIDIA GPU, press"; \
+  echo "Ctrl-C and add TORCH=cpu to this command, for a far smaller download."; \
+fi; \
+$(PIP) --editable '$(1)'; touch $@
+endef
 
-.venv/installed-%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[$*]'
-	@touch $@
+.venv/installed: venv
+	$(call install,.)
+
+.venv/installed-%: venv
+	$(call install,.[$*])
