@@ -27,6 +27,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "imaging.seeds": ("seeds",),
     "imaging.identity": ("identity",),
     "io.cells": ("io.typed_values",),
+    "io.scans": ("io.sources", "io.pictures", "io.volumes", "io.folders"),
     "io.ratings": ("io.score_tables",),
     "analysis.utility": ("analysis.array_scoring",),
 }

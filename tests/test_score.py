@@ -84,6 +84,18 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
     assert_matches_iqmodelo(tmp_path / "ratings.xlsx", TABLES[1])
 
 
+@pytest.mark.parametrize("decimal", [None, ".", ","])
+def test_a_workbooks_numbers_stay_numbers_whatever_the_decimal_mark(tmp_path, decimal):
+    book, ratings = openpyxl.Workbook(), [1.125, 2.375, 1, 3, 1.5e-7, 2.625]
+    for row in [("present", "rating"), *zip([0, 0, 0, 1, 1, 1], ratings, strict=True)]:
+        book.active.append(row)
+    book.active.append((1, "4.5" if decimal == "." else "4,5"))  # typed as text
+    book.save(tmp_path / "a.xlsx")
+    tables, notes = read_ratings(tmp_path / "a.xlsx", decimal=decimal)
+    assert tables["observer"].rating.tolist() == [*ratings, 4.5]
+    assert not any("thousands" in note for note in notes)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -1,6 +1,7 @@
 import pickle
 
 import h5py
+import nibabel
 import numpy as np
 import pydicom
 import pytest
@@ -9,7 +10,7 @@ import SimpleITK
 import tifffile
 
 import eroc_lightning as eroc
-from eroc_lightning.io import scans, stacks
+from eroc_lightning.io import stacks, volumes
 
 STACK = np.random.default_rng(0).integers(-1000, 1000, (11, 24, 32)).astype(np.int16)
 
@@ -26,8 +27,8 @@ def matlab_73(path, stack):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
-def itk(path, stack):
-    SimpleITK.WriteImage(SimpleITK.GetImageFromArray(stack), str(path))
+def itk(path, stack, compress=False):
+    SimpleITK.WriteImage(SimpleITK.GetImageFromArray(stack), str(path), compress)
 
 
 def tiff_folder(path, stack):
@@ -69,7 +70,15 @@ WRITERS = {
     "dicom": dicom,
     "a.nii": itk,
     "a.nii.gz": itk,
+    "two.nii": lambda path, stack: nibabel.Nifti2Image(stack.T, np.eye(4)).to_filename(path),
     "a.mha": itk,
+    "packed.mha": lambda path, stack: itk(path, stack, compress=True),
+    "a.nrrd": itk,
+    "packed.nrrd": lambda path, stack: itk(path, stack, compress=True),
+    "lzw.tif": lambda path, stack: tifffile.imwrite(path, stack, compression="lzw"),
+    "one-directory.tif": lambda path, stack: tifffile.imwrite(
+        path, stack, imagej=True, truncate=True, byteorder=">"
+    ),
     "a.mhd": itk,
     "pattern.mhd": patterned_mhd,
 }
@@ -80,7 +89,7 @@ WRITERS = {
 def test_every_format_gives_the_same_images(tmp_path, monkeypatch, name, lazy):
     if lazy:
         monkeypatch.setattr(stacks, "_KEEP_IN_MEMORY_PIXELS", 0)
-        monkeypatch.setattr(scans, "_READ_VOLUME_WHOLE", 0)
+        monkeypatch.setattr(volumes, "_READ_VOLUME_WHOLE", 0)
     (folder := tmp_path / "données brutes").mkdir()
     WRITERS[name](folder / name, STACK)
     assert np.array_equal(eroc.open_stack(folder / name)[:], STACK)
@@ -90,12 +99,12 @@ def test_every_format_gives_the_same_images(tmp_path, monkeypatch, name, lazy):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_truncated_file_is_refused_by_name(tmp_path, name):
+def test_a_truncated_file_is_refused_by_name_and_cause(tmp_path, name):
     WRITERS[name](tmp_path / name, STACK)
     files = sorted(path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".mhd")
     victim = files[len(files) // 2]
     victim.write_bytes(victim.read_bytes()[: victim.stat().st_size * 3 // 4])
-    with pytest.raises(eroc.InputError, match=name):
+    with pytest.raises(eroc.InputError, match=f"{name}.*truncated"):
         eroc.open_stack(tmp_path / name)
 
 

@@ -1,5 +1,7 @@
+import os
 import signal
 import subprocess
+import sys
 import time
 
 import pytest
@@ -61,3 +63,25 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     for name, weights in state(whole)["state_dict"].items():
         assert torch.equal(weights, state(broken)["state_dict"][name])
     assert (whole / "ratings.csv").read_bytes() == (broken / "ratings.csv").read_bytes()
+
+
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs POSIX process groups")
+def test_a_signal_to_the_whole_group_saves_a_checkpoint_and_leaves_no_worker(tmp_path):
+    (tmp_path / "stopping.py").write_text(
+        "import os, signal, time\n"
+        "from eroc_lightning.cli.main import main\n"
+        "from eroc_lightning.learning.modules import Learner\n"
+        "def stop(learner, batch, index):\n"
+        "    if index == 6:\n"
+        "        os.killpg(0, signal.SIGTERM)\n"
+        "        time.sleep(0.5)  # a long mini-batch, in which a worker's death would show\n"
+        "Learner.on_train_batch_start = stop\n"
+        "if __name__ == '__main__':\n"
+        "    raise SystemExit(main())\n"
+    )
+    settings = [*SETTINGS, "training.workers=2", f"hydra.run.dir={tmp_path}/run"]
+    line = [sys.executable, tmp_path / "stopping.py", *settings]
+    # Its pipes close only when the workers have ended too.
+    done = subprocess.run(line, capture_output=True, text=True, start_new_session=True, timeout=200)
+    assert done.returncode == 128 + signal.SIGTERM and "Traceback" not in done.stderr
+    assert state(tmp_path / "run")["steps_done"] == 7

@@ -1,152 +1,98 @@
-"""Readers of array files: NumPy, HDF5 and MATLAB. Each gives a Source of images."""
+"""Readers of NumPy and HDF5 files."""
 
-import importlib
 import math
 import zipfile
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any
 
 import numpy as np
 
-from eroc_lightning.progress import notify
-
-MAX_WHOLE_BYTES = 2**31
-"""The limit for formats that can only be read whole: .npz, .mat before 7.3, compressed volumes."""
-
-
-class Source(NamedTuple):
-    """A stack's shape (N, H, W), and a way to read one image."""
-
-    shape: tuple[int, ...]
-    read: Callable[[int], np.ndarray]
-
-
-def library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise ValueError(f"it needs {name}; install eroc_lightning's images extra") from None
+from eroc_lightning.io.matlab import matlab as matlab  # also under its released name
+from eroc_lightning.io.sources import MAX_WHOLE_BYTES as MAX_WHOLE_BYTES
+from eroc_lightning.io.sources import (
+    Mapped,
+    Source,
+    Unreadable,
+    choose,
+    from_array,
+    left_out,
+    library,
+    require_no_key,
+    require_small,
+)
 
 
-def require_small(size: int) -> None:
-    if size > MAX_WHOLE_BYTES:
-        raise ValueError(
-            f"it unpacks to {size / 2**30:.1f} GB, over the limit of {MAX_WHOLE_BYTES >> 30} GB "
-            "for "
-            "a file that is read whole; save it as .npy or HDF5"
-        )
-
-
-def _choose(shapes: dict[str, tuple[int, ...]], key: str | None) -> str:
-    """The array named `key`, or else the only stack."""
-    stacks = [name for name, shape in shapes.items() if len(shape) >= 3] or list(shapes)
-    if key in shapes or (key is None and len(stacks) == 1):
-        return key or stacks[0]
-    raise ValueError(f"it holds {', '.join(shapes) or 'no array'}; name one as FILE:NAME")
-
-
-def from_array(array: Any, axis: int | None) -> Source:
-    """Images along `axis`, by default the first, of anything that slices like an array."""
-    shape = tuple(array.shape)
-    if len(shape) == 4 and 1 in (shape[1], shape[3]):
-        pixels = shape[2:] if shape[1] == 1 else shape[1:3]
-        return Source((shape[0], *pixels), lambda i: array[i].reshape(pixels))
-    if len(shape) != 3:
-        return Source((1, *shape) if len(shape) == 2 else shape, lambda i: array[()])
-    if axis is None and shape[0] == shape[1] != shape[2]:
-        notify(
-            f"Reading {shape} as {shape[0]} images; if the last axis counts them, set task.axis=2."
-        )
-    along = axis or 0
-    rest = shape[:along] + shape[along + 1 :]
-    return Source((shape[along], *rest), lambda i: array[(slice(None),) * along + (i,)])
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
 
 
 def npy(path: Path, key: str | None, axis: int | None) -> Source:
-    class Mapped:
-        shape = np.lib.format.open_memmap(path, mode="r").shape
-
-        def __getitem__(self, index: Any) -> np.ndarray:
-            return np.array(np.lib.format.open_memmap(path, mode="r")[index])
-
-    return from_array(Mapped(), axis)
+    require_no_key(key)
+    with path.open("rb") as file:
+        (shape, fortran, dtype), offset = _npy_header(file), file.tell()
+    if dtype.hasobject:
+        raise Unreadable("it holds Python objects, which are never unpickled; save a numeric array")
+    return from_array(Mapped(path, dtype, offset, shape, "F" if fortran else "C"), axis)
 
 
 def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     """The arrays' shapes from their headers alone, after checking their size."""
+    if not zipfile.is_zipfile(path):
+        raise Unreadable("it is truncated, or is not an .npz archive; save it with numpy.savez")
     shapes, total = {}, 0
     with zipfile.ZipFile(path) as archive:
         for name in (name for name in archive.namelist() if name.endswith(".npy")):
             with archive.open(name) as member:
-                old = np.lib.format.read_magic(member) == (1, 0)
-                read = (
-                    np.lib.format.read_array_header_1_0
-                    if old
-                    else np.lib.format.read_array_header_2_0
-                )
-                shape, _, dtype = read(member)
-            shapes[name.removesuffix(".npy")], total = (
-                shape,
-                total + math.prod(shape) * dtype.itemsize,
-            )
+                shape, _, dtype = _npy_header(member)
+            shapes[name.removesuffix(".npy")] = shape
+            total += math.prod(shape) * dtype.itemsize
     require_small(total)
     return shapes
 
 
 def npz(path: Path, key: str | None, axis: int | None) -> Source:
-    name = _choose(npz_shapes(path), key)
+    name, notes = choose(npz_shapes(path), key)
     with np.load(path, allow_pickle=False) as archive:
-        return from_array(archive[name], axis)
+        return from_array(archive[name], axis).noting(*notes)
 
 
-def _dataset(path: Path, key: str | None) -> Any:
-    h5py, shapes = library("h5py"), {}
-    file = h5py.File(path, "r")
-    file.visititems(
-        lambda n, item: shapes.update({n: item.shape} if isinstance(item, h5py.Dataset) else {})
-    )
-    return file[_choose(shapes, key and key.lstrip("/"))]
+def _datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Every name of every dataset, following links. A broken link gives the link itself."""
+    h5py = library("h5py")
+    for name in group:
+        item = group.get(name)
+        if item is None:
+            yield name, group.get(name, getlink=True)
+        elif isinstance(item, h5py.Dataset):
+            yield name, item
+        elif isinstance(item, h5py.Group) and item not in (group, *above):
+            yield from ((f"{name}/{n}", d) for n, d in _datasets(item, (group, *above)))
 
 
 def hdf5(path: Path, key: str | None, axis: int | None) -> Source:
-    return from_array(_dataset(path, key), axis)
+    found = dict(_datasets(library("h5py").File(path, "r")))
+    key = key and key.replace("\\", "/").lstrip("/")
+    broken = {name: link for name, link in found.items() if not hasattr(link, "shape")}
+    arrays = {name: item for name, item in found.items() if name not in broken and item.shape}
+    if key is None:  # a dataset with several names is still one
+        arrays = {name: item for item, name in {d: n for n, d in reversed(arrays.items())}.items()}
+    if key in broken or (broken and not key and all(d.ndim < 3 for d in arrays.values())):
+        link = broken[name := key or min(broken)]
+        target = getattr(link, "filename", link.path)
+        raise Unreadable(f"{name} is a link to {target}, which is missing; restore it")
+    name, notes = choose({name: item.shape for name, item in arrays.items()}, key)
+    _require_sources(arrays[name])
+    notes += left_out("links to missing data", [] if key else broken)
+    return from_array(arrays[name], axis).noting(*notes)
 
 
-def matlab(path: Path, key: str | None, axis: int | None) -> Source:
-    """MATLAB stacks are usually H × W × N; one whose last two sides alone agree is N × H × W."""
-    from scipy.io import loadmat, whosmat
-    from scipy.io.matlab import matfile_version
-
-    array: Any
-    if matfile_version(str(path))[0] == 2:
-        array = _Reversed(_dataset(path, key))
-    else:
-        shapes = {name: shape for name, shape, _ in whosmat(str(path))}
-        name = _choose(shapes, key)
-        require_small(8 * math.prod(shapes[name]))
-        array = loadmat(str(path), variable_names=[name])[name]
-    if axis is None and len(shape := array.shape) == 3:
-        axis = 0 if shape[0] != shape[1] == shape[2] else 2
-        if shape[0] != shape[1] != shape[2]:
-            notify(
-                f"Reading {path.name} as {shape[2]} images; if the first axis counts them, set "
-                "task.axis=0."
-            )
-    return from_array(array, axis)
-
-
-class _Reversed:
-    """MATLAB 7.3 stores its axes in reverse order."""
-
-    def __init__(self, dataset: Any) -> None:
-        self.dataset, self.shape = dataset, dataset.shape[::-1]
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        index = index if isinstance(index, tuple) else (index,)
-        return self.dataset[(..., *index[::-1])].T
-
-
-def reason(error: Exception) -> str:
-    """The last line of a library's complaint, which is the one that names the cause."""
-    return (str(error).strip().splitlines() or [type(error).__name__])[-1]
+def _require_sources(dataset: Any) -> None:
+    """HDF5 fills in a virtual dataset's missing parts in silence."""
+    folder = Path(dataset.file.filename).parent
+    for part in dataset.virtual_sources() if dataset.is_virtual else []:
+        places = (Path(part.file_name), folder / part.file_name, folder / Path(part.file_name).name)
+        if "%" not in part.file_name and not any(place.exists() for place in places):
+            raise Unreadable(f"its images lie in {part.file_name}, which is missing; restore it")

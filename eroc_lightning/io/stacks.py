@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,8 +11,11 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import InputError, SettingError, require_choice
-from eroc_lightning.io import arrays, scans
-from eroc_lightning.io.arrays import Source, reason
+from eroc_lightning.io import arrays, folders, matlab, pictures, volumes
+from eroc_lightning.io.dicom.headers import is_dicom
+from eroc_lightning.io.dicom.series import dicom_file
+from eroc_lightning.io.sources import Source, Spacing, reason
+from eroc_lightning.progress import notify
 
 MAX_IMAGE_PIXELS = 8192 * 8192
 MAX_STACK_PIXELS = 2**36
@@ -20,21 +24,24 @@ READERS = {
     ".npy": arrays.npy,
     ".npz": arrays.npz,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), arrays.hdf5),
-    ".mat": arrays.matlab,
-    **dict.fromkeys((".tif", ".tiff"), scans.tiff),
-    **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".dcm"), scans.volume),
+    ".mat": matlab.matlab,
+    **dict.fromkeys((".tif", ".tiff"), pictures.tiff),
+    ".png": pictures.png,
+    **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr", ".dcm"), volumes.volume),
 }
 
 
 def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
     if path.is_dir():
-        return scans.folder
+        return folders.folder
     for suffix, reader in READERS.items():
         if path.name.lower().endswith(suffix):
             return reader
-    raise InputError(
-        f"{path} is not a known image format; use {', '.join(READERS)} or a DICOM folder"
-    )
+    if path.name.upper() == "DICOMDIR":
+        raise InputError(f"{path} is only an index of DICOM files; name the folder that holds it")
+    if is_dicom(path):
+        return dicom_file
+    raise InputError(f"{path} is not a known image format; use {', '.join(READERS)} or a folder")
 
 
 @contextmanager
@@ -46,22 +53,26 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = reason(error)
-        if "pickle" in cause or "Python objects" in cause:
+        if "allow_pickle" in cause:
             cause = "it holds Python objects, which are never unpickled; save a numeric array"
-        elif not isinstance(error, ValueError) or ";" not in cause:
-            cause += "; check that the file is whole and holds one stack of images"
         raise InputError(f"cannot read {path}: {cause}") from None
 
 
 class ImageStack:
-    """Images (N, H, W), read when they are indexed. A small stack is read at once."""
+    """Images (N, H, W), read when they are indexed. A small stack is read at once.
+
+    `order` says how the images are ordered, and `notes` what was left out or assumed.
+    `pixel_size` is in mm, if the file states one and the pixels are square.
+    """
 
     def __init__(
         self, path: Path, key: str | None, axis: int | None, roi: Sequence[int] | None
     ) -> None:
+        require_choice((None, 0, 1, 2, 3), axis=axis)
         self.path, self._options = path, (key, axis)
         self._opened: dict[int, Source] = {}
-        shape = self._source().shape
+        source = self._source()
+        shape, self.order = source.shape, source.order
         if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
             raise InputError(f"{path} has shape {shape}; give grey images (N, H, W)")
         if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
@@ -69,6 +80,9 @@ class ImageStack:
                 f"{path} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
                 "crop or split it"
             )
+        self.pixel_size, remarks = _pixel_size(source.spacing)
+        name = f"{path}:{key}" if key else path
+        self.notes: list[str] = [f"{name}: {note}" for note in (*source.notes, *remarks)]
         self._region = _region(roi, shape)
         self.shape: tuple[int, ...] = (shape[0], *self._read(shape[0] - 1).shape)
         self._memory: np.ndarray | None = None
@@ -81,6 +95,11 @@ class ImageStack:
             with reading(self.path):
                 self._opened[os.getpid()] = reader_for(self.path)(self.path, *self._options)
         return self._opened[os.getpid()]
+
+    def origin(self, index: int) -> str | None:
+        """The file or volume from which an image comes, if the stack has several."""
+        origin = self._source().origin
+        return origin(index) if origin else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_opened": {}}
@@ -113,17 +132,34 @@ class ImageStack:
 def open_stack(
     path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
 ) -> ImageStack:
-    """Open FILE, FILE:NAME (one array of several) or a folder.
+    """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
 
     `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
     """
-    require_choice((None, 0, 1, 2), axis=axis)
-    file, key = Path(path).expanduser(), None
-    if not file.exists() and Path((parts := str(file).rpartition(":"))[0] or file).exists():
-        file, key = Path(parts[0]), parts[2]
-    if not file.exists():
-        raise InputError(f"{file} does not exist; check the path")
-    return ImageStack(file, key, axis, roi)
+    stack = ImageStack(*locate(path), axis, roi)
+    for note in stack.notes:
+        notify(note)
+    return stack
+
+
+def locate(path: str | Path) -> tuple[Path, str | None]:
+    """Split FILE:NAME, as text: a Windows path would turn the slashes of NAME around."""
+    text = os.fspath(path)
+    drive = re.match(r"(\\\\[?.]\\)?[A-Za-z]:[\\/]", text)
+    colons = [i for i in range(drive.end() if drive else 1, len(text)) if text[i] == ":"]
+    for end in (len(text), *reversed(colons)):
+        if os.path.exists(file := Path(text[:end]).expanduser()):
+            return file, text[end + 1 :] or None
+    raise InputError(f"{text} does not exist; check the path")
+
+
+def _pixel_size(spacing: Spacing) -> tuple[float | None, list[str]]:
+    if not spacing or not all(0 < side < math.inf for side in spacing):
+        return None, []
+    height, width = spacing
+    if math.isclose(height, width, rel_tol=1e-4):
+        return width, []
+    return None, [f"its pixels are not square: {width:g} mm wide and {height:g} mm high."]
 
 
 def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:

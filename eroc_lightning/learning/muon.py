@@ -33,7 +33,9 @@ class Muon(torch.optim.Muon):
     """torch's Nesterov update and its state, with matrices of one shape taken together."""
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> None:
+    def step(self, closure: Any = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
         for group in self.param_groups:
             alike = defaultdict(list)
             for matrix in group["params"]:
@@ -47,6 +49,7 @@ class Muon(torch.optim.Muon):
                 rate = group["lr"] * max(1, rows / columns) ** 0.5
                 for matrix, update in zip(matrices, updates, strict=True):
                     matrix.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+        return loss
 
     def _direction(self, matrix: Any, momentum: float) -> Tensor:
         state = self.state[matrix]
