@@ -5,6 +5,8 @@ defaults:
   - noise: gaussian
   - utility: quadratic
   - task: lumpy
+  - optional signal_defaults: ${signal}
+  - operator: null
   - process: null
   - experiment: null
   - preset: cpu
@@ -26,7 +28,8 @@ chain_cache: null # a folder in which runs share finished chains
 
 task:
   _target_: eroc_lightning.cli.build.simulated
-  system: {shape: [64, 64], height: 1, width: 0} # shape is [rows, columns]
+  system: {shape: [64, 64], height: 1, width: 0, pixel_size: null} # [rows, columns]; mm
+  operator: null
   process: null
   cells: {x: null, y: null, amplitude: null, width: null} # null: follow the posterior's width
 
@@ -71,14 +74,23 @@ observer:
   posterior: {_target_: eroc_lightning.observers.posterior.Posterior}
   slo: {_target_: eroc_lightning.observers.slo.Slo, samples: 8000}
   slo_centered: {_target_: eroc_lightning.observers.slo.CenteredSlo, samples: "${..slo.samples}"}
-  npw: {_target_: eroc_lightning.observers.npw.Npw}
-  npwe: {_target_: eroc_lightning.observers.npw.Npwe, peak: 0.1, exponent: 1.3}
+  ceiling: {_target_: eroc_lightning.observers.ceiling.Ceiling}
+  npw: {_target_: eroc_lightning.observers.npw.Npw, internal_noise: 0}
+  npwe:
+    _target_: eroc_lightning.observers.npw.Npwe
+    peak: 0.1 # cycles a pixel
+    exponent: 1.3
+    distance: null # of viewing, in mm; if set, the peak is at cycles_per_degree
+    cycles_per_degree: 4
+    magnification: 1 # a displayed pixel over task.system.pixel_size
+    internal_noise: 0
   cho:
     _target_: eroc_lightning.observers.cho.Cho
-    channels: laguerre_gauss # or dog, gabor
+    channels: laguerre_gauss # or dog, gabor, sparse_dog, dense_dog, gabor_octaves
     count: null
     scale: null
     samples: 2000
+    internal_noise: 0
 
 # Each task's values for the noise group and for preset=paper.
 per_task:
@@ -104,16 +116,20 @@ hydra:
         eroc task=bke preset=smoke                 check the installation, in seconds
         eroc task=lumpy observers=[mcmc,cho]       choose the observers
         eroc -m task=bke task.noise.sigma=20,40    a sweep
+        eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
         eroc -m search=capacity task=bke           choose the network's depth
         eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
         eroc score ratings.csv                     analyse anyone's ratings (score --help)
+        eroc size pilot.csv --effect 0.05          how many readers and cases (size --help)
+        eroc inspect STACK                         check how a stack of images is read
         eroc report DIR                            rebuild a report
         eroc resume DIR                            finish a run or a sweep that was stopped
         eroc reproduce                             the paper's five studies
 
       Choices:
       $APP_CONFIG_GROUPS
-      observers=[...]: analytic, hybrid, sub_ideal, mcmc, posterior, slo, slo_centered, cho, npw, npwe
+      observers=[...]: analytic, hybrid, sub_ideal, mcmc, posterior, ceiling, slo, slo_centered, cho, npw, npwe
+      NAME_raw, such as posterior_raw, reads the raw data in place of their reconstruction.
 
       Common settings:
         seed  test_size  test_set=FILE.npz  checkpoint=FILE  hydra.run.dir=DIR  trainer.max_steps

@@ -7,6 +7,7 @@ from typing import Any
 
 from eroc_lightning.analysis.comparison import compare, critical_value
 from eroc_lightning.analysis.verdict import answer, dependence
+from eroc_lightning.devices import device_name
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.io.cases import TestSet, draw_test_set, read_test_set
 from eroc_lightning.io.runs import RESULTS, clear_stages, versions
@@ -117,7 +118,7 @@ class Study:
             "task": f"Find {task}. The utility is {lab.utility}.",
             "answer": answer(results, ceiling),
             "pixel_size": task.system.millimetres,
-            "device": str(lab.device),
+            "device": device_name(lab.device),
             "training": lab.training_records(),
             "versions": versions(),
         }

@@ -3,6 +3,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import torch
+
 import eroc_lightning as eroc
 from eroc_lightning.seeds import stream
 
@@ -66,3 +69,15 @@ def run(*arguments, cwd=None, command=COMMAND, env=None):
 
 def load(path):
     return json.loads(Path(path).read_text(encoding="utf-8"))
+
+
+def frequency(side):
+    return np.hypot(np.fft.fftfreq(side)[:, None], np.fft.fftfreq(side))
+
+
+def filtered(images, gain):
+    return np.fft.ifft2(np.fft.fft2(images) * gain).real
+
+
+def image_of(signal, side):
+    return signal.render(eroc.System((side, side)), torch.empty(1, 0))[0].double().numpy()

@@ -72,11 +72,12 @@ def test_the_slo_is_the_printed_formula():
     images, lab = draw(task, 5).images.flatten(1).double(), eroc.Lab(task, eroc.L1Utility())
     b = task.backgrounds(500, stream(0, "covariance", 0), "train").flatten(1).double()
     inverse = (b.T.cov() + 320**2 * torch.eye(120)).inverse()
-    means = b.mean(0) + task.signal.render(task.system, task.grid.centres).flatten(1)
-    scores = images @ inverse @ means.T - (means @ inverse * means).sum(1) / 2 + task.grid.log_prior
+    fine = torch.cartesian_prod(*[torch.linspace(3, 7, 161)] * 2)
+    means = b.mean(0) + task.signal.render(task.system, fine).flatten(1)
+    scores = images @ inverse @ means.T - (means @ inverse * means).sum(1) / 2
     found = eroc.Slo(lab, samples=500)(images.view(-1, 10, 12))
-    assert (found.rating - scores.amax(1)).std() < 1e-4  # equal up to a constant
-    assert torch.equal(found.estimate, task.grid.centres[scores.argmax(1)])
+    assert (found.rating - scores.amax(1)).std() < 1e-3  # equal up to a constant
+    assert (found.estimate - fine[scores.argmax(1)]).abs().max() < 0.05
 
 
 @pytest.mark.parametrize("channels", [None, *FAMILIES])
@@ -167,8 +168,8 @@ def test_processing_reaches_the_observers_and_hides_the_likelihood():
     assert [o["aeroc"] for o in before.values()] == pytest.approx(
         [o["aeroc"] for o in after.values()], abs=2e-3
     )
-    with pytest.raises(eroc.InputError, match="mcmc needs the likelihood of the raw image"):
-        study(task, eroc.UnitUtility(), {"mcmc": eroc.Mcmc})
+    with pytest.raises(eroc.InputError, match="hybrid needs the likelihood of the raw image"):
+        study(task, eroc.UnitUtility(), {"hybrid": eroc.Hybrid})
 
 
 def test_a_users_lopsided_utility_moves_the_ideal_estimate_to_a_quantile():

@@ -13,8 +13,9 @@ task:
   axis: null # the axis that counts the images; null: the format's usual one
   folds: null # null: 5, or one split when a network is trained
   shares: [0.5, 0.1, 0.4] # training, validation and test, for one split
+  groups: null # which images share a patient: a run length, or a table
   system: {shape: null}
-  signal: {amplitude: 1, width: 3, location: null} # null: the centre
+  signal: {amplitude: null, width: 3, location: null} # null: estimated; the centre
 observers: [npw, npwe, cho]
 trainer: {max_steps: 500, val_check_interval: 25}
 training: {keep_best: true}

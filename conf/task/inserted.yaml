@@ -7,6 +7,7 @@ task:
     shares: [0.6, 0.1, 0.3] # training, validation, test
   roi: null # [x, y, width, height]
   axis: null # the axis that counts the images; null: the format's usual one
+  groups: null # which backgrounds share a patient: a run length, or a table
   system: {shape: null, height: 40, width: 0.5} # a smaller shape crops at random
   signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}
 observers: [posterior, cho, npw]

@@ -64,6 +64,7 @@ def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[s
     real = {name: entry for name, entry in observers.items() if entry["family"] != "ceiling"}
     bounds = [name for name, entry in real.items() if entry["family"] == "bound"]
     best = bounds[0] if bounds else max(real, key=lambda n: real[n]["aeroc"], default=None)
+    unlisted = ceiling["warnings"] if ceiling else []
     ceiling = next((e for e in observers.values() if e["family"] == "ceiling"), ceiling)
     found: dict[str, Any] = {"kind": "bound" if bounds else "bracket" if ceiling else "lower limit"}
     if best is None:
@@ -71,7 +72,9 @@ def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[s
     else:
         found |= {"observer": best, "aeroc": real[best]["aeroc"], "ci": real[best]["ci"]}
     if ceiling:
-        found["ceiling"] = {key: ceiling[key] for key in ("aeroc", "se", "ci")}
+        found["ceiling"] = {key: ceiling[key] for key in ("aeroc", "se", "ci")} | {
+            "warnings": unlisted
+        }
     used = [real[best]] if best else []
     used += [ceiling] if ceiling and not bounds else []
     return found | {"passed": not (results["warnings"] or any(e["warnings"] for e in used))}

@@ -3,6 +3,7 @@
 import difflib
 import functools
 import inspect
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 from hydra.utils import get_object
 from omegaconf import OmegaConf
 
+from eroc_lightning.cli import parts as files
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.io.score_tables import read_truth
 from eroc_lightning.io.stacks import open_stack
@@ -17,6 +19,7 @@ from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import StoredBackground
+from eroc_lightning.observers.base import on_raw
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.study import Study
 from eroc_lightning.tasks.base import Task
@@ -81,6 +84,17 @@ def _process(node: Any) -> Callable[..., Any] | None:
     return functools.partial(target, **settings) if settings else target
 
 
+def _operator(node: Any) -> Any:
+    """A class or a function is called with the settings; an object is taken as it is."""
+    if node is None:
+        return None
+    target, settings = _target(
+        "task.operator", {"_target_": node} if isinstance(node, str) else node
+    )
+    ready = hasattr(target, "A") and not inspect.isclass(target) and not settings
+    return target if ready or not callable(target) else _call("task.operator", target, **settings)
+
+
 def _stack(name: str, path: Any, roi: Any, axis: Any) -> Any:
     if path is None:
         raise InputError(f"{name} is not set; name an image stack, as in {name}=stack.npy")
@@ -93,10 +107,12 @@ def _stack(name: str, path: Any, roi: Any, axis: Any) -> Any:
 
 
 def _chain(
-    system: Config, signal: Config, process: Any, cells: Config, shape: Sequence[int] = ()
+    system: Config, signal: Config, process: Any, cells: Config, stack: Any = None
 ) -> Config:
-    """What every task has. A null shape is the images' own, and a null location their centre."""
-    built = _call("task.system", System, **system | {"shape": system["shape"] or tuple(shape)})
+    """What all tasks have. A null shape or pixel size is the stack's; a location, its centre."""
+    own = {"shape": stack.shape[1:], "pixel_size": stack.pixel_size} if stack else {}
+    own = {name: value for name, value in own.items() if system.get(name) is None}
+    built = _call("task.system", System, **system | own)
     if "location" in signal and signal["location"] is None:
         signal = signal | {"location": [size / 2 for size in reversed(built.shape)]}
     return {
@@ -108,12 +124,19 @@ def _chain(
 
 
 def simulated(
-    system: Config, signal: Config, process: Any, cells: Config, background: Config, noise: Config
+    system: Config,
+    signal: Config,
+    process: Any,
+    cells: Config,
+    background: Config,
+    noise: Config,
+    operator: Any = None,
 ) -> Task:
     parts = _chain(system, signal, process, cells)
     return SimulatedTask(
         background=_instance("task.background", background),
         noise=_instance("task.noise", noise),
+        operator=_operator(operator),
         **parts,
     )
 
@@ -127,26 +150,39 @@ def inserted(
     noise: Config,
     roi: Any,
     axis: Any,
+    operator: Any = None,
+    groups: Any = None,
 ) -> Task:
     images = _stack("task.background.images", background.get("images"), roi, axis)
-    stored = _call("task.background", StoredBackground, **background | {"images": images})
-    parts = _chain(system, signal, process, cells, images.shape[1:])
+    try:
+        given = {"images": images, "groups": files.groups(groups)}
+        stored = _call("task.background", StoredBackground, **background | given)
+    except InputError as error:
+        raise InputError(re.sub(r"^(task.background.)?groups", "task.groups", str(error))) from None
+    parts = _chain(system, signal, process, cells, images) | {"operator": _operator(operator)}
     return SimulatedTask(background=stored, noise=_instance("task.noise", noise), **parts)
 
 
 def finished(
     system: Config, signal: Config, process: Any, cells: Config,
     absent: Any, present: Any, theta: Any, roi: Any, axis: Any, folds: Any, shares: Any,
+    operator: Any = None, groups: Any = None,
 ) -> Task:  # fmt: skip
+    if operator is not None:
+        raise InputError(
+            "operator needs a simulated task; finished images have been through theirs"
+        )
     stacks = _stack("task.absent", absent, roi, axis), _stack("task.present", present, roi, axis)
-    parts = _chain(system, signal, process, cells, stacks[0].shape[1:])
+    parts = _chain(system, signal, process, cells, stacks[0])
     if theta is not None:
         if not parts["signal"].names:
             raise InputError(
                 "task.theta is given, but no signal parameter is random; give task.signal.* a prior"
             )
         theta = read_truth(Path(str(theta)).expanduser(), parts["signal"].names)
-    return StackTask(*stacks, theta=theta, folds=folds, shares=shares, **parts)
+    return StackTask(
+        *stacks, theta=theta, folds=folds, shares=shares, groups=files.groups(groups), **parts
+    )
 
 
 def build_lab(config: Config, folder: Path | None) -> Lab:
@@ -169,14 +205,16 @@ def _path(value: Any) -> Path | None:
 
 def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..., Any]:
     """A built-in observer, or the one in observer/NAME.yaml under a --config-dir."""
-    files = {file.stem: file for folder in folders for file in folder.glob("observer/*.yaml")}
-    known = [*config["observer"], *files]
+    added = {file.stem: file for folder in folders for file in folder.glob("observer/*.yaml")}
+    known = [*config["observer"], *added]
+    if name not in known and name.removesuffix("_raw") in known:
+        return on_raw(_observer(name.removesuffix("_raw"), config, folders))
     if name not in known:
         close = difflib.get_close_matches(name, known, 1)
         hint = f" (did you mean {close[0]}?)" if close else ""
         raise InputError(f"observers: {name} is unknown{hint}; choose from {', '.join(known)}")
     own: Any = (
-        OmegaConf.to_container(OmegaConf.load(files[name]), resolve=True) if name in files else {}
+        OmegaConf.to_container(OmegaConf.load(added[name]), resolve=True) if name in added else {}
     )
     config["observer"][name] = own | config["observer"].get(name, {})  # recorded with the results
     target, settings = _target(f"observer.{name}", config["observer"][name])

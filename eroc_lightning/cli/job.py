@@ -17,7 +17,7 @@ from eroc_lightning.errors import InputError, require_choice, require_count
 from eroc_lightning.io import runs
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import notify
-from eroc_lightning.report.text import for_terminal
+from eroc_lightning.report.answer import run_for_terminal
 from eroc_lightning.storage import read_json, write_json, write_text
 
 THREADS_VARIABLE = "EROC_THREADS"
@@ -64,7 +64,7 @@ def run_job(cfg: DictConfig) -> dict[str, Any] | None:
 def _run_alone(cfg: DictConfig, folder: Path, record: dict[str, Any]) -> None:
     try:
         if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
-            print(f"\n{for_terminal(results)}\n\nResults: {folder}")
+            print(f"\n{run_for_terminal(results)}\n\nResults: {folder}")
     except (InputError, OSError) as error:
         raise Refused(error) from None
     except KeyboardInterrupt as stop:
@@ -110,6 +110,10 @@ def _work(
     config = resolved(cfg)
     require_choice((True, False), overwrite=config.pop("overwrite"))
     is_trial = config.pop("trial", False)
+    record |= {"config": config, "defaults": runs.DEFAULTS}
+    if not overwrite:
+        record |= runs.as_it_was_started(folder, record, config)
+    config = record["config"]
     if is_trial and config["checkpoint"]:
         raise InputError("checkpoint= would skip the training that the search compares; drop it")
     # Launchers set their workers' thread counts, and sums depend on the count in the last digits.
@@ -121,7 +125,6 @@ def _work(
 
     study = None if is_trial else build_study(config, folder, config_folders(HydraConfig.get()))
     lab = study.lab if study else build_lab(config, folder)
-    record["config"] = config
     if reuse and runs.is_finished(folder) and runs.is_same_run(folder, config):
         return read_json(folder / (runs.TRIAL if is_trial else runs.RESULTS))
     if is_first_process(lab.training.distributed):

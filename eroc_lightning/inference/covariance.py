@@ -1,5 +1,7 @@
 """A covariance over all pixels, from fewer images than it has entries."""
 
+from collections.abc import Callable
+
 import torch
 from scipy.optimize import isotonic_regression
 from torch import Tensor
@@ -54,3 +56,32 @@ class ShrunkCovariance:
         coefficients = solved.view(signals.shape) * self.spectrum.power.rsqrt().to(white)
         variance = squares @ (gain.square() * self.variances.to(white))
         return self.spectrum.basis.inverse(coefficients), variance
+
+    def cautious(self, signals: Tensor, sums: Tensor, counts: Tensor) -> Callable[[Tensor], Tensor]:
+        """s → K⁻¹s for signals that are estimates, whose errors a quiet direction would amplify.
+
+        Present images show how far such frequencies and directions can be trusted: `sums`
+        (M, H, W) adds up, less the absent mean, the `counts` (M) that hold each of the `signals`.
+        """
+        basis, power = self.spectrum.basis, self.spectrum.power
+        cross = (basis.forward(signals) * basis.forward(sums)).sum(0)
+        energy = (basis.forward(signals).square() * counts[:, None, None]).sum(0)
+
+        def by_spectrum(ridge: float) -> float:
+            gain = 1 / (power + ridge)
+            return abs(((cross * gain).sum() / (energy * gain**2 * power).sum().sqrt()).item())
+
+        ridges = [0.0, *(power.mean().item() * 10 ** (k / 2) for k in range(-14, -1))]
+        damping = power / (power + _first_near_best(ridges, by_spectrum))
+
+        def by_directions(least: float) -> float:
+            filters, variance = self.solve(basis.filtered(signals, damping), least)
+            return abs(((filters * sums).sum() / (variance * counts).sum().sqrt()).item())
+
+        least = _first_near_best([0.0, 0.03, 1.0], by_directions)
+        return lambda s: self.solve(basis.filtered(s, damping), least)[0]
+
+
+def _first_near_best(choices: list[float], worth: Callable[[float], float]) -> float:
+    values = [worth(choice) for choice in choices]
+    return next((c for c, v in zip(choices, values, strict=True) if v >= 0.99 * max(values)), 0.0)

@@ -17,16 +17,19 @@ SEARCH = "search.json"
 JOB = "job.json"
 ERROR = "error.txt"
 SAMPLES_FORMAT = 1
+DEFAULTS = 2
+"""Rises with each release that adds a setting or changes a default."""
 _WORK = (
     RESULTS,
     TRIAL,
     "ratings.csv",
     "checkpoints/last.ckpt",
     "checkpoints/posterior.ckpt",
+    "raw/checkpoints",
     "stages",
 )
 _DERIVED = ("report.html", "eroc.png", "eroc.pdf", "samples.npz", "samples.pdf", "training.pdf")
-_LOGS = ("tensorboard/multitask", "tensorboard/posterior")
+_LOGS = ("tensorboard/multitask", "tensorboard/posterior", "raw/tensorboard")
 _LIBRARIES = ("eroc_lightning", "torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
 
 
@@ -54,7 +57,7 @@ def _remove(folder: Path, names: tuple[str, ...], keep: Path | None = None) -> N
 
 
 def clear_stages(folder: Path) -> None:
-    _remove(folder, ("stages",))
+    _remove(folder, ("stages", "raw/stages"))
 
 
 def holds_results(folder: Path) -> bool:
@@ -74,7 +77,29 @@ def is_finished(folder: Path) -> bool:
 
 
 def is_same_run(folder: Path, config: dict[str, Any]) -> bool:
-    return (folder / RUN).exists() and read_json(folder / RUN).get("config") == config
+    stored = read_json(folder / RUN) if (folder / RUN).exists() else {"config": None}
+    if stored.get("defaults", 1) < DEFAULTS and stored["config"]:
+        return _overlaid(config, stored["config"]) == config
+    return stored["config"] == config
+
+
+def as_it_was_started(
+    folder: Path, record: dict[str, Any], config: dict[str, Any]
+) -> dict[str, Any]:
+    """The `config` and `defaults` of a run. One that an earlier release began keeps its own."""
+    stored = read_json(folder / RUN) if (folder / RUN).exists() else {}
+    if stored.get("defaults", 1) < DEFAULTS and stored.get("overrides") == record["overrides"]:
+        return {
+            "config": _overlaid(config, stored["config"]),
+            "defaults": stored.get("defaults", 1),
+        }
+    return {"config": config, "defaults": DEFAULTS}
+
+
+def _overlaid(new: Any, old: Any) -> Any:
+    if isinstance(new, dict) and isinstance(old, dict):
+        return new | {key: _overlaid(new.get(key), value) for key, value in old.items()}
+    return old
 
 
 def claim_run(folder: Path, record: dict[str, Any], overwrite: bool, keep: Path | None) -> None:

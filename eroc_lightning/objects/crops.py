@@ -40,8 +40,8 @@ class StoredBackground(Background):
         if len(self.parts["train"]) == 0:
             raise SettingError(
                 "images",
-                f"holds {len(set(self.groups))} backgrounds or patients, too few to give training, validation and test "
-                "their own; supply more",
+                f"holds {len(set(self.groups))} backgrounds or patients, too few to give training, "
+                "validation and test their own; supply more",
             )
 
     def identity(self) -> dict[str, Any]:

@@ -145,7 +145,11 @@ class Observer(ABC):
         self, log_lambda: Tensor, posterior: Tensor, grid: Grid, estimate: Tensor | None = None
     ) -> Observation:
         """Rate by Λ·U under a posterior (N, cells), at its best estimate unless one is given."""
-        utility = self.utility.on(posterior.device)
+        # Denormal numbers would make the search for θ̂ very slow.
+        utility, posterior = (
+            self.utility.on(posterior.device),
+            posterior.where(posterior > 1e-20, 0),
+        )
         estimate = utility.best_estimate(posterior, grid) if estimate is None else estimate
         observation = Observation.ideal(
             log_lambda, estimate, utility.expected(estimate, posterior, grid)

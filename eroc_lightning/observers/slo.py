@@ -22,8 +22,8 @@ MAX_PIXELS = 96 * 96
 """For a covariance of noiseless backgrounds, which is a matrix over all pixels."""
 _LOSS_ALLOWED = 0.05
 
-Statistics = tuple[str, Tensor, Callable[[Tensor], Tensor]]
-"""How K was found, the mean absent image (H, W), and the map s → K⁻¹s on (M, H, W)."""
+Statistics = tuple[Tensor, Callable[[Tensor], Tensor]]
+"""The mean absent image (H, W), and the map s → K⁻¹s on (M, H, W)."""
 
 
 class CenteredSlo(ScanningObserver):
@@ -45,7 +45,7 @@ class CenteredSlo(ScanningObserver):
         return {"samples": self.samples}
 
     def design(self, signals: Tensor) -> Design:
-        _, mean, solve = self.statistics(signals)
+        mean, solve = self.statistics(signals)
         return Design(mean, solve(signals))
 
     def statistics(self, signals: Tensor) -> Statistics:
@@ -90,32 +90,25 @@ class CenteredSlo(ScanningObserver):
         directions = (solve(probes) * probes).sum((1, 2)).mean()
         distinct = min(len(images), task.background.split("train").distinct(task.system))
         resolved = not failed and directions <= _LOSS_ALLOWED * distinct
-        return ("backgrounds", mean, solve) if resolved else None
+        return (mean, solve) if resolved else None
 
     def _from_images(self, signals: Tensor) -> Statistics:
         task, absent = self.task, self.training_images(self.samples)
-        labelled = isinstance(task, StackTask) and task.knows_truth
-        if not labelled or task.available("train", True) < 2:
+        finished = isinstance(task, StackTask)
+        exact = isinstance(task, SimulatedTask) and task.linear
+        if exact or not task.knows_truth or task.available("train", True) < 2:
             covariance = ShrunkCovariance(absent.deviations, absent.source)
-            least = 1.0 if isinstance(task, StackTask) else 0.0
-            return "shrunk", absent.mean, lambda s: covariance.solve(s, least)[0]
-        present = self.training_images(self.samples, True)
-        both = [absent] if self.grid.names else [absent, present]
+            return absent.mean, lambda s: covariance.solve(s, float(not exact))[0]
+        present = self.training_images(self.samples if finished else 500, True)
+        both = [absent, present] if finished and not self.grid.names else [absent]
         covariance = ShrunkCovariance(
             torch.cat([part.deviations for part in both]), torch.cat([part.source for part in both])
         )
-        # The signal of finished images is itself an estimate, whose errors a very quiet direction
-        # would amplify. The present images show how far such directions can be trusted.
         place = self.grid.locate(present.theta[:500]) % self.grid.places
         used, which = place.unique(return_inverse=True)
         found = present.deviations[:500] + (present.mean - absent.mean).float()
-
-        def d_prime(least: float) -> float:
-            filters, variance = covariance.solve(signals[used], least)
-            return abs(((filters[which] * found).sum() / variance[which].sum().sqrt()).item())
-
-        least = max((1.0, 0.1, 0.01, 0.0), key=d_prime)
-        return "shrunk", absent.mean, lambda s: covariance.solve(s, least)[0]
+        sums = torch.zeros_like(signals[used]).index_add_(0, which, found)
+        return absent.mean, covariance.cautious(signals[used], sums, which.bincount())
 
 
 def _exact(task: SimulatedTask) -> Statistics | None:
@@ -124,9 +117,9 @@ def _exact(task: SimulatedTask) -> Statistics | None:
         return None
     mean, power = gaussian
     if noise is None:
-        return "exact", mean, lambda signals: signals / task.noise.variance(mean)
+        return mean, lambda signals: signals / task.noise.variance(mean)
     total = (noise + (0 if power is None else power)).expand(mean.shape)
-    return "exact", mean, lambda signals: convolved(signals.double(), 1 / total)
+    return mean, lambda signals: convolved(signals.double(), 1 / total)
 
 
 class Slo(CenteredSlo):
@@ -139,7 +132,7 @@ class Slo(CenteredSlo):
     best_of_family = False
 
     def design(self, signals: Tensor) -> Design:
-        _, mean, solve = self.statistics(signals)
+        mean, solve = self.statistics(signals)
         level = 0 if isinstance(self.task, SimulatedTask) else mean.mean()
         self.background_filter = solve((mean - level)[None]).flatten().double()
         return super().design(signals)

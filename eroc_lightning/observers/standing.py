@@ -22,7 +22,7 @@ def _should_beat(observer: Observer, rival: Observer) -> bool:
 
 
 def add_standing(results: dict[str, Any], observers: Mapping[str, Observer]) -> None:
-    """Add `share_of_bound` to the entries, and a warning to any that is beaten but should not be."""
+    """Add `share_of_bound` to the entries, and a warning to any that is wrongly beaten."""
     bound = next((name for name, o in observers.items() if o.family == "bound"), None)
     for name, observer in observers.items():
         entry = results["observers"][name]

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from eroc_lightning.analysis.areas import curve_with_error
 from eroc_lightning.analysis.comparison import critical_value
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.report.text import Results, printable
+from eroc_lightning.report.text import Results, label, printable
 from eroc_lightning.storage import atomic
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -47,8 +47,8 @@ def line_styles() -> Iterator[dict[str, Any]]:
 
 def legend(axes: Any, lines: list[Any], labels: list[str], **options: Any) -> None:
     texts = axes.legend(lines, ["x"] * len(lines), **options).get_texts()
-    for text, label in zip(texts, labels, strict=True):
-        text.set_text(printable(label))  # set afterwards, or a leading _ would hide the entry
+    for text, words in zip(texts, labels, strict=True):
+        text.set_text(printable(words))  # set afterwards, or a leading _ would hide the entry
 
 
 def publish(figure: Figure, stem: Path, png: bool = False) -> str:
@@ -72,7 +72,10 @@ def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
         x, y, se = curve_with_error(*table.by_class())
         axes.fill_between(x, y - z * se, y + z * se, color=style["color"], alpha=0.12, linewidth=0)
         lines += axes.plot(np.r_[0, x], np.r_[0, y], linewidth=1.3, **style)
-    labels = [f"{name[:24]}  {results['observers'][name]['aeroc']:.3f}" for name in ratings]
+    labels = [
+        f"{label(name[:24], entry)}  {entry['aeroc']:.3f}"
+        for name, entry in results["observers"].items()
+    ]
     legend(figure, lines, labels, title="AEROC", loc="outside right center")
     return figure
 

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
 from eroc_lightning.io.score_tables import read_ratings
-from eroc_lightning.report import figures, sweeps, text
+from eroc_lightning.report import answer, figures, sweeps, text
 from eroc_lightning.report.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.storage import read_json, require_format, write_text
 
@@ -37,7 +37,8 @@ def _write(
 def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
     ratings, level = read_ratings(folder / "ratings.csv")[0], f"{100 * results['confidence']:g}%"
     first = next(iter(results["observers"].values()))
-    sections = [
+    opening = answer.opening(results)
+    sections = [Section("Answer", items=opening)] * bool(opening) + [
         Section(
             "EROC curves",
             f"{first['absent']} signal-absent and {first['present']} signal-present images. Bands "
@@ -53,12 +54,12 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "All observers saw the same images. p is two-sided and not corrected for multiplicity."
         )
         sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
-    if findings := text.findings(results):
+    if checks := answer.check_rows(results):
         caption = (
             "R-hat near 1 means that independent chains agree. A calibration check passes within "
             "three standard errors; an ideal observer must pass, but passing does not make one."
         )
-        sections.append(Section("Diagnostics and calibration", caption, items=findings))
+        sections.append(Section("Checks", caption, rows=checks))
     if (folder / "samples.npz").exists():
         with np.load(folder / "samples.npz", allow_pickle=False) as samples:
             require_format(folder / "samples.npz", int(samples["format"]), SAMPLES_FORMAT)
@@ -75,6 +76,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         image = figures.publish(figures.training_figure(results["training"]), folder / "training")
         sections.append(Section("Training", "Measured on validation images.", image))
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
+    versions += f"; on {results['device']}" if "device" in results else ""
     command = results.get("command", "This study was run from Python.")
     return [*sections, Section("To repeat this run", versions, code=command)]
 

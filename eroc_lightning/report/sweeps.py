@@ -11,7 +11,7 @@ from eroc_lightning.analysis.selection import below_best
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.io.score_tables import read_ratings, write_csv
 from eroc_lightning.report.figures import legend, line_styles
-from eroc_lightning.report.text import Rows, interval, number, p_value, printable
+from eroc_lightning.report.text import Rows, interval, label, number, p_value, printable, share
 from eroc_lightning.storage import read_json
 
 _FIGURES = (
@@ -24,6 +24,7 @@ _FIGURES = (
     "below_best_se",
     "below_best_p",
 )
+_SHARES = ("share_of_bound_value", "share_low", "share_high")
 
 
 class Summary(NamedTuple):
@@ -61,14 +62,26 @@ def summarise(folder: Path) -> Summary:
         for name, entry in results["observers"].items():
             low, high = entry["ci"] or (None, None)
             own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
+            if kept := entry.get("share_of_bound"):
+                own |= dict(zip(_SHARES, (kept["value"], *kept["ci"]), strict=True))
             rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
     _compare_with_best(folder, [row for row in rows if row["status"] == "ok"])
     columns = ("observer", "status", *_FIGURES, "seconds", "message")
     lines = (
-        [r["job"], *map(_typed, r["settings"]), *map(r.get, columns), " ".join(r.get("notes", []))]
+        [
+            r["job"],
+            *map(_typed, r["settings"]),
+            *map(r.get, columns),
+            " ".join(r.get("notes", [])),
+            *map(r.get, _SHARES),
+        ]
         for r in rows
     )
-    write_csv(folder / "summary.csv", ["job", *swept, *columns, "notes"], lines)
+    write_csv(
+        folder / "summary.csv",
+        ["job", *swept, *columns, "notes", "share_of_bound", *_SHARES[1:]],
+        lines,
+    )
     return Summary(swept, rows)
 
 
@@ -96,16 +109,18 @@ def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
 
 def summary_rows(summary: Summary) -> Rows:
     rows = [["job", *summary.swept, "observer", "AEROC", "interval", "below best", "SE", "p"]]
+    shared = any(map(share, summary.rows))
+    rows[0] += ["share of the bound"] * shared
     for row in summary.rows:
         cells = ["", "FAILED", "", "", "", ""]
         if row["status"] == "ok":
-            cells = [row["observer"], number(row["aeroc"]), interval(row["ci"])]
+            cells = [label(row["observer"], row), number(row["aeroc"]), interval(row["ci"])]
             cells += [
                 number(row.get("below_best")),
                 number(row.get("below_best_se")),
                 p_value(row.get("below_best_p")),
             ]
-        rows.append([row["job"], *row["settings"], *cells])
+        rows.append([row["job"], *row["settings"], *cells, *[share(row)] * shared])
     return rows
 
 
@@ -130,35 +145,34 @@ def summary_figure(summary: Summary) -> Figure:
     def position(row: dict[str, Any]) -> Any:
         return row["job"] if axis is None else row["settings"][axis]
 
-    labels = list(dict.fromkeys(map(position, rows)))
-    numeric = not any(isinstance(_typed(label), str) for label in labels)
-    place = {label: float(label) if numeric else i for i, label in enumerate(labels)}
+    names = list(dict.fromkeys(map(position, rows)))
+    numeric = not any(isinstance(_typed(name), str) for name in names)
+    place = {name: float(name) if numeric else i for i, name in enumerate(names)}
     series = defaultdict(list)
     for row in (row for row in rows if row["status"] == "ok"):
         others = [f"{key}={row['settings'][i]}" for i, key in enumerate(swept) if i != axis]
-        low, high = row["ci"] or [row["aeroc"]] * 2
-        series[", ".join([row["observer"], *others])].append(
-            (place[position(row)], row["aeroc"], row["aeroc"] - low, high - row["aeroc"])
-        )
-    figure, lines = Figure((6.6, 3.8)), []
-    axes = figure.add_subplot(xlabel="job" if axis is None else swept[axis], ylabel="AEROC")
-    for points, style in zip(series.values(), line_styles(), strict=False):
-        x, y, *errors = np.array(sorted(points)).T
-        lines.append(
-            axes.errorbar(x, y, np.abs(errors), marker="o", markersize=3, capsize=2, **style)
-        )
-    failed = [
-        axes.axvline(place[position(row)], color="red", alpha=0.3) for row in summary.failures
-    ][:1]
-    if not numeric:
-        axes.set_xticks(
-            range(len(labels)),
-            [printable(label)[-24:] for label in labels],
-            rotation=20,
-            ha="right",
-        )
-    if lines or failed:
-        legend(
-            figure, lines + failed, [*series, *["failed"] * len(failed)], loc="outside right center"
-        )
+        own = label(row["observer"], row) + " (bound)" * (row.get("family") == "bound")
+        series[", ".join([own, *others])].append(row)
+    panels = {"AEROC": ("aeroc", "ci_low", "ci_high")}
+    panels |= {"Share of the bound": _SHARES} if any(map(share, rows)) else {}
+    figure, lines = Figure((2.6 + 4 * len(panels), 3.8)), {}
+    for axes, (title, keys) in zip(
+        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
+    ):
+        axes.set(xlabel="job" if axis is None else swept[axis], ylabel=title)
+        for (name, own_rows), style in zip(series.items(), line_styles(), strict=False):
+            points = [[place[position(r)], *map(r.get, keys)] for r in own_rows if keys[0] in r]
+            if points:
+                x, y, *limits = np.array(sorted(points, key=lambda point: point[0]), float).T
+                errors = np.nan_to_num(np.abs(limits - y))
+                lines[name] = axes.errorbar(
+                    x, y, errors, marker="o", markersize=3, capsize=2, **style
+                )
+        for row in summary.failures:
+            lines["failed"] = axes.axvline(place[position(row)], color="red", alpha=0.3)
+        if not numeric:
+            ticks = [printable(name)[-24:] for name in names]
+            axes.set_xticks(range(len(names)), ticks, rotation=20, ha="right")
+    if lines:
+        legend(figure, list(lines.values()), list(lines), loc="outside right center")
     return figure

@@ -18,7 +18,7 @@ _PAIRS = 16
 
 @dataclass(frozen=True)
 class Geometry:
-    """Along each axis (y, x), position p of the system lies at `scale` · p + `shift` in the image."""
+    """Along each axis (y, x), the system's p lies at `scale` · p + `shift` in the image."""
 
     system_shape: tuple[int, ...]
     image_shape: tuple[int, ...]
@@ -60,7 +60,7 @@ class Geometry:
         return math.sqrt(abs(math.prod(self.scale)))
 
     def offsets(self, axis: int, centre: Tensor) -> Tensor:
-        """The image's pixel centres along an axis, less a system position: (...) → (..., pixels)."""
+        """Its pixel centres along an axis, less a system position: (...) → (..., pixels)."""
         place = self.scale[axis] * centre + self.shift[axis]
         return torch.arange(self.image_shape[axis]) + 0.5 - place[..., None]
 

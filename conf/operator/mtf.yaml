@@ -1,0 +1,4 @@
+# @package task.operator
+_target_: eroc_lightning.cli.parts.mtf
+table: null # columns such as "frequency (cycles/mm)" and "mtf"
+units: null # of the frequency, if its heading does not say

@@ -1,0 +1,3 @@
+# @package task.process
+_target_: eroc_lightning.measurement.mri.ZeroFilled
+output: real # or magnitude

@@ -1,0 +1,70 @@
+"""The parts of a task whose settings name files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.io.descriptions import TABLES, read_array, read_groups, read_radial_table
+from eroc_lightning.measurement.correlated import CorrelatedNoise
+from eroc_lightning.measurement.mri import Mri
+from eroc_lightning.measurement.operators import Mtf
+from eroc_lightning.objects.patch import PatchSignal
+
+
+@contextmanager
+def _file(setting: str, value: Any) -> Iterator[str]:
+    if value is None:
+        raise SettingError(setting, "is not set; name its file")
+    try:
+        yield str(value)
+    except InputError as error:
+        raise SettingError(setting, f"cannot be used: {error}") from None
+
+
+def _array(setting: str, value: Any) -> np.ndarray:
+    with _file(setting, value) as name:
+        return np.asarray(read_array(name)[:])
+
+
+def mri(mask: Any, acceleration: Any, pattern: str, centre: float, coils: Any) -> Mri:
+    if mask is not None:
+        mask = _array("mask", mask)
+        mask = mask == 255 if np.isin(mask, (0, 255)).all() else mask  # as a picture stores it
+    return Mri(
+        mask, acceleration, pattern, centre, None if coils is None else _array("coils", coils)
+    )
+
+
+def mtf(table: Any, units: str | None) -> Mtf:
+    with _file("table", table) as name:
+        curve = read_radial_table(name, ("mtf", "ttf", "value"), units)
+    return Mtf(curve)
+
+
+def correlated(spectrum: Any, units: str | None) -> CorrelatedNoise:
+    with _file("spectrum", spectrum) as name:
+        if name.lower().endswith(TABLES):
+            return CorrelatedNoise(
+                read_radial_table(name, ("nps", "power", "spectrum", "value"), units)
+            )
+        if units is not None:
+            raise InputError("it is an array, and units is for a table; remove units")
+        return CorrelatedNoise(read_array(name))
+
+
+def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
+    try:
+        return PatchSignal(_array("image", image), amplitude, location, width)
+    except SettingError as error:
+        raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
+
+
+def groups(value: Any) -> Any:
+    """A run length or a list as it is, and a table's names."""
+    if not isinstance(value, str):
+        return value
+    with _file("groups", value) as name:
+        return read_groups(name)

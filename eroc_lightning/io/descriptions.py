@@ -1,0 +1,88 @@
+"""Small files that describe a scanner or a study: masks, patches, radial curves and groups."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.io.stacks import locate, open_stack, reading
+from eroc_lightning.io.tables import clean, read_table
+from eroc_lightning.io.typed_values import numbers
+from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
+
+TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_FREQUENCY = re.compile(r"freq|^f(?![a-z])|^(cycles|lp|cy)(?![a-z])")
+_UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|px)s?(?![a-z])")
+_GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
+
+
+def read_array(name: str) -> Any:
+    """A .npy file as it is, complex or not; or any image stack, a single image as (H, W)."""
+    path, key = locate(name)
+    if path.suffix.lower() == ".npy" and key is None:
+        with reading(path):
+            array = np.lib.format.open_memmap(path, mode="r")
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{path} holds {array.dtype} values; save numbers")
+        if array.ndim < 3 or array.dtype.kind == "c":
+            return np.array(array)
+    stack = open_stack(name)
+    return stack[0] if len(stack) == 1 else stack
+
+
+def _unit(text: str) -> str | None:
+    found = _UNIT.findall(text) if "rad" not in text.replace("radial", "") else []
+    return found[0].replace("px", "pixel") if len(found) == 1 else None
+
+
+def read_radial_table(name: str, quantities: tuple[str, ...], units: str | None) -> RadialTable:
+    """A column of frequencies, and one whose heading names one of the `quantities`.
+
+    The frequency's unit comes from its heading or from `units`, such as "cycles/mm".
+    """
+
+    def is_value(heading: str) -> bool:
+        return any(word in heading for word in quantities) and not _FREQUENCY.search(heading)
+
+    table = read_table(
+        Path(name).expanduser(),
+        required=lambda names: any(map(_FREQUENCY.search, names)) and any(map(is_value, names)),
+        wanted=lambda heading: is_value(heading) or bool(_FREQUENCY.search(heading)),
+        expected=f"columns such as 'frequency (cycles/mm)' and '{quantities[0]}'",
+    )
+    if len(table.columns) != 2:
+        raise InputError(f"{name} has the columns {', '.join(table.columns)}; keep one curve")
+    frequency, value = sorted(table.columns, key=is_value)
+    stated, given = _unit(frequency), _unit(str(units).casefold()) if units else None
+    if (units and not given) or not (stated or given) or (stated and given and stated != given):
+        raise InputError(
+            f"{name} has frequencies in unknown or conflicting units ({units or frequency}); head "
+            "the column, or set units, with cycles/mm, cycles/cm or cycles/pixel"
+        )
+    unit = stated or given or ""
+    everywhere = np.ones(len(table.rows), bool)
+    columns = numbers(table, dict.fromkeys(table.columns, everywhere))
+    # A spectrum may give its area in another length than its frequency, as HU²·mm² against 1/cm.
+    area = MILLIMETRES.get(_unit(value) or "", 0) / MILLIMETRES.get(unit, np.inf) or 1
+    scale = 0.01 if "%" in value and "%" not in "".join(table.columns[value]) else area**2
+    try:
+        return RadialTable(columns[frequency], columns[value] * scale, unit)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def read_groups(name: str) -> np.ndarray:
+    """The name of each image's group, from a table with a row for each image in order."""
+    table = read_table(
+        Path(name).expanduser(),
+        required=lambda names: bool(set(names) & set(_GROUP)),
+        wanted=_GROUP.__contains__,
+        expected="a column group or patient",
+    )
+    column = min(table.columns, key=_GROUP.index)
+    names = [clean(cell) for cell in table.columns[column]]
+    if "" in names:
+        raise table.error(names.index(""), column, "the name is missing; fill it in")
+    return np.array(names)
