@@ -4,6 +4,8 @@ With absent ratings t0 (m), present ratings t1 (n) and utilities u (n),
 ψ(i, j) = u_j · (1[t1_j > t0_i] + ½ · 1[t1_j = t0_i]), and the area is the mean of ψ.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 
@@ -71,3 +73,12 @@ def ideal_rating(log_lambda: np.ndarray, expected_utility: np.ndarray) -> np.nda
     log_size = np.where(log_size < -600, -600 - np.log1p(np.abs(log_size + 600)), log_size)
     size = np.where(log_size > 30, log_size + np.log(2), np.arcsinh(np.exp(log_size.clip(max=30))))
     return np.sign(expected_utility) * size
+
+
+def mean_curve(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The mean height of curves (x, y) at each x. It encloses exactly their mean area."""
+    x = np.unique(np.concatenate([own for own, _ in curves]))
+    # Where a curve is vertical, interpolation gives the end that it meets last.
+    leaving = sum(np.interp(x, own, y) for own, y in curves)
+    arriving = sum(np.interp(-x, -own[::-1], y[::-1]) for own, y in curves)
+    return x.repeat(2), np.column_stack([arriving, leaving]).ravel() / len(curves)

@@ -1,7 +1,7 @@
 """Areas of several observers, with their covariance, intervals and differences."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from statistics import NormalDist
 from typing import Any
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eroc_lightning.analysis.areas import area, placements
+from eroc_lightning.analysis.areas import area
+from eroc_lightning.analysis.covariance import Areas, estimate
 from eroc_lightning.analysis.intervals import bounded_interval
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.errors import InputError, SettingError, is_number
-
-_ROUNDING = 1e-12
+from eroc_lightning.analysis.student import ROUNDING, contrast, critical_value, finite, interval
+from eroc_lightning.errors import InputError
 
 
 def score(
@@ -22,122 +22,143 @@ def score(
     present: ArrayLike,
     utility: ArrayLike | Mapping[str, ArrayLike] | None = None,
     confidence: float = 0.9,
+    group: ArrayLike | None = None,
 ) -> dict[str, Any]:
     """EROC analysis of ratings (N), or of several observers' ratings of the same cases.
 
     `rating` and `utility` are arrays, or dictionaries of them by observer. Without `utility`
-    this is ROC analysis. The result has the layout of results.json.
+    this is ROC analysis. `group` (N) names each case's patient, if patients give several cases.
+    The result has the layout of results.json.
     """
     by_name = rating if isinstance(rating, Mapping) else {"observer": rating}
     worth = utility if isinstance(utility, Mapping) else dict.fromkeys(by_name, utility)
     if set(worth) != set(by_name):
         raise InputError(f"utility names {list(worth)} and rating {list(by_name)}; make them equal")
-    tables = {n: Ratings.of(r, present, worth[n], name=n) for n, r in by_name.items()}
+    tables = {n: Ratings.of(r, present, worth[n], name=n, group=group) for n, r in by_name.items()}
     return compare(tables, confidence)
 
 
-def critical_value(confidence: float) -> float:
-    if not is_number(confidence) or not 0 < confidence < 1:
-        raise SettingError("confidence", f"is {confidence!r}; give a fraction such as 0.9 or 0.95")
-    return NormalDist().inv_cdf((1 + confidence) / 2)
-
-
 def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str, Any]:
-    """Areas, and the covariance Cov(a) / m + Cov(b) / n of their placements.
+    """Areas, and their covariance over cases, or over groups where the ratings have them.
 
-    Two observers are paired only if they rated exactly the same cases; otherwise their
-    covariance is 0. A figure that cannot be computed is None, and `notes` says why.
+    Two observers are paired through the cases that both rated. A figure that cannot be computed
+    is None, and `notes` says why.
     """
-    z, notes = critical_value(confidence), []
-    names = list(ratings)
-    tables = [ratings[name].in_case_order() for name in names]
-    parts = [placements(*table.by_class()) for table in tables]
-    areas = [float(b.mean()) for _, b in parts]
-    group = _same_cases(tables, names)
-    covariance = np.zeros((len(names), len(names)))
-    for first in set(group):
-        members = np.flatnonzero(np.equal(group, first))
-        for side in (np.stack([parts[i][k] for i in members]) for k in range(2)):
-            count = side.shape[1]
-            covariance[np.ix_(members, members)] += np.cov(side) / count if count > 1 else np.nan
-
-    observers = {}
-    for i, (name, table) in enumerate(zip(names, tables, strict=True)):
-        # A rating of Λ·U is the best for the EROC curve, but Λ alone is the best detector.
-        source = "log_lambda" if "log_lambda" in table.columns else "rating"
-        auc = area(table.columns.get(source, table.rating), table.present)
-        observers[name] = entry = {
-            "aeroc": areas[i],
-            **_interval(areas[i], covariance[i, i], z),
-            "auc": auc,
-            "auc_from": source,
-            "d_prime": math.sqrt(2) * NormalDist().inv_cdf(auc) if 0 < auc < 1 else None,
-            "absent": len(parts[i][0]),
-            "present": len(parts[i][1]),
+    critical_value(confidence)
+    if not ratings:
+        return {"confidence": confidence, "observers": {}} | {
+            key: [] for key in ("covariance", "differences", "notes")
         }
-        worth = table.utility[table.present]
-        bounded = worth.min() >= 0 and worth.max() <= 1
-        if bounded and entry["se"] is not None:
-            counts = entry["absent"], entry["present"]
-            entry["ci"] = bounded_interval(areas[i], entry["se"] ** 2, z, *counts, worth.min() == 1)
-        if entry["se"] is None:
-            notes.append(f"{name}: too few cases for a variance, which needs two of each class.")
-        elif entry["se"] == 0:
-            cause = (
-                "perfect separation" if auc in (0, 1) else "ratings or utilities that never vary"
-            )
-            notes.append(
-                f"{name}: the standard error is zero because of {cause}; it does not mean that "
-                "the area is certain."
-            )
-        elif min(len(side) for side in parts[i]) < 20:
-            notes.append(f"{name}: with under 20 cases in a class, the interval is rough.")
+    return summarise(ratings, estimate(ratings), confidence)
+
+
+def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -> dict[str, Any]:
+    """What `compare` returns, from areas that are already estimated."""
+    names, observers = list(ratings), {}
+    concerned: dict[str, list[str]] = {}
+    for i, (name, table) in enumerate(ratings.items()):
+        observers[name] = _observer(table, areas, i, confidence)
+        for remark in _remarks(observers[name], areas.effective[i]):
+            concerned.setdefault(remark, []).append(name)
+    notes = [f"{listed(own)}: {remark}" for remark, own in concerned.items()]
     if from_lambda := [n for n, entry in observers.items() if entry["auc_from"] == "log_lambda"]:
         notes.append(f"AUC and d' come from Λ, not the rating, for {', '.join(from_lambda)}.")
-    if len(set(group)) > 1:
+    if groups := [entry["groups"] for entry in observers.values() if "groups" in entry]:
+        count = f"{'up to ' * (len(set(groups)) > 1)}{max(groups)}"
+        notes.append(
+            f"Cases are clustered: the variance is over groups, of which there are {count}."
+        )
+    if (areas.shared == 0).any():
         notes.append("Observers that rated different cases are treated as independent, not paired.")
-
-    differences = []
-    for i, j in combinations(range(len(names)), 2):
-        variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
-        if variance < _ROUNDING * covariance[i, i]:
-            variance = 0.0
-        entry = {"a": names[i], "b": names[j], "difference": areas[i] - areas[j]}
-        entry |= _interval(areas[i] - areas[j], variance, z)
-        p = _p_value(areas[i] - areas[j], entry["se"])
-        differences.append(entry | {"p": p, "paired": group[i] == group[j]})
+    if ((areas.shared > 0) & (areas.shared < areas.shared.diagonal())).any():
+        notes.append(
+            "Not everyone rated every case. Each area uses all of its observer's cases, and "
+            "observers are paired through those they share."
+        )
+    pairs = combinations(range(len(names)), 2)
     return {
         "confidence": confidence,
         "observers": observers,
-        "covariance": [[None if math.isnan(v) else v for v in row] for row in covariance.tolist()],
-        "differences": differences,
+        "covariance": [list(map(finite, row)) for row in areas.covariance.tolist()],
+        "differences": [
+            {"a": names[i], "b": names[j], **_difference(areas, i, j, confidence)} for i, j in pairs
+        ],
         "notes": notes,
     }
 
 
-def _same_cases(tables: list[Ratings], names: list[str]) -> list[int]:
-    """For each observer, the first one that rated the same cases."""
-    group: list[int] = []
-    for i, table in enumerate(tables):
-        first = next((j for j in set(group) if np.array_equal(tables[j].case, table.case)), i)
-        if (clash := tables[first].present != table.present).any():
-            raise InputError(
-                f"case {table.case[clash][0]} is present for one of {names[first]} and {names[i]} "
-                "and absent for the other; correct the labels, or name different cases apart"
-            )
-        group.append(first)
-    return group
+def band_factor(entry: Mapping[str, Any], confidence: float) -> float:
+    """What multiplies a curve's pointwise standard error, for one entry of `observers`.
+
+    That error is for independent cases, so clusters widen it as they widen the area's.
+    """
+    widening = math.sqrt(entry.get("design_effect") or 1)
+    return critical_value(confidence, entry.get("df") or math.inf) * widening
 
 
-def _interval(value: float, variance: float, z: float) -> dict[str, Any]:
-    if math.isnan(variance):
-        return {"se": None, "ci": None}
-    se = math.sqrt(variance) if variance > (_ROUNDING * value) ** 2 else 0.0
-    return {"se": se, "ci": [value - z * se, value + z * se]}
+def listed(names: Sequence[str], most: int = 4) -> str:
+    more = f" and {len(names) - most + 1} others"
+    return ", ".join(names) if len(names) <= most else ", ".join(names[: most - 1]) + more
 
 
-def _p_value(difference: float, se: float | None) -> float | None:
-    """Two-sided. With no variance there is no test, unless the areas are equal."""
-    if not se:
-        return 1.0 if se == 0 and abs(difference) < _ROUNDING else None
-    return math.erfc(abs(difference) / (se * math.sqrt(2)))
+def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[str, Any]:
+    value, variance, df = map(float, (areas.value[i], areas.covariance[i, i], areas.df[i]))
+    # A rating of Λ·U is the best for the EROC curve, but Λ alone is the best detector.
+    source = "log_lambda" if "log_lambda" in table.columns else "rating"
+    auc = area(table.columns.get(source, table.rating), table.present)
+    worth = table.utility[table.present]
+    counts = np.array([len(table.present) - len(worth), len(worth)])
+    entry = {
+        "aeroc": value,
+        **interval(value, variance, confidence, df),
+        "auc": auc,
+        "auc_from": source,
+        "d_prime": math.sqrt(2) * NormalDist().inv_cdf(auc) if 0 < auc < 1 else None,
+        "absent": int(counts[0]),
+        "present": int(counts[1]),
+    }
+    z = critical_value(confidence, df)
+    if math.isinf(df):
+        z += (z**3 + z) / (4 * max(counts.sum() - 2, 1))  # Student's t, to first order
+    else:
+        effect = variance / float(areas.independent[i]) if entry["se"] else None
+        entry |= {"groups": int(areas.shared[i, i]), "df": df, "design_effect": effect}
+        # The independent cases that these are worth: no fewer than the groups, nor more than all.
+        counts = (counts / (effect or math.inf)).clip(areas.effective[i], counts)
+    if worth.min() >= 0 and worth.max() <= 1 and entry["se"] is not None:
+        fewer = float(counts.min())
+        entry["ci"] = bounded_interval(value, entry["se"] ** 2, float(z), fewer, worth.min() == 1)
+    return entry
+
+
+def _remarks(entry: Mapping[str, Any], effective: np.ndarray) -> list[str]:
+    units, remarks = "groups" if "groups" in entry else "cases", []
+    if entry["se"] is None:
+        remarks.append(f"too few {units} for a variance, which needs two of each class.")
+    elif entry["se"] == 0:
+        steady = "ratings or utilities that never vary" + " between groups" * ("groups" in entry)
+        remarks.append(
+            f"the standard error is zero because of "
+            f"{'perfect separation' if entry['auc'] in (0, 1) else steady}; it does not mean that "
+            "the area is certain."
+        )
+    elif effective.min() < (enough := 10 if "groups" in entry else 20):
+        sized = " of equal size" * ("groups" in entry)
+        remarks.append(f"with under {enough} {units}{sized} in a class, the interval is rough.")
+    m, n = entry["absent"], entry["present"]
+    by_chance = math.sqrt((m + n + 1) / (12 * m * n) * (entry.get("design_effect") or 1))
+    if entry["auc"] < 0.5 - 2 * by_chance:
+        remarks.append(
+            "the AUC is well under 0.5, so the scale or the truth may be reversed; a higher rating "
+            "must mean that a signal is more likely."
+        )
+    return remarks
+
+
+def _difference(areas: Areas, i: int, j: int, confidence: float) -> dict[str, Any]:
+    covariance, df = areas.covariance, float(min(areas.df[i], areas.df[j]))
+    variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
+    if variance < ROUNDING * covariance[i, i]:
+        variance = 0.0
+    entry = contrast(float(areas.value[i] - areas.value[j]), variance, confidence, df)
+    return entry | {"paired": bool(areas.shared[i, j])} | ({"df": df} if df < math.inf else {})

@@ -31,6 +31,7 @@ class Ratings:
         utility: ArrayLike | None = None,
         case: ArrayLike | None = None,
         name: str = "observer",
+        group: ArrayLike | None = None,
     ) -> "Ratings":
         """Check the arrays. Without `utility` it is 1, and without `case` the position."""
         rating = _numbers(rating, "rating", name)
@@ -49,7 +50,8 @@ class Ratings:
         case = np.arange(len(rating)) if case is None else np.asarray(case)
         if case.shape != rating.shape or len(np.unique(case)) != len(case):
             raise InputError(f"{name}: case must name each of the {len(rating)} cases once")
-        return cls(case, present, rating, worth)
+        group = None if group is None else name_codes(group, "group", len(rating))[0]
+        return cls(case, present, rating, worth, group=group)
 
     def by_class(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Absent ratings (m), present ratings (n) and their utilities (n)."""
@@ -62,6 +64,19 @@ class Ratings:
         columns = {name: values[order] for name, values in self.columns.items()}
         group = None if self.group is None else self.group[order]
         return Ratings(case, present, rating, utility, columns, group)
+
+
+def name_codes(names: ArrayLike, column: str, length: int) -> tuple[np.ndarray, list[str]]:
+    """A number for each of the names (N), and the distinct ones as text, in sorted order."""
+    array = np.asarray(names)
+    if array.shape != (length,):
+        raise InputError(f"{column} has shape {array.shape}; give one value for each rating")
+    if array.dtype.kind in "fO" and any(name is None or name != name for name in array.tolist()):
+        raise InputError(f"{column} has missing values; fill them in")
+    distinct, codes = np.unique(
+        array.astype(str) if array.dtype == object else array, return_inverse=True
+    )
+    return codes, list(map(str, distinct.tolist()))
 
 
 def _numbers(values: ArrayLike, column: str, name: str, length: int | None = None) -> np.ndarray:

@@ -1,0 +1,119 @@
+"""Ratings, with who gave them and in which modality."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eroc_lightning.analysis.comparison import listed
+from eroc_lightning.analysis.ratings import Ratings, name_codes
+from eroc_lightning.errors import InputError, SettingError
+
+ONE_READER, ONE_MODALITY = "reader", "readers"
+"""The names that stand in when a study names no readers, or no modalities."""
+
+
+@dataclass(frozen=True)
+class ReaderStudy:
+    """`ratings` by observer, and in `design` each observer's reader and modality.
+
+    Readers are a sample of a population. With no `design`, the observers are fixed, as model
+    observers are.
+    """
+
+    ratings: dict[str, Ratings]
+    design: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        rating: ArrayLike,
+        present: ArrayLike,
+        case: ArrayLike,
+        reader: ArrayLike,
+        modality: ArrayLike | None = None,
+        utility: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+    ) -> "ReaderStudy":
+        """From the columns of a long table (N), with an entry for each rating that was given."""
+        whole = Ratings.of(rating, present, utility, name="the study", group=group)
+        count = len(whole.rating)
+        code, cases = name_codes(case, "case", count)
+        first = first_rows(code)
+        for column, values in (("present", whole.present), ("group", whole.group)):
+            if values is not None and (clash := values != values[first]).any():
+                raise InputError(
+                    f"case {cases[code[clash.argmax()]]} has two values of {column}; correct one, "
+                    "or name different cases apart"
+                )
+        readers = name_codes(reader, "reader", count)
+        modalities = None if modality is None else name_codes(modality, "modality", count)
+        observer, design = cross(readers, modalities, count)
+        ratings = {}
+        for name, own in zip(design, rows_of(observer), strict=True):
+            parts = (whole.rating[own], whole.present[own], whole.utility[own], code[own])
+            groups = None if whole.group is None else whole.group[own]
+            ratings[name] = replace(Ratings.of(*parts, name), group=groups)
+        return cls(ratings, design)
+
+    def panels(self) -> dict[str, dict[str, int]]:
+        """For each modality and each of its readers, the observer's position in `ratings`."""
+        panels: dict[str, dict[str, int]] = {modality: {} for _, modality in self.design.values()}
+        position = {name: i for i, name in enumerate(self.ratings)}
+        for name, (reader, modality) in self.design.items():
+            panels[modality][reader] = position[name]
+        return panels
+
+    def with_model(self, model: str) -> "ReaderStudy":
+        """Take the reader `model` out of the panel, as a fixed observer to compare with it.
+
+        A table of observers becomes one panel and the model.
+        """
+        design = self.design or {name: (name, ONE_MODALITY) for name in self.ratings}
+        readers = list(dict.fromkeys(reader for reader, _ in design.values()))
+        if model not in readers or len(readers) == 1:
+            raise SettingError(
+                "model", f"is {model!r}; name one of several readers, here {listed(readers, 20)}"
+            )
+        own = {name: modality for name, (reader, modality) in design.items() if reader == model}
+        panel = {name: cell for name, cell in design.items() if name not in own}
+        taken = {modality for _, modality in panel.values()}
+        for name, modality in own.items():
+            label = f"model {model}" if model in taken or model.isdecimal() else model
+            panel[name] = model, label if len(own) == 1 else f"{label} ({modality})"
+        return ReaderStudy(self.ratings, panel)
+
+
+Coded = tuple[np.ndarray, Sequence[str]]
+"""A number for each row, and the name of each number."""
+
+
+def cross(
+    reader: Coded | None, modality: Coded | None, count: int
+) -> tuple[np.ndarray, dict[str, tuple[str, str]]]:
+    """Each row's observer, and their design. An observer is one reader in one modality."""
+    row_reader, readers = reader or (np.zeros(count, int), [ONE_READER])
+    row_modality, modalities = modality or (np.zeros(count, int), [ONE_MODALITY])
+    firsts, observer = np.unique(
+        first_rows(row_reader * len(modalities) + row_modality), return_inverse=True
+    )
+    design = {}
+    for row in firsts:
+        cell = readers[row_reader[row]], modalities[row_modality[row]]
+        name = " / ".join(cell) if reader and modality else cell[0 if reader else 1]
+        if name in design:
+            raise InputError(f"two pairs of a reader and a modality spell {name!r}; rename one")
+        design[name] = cell
+    return observer, design
+
+
+def first_rows(keys: np.ndarray) -> np.ndarray:
+    """For each row, the first row with the same key."""
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+def rows_of(codes: np.ndarray) -> Iterator[np.ndarray]:
+    """The rows that hold 0, then those that hold 1, and so on."""
+    return iter(np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]))
