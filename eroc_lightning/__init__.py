@@ -12,6 +12,10 @@ moved.keep_importable()
 
 _MODULES = {
     "analysis.comparison": ["score"],
+    "analysis.reader_study": ["ReaderStudy"],
+    "analysis.sizing": ["size_study"],
+    "analysis.study_scoring": ["score_study"],
+    "io.score_tables": ["read_study"],
     "cli.library": ["load_lab"],
     "errors": ["InputError"],
     "objects.backgrounds": ["Background", "KnownBackground", "LumpyBackground"],

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from eroc_lightning.analysis.areas import curve, mean_curve
 from eroc_lightning.analysis.comparison import listed
 from eroc_lightning.analysis.ratings import Ratings, name_codes
 from eroc_lightning.errors import InputError, SettingError
@@ -64,6 +65,12 @@ class ReaderStudy:
         for name, (reader, modality) in self.design.items():
             panels[modality][reader] = position[name]
         return panels
+
+    def mean_curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each modality's curve (x, y): its readers' mean height at each x."""
+        curves = [curve(*table.by_class())[1:] for table in self.ratings.values()]
+        panels = self.panels().items()
+        return {name: mean_curve([curves[i] for i in panel.values()]) for name, panel in panels}
 
     def with_model(self, model: str) -> "ReaderStudy":
         """Take the reader `model` out of the panel, as a fixed observer to compare with it.

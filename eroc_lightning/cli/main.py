@@ -12,6 +12,7 @@ from eroc_lightning.errors import InputError, Interrupted
 # Imported on demand, so that `score` and `report` never load torch.
 _COMMANDS = {
     "score": "eroc_lightning.cli.score:score",
+    "size": "eroc_lightning.cli.size:size",
     "inspect": "eroc_lightning.cli.inspect:inspect",
     "report": "eroc_lightning.cli.main:report",
     "resume": "eroc_lightning.cli.launch:resume",

@@ -9,18 +9,20 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.array_scoring import ArrayUtility
+from eroc_lightning.analysis.covariance import with_groups
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.reader_study import ReaderStudy, rows_of
 from eroc_lightning.errors import InputError
+from eroc_lightning.io.layouts.detect import read_long
+from eroc_lightning.io.layouts.headings import LAMBDA, OF_THETA, ROLES, Chosen, Headings
+from eroc_lightning.io.row_names import MAX_OBSERVERS as MAX_OBSERVERS
+from eroc_lightning.io.row_names import cases_and_groups, observers
 from eroc_lightning.io.tables import Table, as_text, clean, read_table
 from eroc_lightning.io.typed_values import flags, numbers
 from eroc_lightning.storage import atomic
 
-MAX_OBSERVERS = 200
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
-_LAMBDA = "log_lambda"
-_BLANK = ("", "na", "nan", "n/a")
 _ORDER = ("case", "image", "index", "slice")
-_OF_THETA = ("estimate", "true", "truth")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -36,7 +38,9 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
 
 
 def write_ratings(path: Path, ratings: Mapping[str, Ratings]) -> None:
-    extras = list(dict.fromkeys(name for table in ratings.values() for name in table.columns))
+    tables = with_groups(list(ratings.values()))
+    extras = list(dict.fromkeys(name for table in tables for name in table.columns))
+    grouped = any(table.group is not None for table in tables)
 
     def rows(name: str, table: Ratings) -> Iterable[Sequence[Any]]:
         blank, utility = (
@@ -45,9 +49,11 @@ def write_ratings(path: Path, ratings: Mapping[str, Ratings]) -> None:
         )
         columns = [table.case, table.present.astype(int), table.rating, utility]
         columns += [table.columns.get(extra, blank) for extra in extras]
+        columns += [] if table.group is None else [table.group]
         return ((name, *row) for row in zip(*(column.tolist() for column in columns), strict=True))
 
-    write_csv(path, [*_COLUMNS, *extras], (row for item in ratings.items() for row in rows(*item)))
+    every = (row for item in zip(ratings, tables, strict=True) for row in rows(*item))
+    write_csv(path, [*_COLUMNS, *extras, *["group"] * grouped], every)
 
 
 def read_ratings(
@@ -61,26 +67,68 @@ def read_ratings(
 
     `utility` computes the utilities from the estimate_P and true_P columns.
     """
+    study, notes = read_study(path, utility, decimal, encoding, sheet)
+    return study.ratings, notes
 
-    def wanted(name: str) -> bool:
-        of_theta = utility is not None and name.split("_")[0] in _OF_THETA
-        return name in (*_COLUMNS, _LAMBDA) or of_theta
 
-    def required(names: list[str]) -> bool:
-        return "present" in names and "rating" in names
+def read_study(
+    path: str | Path,
+    utility: ArrayUtility | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    columns: Chosen | None = None,
+) -> tuple[ReaderStudy, list[str]]:
+    """As `read_ratings`, with each observer's reader and modality.
 
-    table = read_table(Path(path), required, wanted, "columns present and rating", encoding, sheet)
+    `columns` gives a role its heading, as in {"rating": "Q3"}. None leaves the role unfilled.
+    """
+    table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
+    if {"reader", "modality"} & set(table.columns):
+        _drop_gaps(table)
     present = flags(table, "present")
+    rating, worth, log_lambda = _values(table, present, utility, decimal)
+    observer, names, design = observers(table)
+    case, group = cases_and_groups(table, observer, present, design)
+    ratings = {}
+    for name, own in zip(names, rows_of(observer), strict=True):
+        if present[own].all() or not present[own].any():
+            lacking = "absent" if present[own[0]] else "present"
+            problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
+            raise table.error(int(own[0]), "present", f"{problem}; add some, or correct the name")
+        known = log_lambda is not None and not np.isnan(log_lambda[own]).any()
+        ratings[name] = replace(
+            Ratings.of(rating[own], present[own], worth[own], case[own], name),
+            columns={LAMBDA: log_lambda[own]} if log_lambda is not None and known else {},
+            group=None if group is None else group[own],
+        )
+    return ReaderStudy(ratings, design), table.notes
+
+
+def _drop_gaps(table: Table) -> None:
+    given = table.filled("rating")
+    if not any(given):
+        raise table.error(0, "rating", "every rating is blank; fill them in")
+    if gaps := given.count(False):
+        table.notes.append(
+            f"Blank ratings count as not read: {gaps}, the first in row "
+            f"{table.rows[given.index(False)]}."
+        )
+        table.keep(given)
+
+
+def _values(
+    table: Table, present: np.ndarray, utility: ArrayUtility | None, decimal: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Each row's rating, utility and log Λ."""
     pairs = _estimate_columns(table) if utility else []
     needed = {"rating": np.ones_like(present)} | {name: present for pair in pairs for name in pair}
     if "utility" in table.columns and not utility:
         needed["utility"] = present
-    if _LAMBDA in table.columns:
-        needed[_LAMBDA] = np.array(
-            [clean(c).casefold() not in _BLANK for c in table.columns[_LAMBDA]]
-        )
+    if LAMBDA in table.columns:
+        needed[LAMBDA] = np.array(table.filled(LAMBDA))
     values = numbers(table, needed, decimal)
-    for name in set(values) - {"rating", _LAMBDA}:
+    for name in set(values) - {"rating", LAMBDA}:
         if (bad := np.isinf(values[name])).any():
             raise table.error(int(bad.argmax()), name, "the value is infinite; correct it")
     if infinite := np.isinf(values["rating"]).sum():
@@ -98,100 +146,22 @@ def read_ratings(
         table.notes.append(
             "There is no utility column, so this is plain ROC analysis: AEROC = AUC."
         )
-    if unused := [n for n in table.header if n and n not in table.columns and not _is_ours(n)]:
-        table.notes.append(f"Columns not used: {', '.join(unused)}.")
-
-    observer, names = _observers(table)
-    case = _cases(table, observer, present, len(names))
-    ratings = {}
-    for code, name in enumerate(names):
-        own = observer == code
-        if len(set(present[own].tolist())) == 1:
-            lacking, first = "absent" if present[own][0] else "present", int(own.argmax())
-            problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
-            raise table.error(first, "present", f"{problem}; add some, or correct the name")
-        ratings[name] = Ratings.of(values["rating"][own], present[own], worth[own], case[own], name)
-        if _LAMBDA in values and not np.isnan(values[_LAMBDA][own]).any():
-            ratings[name] = replace(ratings[name], columns={_LAMBDA: values[_LAMBDA][own]})
-    return ratings, table.notes
-
-
-def _is_ours(column: str) -> bool:
-    return column in ("log_lambda", "expected_utility") or column.split("_")[0] in _OF_THETA
+    return values["rating"], worth, values.get(LAMBDA)
 
 
 def _estimate_columns(table: Table) -> list[tuple[str, str]]:
     pairs = []
     for name in (name for name in table.columns if name.split("_")[0] == "estimate"):
-        options = [truth + name.removeprefix("estimate") for truth in _OF_THETA[1:]]
+        options = [truth + name.removeprefix("estimate") for truth in OF_THETA[1:]]
         pairs.append((name, next((o for o in options if o in table.columns), options[0])))
     paired = {name for pair in pairs for name in pair}
-    lone = paired ^ (set(table.columns) - {*_COLUMNS, _LAMBDA})
+    lone = paired ^ (set(table.columns) - {*ROLES, LAMBDA})
     if lone or not pairs:
         raise InputError(
             f"{table.path}: --utility needs pairs of columns such as estimate_x and true_x"
             + (f"; check {', '.join(sorted(lone))}" if lone else "; add them")
         )
     return pairs
-
-
-def _codes(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
-    """A number for each row's name, and the names in order of appearance."""
-    cells, names, spellings = table.columns[column], {}, {}  # type: ignore[var-annotated]
-    code = {}
-    for cell in dict.fromkeys(cells):
-        if not (name := clean(cell)):
-            raise table.error(cells.index(cell), column, "the name is missing; fill it in")
-        if (other := spellings.setdefault(name.casefold(), name)) != name and column == "observer":
-            raise table.error(
-                cells.index(cell),
-                column,
-                f"{name!r} and {other!r} differ only in letter case; spell them alike, or apart",
-            )
-        code[cell] = names.setdefault(name, len(names))
-    return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells)), list(names)
-
-
-def _observers(table: Table) -> tuple[np.ndarray, list[str]]:
-    if "observer" not in table.columns:
-        return np.zeros(len(table.rows), np.int64), ["observer"]
-    codes, names = _codes(table, "observer")
-    if len(names) > MAX_OBSERVERS:
-        raise InputError(f"{table.path} names {len(names)} observers; the limit is {MAX_OBSERVERS}")
-    return codes, names
-
-
-def _cases(table: Table, observer: np.ndarray, present: np.ndarray, observers: int) -> np.ndarray:
-    if "case" not in table.columns:
-        if observers > 1:
-            table.notes.append("There is no case column, so the observers cannot be paired.")
-        return np.arange(len(present))
-    case, names = _codes(table, "case")
-    earlier = _first_rows(case * observers + observer)
-    if (repeated := earlier != np.arange(len(case))).any():
-        i = int(repeated.argmax())
-        raise table.error(
-            i,
-            "case",
-            f"this observer already rated {names[case[i]]!r} in row {table.rows[earlier[i]]}; give "
-            "every case its own name, once",
-        )
-    earlier = _first_rows(case)
-    if (clash := present != present[earlier]).any():
-        i = int(clash.argmax())
-        raise table.error(
-            i,
-            "present",
-            f"case {names[case[i]]!r} has the opposite label in row {table.rows[earlier[i]]}; "
-            "correct one, or name different cases apart",
-        )
-    return case
-
-
-def _first_rows(keys: np.ndarray) -> np.ndarray:
-    """For each row, the first row with the same key."""
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return first[inverse]
 
 
 def read_truth(path: Path, names: Sequence[str]) -> np.ndarray:

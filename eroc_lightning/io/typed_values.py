@@ -5,10 +5,13 @@ import re
 
 import numpy as np
 
-from eroc_lightning.io.tables import Number, Table, clean
+from eroc_lightning.io.rows import Number
+from eroc_lightning.io.tables import Table, clean
 
 _YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
 _NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
+_YES |= {"positive", "diseased", "abnormal"}
+_NO |= {"negative", "nondiseased", "non-diseased", "normal"}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = str.maketrans("\u2212．，", "-.,")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
