@@ -68,12 +68,12 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
 @pytest.mark.skipif(not hasattr(os, "killpg"), reason="needs POSIX process groups")
 def test_a_signal_to_the_whole_group_saves_a_checkpoint_and_leaves_no_worker(tmp_path):
     (tmp_path / "stopping.py").write_text(
-        "import os, signal, time\n"
+        "import os, time\n"
         "from eroc_lightning.cli.main import main\n"
         "from eroc_lightning.learning.modules import Learner\n"
         "def stop(learner, batch, index):\n"
         "    if index == 6:\n"
-        "        os.killpg(0, signal.SIGTERM)\n"
+        "        os.system('kill -TERM 0')  # from outside: workers obey their parent quietly\n"
         "        time.sleep(0.5)  # a long mini-batch, in which a worker's death would show\n"
         "Learner.on_train_batch_start = stop\n"
         "if __name__ == '__main__':\n"
