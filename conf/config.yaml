@@ -60,9 +60,12 @@ trainer: # steps are mini-batches
 sampler:
   kind: auto # or fast, plain
   chains: 4
-  burn_in: 120
-  sweeps: 200
-  retries: 2
+  burn_in: 60 # sweeps of the first round
+  sweeps: 60
+  retries: 6 # longer rounds, on the images in doubt
+  tolerance: null # of the area's Monte Carlo error; null: 0.08 / √images
+  budget: null # nominal seconds an image; null: 0.25, or 0.8 in Poisson noise or for a generator
+  max_seconds: null # by the clock, for all the images
   signal_step: null
   compile: null # null: when the job is long enough
 

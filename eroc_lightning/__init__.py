@@ -29,6 +29,7 @@ _MODULES = {
         "LumpyBackground",
         "PowerLawBackground",
     ],
+    "objects.generator": ["GeneratorBackground"],
     "objects.patch": ["PatchSignal"],
     "objects.clustered": ["ClusteredLumpyBackground"],
     "measurement.noise": ["GaussianNoise", "PoissonNoise", "TransmissionNoise"],

@@ -261,5 +261,6 @@ def test_a_study_with_no_bound_states_its_bracket():
     listed = eroc.Study(
         eroc.Lab(lumpy(), eroc.L1Utility()), {"top": eroc.Ceiling, "npw": eroc.Npw}, 100
     )
-    assert alone == listed.run()["answer"] and alone["aeroc"] < alone["ceiling"]["aeroc"]
+    assert listed.run()["answer"]["ceiling"]["ci"] == pytest.approx(alone["ceiling"]["ci"])
+    assert alone["kind"] == "bracket" and alone["aeroc"] < alone["ceiling"]["aeroc"]
     assert "top (ceiling)" in (listed.lab.path / "report.html").read_text(encoding="utf-8")

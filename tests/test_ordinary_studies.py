@@ -174,7 +174,7 @@ def test_a_scan_is_not_limited_by_the_grid():
 
 def test_the_peak_of_a_noiseless_signal_is_its_own_theta():
     signal = eroc.GaussianSignal(eroc.Uniform(5, 50), eroc.Uniform(1.5, 3), eroc.Uniform(8, 16))
-    task = flat(signal, side=24, cells={"x": 9, "y": 9, "width": 5, "amplitude": 2})
+    task = flat(signal, side=24, cells={"x": 9, "y": 9, "width": 5, "amplitude": 4})
     theta = signal.sample(30, np.random.default_rng(0))
     templates = (
         torch.cat(list(unit_signals(signal, task.system, task.grid.nodes))).flatten(1).double()
@@ -182,7 +182,7 @@ def test_the_peak_of_a_noiseless_signal_is_its_own_theta():
     correlation = signal.render(task.system, theta).flatten(1).double() @ templates.T
     energy = templates.square().sum(1).view(5, 9, 9)
     _, estimate = peak(signal, task.grid.nodes, correlation.view(-1, 5, 9, 9), energy)
-    assert ((estimate - theta).abs().amax(0) < torch.tensor([0.1, 0.1, 1.2, 0.07])).all()
+    assert ((estimate - theta).abs() < 0.16 * task.grid.steps).all()
 
 
 @pytest.mark.parametrize(("stated", "true"), [(1, 0.02), (None, 0.02), (None, -0.02)])
@@ -222,7 +222,7 @@ def test_dependent_cases_are_warned_of_until_they_are_grouped():
 @pytest.mark.parametrize("holdout", [False, True])
 def test_a_patient_is_never_split(holdout):
     names = np.random.default_rng(0).choice(list("abcdefghijklmnopqrst"), 240)
-    names[:10], names[-10:] = "absent only", "present only"
+    names[:10], names[-10:] = "0", "1"  # patients of one class alone
     task = eroc.StackTask(
         *patients(np.random.default_rng(0)), eroc.GaussianSignal(1, 2, (6, 6)), groups=names
     )

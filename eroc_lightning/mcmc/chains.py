@@ -1,6 +1,5 @@
-"""What the two samplers share: their result, and the walk over lumps."""
+"""What all chains share: their random numbers and their results."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,14 +7,10 @@ import torch
 from scipy.stats import poisson
 from torch import Tensor
 
-from eroc_lightning.mcmc.moves import KINDS, NORMALS, UNIFORMS, Field, Lumps
-from eroc_lightning.mcmc.overlaps import lump_snr, lump_width
-from eroc_lightning.objects.backgrounds import LumpyBackground
+from eroc_lightning.mcmc.plain_moves import KINDS
 from eroc_lightning.progress import progress
-from eroc_lightning.tasks.simulated import SimulatedTask
 
-MOVES = (*KINDS, "swap", "signal")
-_CAPACITY_TAIL = 1e-6
+MOVES = (*KINDS, "swap", "signal", "exchange", "conversion", "gradient")
 
 
 def sweeping(stage: str, sweeps: int) -> Iterable[int]:
@@ -41,41 +36,54 @@ class Draws(NamedTuple):
     moves: Tensor
 
 
-class LumpWalk:
-    """The scales, annealing schedule, start and random numbers of a walk over lumps."""
+class Checks(NamedTuple):
+    """Per-image diagnostics (N), the worst over log Λ(g | b) and θ. `doubt` over 1 fails.
 
-    def __init__(
-        self, task: SimulatedTask, generator: torch.Generator | None, device: torch.device
-    ) -> None:
-        assert isinstance(task.background, LumpyBackground)
-        self.background, self.generator, self.device = task.background, generator, device
-        self.width = lump_width(task.background, task.system)
-        self.snr = lump_snr(task.background, task.system, task.noise_level())
-        mean = task.background.mean_count
-        self.capacity = max(4, int(poisson.isf(_CAPACITY_TAIL, mean)))
-        values = (*reversed(task.system.shape), mean, self.width)
-        self.field = Field(*(self.scalar(value) for value in values))
+    `risk` is the Monte Carlo variance of the image's contribution to the area.
+    """
 
-    def scalar(self, value: float) -> Tensor:
-        return torch.full((), float(value), device=self.device)
+    r_hat: Tensor
+    ess: Tensor
+    log_lambda_error: Tensor
+    doubt: Tensor
+    full: Tensor
+    retries: Tensor
+    risk: Tensor
+
+
+class Sampled(NamedTuple):
+    """Fields of Draws with their checks, and the time saved if they came from the cache."""
+
+    mass: Tensor
+    log_present: Tensor
+    log_absent: Tensor
+    moves: Tensor
+    checks: Checks
+    reused_seconds: Tensor = torch.zeros(())
+
+    def pooled(self, without: int | None = None) -> tuple[Tensor, Tensor]:
+        """log Λ (N) and p(θ | g, H1) (N, cells) from all chains, or from all but one."""
+        chains = [j for j in range(self.mass.shape[1]) if j != without]
+        mass = self.mass[:, chains].sum(1)
+        log_lambda, posterior = self.log_present[:, chains].logsumexp(1), mass / mass.sum(1, True)
+        return log_lambda - self.log_absent[:, chains].logsumexp(1), posterior.where(
+            posterior > 1e-20, 0
+        )
+
+
+class Random(NamedTuple):
+    """Random numbers on a device."""
+
+    generator: torch.Generator | None
+    device: torch.device
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device)
 
-    def numbers(self, chains: int, normals: int = NORMALS) -> tuple[Tensor, Tensor]:
-        """The random numbers of one step: uniform[0] decides acceptance, the rest propose."""
-        normal = torch.randn(normals, chains, generator=self.generator, device=self.device)
-        return self.uniform(UNIFORMS, chains), normal
+    def normal(self, *shape: int) -> Tensor:
+        return torch.randn(shape, generator=self.generator, device=self.device)
 
-    def blind_start(self, chains: int) -> Lumps:
-        """No lumps. Births fill the image while the likelihood is still tempered."""
-        x, y = torch.zeros(2, self.capacity, chains, device=self.device)
-        return Lumps(x.clone(), y.clone(), torch.zeros(chains, device=self.device))
 
-    def annealing(self, fraction: float) -> float:
-        """The likelihood's power β, from where a lump is barely felt (fraction 0) up to 1."""
-        return min(1.0, 4 / self.snr**2) ** (1 - min(fraction, 1.0))
-
-    def step_size(self, beta: Tensor) -> Tensor:
-        """The standard deviation of a lone lump's centre at power β, up to a lump's width."""
-        return (self.width * math.sqrt(2) / self.snr * beta.rsqrt()).clamp(max=self.width)
+def lump_capacity(mean_count: float) -> int:
+    """Slots for all but a millionth of the Poisson prior."""
+    return max(4, int(poisson.isf(1e-6, mean_count)))

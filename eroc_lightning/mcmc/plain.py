@@ -2,7 +2,7 @@
 
 One set of chains runs on p(b | g, H0) · p(θ), and the mean of Λ(g | b, θ) along it is Λ(g).
 A second runs on p(b, θ | g, H1), and its θ are draws from the posterior. It needs only the
-noise's likelihood, so it serves where inner products do not, and as a check on them.
+noise's likelihood and no table, so it serves as a check on the other chains.
 """
 
 import math
@@ -10,14 +10,63 @@ import math
 import torch
 from torch import Tensor
 
-from eroc_lightning.mcmc.chains import MOVES, Draws, LumpWalk, sweeping
+from eroc_lightning.mcmc.chains import MOVES, Draws, lump_capacity, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
-from eroc_lightning.mcmc.moves import KINDS, Lumps, move_one, move_two, tally
-from eroc_lightning.objects.backgrounds import KnownBackground
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.plain_moves import (
+    KINDS,
+    NORMALS,
+    UNIFORMS,
+    Field,
+    Lumps,
+    move_one,
+    move_two,
+    tally,
+)
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 SIGNAL_STEPS = 8
 _STEPS_PER_LUMP = 4
+
+
+class PlainWalk:
+    """The scales, annealing schedule, start and random numbers of a walk over lumps."""
+
+    def __init__(
+        self, task: SimulatedTask, generator: torch.Generator | None, device: torch.device
+    ) -> None:
+        self.background, self.generator, self.device = task.offer("lumps"), generator, device
+        lattice, mean = (
+            Lattice.resolving(self.background, task.acquisition),
+            self.background.mean_count,
+        )
+        self.width, self.snr, self.capacity = lattice.width, lattice.snr, lump_capacity(mean)
+        values = (*reversed(task.system.shape), mean, self.width)
+        self.field = Field(*(self.scalar(value) for value in values))
+
+    def scalar(self, value: float) -> Tensor:
+        return torch.full((), float(value), device=self.device)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, device=self.device)
+
+    def numbers(self, chains: int, normals: int = NORMALS) -> tuple[Tensor, Tensor]:
+        """The random numbers of one step: uniform[0] decides acceptance, the rest propose."""
+        normal = torch.randn(normals, chains, generator=self.generator, device=self.device)
+        return self.uniform(UNIFORMS, chains), normal
+
+    def blind_start(self, chains: int) -> Lumps:
+        """No lumps. Births fill the image while the likelihood is still tempered."""
+        x, y = torch.zeros(2, self.capacity, chains, device=self.device)
+        return Lumps(x.clone(), y.clone(), torch.zeros(chains, device=self.device))
+
+    def annealing(self, fraction: float) -> float:
+        """The likelihood's power β, from where a lump is barely felt (fraction 0) up to 1."""
+        return min(1.0, 4 / self.snr**2) ** (1 - min(fraction, 1.0))
+
+    def step_size(self, beta: Tensor) -> Tensor:
+        """The standard deviation of a lone lump's centre at power β, up to a lump's width."""
+        return (self.width * math.sqrt(2) / self.snr * beta.rsqrt()).clamp(max=self.width)
 
 
 class PlainChains:
@@ -44,28 +93,28 @@ class PlainChains:
         cell = torch.searchsorted(self.grid.log_prior.exp().cumsum(0), uniform)
         self.theta = self.grid.centres[cell.clamp(max=self.grid.size - 1)]
         self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=device)
-        self.mass = images.new_zeros(count // 2, self.grid.size)
-        self.walk: LumpWalk | None = None
-        if isinstance(task.background, KnownBackground):
-            self.background = images.new_full((1, 1, 1), task.background.level)
+        self.mass = self.spread.new_zeros(count // 2, self.grid.size)
+        self.walk: PlainWalk | None = None
+        if known := task.offer("gaussian"):
+            self.background = known[0][None].float().to(device)
         else:
-            self.walk = LumpWalk(task, generator, device)
+            self.walk = PlainWalk(task, generator, device)
             self.lumps = self.walk.blind_start(count)
 
     def _log_likelihood(self, clean: Tensor) -> Tensor:
-        grouped = clean.view(2, *self.shape, *clean.shape[1:])
-        return self.task.noise.log_likelihood(self.images[:, None], grouped).flatten()
+        grouped = self.task.acquisition.forward(clean).unflatten(0, (2, *self.shape))
+        return self.task.acquisition.log_likelihood(self.images[:, None], grouped).flatten()
 
     def _signal(self, theta: Tensor) -> Tensor:
         return self.task.signal.render(self.task.system, theta)
 
-    def _render(self, walk: LumpWalk, lumps: Lumps) -> Tensor:
+    def _render(self, walk: PlainWalk, lumps: Lumps) -> Tensor:
         return walk.background.render(self.task.system, lumps.x.T, lumps.y.T, lumps.alive.T)
 
     def lump_steps(self) -> int:
         return max(8, round(_STEPS_PER_LUMP * self.walk.background.mean_count)) if self.walk else 0
 
-    def move_lumps(self, walk: LumpWalk, power: float) -> None:
+    def move_lumps(self, walk: PlainWalk, power: float) -> None:
         signal = self._signal(self.theta).mul_(self.present[:, None, None])
         current = self._log_likelihood(self._render(walk, self.lumps).add_(signal))
         size = walk.step_size(walk.scalar(power))
@@ -83,7 +132,7 @@ class PlainChains:
     def move_signal(self, power: float) -> Tensor:
         """Walk θ. Returns the log of the mean Λ(g | b, θ) along the H0 chains: (N · chains)."""
         signal, half = self.task.signal, len(self.mass)
-        empty = self._log_likelihood(self.background.expand(2 * half, *self.images.shape[1:]))
+        empty = self._log_likelihood(self.background.expand(2 * half, *self.task.system.shape))
         current = self._log_likelihood(self._signal(self.theta).add_(self.background))
         ratios = []
         for _ in range(SIGNAL_STEPS):

@@ -1,80 +1,63 @@
-"""Runs chains on a batch of images, checks them, and runs the doubtful ones again."""
+"""The sampler's settings, and a run of it on one chunk of images."""
 
 import math
 import time
+import weakref
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.mcmc.chains import Draws
-from eroc_lightning.mcmc.compiling import compiler_works
-from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
-from eroc_lightning.mcmc.fast import FastChains
-from eroc_lightning.mcmc.overlaps import NARROWEST_LUMP, lump_width
+from eroc_lightning.errors import require_choice, require_count, require_positive
+from eroc_lightning.identity import describe
+from eroc_lightning.mcmc.chains import Checks, Random, Sampled
+from eroc_lightning.mcmc.ladder import Ladder, Walk
+from eroc_lightning.mcmc.latent import LatentWalk
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.lumps.target import Target
+from eroc_lightning.mcmc.lumps.walk import LumpWalk
+from eroc_lightning.mcmc.methods import lump_target, method_for
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.mcmc.risk import Risk
+from eroc_lightning.mcmc.rounds import Limits, Schedule, in_rounds
+from eroc_lightning.mcmc.schedules import Restarting, Tempering
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.simulated import SimulatedTask
+from eroc_lightning.utilities import UnitUtility, Utility
 
-CACHE_FORMAT = 1
-R_HAT_LIMIT = 1.1
-LOG_LAMBDA_TOLERANCE = 0.25
-_RETRY_SHARE = 0.25
-_ALWAYS_RETRIED = 8
-_STEPS_WORTH_COMPILING = 2e7
-
-
-class Checks(NamedTuple):
-    """Per-image diagnostics (N), the worst over log Λ(g | b) and θ. `doubt` over 1 fails."""
-
-    r_hat: Tensor
-    ess: Tensor
-    log_lambda_error: Tensor
-    doubt: Tensor
-    full: Tensor
-    retries: Tensor
-
-
-class Sampled(NamedTuple):
-    """Fields of Draws with their checks, and the time saved if they came from the cache."""
-
-    mass: Tensor
-    log_present: Tensor
-    log_absent: Tensor
-    moves: Tensor
-    checks: Checks
-    reused_seconds: Tensor = torch.zeros(())
-
-    def pooled(self, without: int | None = None) -> tuple[Tensor, Tensor]:
-        """log Λ (N) and p(θ | g, H1) (N, cells) from all chains, or from all but one."""
-        chains = [j for j in range(self.mass.shape[1]) if j != without]
-        mass = self.mass[:, chains].sum(1)
-        log_lambda = self.log_present[:, chains].logsumexp(1)
-        return log_lambda - self.log_absent[:, chains].logsumexp(1), mass / mass.sum(1, True)
+CACHE_FORMAT = 2
+_TOLERANCE_FOR_ONE_IMAGE = 0.08
+_FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
+_GPU_FACTOR = 32
+_targets: weakref.WeakKeyDictionary[Task, tuple[Any, Lattice, Target]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Sampler:
     """How to sample. A sweep is a few moves for each lump, then an update of θ.
 
-    `kind` is "fast" (inner products), "plain" (the paper's) or "auto". Up to `retries` times,
-    the most doubtful quarter of the last round is run again, with parallel
-    tempering and for longer. `compile` None compiles when the job is long enough to repay it.
+    `kind` is "auto", "fast" (the same) or "plain" (the paper's). The first round takes `burn_in`
+    and `sweeps`. Up to `retries` longer ones follow, on the images in doubt, until the area's
+    Monte Carlo error is within `tolerance` or the work reaches `budget`. That is in nominal
+    seconds an image, counted in steps so that results repeat. `max_seconds` is by the clock.
     """
 
     kind: str = "auto"
     chains: int = 4
-    burn_in: int = 120
-    sweeps: int = 200
-    retries: int = 2
+    burn_in: int = 60
+    sweeps: int = 60
+    retries: int = 6
     signal_step: float | None = None
     compile: bool | None = None
+    tolerance: float | None = None
+    budget: float | None = None
+    max_seconds: float | None = None
 
     def __post_init__(self) -> None:
         require_choice(("auto", "fast", "plain"), kind=self.kind)
@@ -83,34 +66,63 @@ class Sampler:
         require_count(4, sweeps=self.sweeps)
         require_count(1, burn_in=self.burn_in)
         require_count(0, retries=self.retries)
-        if self.signal_step is not None:
-            require_positive(signal_step=self.signal_step)
+        optional = ("signal_step", "tolerance", "budget", "max_seconds")
+        require_positive(**{n: getattr(self, n) for n in optional if getattr(self, n) is not None})
 
     def method(self, task: Task) -> str:
-        """ "exact", "fast" or "plain". Raises InputError if no chain applies to the task."""
-        gaussian = task.offer("gaussian") if isinstance(task, SimulatedTask) else None
-        lumps = task.offer("lumps") if isinstance(task, SimulatedTask) else None
-        if not isinstance(task, SimulatedTask) or not (gaussian or lumps):
-            raise InputError(
-                "needs a known or lumpy background, or a Gaussian one, for its density"
-            )
-        known = gaussian is not None and gaussian[1] is None
-        if gaussian and not (known or task.acquisition.gaussian):
-            raise InputError("needs Gaussian noise on a Gaussian background")
-        if gaussian and not (known and self.kind == "plain"):
-            return "exact"
-        applies = (
-            lumps and task.acquisition.plain and lump_width(lumps, task.system) >= NARROWEST_LUMP
-        )
-        return "fast" if applies and self.kind != "plain" else "plain"
+        return method_for(task, self.kind)
 
-    def chunk(self, task: Task) -> int:
-        """How many images to sample at once: enough to fill the processor, in bounded memory."""
-        if self.method(task) == "plain":
-            return max(1, 2**20 // (2 * self.chains * task.system.pixels))
-        lumps = getattr(getattr(task, "background", None), "mean_count", 1)
-        chains = min(4000, 2**25 // task.grid.size, int(80_000 / lumps))
-        return max(1, min(chains // self.chains, 2**23 // task.system.pixels))
+    def tolerance_for(self, images: int) -> float:
+        """By default it falls as the sampling error does, and is about a sixth of it."""
+        return self.tolerance or _TOLERANCE_FOR_ONE_IMAGE / math.sqrt(images)
+
+    def budget_for(self, task: SimulatedTask) -> float:
+        return self.budget or (0.25 if task.acquisition.gaussian and task.offer("lumps") else 0.8)
+
+    def chunk(self, task: Task, device: torch.device | None = None) -> int:
+        """How many images to sample at once: enough to fill the device, in bounded memory."""
+        assert isinstance(task, SimulatedTask)
+        method, values = self.method(task), math.prod(task.raw_shape)
+        images = min(1000, 2**25 // (self.chains * task.grid.size), 2**23 // values)
+        if method == "plain":
+            images = 2**20 // (2 * self.chains * values)
+        elif method == "latent":
+            size = task.offer("latent").size
+            images = min(
+                250, images, 2**22 // (self.chains * size**2), 2**26 // (size * task.grid.places)
+            )
+        elif method == "fast":
+            images = min(
+                images, 2**27 // Lattice.resolving(task.offer("lumps"), task.acquisition).size * 16
+            )
+        on_gpu = device is not None and device.type == "cuda"
+        return max(1, images * (_GPU_FACTOR if method == "plain" else 4) if on_gpu else images)
+
+    def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
+        """`chains` chains on each of the raw data (N, ...)."""
+        image = torch.arange(len(data), device=data.device).repeat_interleave(self.chains)
+        if self.method(task) == "latent":
+            return LatentWalk(task, task.offer("latent"), data, image, random)
+        if _targets.get(task, [None])[0] != task.grid.cells:
+            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition)
+            _targets.clear()  # tables are large, so only the last task's are kept
+            _targets[task] = task.grid.cells, lattice, lump_target(task, lattice)
+        _, lattice, target = _targets[task]
+        target.to(data.device).load(data)
+        return LumpWalk(target, lattice, task.grid.on(data.device), image, random)
+
+    def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
+        if self.method(task) != "plain":
+            ladder = Ladder(self.walk(task, data, random), len(data), self.chains)
+            return Tempering(ladder, self.burn_in, self.sweeps)
+        make = partial(
+            PlainChains,
+            task,
+            chains=self.chains,
+            generator=random.generator,
+            signal_step=self.signal_step,
+        )
+        return Restarting(make, data, self.burn_in, self.sweeps)
 
     def __call__(
         self,
@@ -119,76 +131,35 @@ class Sampler:
         seed: int,
         device: torch.device,
         cache: Path | None = None,
+        utility: Utility | None = None,
+        total: int | None = None,
     ) -> Sampled:
-        """Sample one chunk of images (N, H, W). Results in `cache` are reused."""
-        images = images.float()
+        """Sample raw data (N, ...), one chunk of `total` images. Results in `cache` are reused."""
         assert isinstance(task, SimulatedTask)
-        key = content_key(asdict(self), task.identity(), task.grid.cells, seed, images.numpy())
+        data = images.to(torch.complex64 if images.is_complex() else torch.float32)
+        utility, total = utility or UnitUtility(), total or len(data)
+        # The default tolerance is loose enough for one utility's chains to serve another.
+        aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
+        identity = task.identity() | {"process": None}
+        key = content_key(asdict(self), identity, task.grid.cells, seed, aim, data.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
         if path and path.exists():
             return _load(path)
         generator = torch.Generator(device)
         generator.manual_seed(
-            int(stream(seed, "chains", content_key(images.numpy())).integers(2**63))
+            int(stream(seed, "chains", content_key(data.numpy())).integers(2**63))
         )
-        start = time.perf_counter()
-        with torch.inference_mode():
-            sampled = self._with_retries(task, images.to(device), generator)
+        start, count = time.monotonic(), max(len(data), _FEWEST_BUDGETED)
+        # Plain chains count their work in first rounds, and may spend as much again on retries.
+        work = 2.3 * count if self.method(task) == "plain" else self.budget_for(task) * count
+        deadline = start + (self.max_seconds or math.inf) * len(data) / total
+        limits = Limits(self.tolerance_for(total) ** 2 * total / 4, work, self.retries, deadline)
+        with torch.no_grad():
+            schedule = self._schedule(task, data.to(device), Random(generator, device))
+            sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
         if path:
-            _save(sampled, time.perf_counter() - start, path)
+            _save(sampled, time.monotonic() - start, path)
         return sampled
-
-    def _with_retries(
-        self, task: SimulatedTask, images: Tensor, generator: torch.Generator
-    ) -> Sampled:
-        steps = 30 * len(images) * self.chains * (self.burn_in + self.sweeps)
-        compile = steps > _STEPS_WORTH_COMPILING if self.compile is None else self.compile
-        result = self._run(task, images, generator, 0, compile)
-        budget = float(len(images))
-        for retry in range(1, self.retries + 1):
-            budget *= _RETRY_SHARE
-            doubt = result.checks.doubt
-            count = min(int((doubt > 1).sum()), max(math.ceil(budget), _ALWAYS_RETRIED))
-            if count == 0:
-                break
-            worst = doubt.topk(count).indices
-            again = self._run(task, images[worst.to(images.device)], generator, retry, compile)
-            for old, new in zip(
-                (*result[:3], *result.checks), (*again[:3], *again.checks), strict=True
-            ):
-                old[worst] = new
-            result.moves.add_(again.moves)
-        return result
-
-    def _run(
-        self,
-        task: SimulatedTask,
-        images: Tensor,
-        generator: torch.Generator,
-        retry: int,
-        compile: bool,
-    ) -> Sampled:
-        chains: FastChains | PlainChains
-        longer = 3**retry
-        if self.method(task) == "fast":
-            compile = compile and compiler_works(images.device)
-            chains = FastChains(task, images, self.chains, generator, retry > 0, compile)
-            longer = max(1, longer // 3)  # the first retry spends its effort on tempering
-        else:
-            chains = PlainChains(task, images, self.chains, generator, self.signal_step)
-        chains.burn_in(self.burn_in * longer)
-        return _checked(chains.collect(self.sweeps * longer), retry)
-
-
-def _checked(draws: Draws, retry: int) -> Sampled:
-    log_lambda = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
-    worst = r_hat(draws.traces).amax(1)
-    # Far out in the tails, only the relative error of log Λ can change an image's rank.
-    tolerance = LOG_LAMBDA_TOLERANCE * (log_lambda.abs() / 10).clamp(min=1)
-    doubt = torch.maximum((worst - 1) / (R_HAT_LIMIT - 1), draws.log_lambda_error / tolerance)
-    ess, retries = effective_size(draws.traces).amin(1), torch.full_like(worst, retry)
-    checks = Checks(worst, ess, draws.log_lambda_error, doubt, draws.full, retries)
-    return Sampled(draws.mass, draws.log_present, draws.log_absent, draws.moves, checks)
 
 
 def _save(sampled: Sampled, seconds: float, path: Path) -> None:

@@ -68,6 +68,19 @@ class Acquisition:
             return self.noise.apply(clean, rng)
         return self.operator.noisy(clean, self.noise, rng)
 
+    def weighted(self, data: Tensor, clean: Tensor) -> Tensor:
+        """K⁻¹g; in noise that is not Gaussian, g over the variance at the noiseless data."""
+        if self.noise_power is None:
+            return data / self.noise.variance(clean).clamp(min=1e-30)
+        return data / self.variance if self.white else convolved(data, 1 / self.noise_power)
+
+    def score(self, data: Tensor, images: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
+        """log p(g | H·f + added) (N), and its gradient in the images f (N, H, W)."""
+        clean = self.forward(images) + added
+        slope = self.weighted(data - clean, clean)  # exact in Gaussian and in Poisson noise
+        slope = slope if self.operator is None else self.operator.A_adjoint(slope)
+        return self.log_likelihood(data, clean), slope
+
     def backprojected(self, data: Tensor) -> Tensor:
         """σ² · HᵀK⁻¹g: (N, H, W). It is g itself in the plain case, and Hᵀg if not Gaussian."""
         if self.noise_power is not None and not self.white:
@@ -89,7 +102,11 @@ class Acquisition:
         return power / self.noise_power
 
     def log_likelihood(self, data: Tensor, clean: Tensor) -> Tensor:
-        """log p(g | ḡ) for real data (..., *shape) each, with broadcasting: (...)."""
+        """log p(g | ḡ) for data (..., *shape) each, with broadcasting: (...)."""
+        if self.is_complex:
+            return (data - clean).abs().square().flatten(-len(self.shape)).sum(-1) / (
+                -2 * self.variance
+            )
         if len(self.shape) != 2:
             data, clean = (part.flatten(-len(self.shape)).unsqueeze(-2) for part in (data, clean))
         return self.noise.log_likelihood(data, clean)

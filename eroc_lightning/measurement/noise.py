@@ -84,6 +84,10 @@ class PoissonNoise(Noise):
     def __post_init__(self) -> None:
         require_positive(exposure=self.exposure, floor=self.floor)
 
+    def poisson(self) -> tuple[float, float]:
+        """Offers the chains its form, by which they need few of the data."""
+        return self.exposure, self.floor
+
     def counts(self, images: Tensor) -> Tensor:
         return self.exposure * (images + self.floor)
 

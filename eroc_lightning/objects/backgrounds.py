@@ -21,6 +21,7 @@ class Background(ABC):
     - `gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
       order of `fft2`, whose mean is the variance; or None in its place, for a known background.
     - `lumps(system)`: the LumpyBackground that it is.
+    - `latent(system)`: a differentiable map from `size` normal latents to images.
     """
 
     symmetric = False

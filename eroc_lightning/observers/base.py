@@ -70,6 +70,8 @@ class Observer(ABC):
     best_of_family = False
     chunk = 256
     """The most images that `rate` gets at once."""
+    total: int | None = None
+    """How many images are being rated, in all the chunks."""
     _fitted = False
 
     def __init__(self, lab: Lab) -> None:
@@ -112,6 +114,7 @@ class Observer(ABC):
         if not self._fitted:
             self.fit()
             self._fitted = True
+        self.total = len(images)
         size, parts = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape))), []
         with progress(label, total=len(images)) as bar, torch.no_grad():
             for start in range(0, len(images), size):

@@ -35,6 +35,7 @@ class Hybrid(Observer):
         return self.chains.rate_by(
             images,
             lambda _, posterior: self.decide(log_lambda, posterior, self.task.grid, estimate),
+            self.total,
         )
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:

@@ -25,7 +25,10 @@ class Mcmc(Observer):
 
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
-        self.method, self.chunk = lab.sampler.method(self.task), lab.sampler.chunk(self.task)
+        self.method, self.chunk = (
+            lab.sampler.method(self.task),
+            lab.sampler.chunk(self.task, lab.device),
+        )
 
     def fit(self) -> None:
         task = self.task
@@ -37,15 +40,19 @@ class Mcmc(Observer):
             )
 
     def rate(self, images: Tensor) -> Observation:
-        return self.rate_by(images, partial(self.decide, grid=self.task.grid))
+        return self.rate_by(images, partial(self.decide, grid=self.task.grid), self.total)
 
-    def rate_by(self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation]) -> Observation:
+    def rate_by(
+        self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation], total: int | None = None
+    ) -> Observation:
         """Apply a rule to log Λ (N) and the posterior (N, cells), and to their replicates."""
         lab = self.lab
         if self.method == "exact":
             logits = self.ratio(data.to(lab.device), self.mean).cpu()
             return rule(logits.logsumexp(1), logits.softmax(1).float())
-        sampled = lab.sampler(self.task, data, lab.seed, lab.device, lab.chains)
+        sampled = lab.sampler(
+            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total
+        )
 
         def observe(without: int | None = None) -> Observation:
             return rule(*sampled.pooled(without))
@@ -71,7 +78,7 @@ class Mcmc(Observer):
         if unconverged > UNCONVERGED_SHARE_ALLOWED:
             warnings.append(
                 f"the chains did not converge on {unconverged:.1%} of the images, so the area may "
-                "fall short of the bound. Raise sampler.sweeps and sampler.burn_in."
+                "fall short of the bound. Raise sampler.budget, or sampler.sweeps and sampler.burn_in."
             )
         if (full := (details["full"] > 0.01).sum().item()) > 0:
             warnings.append(
@@ -88,6 +95,7 @@ class Mcmc(Observer):
             "log_lambda_error": _quantiles(details["log_lambda_error"], median=0.5, p99=0.99),
             "retried_share": (details["retries"] > 0).double().mean().item(),
             "unconverged_share": unconverged,
+            "tolerance": self.lab.sampler.tolerance_for(len(observation.rating)),
         }
 
 

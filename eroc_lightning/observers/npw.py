@@ -36,17 +36,11 @@ class Npw(ScanningObserver):
         if not self.grid.names and not self.internal_noise:
             return self._untrained(signals)
         filters, sample = self.shape(signals), self.training_images(2000)
-        widths = self.grid.shape[1]
-        variance = (sample.deviations.flatten(1) @ filters.flatten(1).T).double().var(0)
-        variance, energy = (
-            variance.view(widths, -1),
-            (filters * signals).sum((1, 2)).view(widths, -1),
-        )
-        scale = (energy.mean(1) / variance.mean(1) / (1 + self.internal_noise)).nan_to_num(1, 1, 1)
-        jitter = (self.internal_noise * variance.mean(1)).sqrt() * scale
-        scale, jitter = (v.repeat_interleave(energy.shape[1]) for v in (scale, jitter))
-        filters = filters * scale[:, None, None].float()
-        return Design(sample.mean, filters, jitter=jitter if self.internal_noise else None)
+        variance = (sample.deviations.flatten(1) @ filters.flatten(1).T).double().var(0).mean()
+        scale = (filters * signals).sum((1, 2)).mean() / (variance * (1 + self.internal_noise))
+        scale = scale.nan_to_num(1, 1, 1).item()
+        jitter = (self.internal_noise * variance).sqrt() * scale if self.internal_noise else None
+        return Design(sample.mean, filters * scale, jitter=jitter)
 
     def _untrained(self, signals: Tensor) -> Design:
         """A unit filter, so that folds can be pooled whether or not they corrected the signal."""

@@ -39,7 +39,9 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     """Rate the test images, unless an interrupted run of the same study already has."""
     lab = observer.lab
     own = {
-        key: value for key, value in vars(observer).items() if isinstance(value, int | float | str)
+        key: value
+        for key, value in vars(observer).items()
+        if isinstance(value, int | float | str) and key not in ("total", "_fitted")
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
     settings = describe(

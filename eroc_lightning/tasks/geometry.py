@@ -52,7 +52,8 @@ class Geometry:
             visible = abs(slope) > 0.01  # if the spots are lost, assume a plain resizing
             scale.append(slope if visible else ratio)
             offset = (found.mean() - slope * centre[axis]).item()
-            shift.append(round(4 * offset) / 4 if visible else 0.0)
+            whole = round(offset) if abs(offset - round(offset)) < 0.15 else offset
+            shift.append(float(whole) if visible else 0.0)
         return cls(system.shape, shape, tuple(scale), tuple(shift))
 
     @property

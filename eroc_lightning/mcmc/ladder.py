@@ -1,0 +1,184 @@
+"""Annealing, parallel tempering and the odds between the hypotheses, for any walk.
+
+A rung at power β explores p(b) · p(g | b)^β · (1 + c·Λ_β(g | b)): both hypotheses, at prior odds
+c that are tuned before collection until both are visited equally. On the cold rung,
+Λ = mean P(H1 | b) / (c · mean P(H0 | b)). Every term is bounded, unlike the heavy-tailed mean of
+Λ(g | b) along a chain under H0 alone.
+"""
+
+import math
+import os
+from abc import ABC, abstractmethod
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.mcmc.chains import MOVES, Draws, Random, sweeping
+from eroc_lightning.mcmc.diagnostics import effective_size
+from eroc_lightning.mcmc.signal import SignalDraw
+
+
+def _K(n, d):
+    return float(os.environ.get("K_" + n, d))
+
+
+# Past this |log Λ| the decision is beyond doubt, and chains stay with the hypothesis that holds.
+_ODDS = 20
+_MOST_RUNGS = 24
+
+
+class Walk(ABC):
+    """C chains over backgrounds and signals. `log_odds` (C) are those of H1, before the data."""
+
+    grid: Grid
+    random: Random
+    moves: Tensor
+    hottest: float
+    """The power of the likelihood at which a chain forgets its background."""
+    freedom: float
+    """About how many numbers the data fix, which spaces the rungs."""
+    sweep_cost: float
+    """About the seconds that one chain's sweep takes on two cores."""
+    needs_rungs = False
+    """Whether annealed chains could all miss the same mode, and so agree on a wrong answer."""
+
+    @property
+    @abstractmethod
+    def present(self) -> Tensor: ...
+
+    @property
+    @abstractmethod
+    def log_likelihood(self) -> Tensor: ...
+
+    @abstractmethod
+    def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
+        """One sweep at the powers β (C). If `hot`, it must move the signal too."""
+
+    @abstractmethod
+    def draw_signal(
+        self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
+    ) -> SignalDraw:
+        """Draw the hypothesis and θ of the first chains, given their backgrounds."""
+
+    @abstractmethod
+    def select(self, chains: Tensor, afresh: bool = False) -> None:
+        """Go on with these chains, in this order."""
+
+    @abstractmethod
+    def adapt(self, cold: int) -> None:
+        """Tune the proposals to the first chains. It is never called during collection."""
+
+    def full(self, cold: int) -> Tensor:
+        """Which of the first chains have run out of room."""
+        return torch.zeros_like(self.present[:cold])
+
+
+class Ladder:
+    """`chains` independent ladders on each image, ordered (rung, image, chain), from one rung."""
+
+    def __init__(self, walk: Walk, images: int, chains: int) -> None:
+        self.walk, self.chains, self.powers = walk, chains, [1.0]
+        self.log_odds = walk.grid.log_prior.new_zeros(1, images)
+        self.swaps = 0
+        self._spread()
+
+    @property
+    def cold(self) -> int:
+        return self.log_odds.shape[1] * self.chains
+
+    def _spread(self) -> None:
+        self.beta = torch.cat([self.log_odds.new_full((self.cold,), p) for p in self.powers])
+
+    def tempered_powers(self) -> list[float]:
+        """Powers down to the hottest, close enough together for swaps to succeed."""
+        span = -math.log(self.walk.hottest)
+        steps = min(
+            _MOST_RUNGS - 1, math.ceil(span * math.sqrt(self.walk.freedom) / _K("GAP", 2.0))
+        )
+        return [math.exp(-span * rung / max(steps, 1)) for rung in range(steps + 1)]
+
+    def narrow(self, images: Tensor, tempered: bool) -> None:
+        """Go on with some of the images. New rungs start as copies of the cold one."""
+        order = torch.arange(len(self.beta), device=images.device).view(
+            len(self.powers), -1, self.chains
+        )
+        order, self.log_odds = order[:, images], self.log_odds[:, images]
+        if tempered and len(self.powers) == 1:
+            self.powers = self.tempered_powers()
+            order = order.expand(len(self.powers), -1, -1)
+            self.log_odds = self.log_odds * self.log_odds.new_tensor(self.powers)[:, None]
+        self.walk.select(order.flatten(), afresh=True)
+        self._spread()
+
+    def _swap(self, log_odds: Tensor) -> None:
+        """Offer alternate pairs of neighbouring rungs each other's states."""
+        self.swaps += 1
+        walk, own = self.walk, torch.arange(len(self.beta), device=self.beta.device)
+        partner = own + self.cold * (1 - 2 * ((own // self.cold + self.swaps) % 2))
+        partner = partner.where((partner >= 0) & (partner < len(own)), own)
+        fit, present = walk.log_likelihood, walk.present.float()
+        gain = (self.beta - self.beta[partner]) * (fit[partner] - fit)
+        gain += (log_odds - log_odds[partner]) * (present[partner] - present)
+        accept = walk.random.uniform(len(own))[own.minimum(partner)].log() < gain
+        walk.select(partner.where(accept, own))
+        offered = partner != own
+        walk.moves[:, MOVES.index("swap")] += torch.stack([(accept & offered).sum(), offered.sum()])
+
+    def sweep(self, mass: Tensor | None = None) -> SignalDraw:
+        log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
+        self.walk.move(self.beta, log_odds, hot=len(self.powers) > 1)
+        if len(self.powers) > 1:
+            self._swap(log_odds)
+        return self.walk.draw_signal(self.cold, log_odds[: self.cold], 1.0, mass)
+
+    def anneal(self, sweeps: int) -> None:
+        """Raise the likelihood's power from the hottest to 1, with the signal free to come."""
+        even = torch.zeros_like(self.beta)
+        for index in sweeping("annealing", sweeps):
+            power = self.walk.hottest ** (1 - index / sweeps)
+            if index % max(1, sweeps // 4) == 0 and index:
+                self.walk.adapt(self.cold)
+            self.walk.move(self.beta * power, even, hot=True)
+            if index % 2:
+                self.walk.draw_signal(self.cold, even, power, None)
+
+    def tune(self, sweeps: int) -> None:
+        """Move each rung's odds towards 1 / Λ, in steps that shrink."""
+        for index in sweeping("tuning", sweeps):
+            if index in (0, sweeps // 3, 2 * sweeps // 3):
+                self.walk.adapt(self.cold)
+            logit = self.sweep().log_lambda.view(-1, self.chains) + self.log_odds[0, :, None]
+            share = self.walk.present.view(*self.log_odds.shape, self.chains).float().mean(2)
+            excess = 4 * share - 2
+            excess[0] = F.logsigmoid(logit).logsumexp(1) - F.logsigmoid(-logit).logsumexp(1)
+            excess = excess if len(self.powers) == 1 else excess.clamp(-2, 2)
+            self.log_odds = (self.log_odds - excess * 3 / (index + 3 + sweeps / 16)).clamp(
+                -_ODDS, _ODDS
+            )
+
+    def collect(self, sweeps: int) -> Draws:
+        walk, shape = self.walk, (self.log_odds.shape[1], self.chains)
+        mass, full = self.beta.new_zeros(self.cold, walk.grid.size), self.beta.new_zeros(self.cold)
+        traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
+        walk.moves.zero_()
+        for index in sweeping("sampling", sweeps):
+            _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass)
+            full += walk.full(self.cold)
+        traces, log_odds = (
+            traces.unflatten(1, shape).permute(1, 3, 2, 0).cpu(),
+            self.log_odds[0].cpu(),
+        )
+        logit = (traces[:, 0] + log_odds[:, None, None]).double()
+        chance = logit.sigmoid()
+        mean, spread = chance.mean((1, 2)), chance.std((1, 2))
+        return Draws(
+            mass=mass.view(*shape, -1).cpu(),
+            log_present=F.logsigmoid(logit).logsumexp(2) - log_odds[:, None],
+            log_absent=F.logsigmoid(-logit).logsumexp(2),
+            traces=traces,
+            log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
+            full=full.view(shape).mean(1).cpu() / sweeps,
+            moves=walk.moves.cpu().clone(),
+        )

@@ -1,0 +1,1 @@
+"""Chains over a lumpy background and a signal, for any operator and noise."""

@@ -1,0 +1,251 @@
+"""Metropolis-Hastings steps over lumps and a signal, on any target."""
+
+import math
+import os
+
+import torch
+from torch import Tensor
+
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.mcmc.chains import MOVES, Random, lump_capacity
+from eroc_lightning.mcmc.ladder import Walk
+from eroc_lightning.mcmc.lumps.counts import Direct
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_or_merge
+from eroc_lightning.mcmc.lumps.target import State, Target
+from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
+
+
+def _K(n, d):
+    return float(os.environ.get("K_" + n, d))
+
+
+_BOX_IN_WIDTHS = _K("BOX", 2.6)
+_MELTED = _K("MELT", 5.0)  # a lump's d′² at the hottest power
+_REVERSES = {"birth": "death", "split": "merge"}
+_CANDIDATES = 12
+_VALUES_IN_CACHE = _K("CACHE", 2**19)
+
+
+class LumpWalk(Walk):
+    """Chains on the target's images. They start with no lumps and no signal."""
+
+    def __init__(
+        self, target: Target, lattice: Lattice, grid: Grid, image: Tensor, random: Random
+    ) -> None:
+        self.target, self.lattice, self.grid, self.random = target, lattice, grid, random
+        self.trades = Trades(lattice, grid).to(image.device)
+        self.lumps = lattice.background.mean_count
+        self.hottest = min(1.0, _MELTED / lattice.snr**2)
+        self.sweep_cost = (2.7 * self.lumps + 10) * (target.dimension + 100) * 6e-10
+        self.freedom = 2 * self.lumps + 2
+        self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
+        self.proposal = Proposal(grid, len(target.own))
+        self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=image.device)
+        nodes, none = (
+            image.new_zeros(len(image), lump_capacity(self.lumps)),
+            torch.zeros_like(image),
+        )
+        self.place(nodes, none, none + grid.size, image)
+
+    def place(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> None:
+        """Set the state, and compute its cache afresh."""
+        cache, none = self.target.empty(image), torch.full_like(cell, self.grid.size)
+        bare = State(nodes, torch.zeros_like(count), none, image, cache, cache[:, 0])
+        signs = bare._replace(count=count).alive.float()
+        self.state = State(
+            nodes, count, cell, image, *self.target.changed(bare, nodes, signs, cell)
+        )
+
+    def select(self, chains: Tensor, afresh: bool = False) -> None:
+        self.state = self.state.select(chains)
+        if afresh:  # rounding errors pile up in the cache
+            self.place(*self.state[:4])
+
+    @property
+    def present(self) -> Tensor:
+        return self.state.cell < self.grid.size
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        return self.state.fit + self.target.own[self.state.image, self.state.cell]
+
+    def full(self, cold: int) -> Tensor:
+        return self.state.count[:cold] == self.state.nodes.shape[1]
+
+    def _commit(self, state: State, cache: Tensor, fit: Tensor, accept: Tensor) -> None:
+        state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
+        torch.where(accept, fit, state.fit, out=state.fit)
+
+    def _count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
+        self.moves[0, MOVES.index(kind)] += (accept if among is None else accept & among).sum()
+        self.moves[1, MOVES.index(kind)] += len(accept) if among is None else among.sum()
+
+    def _try(self, kind: str, move: Move, beta: Tensor, log_odds: Tensor) -> None:
+        state, own = self.state, self.target.own
+        cache, fit = self.target.changed(state, move.nodes, move.signs, move.cell)
+        gain, odds = fit - state.fit, move.log_odds
+        if move.cell is not None:
+            gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
+            turn = (move.cell < self.grid.size).float() - self.present.float()
+            odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell] + turn * log_odds
+        accept = self.random.uniform(len(beta)).log() < beta * gain + odds
+        self._commit(state, cache, fit, accept)
+        for slot, node in move.writes:
+            slot = slot.clamp(0, state.nodes.shape[1] - 1)[:, None]
+            state.nodes.scatter_(
+                1, slot, node[:, None].where(accept[:, None], state.nodes.gather(1, slot))
+            )
+        if move.growth is not None:
+            state.count.add_(move.growth * accept)
+        if move.cell is not None:
+            torch.where(accept, move.cell, state.cell, out=state.cell)
+        if move.growth is not None and kind in _REVERSES:
+            self._count(kind, accept, move.growth > 0)
+            self._count(_REVERSES[kind], accept, move.growth < 0)
+        else:
+            self._count(kind, accept)
+
+    def _offsets(self, steps: int, beta: Tensor, least: float, most: float) -> Tensor:
+        """Symmetric jumps (steps, C), from `least` to `most` times a lone lump's deviation."""
+        lattice, uniform = self.lattice, self.random.uniform(3, steps, len(beta))
+        size = (lattice.deviation * least * beta.rsqrt()) * (
+            uniform[0] * math.log(most / least)
+        ).exp()
+        size = (size.clamp_(max=1.5 * lattice.width) / lattice.spacing(0)).clamp_(min=0.75)
+        angle = uniform[1] * (2 * math.pi)
+        return (
+            (size * angle.sin()).round_() * lattice.shape[1] + (size * angle.cos()).round_()
+        ).long()
+
+    def _shift(
+        self, kind: str, slots: Tensor, offsets: Tensor, slack: Tensor, box: Tensor | None = None
+    ) -> None:
+        """Steps that each shift the lumps in `slots` (steps, C, P) by `offsets`, if the fit falls
+        by less than `slack` (steps, C). A jump past an edge wraps round, which keeps it symmetric."""
+        lumps = slots.shape[2]
+        for part in self._blocks(len(self.state.count), self.target.dimension):
+            state, corner = self.state.part(part), None if box is None else box[:, part]
+            signs = slack.new_ones(len(state.count), 2 * lumps)
+            signs[:, :lumps] = -1
+            for slot, offset, allowed in zip(
+                slots[:, part], offsets[:, part], slack[:, part], strict=True
+            ):
+                old = state.nodes.gather(1, slot)
+                new = (old + offset).remainder_(self.lattice.size)
+                nodes = torch.cat([old, new], 1)
+                cache, fit = self.target.changed(state, nodes, signs)
+                accept = state.fit - fit < allowed
+                if corner is not None:
+                    boxes = self._box(nodes, corner)
+                    accept &= (boxes[:, :lumps] == boxes[:, lumps:]).all(1)
+                self._commit(state, cache, fit, accept)
+                state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
+            self._count(kind, accept)
+
+    def _blocks(self, chains: int, values: int) -> list[slice]:
+        """Runs of chains whose `values` each fit in a processor's cache together."""
+        count = max(1, round(chains * values / _VALUES_IN_CACHE)) if self.state.fit.is_cpu else 1
+        size = -(-chains // count)
+        return [slice(start, min(start + size, chains)) for start in range(0, chains, size)]
+
+    def _box(self, nodes: Tensor, corner: Tensor) -> Tensor:
+        side = _BOX_IN_WIDTHS * self.lattice.width / self.lattice.spacing(0)
+        row = ((nodes + 0.5) / self.lattice.shape[1]).floor_()
+        column = (nodes - row.long() * self.lattice.shape[1]) / side
+        return (row / side + corner[0]).floor_() * 1024 + (column + corner[1]).floor_()
+
+    def _slack(self, steps: int, beta: Tensor, possible: Tensor) -> Tensor:
+        return (self.random.uniform(steps, len(beta)).log_() / -beta).where(possible, -math.inf)
+
+    def shift_one(self, steps: int, beta: Tensor) -> None:
+        """The lumps take turns, from one chosen at random."""
+        count = self.state.count
+        turn = (
+            torch.arange(steps, device=beta.device)[:, None]
+            + (self.random.uniform(len(beta)) * count).long()
+        )
+        slots, offsets = (
+            turn % count.clamp(min=1),
+            self._offsets(steps, beta, _K("L1", 1.3), _K("M1", 3.5)),
+        )
+        self._shift(
+            "shift", slots[..., None], offsets[..., None], self._slack(steps, beta, count > 0)
+        )
+
+    def shift_two(self, steps: int, beta: Tensor) -> None:
+        """Two neighbours move oppositely, which hardly changes their sum.
+
+        They are paired within randomly placed boxes and may not leave them, so that every move
+        can be proposed in reverse.
+        """
+        state, corner = self.state, self.random.uniform(2, len(beta), 1)
+        key = self._box(state.nodes, corner) + self.random.uniform(*state.nodes.shape) / 2
+        key, order = key.where(state.alive, math.inf).sort(1)
+        together = (key[:, 1:].floor() == key[:, :-1].floor()) & state.alive[:, 1:]
+        ranks = together.cumsum(1)
+        chosen = (self.random.uniform(len(beta), steps) * ranks[:, -1:]).long()
+        first = torch.searchsorted(ranks, chosen, right=True).clamp_(max=ranks.shape[1] - 1)
+        slots = torch.stack([order.gather(1, first).T, order.gather(1, first + 1).T], 2)
+        offsets = self._offsets(steps, beta, _K("L2", 1.3), _K("M2", 6))
+        slack = self._slack(steps, beta, ranks[:, -1] > 0)
+        self._shift("pair_shift", slots, torch.stack([offsets, -offsets], 2), slack, corner)
+
+    def _signal_alone(self, cell: Tensor, log_odds: Tensor) -> Move:
+        return Move(self.state.nodes[:, :0], self.state.cache[:, :0], log_odds, cell=cell)
+
+    def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
+        random, lattice, chains = self.random, self.lattice, len(beta)
+        self.shift_one(round(_K("S1", 1.6) * self.lumps + 2), beta)
+        self.shift_two(round(_K("S2", 0.8) * self.lumps + 1), beta)
+        for _ in range(round(1 + self.lumps * _K("J", 0.15)) if hot else 1):
+            self._try(
+                "birth",
+                birth_or_death(self.state, lattice, random.uniform(3, chains)),
+                beta,
+                log_odds,
+            )
+            move = split_or_merge(
+                self.state, lattice, random.uniform(3, chains), random.normal(4, chains)
+            )
+            self._try("split", move, beta, log_odds)
+        if hot:
+            for kind in ("exchange", "conversion"):
+                move = self.trades(self.state, random.uniform(6, chains), kind == "exchange")
+                self._try(kind, move, beta, log_odds)
+            for step in (self.proposal.jump, self.proposal.nudge):
+                found = step(self.state.cell, self.state.image, random)
+                self._try("signal", self._signal_alone(*found), beta, log_odds)
+
+    def draw_signal(
+        self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
+    ) -> SignalDraw:
+        blocks = self._blocks(cold, max(self.grid.size // 2, self.target.dimension))
+        found = (
+            self._draw_signal(
+                self.state.part(p), log_odds[p], power, None if mass is None else mass[p]
+            )
+            for p in blocks
+        )
+        return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
+
+    def _draw_signal(
+        self, state: State, log_odds: Tensor, power: float, mass: Tensor | None
+    ) -> SignalDraw:
+        if isinstance(self.target, Direct):  # every cell would cost a step
+            cells, log_weights = self.proposal.candidates(
+                state.cell, state.image, _CANDIDATES, self.random
+            )
+            ratios = self.target.ratios(state, cells)
+        else:
+            cells, log_weights, ratios = None, self.grid.log_prior, self.target.ratios(state)
+        logits = ratios.add_(log_weights) if power == 1 else ratios.mul_(power).add_(log_weights)
+        found = conditional(logits, cells, log_odds, self.grid, self.random, mass)
+        cache, fit = self.target.changed(state, state.nodes[:, :0], state.cache[:, :0], found.cell)
+        for old, new in ((state.cache, cache), (state.fit, fit), (state.cell, found.cell)):
+            old.copy_(new)
+        return found
+
+    def adapt(self, cold: int) -> None:
+        state = self.state.part(slice(cold))
+        self.proposal.adapt(self.target.ratios(state), state.image)

@@ -1,0 +1,82 @@
+"""Backgrounds from the user's generative network."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from eroc_lightning.errors import InputError, SettingError, require_count
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.backgrounds import Background
+
+MAX_LATENTS = 1024
+_BATCH = 256
+
+
+class LatentMap:
+    """b = module(z), from latents (N, size) to images (N, H, W), on the latents' device."""
+
+    def __init__(self, module: nn.Module, size: int) -> None:
+        self.size, self._given, self._copies = size, module, dict[torch.device, nn.Module]()
+
+    def __call__(self, latents: Tensor) -> Tensor:
+        if latents.device not in self._copies:
+            module = copy.deepcopy(self._given).to(latents.device, torch.float32)
+            self._copies[latents.device] = module.eval().requires_grad_(False)
+        images = self._copies[latents.device](latents)
+        return images.squeeze(1) if images.ndim == 4 else images
+
+
+class GeneratorBackground(Background):
+    """b = generator(z), for a torch module that maps `latents` standard normal numbers
+    (N, latents) to images (N, H, W) or (N, 1, H, W). A bound is then that of its images."""
+
+    def __init__(self, generator: nn.Module, latents: int) -> None:
+        require_count(1, latents=latents)
+        if not isinstance(generator, nn.Module):
+            raise SettingError("generator", f"is {generator!r}; give a torch module")
+        if latents > MAX_LATENTS:
+            raise SettingError("latents", f"is {latents}; the limit is {MAX_LATENTS}")
+        self.generator, self.latents, self._map = generator, latents, LatentMap(generator, latents)
+        self.notes = [
+            "The results are those of the generator's images, not of the real ones that it learned from."
+        ]
+
+    def identity(self) -> dict[str, Any]:
+        return {"generator": self.generator, "latents": self.latents}
+
+    def check(self, system: System) -> None:
+        latents = torch.linspace(-1, 1, 2 * self.latents).view(2, -1).requires_grad_()
+        try:
+            with torch.enable_grad():
+                images = self._map(latents)
+                torch.autograd.grad(images.sum(), latents)
+            alone = self._map(latents[:1].detach())
+        except Exception as error:
+            raise InputError(
+                f"task.background.generator failed on latents (2, {self.latents}), or has no "
+                f"gradient ({type(error).__name__}: {error}); check task.background.latents"
+            ) from None
+        if images.shape[1:] != system.shape:
+            raise InputError(
+                f"task.background.generator gives images {tuple(images.shape[1:])}, but "
+                f"task.system.shape is {system.shape}"
+            )
+        if (alone[0] - images[0]).abs().max() > 1e-3 * images.std():
+            raise InputError(
+                "task.background.generator is random beyond its latents, or mixes a batch; make "
+                "each image a function of its own latents"
+            )
+
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        latents = torch.from_numpy(rng.standard_normal((count, self.latents), dtype=np.float32))
+        with torch.no_grad():
+            return torch.cat([self._map(block) for block in latents.split(_BATCH)])
+
+    def latent(self, system: System) -> LatentMap:
+        return self._map
+
+    def __str__(self) -> str:
+        return f"a generator's backgrounds ({self.latents} latents)"
