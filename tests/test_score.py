@@ -105,7 +105,7 @@ def test_a_workbook_reads_like_the_clean_table(tmp_path):
         ("present,rating,Rating\n0,1,2\n", "two columns named rating"),
         ("present,rating,comment\n1,0,53,\n", "row 2: 4 cells under 3 headings"),
         ("present,rating\n1,80%\n0,60\n", "row 3, column rating: other cells are percentages"),
-        ("truth,score\n0,1\n", "no header with columns present and rating"),
+        ("sick,mark\n0,1\n", "no header with columns present and rating .*found: sick, mark"),
         (HEADER, "no rows"),
         ("", "no header"),
     ],
@@ -118,7 +118,8 @@ def test_a_doubtful_table_is_refused_with_its_row_and_column(tmp_path, text, mes
 
 def test_observers_of_different_cases_are_not_paired(tmp_path):
     lines = (DATA / f"{TABLES[0]}.csv").read_text().splitlines()
-    (tmp_path / "t.csv").write_text("\n".join(lines[:-1]))
+    last = lines[-1].split(",")[0] + ","
+    (tmp_path / "t.csv").write_text("\n".join(lines).replace(last, last + "other "))
     results = compare(read_ratings(tmp_path / "t.csv")[0])
     assert results["covariance"][0][1] == 0 and not results["differences"][0]["paired"]
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eroc_lightning.analysis.areas import area
-from eroc_lightning.analysis.covariance import Areas, estimate
+from eroc_lightning.analysis.covariance import Areas, design_effect_of_ranks, estimate
 from eroc_lightning.analysis.intervals import bounded_interval
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import ROUNDING, contrast, critical_value, finite, interval
@@ -124,7 +124,8 @@ def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[s
         effect = variance / float(areas.independent[i]) if entry["se"] else None
         entry |= {"groups": int(areas.shared[i, i]), "df": df, "design_effect": effect}
         # The independent cases that these are worth: no fewer than the groups, nor more than all.
-        counts = (counts / (effect or math.inf)).clip(areas.effective[i], counts)
+        worst = max(effect, design_effect_of_ranks(table)) if effect else math.inf
+        counts = (counts / worst).clip(areas.effective[i], counts)
     if worth.min() >= 0 and worth.max() <= 1 and entry["se"] is not None:
         fewer = float(counts.min())
         entry["ci"] = bounded_interval(value, entry["se"] ** 2, float(z), fewer, worth.min() == 1)

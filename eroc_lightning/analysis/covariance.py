@@ -53,6 +53,19 @@ def estimate(ratings: Mapping[str, Ratings]) -> Areas:
     return Areas(value, covariance, shared.astype(int), independent, effective, df)
 
 
+def design_effect_of_ranks(table: Ratings) -> float:
+    """The clustered variance over the independent one, were the classes shifted to overlap.
+
+    Near an area of 1, few cases add to the variance, and they understate how alike a group is.
+    """
+    rank = np.empty(len(table.rating))
+    for own in (table.present, ~table.present):
+        rank[own] = placements(table.rating[own], table.rating[own], np.ones(own.sum()))[1]
+    overlapping = estimate({"": replace(table, rating=rank, utility=np.ones(len(rank)))})
+    independent = overlapping.independent[0]
+    return float(overlapping.covariance[0, 0] / independent) if independent > 0 else 0.0
+
+
 def with_groups(tables: Sequence[Ratings]) -> list[Ratings]:
     """If only some observers have groups, the others take theirs, case by case."""
     known = [(table.case, table.group) for table in tables if table.group is not None]
