@@ -35,6 +35,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--margin", type=float, help="test non-inferiority: the loss of area that is tolerated")
     add("--reference", metavar="NAME", help="what --margin tests against (default: the first)")
     table_options.add_options(parser, "results.json, the curves and their plots")
+    # Abbreviations that scripts may use, which --column and --reference would make ambiguous.
+    add("--c", "--co", dest="confidence", type=float, help=argparse.SUPPRESS)
+    add("--r", dest="radius", type=float, help=argparse.SUPPRESS)
     return parser
 
 

@@ -90,11 +90,6 @@ def _without_cases(table: Table, count: int, design: Design) -> None:
         )
     if count > 1:
         table.notes.append("There is no case column, so the observers cannot be paired.")
-    if any(name.startswith("?") for name in table.header):
-        table.notes.append(
-            "With no case column, every row counts as an independent case. If an unused column "
-            "names cases, readers or patients, give --column ROLE=HEADING."
-        )
 
 
 def _groups(table: Table) -> np.ndarray:

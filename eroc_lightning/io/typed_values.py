@@ -21,7 +21,7 @@ _SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
 def flags(table: Table, column: str) -> np.ndarray:
     cells, meaning = table.columns[column], {}
     for cell in dict.fromkeys(cells):
-        word = re.sub(r"[.,]0+$", "", clean(cell).casefold())
+        word = re.sub(r"([.,]0+)?(e[+-]0+)?$", "", clean(cell).casefold())
         if word not in _YES | _NO:
             found = f"{cell[:40]!r} is neither yes nor no" if word else "the value is missing"
             raise table.error(cells.index(cell), column, f"{found}; write 1 or 0")

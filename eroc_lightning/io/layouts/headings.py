@@ -91,6 +91,11 @@ class Headings:
 def note_unused(table: Table, used: Sequence[str] = ()) -> None:
     if unused := [name[1:] for name in table.header if name[:1] == "?" and name not in used]:
         table.notes.append(f"Columns not used: {', '.join(unused)}.")
+        if not {"case", "group"} & set(table.columns):
+            table.notes.append(
+                "With no case column, every row counts as an independent case. If an unused column "
+                "names cases, readers or patients, give --column ROLE=HEADING."
+            )
 
 
 def _is_ours(name: str) -> bool:

@@ -4,7 +4,7 @@ A row whose reader is -1 or "truth" gives a case's truth as its score.
 """
 
 import re
-from collections.abc import Callable
+from collections import Counter
 from itertools import takewhile
 
 from eroc_lightning.errors import InputError
@@ -26,8 +26,8 @@ def read(source: Source) -> Table | None:
     table, rows = found
     table.header, table.headings = list(COLUMNS), []
     fill(table, rows, bool)
-    for column in COLUMNS[:3]:  # as in iMRMC, "reader 1" and "reader1" are one reader
-        _respell(table, column, lambda cell: "".join(clean(cell).split()))
+    for column in COLUMNS[:3]:
+        table.columns[column] = _respelled(table.columns[column])
     if not take_truth(table):
         raise InputError(
             f"{table.path} has no rows of truth after BEGIN DATA; add one such as -1,CASE,truth,0 "
@@ -65,6 +65,7 @@ def add_truth(table: Table, truth: Table, present: list[bool]) -> None:
     for cell in dict.fromkeys(cells):
         if (case := clean(cell)) not in known:
             problem = f"{case!r} has no truth; add it, or correct the name"
+            problem = problem if case else "the name is missing; fill it in"
             raise table.error(cells.index(cell), "case", problem)
         labels[cell] = "1" if known[case] else "0"
     table.columns["present"] = [labels[cell] for cell in cells]
@@ -84,9 +85,12 @@ def _first_width(source: Source, part: str) -> int:
         return 0
 
 
-def _respell(table: Table, column: str, spell: Callable[[str], str]) -> None:
-    spelling = {cell: spell(cell) for cell in set(table.columns[column])}
-    table.columns[column] = [spelling[cell] for cell in table.columns[column]]
+def _respelled(cells: list[str]) -> list[str]:
+    """Spaces do not tell names apart: "reader 1" is "reader1". The commoner spelling stays."""
+    usual: dict[str, str] = {}
+    commonest_first = (cell for cell, _ in Counter(cells).most_common())
+    spelling = {c: usual.setdefault("".join(clean(c).split()), c) for c in commonest_first}
+    return [spelling[cell] for cell in cells]
 
 
 def _check_counts(source: Source, part: str, table: Table) -> None:
@@ -96,7 +100,6 @@ def _check_counts(source: Source, part: str, table: Table) -> None:
     found |= {"NR": len(set(table.columns["reader"])), "NM": len(set(table.columns["modality"]))}
     rows = (row for _, row in source.head(part))
     for row in takewhile(lambda row: not _begins(list(map(column_name, row))), rows):
-        if (line := _COUNT.fullmatch(clean(" ".join(row)))) and (
-            count := found[line[1].upper()]
-        ) != int(line[2]):
+        line = _COUNT.fullmatch(clean(" ".join(row)))
+        if line and (count := found[line[1].upper()]) != int(line[2]):
             table.notes.append(f"The file says {line[1]}: {line[2]}, but its ratings have {count}.")
