@@ -56,8 +56,8 @@ def size_study(
         enough = _first(lambda r: power_of(r, _MOST_CASES), power, readers, _MOST_READERS)
         remedy = f"it takes {enough} readers or more" if enough else "the effect is too small"
         notes.append(f"No number of cases gives a power of {power:g}; {remedy}.")
-    elif min(pilot.by_class(cases)) < 20:
-        notes.append("With under 20 cases in a class, the predicted power is rough.")
+    elif min(pilot.absent, pilot.present, *pilot.by_class(cases)) < 20:
+        notes.append("With under 20 cases in a class, in pilot or plan, the power is rough.")
     centre = cases or 4 * pilot.cases
     counts = sorted({max(round(centre * 2 ** (k / 4)), pilot.fewest) for k in range(-12, 9)})
     panels = sorted({max(readers + more, 2) for more in (-2, -1, 0, 1, 2, 4, 8)})
