@@ -60,8 +60,8 @@ trainer: # steps are mini-batches
 sampler:
   kind: auto # or fast, plain
   chains: 4
-  burn_in: 60 # sweeps of the first round
-  sweeps: 60
+  burn_in: 120 # sweeps of the first round
+  sweeps: 80
   retries: 6 # longer rounds, on the images in doubt
   tolerance: null # of the area's Monte Carlo error; null: 0.08 / √images
   budget: null # nominal seconds an image; null: 0.25, or 0.8 in Poisson noise or for a generator

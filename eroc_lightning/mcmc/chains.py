@@ -34,6 +34,8 @@ class Draws(NamedTuple):
     log_lambda_error: Tensor
     full: Tensor
     moves: Tensor
+    fits: Tensor | None = None
+    """The log-likelihood (N, J, draws), where the chains keep it."""
 
 
 class Checks(NamedTuple):

@@ -41,6 +41,9 @@ class Walk(ABC):
     """About how many numbers the data fix, which spaces the rungs."""
     sweep_cost: float
     """About the seconds that one chain's sweep takes on two cores."""
+    full_batch: int
+    """How many chains make a step's arithmetic outweigh its overhead."""
+    counting = False
     needs_rungs = False
     """Whether annealed chains could all miss the same mode, and so agree on a wrong answer."""
 
@@ -70,6 +73,11 @@ class Walk(ABC):
     def adapt(self, cold: int) -> None:
         """Tune the proposals to the first chains. It is never called during collection."""
 
+    def count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
+        if self.counting:
+            among = torch.ones_like(accept) if among is None else among
+            self.moves[:, MOVES.index(kind)] += torch.stack([(accept & among).sum(), among.sum()])
+
     def full(self, cold: int) -> Tensor:
         """Which of the first chains have run out of room."""
         return torch.zeros_like(self.present[:cold])
@@ -81,7 +89,7 @@ class Ladder:
     def __init__(self, walk: Walk, images: int, chains: int) -> None:
         self.walk, self.chains, self.powers = walk, chains, [1.0]
         self.log_odds = walk.grid.log_prior.new_zeros(1, images)
-        self.swaps = 0
+        self.families, self.swaps = chains, 0
         self._spread()
 
     @property
@@ -99,12 +107,13 @@ class Ladder:
         )
         return [math.exp(-span * rung / max(steps, 1)) for rung in range(steps + 1)]
 
-    def narrow(self, images: Tensor, tempered: bool) -> None:
-        """Go on with some of the images. New rungs start as copies of the cold one."""
-        order = torch.arange(len(self.beta), device=images.device).view(
-            len(self.powers), -1, self.chains
-        )
-        order, self.log_odds = order[:, images], self.log_odds[:, images]
+    def narrow(self, images: Tensor, tempered: bool, copies: int = 1) -> None:
+        """Go on with some of the images, and with `copies` of each of the first chains, whose
+        draws are pooled. New rungs start as copies of the cold one."""
+        order = torch.arange(len(self.beta), device=images.device)
+        order = order.view(len(self.powers), -1, self.families, self.chains // self.families)
+        order = order[:, images][..., torch.arange(copies, device=images.device) % order.shape[3]].flatten(2)
+        self.log_odds, self.chains = self.log_odds[:, images], self.families * copies
         if tempered and len(self.powers) == 1:
             self.powers = self.tempered_powers()
             order = order.expand(len(self.powers), -1, -1)
@@ -123,8 +132,7 @@ class Ladder:
         gain += (log_odds - log_odds[partner]) * (present[partner] - present)
         accept = walk.random.uniform(len(own))[own.minimum(partner)].log() < gain
         walk.select(partner.where(accept, own))
-        offered = partner != own
-        walk.moves[:, MOVES.index("swap")] += torch.stack([(accept & offered).sum(), offered.sum()])
+        walk.count("swap", accept, partner != own)
 
     def sweep(self, mass: Tensor | None = None) -> SignalDraw:
         log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
@@ -141,7 +149,7 @@ class Ladder:
             if index % max(1, sweeps // 4) == 0 and index:
                 self.walk.adapt(self.cold)
             self.walk.move(self.beta * power, even, hot=True)
-            if index % 2:
+            if index % 4 == 3:
                 self.walk.draw_signal(self.cold, even, power, None)
 
     def tune(self, sweeps: int) -> None:
@@ -162,23 +170,28 @@ class Ladder:
         walk, shape = self.walk, (self.log_odds.shape[1], self.chains)
         mass, full = self.beta.new_zeros(self.cold, walk.grid.size), self.beta.new_zeros(self.cold)
         traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
+        fits = mass.new_empty(sweeps, self.cold)
         walk.moves.zero_()
         for index in sweeping("sampling", sweeps):
+            walk.counting = index % 8 < 2  # a fair sample of the rates, at a fraction of the cost
             _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass)
             full += walk.full(self.cold)
+            fits[index] = walk.log_likelihood[: self.cold]
         traces, log_odds = (
             traces.unflatten(1, shape).permute(1, 3, 2, 0).cpu(),
             self.log_odds[0].cpu(),
         )
         logit = (traces[:, 0] + log_odds[:, None, None]).double()
-        chance = logit.sigmoid()
+        chance, by_family = logit.sigmoid(), logit.reshape(shape[0], self.families, -1)
         mean, spread = chance.mean((1, 2)), chance.std((1, 2))
+        walk.counting = False
         return Draws(
-            mass=mass.view(*shape, -1).cpu(),
-            log_present=F.logsigmoid(logit).logsumexp(2) - log_odds[:, None],
-            log_absent=F.logsigmoid(-logit).logsumexp(2),
+            mass=mass.view(shape[0], self.families, -1, walk.grid.size).sum(2).cpu(),
+            log_present=F.logsigmoid(by_family).logsumexp(2) - log_odds[:, None],
+            log_absent=F.logsigmoid(-by_family).logsumexp(2),
             traces=traces,
             log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
             full=full.view(shape).mean(1).cpu() / sweeps,
             moves=walk.moves.cpu().clone(),
+            fits=fits.T.unflatten(0, shape).cpu(),
         )

@@ -61,6 +61,7 @@ class LatentWalk(Walk):
         self._linearise(len(image))
         self._evaluate_state()
         self.hottest = min(1.0, 4 / self.curvature.amax(1).median().item())
+        self.full_batch = 32
         self.freedom = (self.curvature / (1 + self.curvature)).sum(1).median().item() + 1
         self.sweep_cost = 2e-8 * _LEAPFROGS * math.prod(task.system.shape) + 2e-5
 
@@ -130,8 +131,7 @@ class LatentWalk(Walk):
             setattr(
                 self, name, new.where(accept.view(-1, *[1] * (new.ndim - 1)), getattr(self, name))
             )
-        self.moves[0, MOVES.index(kind)] += accept.sum()
-        self.moves[1, MOVES.index(kind)] += len(accept)
+        self.count(kind, accept)
 
     def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
         power, random = beta[:, None], self.random

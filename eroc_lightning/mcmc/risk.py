@@ -51,6 +51,15 @@ class Risk:
         if_absent = torch.stack(above).var(0, correction=0)
         return (chains - 1) * (chance * torch.cat(if_present) + (1 - chance) * if_absent)
 
+    def disagreement(self, images: Tensor, sampled: Sampled) -> Tensor:
+        """The range (n) of an image's contribution, if each chain's Λ were taken alone."""
+        alone, expected = sampled.log_present - sampled.log_absent, self.expected[images]
+        ends = [self._placements(end, expected) for end in (alone.amin(1), alone.amax(1))]
+        below, above = ((high - low).abs() for low, high in zip(*ends, strict=True))
+        return (below * expected.abs() * alone.amax(1).sigmoid()).maximum(
+            above * (-alone.amin(1)).sigmoid()
+        )
+
     def _placements(self, log_lambda: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """The share of absent images below each rating, and the utility of present ones above."""
         everyone = torch.cat([self.log_lambda, _STAND_INS])

@@ -20,6 +20,7 @@ def _K(n, d):
 
 R_HAT_LIMIT = 1.1
 LOG_LAMBDA_TOLERANCE = 0.25
+_DOUBT_LEFT = 0.01
 SETTLED = 0.025
 """An image whose contribution to the area, of order 1, is known this well needs no more."""
 
@@ -84,6 +85,8 @@ def _worth_more(checks: Checks, images: Tensor, variance: float) -> Tensor:
     # A round has about four times the samples of the last. A margin spares one more round.
     needed = int((0.6 * risk[order].cumsum(0) < excess).sum()) + 1 if excess > 0 else 0
     useful = int((risk > variance / 8).sum())
+    if excess <= 0 and (~(checks.doubt <= 1)).double().mean() <= _DOUBT_LEFT:
+        return order[:0]  # a round on a few images takes almost as long as one on many
     return order[: max(min(needed, useful), int(doubtful.sum()))]
 
 
@@ -99,5 +102,11 @@ def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
     )
     sampled = Sampled(draws.mass, draws.log_present, draws.log_absent, draws.moves, checks)
     checks.risk.copy_(risk.update(images, sampled))
-    doubt.copy_(doubt.minimum(checks.risk.sqrt() / SETTLED))
+    if draws.fits is not None:
+        # Chains that fit the image unequally are not yet at home, and their agreement means little.
+        astray = (r_hat(draws.fits) - 1) / _K("FIT", 0.5)
+        matters = (checks.risk.sqrt() / SETTLED).maximum(
+            risk.disagreement(images, sampled) / (4 * SETTLED)
+        )
+        doubt.copy_(doubt.minimum(matters.maximum(astray)))
     return sampled

@@ -50,8 +50,8 @@ class Sampler:
 
     kind: str = "auto"
     chains: int = 4
-    burn_in: int = 60
-    sweeps: int = 60
+    burn_in: int = 120
+    sweeps: int = 80
     retries: int = 6
     signal_step: float | None = None
     compile: bool | None = None
@@ -154,7 +154,11 @@ class Sampler:
         work = 2.3 * count if self.method(task) == "plain" else self.budget_for(task) * count
         deadline = start + (self.max_seconds or math.inf) * len(data) / total
         limits = Limits(self.tolerance_for(total) ** 2 * total / 4, work, self.retries, deadline)
-        with torch.no_grad():
+        with (
+            torch.set_grad_enabled(False)
+            if self.method(task) == "latent"
+            else torch.inference_mode()
+        ):
             schedule = self._schedule(task, data.to(device), Random(generator, device))
             sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
         if path:

@@ -23,18 +23,18 @@ class Tempering(Schedule):
 
     def __init__(self, ladder: Ladder, burn_in: int, sweeps: int) -> None:
         self.ladder, self.burn_in, self.sweeps = ladder, burn_in, sweeps
-        self.first_tempered = int(_K("FIRST", 0 if ladder.walk.needs_rungs else 2))
+        self.first_tempered = int(_K("FIRST", 0 if ladder.walk.needs_rungs else 1))
         self.rungs = len(ladder.tempered_powers())
 
     def _length(self, level: int) -> int:
         tempered = level - self.first_tempered
-        return 4**level if tempered < 0 else (3 if self.first_tempered else 1) * 3**tempered
+        return 4**level if tempered < 0 else 3**tempered
 
     def cost(self, level: int) -> float:
         rungs = self.rungs if level >= self.first_tempered else 1
         sweeps = (self.sweeps + self.burn_in / 3) * self._length(level) * rungs
         return (
-            self.ladder.chains
+            self.ladder.families
             * self.ladder.walk.sweep_cost
             * (sweeps + self.burn_in * (level == 0))
         )
@@ -43,9 +43,15 @@ class Tempering(Schedule):
         ladder, cooling = self.ladder, 2 * self.burn_in // 3
         if level == 0:
             ladder.anneal(cooling)
-        ladder.narrow(kept.to(ladder.beta.device), tempered=level >= self.first_tempered)
-        ladder.tune((self.burn_in - cooling) * self._length(level))
-        return ladder.collect(self.sweeps * self._length(level))
+        tempered, length, copies = level >= self.first_tempered, self._length(level), 1
+        if level > 0:
+            # A small batch is no faster than a full one, so it takes more chains, and fewer sweeps.
+            chains = len(kept) * ladder.families * (self.rungs if tempered else 1)
+            copies = max(1, min(ladder.walk.full_batch // chains, 4 * length))
+            length = max(length / copies, length**0.4)
+        ladder.narrow(kept.to(ladder.beta.device), tempered, copies)
+        ladder.tune(round((self.burn_in - cooling) * length))
+        return ladder.collect(round(self.sweeps * length))
 
 
 class Restarting(Schedule):

@@ -1,5 +1,6 @@
 """Draws of the hypothesis and θ, given the background. A cell past the last means no signal."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import Random
+
+_BITS = 1 / math.log(2)  # exp2 is several times as fast as exp on some processors
 
 
 class SignalDraw(NamedTuple):
@@ -39,7 +42,7 @@ def conditional(
     weights for the `cells` (C, K).
     """
     peak, uniform = logits.amax(1, keepdim=True), random.uniform(3, len(logits))
-    weight = logits.sub_(peak).clamp_(min=-40).exp_()
+    weight = torch.add(peak * -_BITS, logits, alpha=_BITS, out=logits).clamp_(min=-58).exp2_()
     rows = torch.arange(len(weight), device=weight.device)
     if cells is None:
         # Choosing a line of the grid and then a column avoids a running sum over every cell.

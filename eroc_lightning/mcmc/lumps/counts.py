@@ -1,7 +1,5 @@
 """Lumps in noise that is not Gaussian, by the likelihood of the data themselves."""
 
-import math
-
 import numpy as np
 import scipy.linalg
 import torch
@@ -22,6 +20,8 @@ _VALUES_AT_ONCE = 2**19
 
 class Direct(Tabulated):
     """The cache is the noiseless data, and the noise gives their log-likelihood. Any noise."""
+
+    most_cells = 16  # each costs as much as a step
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
         super().__init__()
@@ -73,7 +73,7 @@ class PoissonNodes(Direct):
     """Σ counts · log rate − Σ rate, with the smooth log rate interpolated from a few data.
 
     Those lie on chosen rows and columns, as few as keep the error within tolerance on draws from
-    the task. The cache holds the noiseless data there, and last their sum over all the data.
+    the task. The cache holds the noiseless data there, and last the excess of their sum.
     """
 
     from_rows: Tensor
@@ -123,11 +123,14 @@ class PoissonNodes(Direct):
         self.scale = self.floor * self.exposure / counts.mean((1, 2)).clamp(min=1e-6)
         self.total = self.data.sum((1, 2)) * self.exposure
 
+    def empty(self, image: Tensor) -> Tensor:
+        return torch.nn.functional.pad(-self.total[image, None], (self.dimension - 1, 0))
+
     def fit(self, cache: Tensor, image: Tensor) -> Tensor:
         scale = self.scale[image, None, None]
-        logs = (cache[..., :-1] + 1).mul_(scale).clamp_(min=math.exp(-60)).log_()
+        logs = torch.addcmul(scale - 1, cache[..., :-1], scale).clamp_(min=1e-7 - 1).log1p_()
         weighted = logs.mul_(self.weights.index_select(0, image)[:, None]).sum(2)
-        return weighted + (self.total[image, None] - cache[..., -1])
+        return weighted - cache[..., -1]
 
 
 def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:

@@ -52,6 +52,7 @@ def _enough(energies: Tensor, allowed: float) -> int:
 class Features(Tabulated):
     """The cache is Σ φ − y, the features of the fitted image less those of the data."""
 
+    most_cells = 2500
     to_features: Tensor
     along_y: Tensor
     along_x: Tensor
@@ -93,7 +94,7 @@ class Features(Tabulated):
             part.flip(-1) for part in torch.linalg.eigh(signals.T @ signals / len(signals))
         )
         self.shared = _enough(
-            energies.clamp(min=1e-300), (_ERROR / task.signal.typical_amplitude) ** 2
+            energies.clamp(min=1e-300), (2.5 * _ERROR / task.signal.typical_amplitude) ** 2
         )
         signals = F.pad(signals @ turn[:, : self.shared], (0, count - self.shared))
         of_lumps = (of_lumps @ turn).view(len(along_y), len(along_x), count)
@@ -131,6 +132,10 @@ class Features(Tabulated):
 
     def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         residual = self.without_signal(state)[:, : self.shared]
+        if cells is not None:
+            rows = self.table[:, : self.shared].index_select(0, self.place[cells].flatten())
+            overlap = (rows.unflatten(0, cells.shape) * residual[:, None]).sum(2)
+            return self.alone[state.image[:, None], cells] - overlap * self.amplitude[cells]
         alone = self.alone.index_select(0, state.image)
         if alone.shape[1] == self.coupling.shape[1]:  # one amplitude
             return alone.addmm_(residual * self.amplitude[0], self.coupling)

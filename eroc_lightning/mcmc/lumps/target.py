@@ -39,6 +39,8 @@ class Target(nn.Module, ABC):
     """(N, cells + 1): what depends on the signal alone."""
     dimension: int
     """The length of a chain's cache, which sets the cost of a step."""
+    most_cells = 2**30
+    """Over a larger grid, θ is chosen among a few candidates, not summed over."""
 
     @abstractmethod
     def load(self, data: Tensor) -> None:

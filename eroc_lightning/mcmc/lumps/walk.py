@@ -9,7 +9,6 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import MOVES, Random, lump_capacity
 from eroc_lightning.mcmc.ladder import Walk
-from eroc_lightning.mcmc.lumps.counts import Direct
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_or_merge
 from eroc_lightning.mcmc.lumps.target import State, Target
@@ -21,10 +20,11 @@ def _K(n, d):
 
 
 _BOX_IN_WIDTHS = _K("BOX", 2.6)
-_MELTED = _K("MELT", 5.0)  # a lump's d′² at the hottest power
+_MELTED = _K("MELT", 10.0)  # a lump's d′² at the hottest power
 _REVERSES = {"birth": "death", "split": "merge"}
-_CANDIDATES = 12
-_VALUES_IN_CACHE = _K("CACHE", 2**19)
+_JUMPS = 512
+_CANDIDATES = 16
+_VALUES_IN_CACHE = _K("CACHE", 2**20)
 
 
 class LumpWalk(Walk):
@@ -38,8 +38,15 @@ class LumpWalk(Walk):
         self.lumps = lattice.background.mean_count
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
         self.sweep_cost = (2.7 * self.lumps + 10) * (target.dimension + 100) * 6e-10
+        self.tilings = [self._tiling(k / 3).to(image.device) for k in range(3)]
+        self.turn = False
+        self.full_batch = 400_000 // (target.dimension + 60)
         self.freedom = 2 * self.lumps + 2
         self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
+        self.jumps = (
+            self._bank(_K("L1", 1.3), _K("M1", 3.5)),
+            self._bank(_K("L2", 1.3), _K("M2", 6)),
+        )
         self.proposal = Proposal(grid, len(target.own))
         self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=image.device)
         nodes, none = (
@@ -77,10 +84,6 @@ class LumpWalk(Walk):
         state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
         torch.where(accept, fit, state.fit, out=state.fit)
 
-    def _count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
-        self.moves[0, MOVES.index(kind)] += (accept if among is None else accept & among).sum()
-        self.moves[1, MOVES.index(kind)] += len(accept) if among is None else among.sum()
-
     def _try(self, kind: str, move: Move, beta: Tensor, log_odds: Tensor) -> None:
         state, own = self.state, self.target.own
         cache, fit = self.target.changed(state, move.nodes, move.signs, move.cell)
@@ -100,23 +103,29 @@ class LumpWalk(Walk):
             state.count.add_(move.growth * accept)
         if move.cell is not None:
             torch.where(accept, move.cell, state.cell, out=state.cell)
-        if move.growth is not None and kind in _REVERSES:
-            self._count(kind, accept, move.growth > 0)
-            self._count(_REVERSES[kind], accept, move.growth < 0)
+        if self.counting and move.growth is not None and kind in _REVERSES:
+            self.count(kind, accept, move.growth > 0)
+            self.count(_REVERSES[kind], accept, move.growth < 0)
         else:
-            self._count(kind, accept)
+            self.count(kind, accept)
 
-    def _offsets(self, steps: int, beta: Tensor, least: float, most: float) -> Tensor:
-        """Symmetric jumps (steps, C), from `least` to `most` times a lone lump's deviation."""
-        lattice, uniform = self.lattice, self.random.uniform(3, steps, len(beta))
-        size = (lattice.deviation * least * beta.rsqrt()) * (
-            uniform[0] * math.log(most / least)
-        ).exp()
-        size = (size.clamp_(max=1.5 * lattice.width) / lattice.spacing(0)).clamp_(min=0.75)
-        angle = uniform[1] * (2 * math.pi)
-        return (
-            (size * angle.sin()).round_() * lattice.shape[1] + (size * angle.cos()).round_()
-        ).long()
+    def _bank(self, least: float, most: float) -> Tensor:
+        """Jumps (powers, _JUMPS), from `least` to `most` times a lone lump's deviation at the
+        powers 2^(−k/2). Each jump's opposite is there too, so a random one is symmetric."""
+        lattice, index = self.lattice, torch.arange(_JUMPS // 2) + 0.5
+        widening = 2 ** (torch.arange(2 - 2 * math.log2(self.hottest))[:, None] / 4)
+        size = lattice.deviation * least * (most / least) ** (index / len(index)) * widening
+        size = (size.clamp(max=1.5 * lattice.width) / lattice.spacing(0)).clamp(min=0.75)
+        angle = index * math.pi * (3 - math.sqrt(5))
+        jumps = (size * angle.sin()).round().long() * lattice.shape[1] + (
+            size * angle.cos()
+        ).round().long()
+        return torch.cat([jumps, -jumps], 1).to(self.log_prior.device)
+
+    def _offsets(self, steps: int, beta: Tensor, bank: Tensor) -> Tensor:
+        row = (beta.log2() * -2).round_().clamp_(0, len(bank) - 1).long() * _JUMPS
+        index = (self.random.uniform(steps, len(beta)) * _JUMPS).long().add_(row)
+        return bank.view(-1).index_select(0, index.view(-1)).view_as(index)
 
     def _shift(
         self, kind: str, slots: Tensor, offsets: Tensor, slack: Tensor, box: Tensor | None = None
@@ -125,7 +134,7 @@ class LumpWalk(Walk):
         by less than `slack` (steps, C). A jump past an edge wraps round, which keeps it symmetric."""
         lumps = slots.shape[2]
         for part in self._blocks(len(self.state.count), self.target.dimension):
-            state, corner = self.state.part(part), None if box is None else box[:, part]
+            state = self.state.part(part)
             signs = slack.new_ones(len(state.count), 2 * lumps)
             signs[:, :lumps] = -1
             for slot, offset, allowed in zip(
@@ -136,12 +145,12 @@ class LumpWalk(Walk):
                 nodes = torch.cat([old, new], 1)
                 cache, fit = self.target.changed(state, nodes, signs)
                 accept = state.fit - fit < allowed
-                if corner is not None:
-                    boxes = self._box(nodes, corner)
+                if box is not None:
+                    boxes = self._box(nodes, box)
                     accept &= (boxes[:, :lumps] == boxes[:, lumps:]).all(1)
                 self._commit(state, cache, fit, accept)
                 state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
-            self._count(kind, accept)
+            self.count(kind, accept)
 
     def _blocks(self, chains: int, values: int) -> list[slice]:
         """Runs of chains whose `values` each fit in a processor's cache together."""
@@ -149,11 +158,16 @@ class LumpWalk(Walk):
         size = -(-chains // count)
         return [slice(start, min(start + size, chains)) for start in range(0, chains, size)]
 
-    def _box(self, nodes: Tensor, corner: Tensor) -> Tensor:
-        side = _BOX_IN_WIDTHS * self.lattice.width / self.lattice.spacing(0)
-        row = ((nodes + 0.5) / self.lattice.shape[1]).floor_()
-        column = (nodes - row.long() * self.lattice.shape[1]) / side
-        return (row / side + corner[0]).floor_() * 1024 + (column + corner[1]).floor_()
+    def _box(self, nodes: Tensor, boxes: Tensor) -> Tensor:
+        return boxes.index_select(0, nodes.flatten()).view_as(nodes)
+
+    def _tiling(self, shift: float) -> Tensor:
+        """The number of each node's box, for boxes moved diagonally by a share of their side."""
+        row, column = (
+            (self.lattice.centres(a) / (_BOX_IN_WIDTHS * self.lattice.width) + shift).int()
+            for a in (0, 1)
+        )
+        return (row[:, None] * (column[-1] + 1) + column).flatten()
 
     def _slack(self, steps: int, beta: Tensor, possible: Tensor) -> Tensor:
         return (self.random.uniform(steps, len(beta)).log_() / -beta).where(possible, -math.inf)
@@ -167,7 +181,7 @@ class LumpWalk(Walk):
         )
         slots, offsets = (
             turn % count.clamp(min=1),
-            self._offsets(steps, beta, _K("L1", 1.3), _K("M1", 3.5)),
+            self._offsets(steps, beta, self.jumps[0]),
         )
         self._shift(
             "shift", slots[..., None], offsets[..., None], self._slack(steps, beta, count > 0)
@@ -176,20 +190,22 @@ class LumpWalk(Walk):
     def shift_two(self, steps: int, beta: Tensor) -> None:
         """Two neighbours move oppositely, which hardly changes their sum.
 
-        They are paired within randomly placed boxes and may not leave them, so that every move
+        They are paired within boxes, which move from sweep to sweep, and may not leave them, so that every move
         can be proposed in reverse.
         """
-        state, corner = self.state, self.random.uniform(2, len(beta), 1)
-        key = self._box(state.nodes, corner) + self.random.uniform(*state.nodes.shape) / 2
+        state, self.tilings = self.state, self.tilings[1:] + self.tilings[:1]
+        key = self._box(state.nodes, self.tilings[0]) + self.random.uniform(*state.nodes.shape) / 2
         key, order = key.where(state.alive, math.inf).sort(1)
         together = (key[:, 1:].floor() == key[:, :-1].floor()) & state.alive[:, 1:]
         ranks = together.cumsum(1)
         chosen = (self.random.uniform(len(beta), steps) * ranks[:, -1:]).long()
         first = torch.searchsorted(ranks, chosen, right=True).clamp_(max=ranks.shape[1] - 1)
         slots = torch.stack([order.gather(1, first).T, order.gather(1, first + 1).T], 2)
-        offsets = self._offsets(steps, beta, _K("L2", 1.3), _K("M2", 6))
+        offsets = self._offsets(steps, beta, self.jumps[1])
         slack = self._slack(steps, beta, ranks[:, -1] > 0)
-        self._shift("pair_shift", slots, torch.stack([offsets, -offsets], 2), slack, corner)
+        self._shift(
+            "pair_shift", slots, torch.stack([offsets, -offsets], 2), slack, self.tilings[0]
+        )
 
     def _signal_alone(self, cell: Tensor, log_odds: Tensor) -> Move:
         return Move(self.state.nodes[:, :0], self.state.cache[:, :0], log_odds, cell=cell)
@@ -210,12 +226,12 @@ class LumpWalk(Walk):
             )
             self._try("split", move, beta, log_odds)
         if hot:
-            for kind in ("exchange", "conversion"):
-                move = self.trades(self.state, random.uniform(6, chains), kind == "exchange")
-                self._try(kind, move, beta, log_odds)
-            for step in (self.proposal.jump, self.proposal.nudge):
-                found = step(self.state.cell, self.state.image, random)
-                self._try("signal", self._signal_alone(*found), beta, log_odds)
+            self.turn = not self.turn
+            move = self.trades(self.state, random.uniform(6, chains), exchange=self.turn)
+            self._try("exchange" if self.turn else "conversion", move, beta, log_odds)
+            step = self.proposal.nudge if self.turn else self.proposal.jump
+            found = step(self.state.cell, self.state.image, random)
+            self._try("signal", self._signal_alone(*found), beta, log_odds)
 
     def draw_signal(
         self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
@@ -232,7 +248,7 @@ class LumpWalk(Walk):
     def _draw_signal(
         self, state: State, log_odds: Tensor, power: float, mass: Tensor | None
     ) -> SignalDraw:
-        if isinstance(self.target, Direct):  # every cell would cost a step
+        if self.grid.size > self.target.most_cells:
             cells, log_weights = self.proposal.candidates(
                 state.cell, state.image, _CANDIDATES, self.random
             )
