@@ -65,8 +65,6 @@ def at_once(folders: list[Path], *settings: str) -> float:
 
 
 def sharing(folder: Path) -> None:
-    if not SETTINGS:  # fill the compiler's cache
-        at_once([folder / "warm-up"], "preset=smoke", "observers=[mcmc]", "sampler.compile=true")
     one = at_once([folder / "alone"], *SETTINGS)
     two = at_once([folder / "first", folder / "second"], *SETTINGS)
     print(f"two runs at once: {two:.0f} s, {two / one:.2f} times one run ({one:.0f} s)")

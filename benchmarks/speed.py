@@ -45,16 +45,14 @@ def score(folder: Path) -> None:
 
 
 def scaling(folder: Path) -> None:
-    """Chains at a third of their usual length keep this part short."""
+    """The first round of chains alone keeps this part short."""
     settings = [
         "observers=[mcmc]",
-        "sampler.burn_in=40",
-        "sampler.sweeps=67",
-        "sampler.compile=true",
+        "sampler.retries=0",
     ]
-    _, small, large = (  # the first run fills the compiler's cache
+    small, large = (
         command(*settings, f"test_size={size}", f"hydra.run.dir={folder / str(size)}")
-        for size in (50, 500, 5000)
+        for size in (500, 5000)
     )
     time_ratio, memory_ratio = np.divide(large, small)
     print(

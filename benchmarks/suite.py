@@ -23,8 +23,7 @@ def from_the_truth(
 ) -> eroc.Observation:
     """Chains that start at the true lumps and signal, as only a check of the sampler may.
 
-    The truth is a draw from the posterior. Under even odds, and with no tuning, such chains are
-    in equilibrium from their first step, however badly they mix. They cannot be beaten.
+    The truth is a draw from the posterior, so they cannot miss the mode that matters.
     """
     task, chains, raw = lab.task, lab.sampler.chains, cases.origin.raw
     walk = lab.sampler.walk(task, raw, Random(torch.Generator().manual_seed(0), raw.device))
@@ -36,7 +35,7 @@ def from_the_truth(
     )
     ladder = Ladder(walk, len(raw), chains)
     walk.adapt(ladder.cold)
-    ladder.narrow(torch.arange(len(raw)), tempered=True)
+    ladder.narrow(torch.arange(len(raw)))
     ladder.tune(2 * lab.sampler.sweeps)
     draws = ladder.collect(3 * lab.sampler.sweeps)
     log_lambda = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
@@ -48,18 +47,7 @@ def from_the_truth(
 def judge(name: str, settings: dict[str, Any], options: argparse.Namespace) -> None:
     task, rng = lumpy(**settings), stream(options.seed, "suite", name)
     utility = eroc.L1Utility(20, parameters=["x", "y"])
-    lab = eroc.Lab(
-        task,
-        utility,
-        options.seed,
-        sampler=eroc.Sampler(
-            **{
-                k: int(__import__("os").environ["S_" + k])
-                for k in ("burn_in", "sweeps", "chains", "retries")
-                if "S_" + k in __import__("os").environ
-            }
-        ),
-    )
+    lab = eroc.Lab(task, utility, options.seed)
     lumps = task.background.sample_lumps(2 * options.size, task.system, rng)
     backgrounds = task.background.render(task.system, *lumps)
     cases = task.measure(backgrounds, task.signal.sample(options.size, rng), rng)

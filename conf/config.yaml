@@ -60,14 +60,14 @@ trainer: # steps are mini-batches
 sampler:
   kind: auto # or fast, plain
   chains: 4
-  burn_in: 120 # sweeps of the first round
-  sweeps: 80
+  burn_in: 90 # sweeps of the first round
+  sweeps: 70
   retries: 6 # longer rounds, on the images in doubt
-  tolerance: null # of the area's Monte Carlo error; null: 0.08 / √images
+  tolerance: null # of the area's Monte Carlo error; null: 0.12 / √images
   budget: null # nominal seconds an image; null: 0.25, or 0.8 in Poisson noise or for a generator
   max_seconds: null # by the clock, for all the images
   signal_step: null
-  compile: null # null: when the job is long enough
+  compile: null # has no effect
 
 observer:
   analytic: {_target_: eroc_lightning.observers.analytic.Analytic}

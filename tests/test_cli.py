@@ -82,7 +82,10 @@ def test_a_checkpoint_skips_training_and_an_observer_never_sees_the_truth(finish
         (["observers=[posterior,analytic]"], "analytic needs a known background"),
         (["task=clb", "observers=[sub_ideal,hybrid]"], "hybrid needs a known or lumpy background"),
         (["task=clb", "task.system.width=1"], "no PRF"),
-        (["noise=poisson", "sampler.kind=fast"], "needs Gaussian noise"),
+        (
+            ["noise=poisson", "background=power_law", "task.background.mean=9999"],
+            "needs Gaussian noise",
+        ),
         (["noise=poisson", "task.signal.amplitude=-50"], "raise task.noise.floor"),
         (["process=smooth"], "which task.process hides"),
         (["task.process=no.such"], "task.process: cannot import no.such"),

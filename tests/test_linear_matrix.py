@@ -10,6 +10,8 @@ from scipy.stats import norm
 
 import eroc_lightning as eroc
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 SIDE, COUNT = 24, 2000
 F = frequency(SIDE)
 SPECTRA = {
@@ -21,7 +23,7 @@ LINEAR = {
     "npw": eroc.Npw,
     "npwe": eroc.Npwe,
     "cho": eroc.Cho,
-    "slo": eroc.Slo,
+    "slo": lambda lab: eroc.Slo(lab, samples=COUNT),
     "slo_centered": lambda lab: eroc.CenteredSlo(lab, samples=COUNT),
 }
 
@@ -65,8 +67,7 @@ def closed_forms(lab, s, power):
 @pytest.mark.parametrize("kind", ["simulated", "inserted", "finished"])
 @pytest.mark.parametrize("blur", [0, 1])
 @pytest.mark.parametrize("noise", SPECTRA)
-def test_linear_observers_reach_their_closed_form(kind, blur, noise, monkeypatch):
-    monkeypatch.setattr("eroc_lightning.study.write_run_report", lambda folder: None)
+def test_linear_observers_reach_their_closed_form(kind, blur, noise):
     s = image_of(eroc.GaussianSignal(1, 1.5, (12, 12)), SIDE)
     power = SPECTRA[noise] * (s * filtered(s, 1 / SPECTRA[noise])).sum() / 4  # the ideal d′ is 2
     lab = eroc.Lab(make_task(kind, power, blur, np.random.default_rng(0)), eroc.UnitUtility())
@@ -91,7 +92,7 @@ def test_a_change_of_units_changes_no_area(kind):
             signal,
             eroc.PowerLawBackground(2, 2 * unit, 10 * unit),
             eroc.GaussianNoise(2 * unit),
-            cells={"x": 8, "y": 8},
+            cells={"x": 8, "y": 8} | ({} if kind == "unstated" else {"amplitude": 4}),
         )
         observers = LINEAR | {"posterior": eroc.Posterior, "sub_ideal": eroc.SubIdeal}
         if kind == "simulated":
@@ -167,6 +168,8 @@ def test_with_no_signal_every_observer_guesses_under_any_stage(stage):
         "cho": lambda lab: eroc.Cho(lab, samples=200),
         "slo": lambda lab: eroc.Slo(lab, 200),
     }
+    if stage != "batch":  # the slowest observer, and no other stage treats it differently
+        del observers["posterior"]
     lab = tiny_lab(staged(1e-6, STAGES[stage]()), eroc.UnitUtility(), 2)
     results = eroc.Study(lab, observers, 400).run()
     for name, entry in results["observers"].items():

@@ -17,8 +17,6 @@ import eroc_lightning as eroc
 from eroc_lightning import devices
 from eroc_lightning.learning import fit
 from eroc_lightning.learning.muon import Muon, orthogonalise
-from eroc_lightning.mcmc import compiling
-from eroc_lightning.mcmc.fast import FastChains
 
 COEFFICIENTS = (3.4445, -4.775, 2.0315)
 TRAIN = ["trainer.max_steps=2", "trainer.accelerator=cpu", "test_size=4", "observers=[posterior]"]
@@ -70,26 +68,16 @@ def test_a_gpu_that_runs_no_kernel_is_not_trusted(monkeypatch, capsys):
         devices.kernel_failure.cache_clear()
 
 
-def test_kernels_that_fail_to_compile_give_the_eager_chains(monkeypatch, capsys):
-    def no_compiler(graph, inputs):
+def test_chains_need_no_compiler(monkeypatch):
+    def no_compiler(*arguments, **options):
         raise OSError("the C++ compiler ran out of memory")
 
-    def sweep(compile):
-        images, generator = torch.zeros(2, 24, 32), torch.Generator().manual_seed(0)
-        return FastChains(lumpy(), images, 2, generator, True, compile).sweep()
+    def sampled(compile):
+        sampler = eroc.Sampler(burn_in=3, sweeps=4, retries=0, compile=compile)
+        return sampler(lumpy(), draw(lumpy(), 1).images, 0, torch.device("cpu")).mass
 
-    real = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda function, **_: real(function, backend=no_compiler))
-    monkeypatch.setattr(compiling, "_failures", [])
-    compiling.compiled.cache_clear()
-    try:
-        with pytest.raises(ZeroDivisionError):  # the function's own error is not the compiler's
-            compiling.compiled(lambda: 1 / 0)()
-        assert not capsys.readouterr().err
-        assert torch.equal(sweep(compile=True), sweep(compile=False))
-        assert capsys.readouterr().err.count("eager") == 1
-    finally:
-        compiling.compiled.cache_clear()
+    monkeypatch.setattr(torch, "compile", no_compiler)
+    assert torch.equal(sampled(True), sampled(False))
 
 
 def allocation(tasks, rank=None):

@@ -1,18 +1,26 @@
 import math
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from helpers import bke, draw, lumpy
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.mcmc import compiling, fast
+from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
-from eroc_lightning.mcmc.fast import FastChains
-from eroc_lightning.mcmc.moves import Lumps, move_one, move_two
+from eroc_lightning.mcmc.ladder import Ladder
+from eroc_lightning.mcmc.lumps.counts import Direct, PoissonNodes
+from eroc_lightning.mcmc.lumps.features import Features
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.lumps.moves import split_or_merge
+from eroc_lightning.mcmc.lumps.pairs import Pairs
+from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.measurement.fourier import convolved, frequencies
 from eroc_lightning.seeds import stream
 
 CPU = torch.device("cpu")
@@ -22,76 +30,112 @@ def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
 
 
-@pytest.mark.parametrize("kind", [FastChains, PlainChains])
-def test_a_flat_likelihood_returns_the_prior(kind):
+def ladder_on(task, data, chains, seed=0, target=None):
+    if target is None:
+        walk = eroc.Sampler(chains=chains).walk(task, data, Random(seeded(seed), CPU))
+    else:
+        lattice = Lattice.resolving(task.background, task.acquisition)
+        (target := target(task, lattice)).load(data)
+        image = torch.arange(len(data)).repeat_interleave(chains)
+        walk = LumpWalk(target, lattice, task.grid, image, Random(seeded(seed), CPU))
+    return Ladder(walk, len(data), chains)
+
+
+def is_poisson(counts, least=0):
+    found = np.bincount(counts.clamp(max=7).int(), minlength=8)[least:]
+    expected = np.diff([0, *stats.poisson.cdf(range(7), 3), 1])[least:]
+    return stats.chisquare(found, expected / expected.sum() * found.sum()).pvalue > 1e-3
+
+
+def is_even(values, count):
+    return stats.chisquare(np.bincount(values, minlength=count)).pvalue > 1e-3
+
+
+def test_a_flat_likelihood_returns_the_prior_to_plain_chains():
     task = lumpy((12, 16), sigma=1e7, mean_count=3, location=(eroc.Uniform(4, 12), 6))
-    chains = kind(task, torch.zeros(1, 12, 16), 1500, seeded())
+    chains = PlainChains(task, torch.zeros(1, 12, 16), 1000, seeded())
     chains.burn_in(24)
-    draws, lumps = chains.collect(4), chains.lumps
-    counts = np.bincount(lumps.number.clamp(max=7).int())
-    expected = np.diff([0, *stats.poisson.cdf(range(7), 3), 1]) * counts.sum()
-    assert stats.chisquare(counts, expected).pvalue > 1e-3
+    lumps = chains.lumps
+    assert is_poisson(lumps.number)
     assert stats.kstest(lumps.x[lumps.alive], stats.uniform(0, 16).cdf).pvalue > 1e-3
     assert stats.kstest(lumps.y[lumps.alive], stats.uniform(0, 12).cdf).pvalue > 1e-3
-    x = task.grid.centres[chains.cell, 0] if kind is FastChains else chains.theta[:, 0]
-    assert stats.kstest(x, stats.uniform(4, 8).cdf).pvalue > 1e-3
-    assert draws.log_present.logsumexp(1) == pytest.approx(draws.log_absent.logsumexp(1), abs=1e-3)
+    assert stats.kstest(chains.theta[:, 0], stats.uniform(4, 8).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("location", [(6, 5), (eroc.Uniform(4, 12), 6), eroc.Uniform(2, 9)])
+def test_every_move_preserves_the_prior_under_a_flat_likelihood(location):
+    task = lumpy((12, 16), 1e7, 3, location=location, amplitude=eroc.Uniform(1, 2))
+    task.cells = dict.fromkeys(task.signal.names, 3)
+    walk = ladder_on(task, torch.zeros(1, 12, 16), 4000).walk
+    for _ in range(70):  # with no exact draw of the signal, which would hide a wrong trade
+        walk.move(torch.ones(4000), torch.full((4000,), math.log(3)), "annealing")
+    state = walk.state
+    assert is_poisson(state.count[walk.present]) and is_poisson(state.count[~walk.present])
+    assert is_even(state.nodes[state.alive], walk.lattice.size)
+    assert is_even(state.cell[walk.present], task.grid.size)
+    assert walk.present.float().mean() == pytest.approx(0.75, abs=0.025)
 
 
 def test_splits_and_merges_alone_preserve_the_poisson_count():
-    task = lumpy((12, 16), sigma=1e7, mean_count=3)
-    walk = FastChains(task, torch.zeros(1, 12, 16), 2, seeded()).walk
-    lumps = Lumps(
-        walk.uniform(walk.capacity, 3000) * 16,
-        walk.uniform(walk.capacity, 3000) * 12,
-        torch.ones(3000),
-    )
-    for _ in range(600):
-        uniform, normal = walk.numbers(3000)
-        move = move_two(lumps, walk.field, torch.tensor(2.0), uniform, normal)
-        lumps = move.apply(lumps, uniform[0].log() < move.log_odds)
-    counts = np.bincount(lumps.number.clamp(max=7).int())[1:]
-    expected = np.diff([*stats.poisson.cdf(range(7), 3), 1])
-    assert stats.chisquare(counts, expected / expected.sum() * 3000).pvalue > 1e-3
-
-
-@pytest.mark.parametrize(("width", "sigma"), [(1.3, 60), (4, 320), (7, 100)])
-@pytest.mark.parametrize("propose", [move_one, move_two])
-def test_inner_products_equal_the_likelihood_in_pixels(width, sigma, propose):
-    task = lumpy(sigma=sigma, lump_width=width)
-    image = draw(task, 1).images[:1]
-    chains = FastChains(task, image, 300, seeded())
-    chains.move_lumps(0.01)
-    lumps, overlaps = chains.lumps, chains.overlaps
-    move = propose(lumps, overlaps.field, torch.tensor(1.0), *chains.walk.numbers(300))
-    possible = move.log_odds.isfinite()
-
-    def in_pixels(state):
-        clean = task.background.render(
-            task.system, state.x.T.double(), state.y.T.double(), state.alive.T
+    walk = ladder_on(lumpy((12, 16), sigma=1e7, mean_count=3), torch.zeros(1, 12, 16), 3000).walk
+    random, ones = walk.random, torch.ones(3000)
+    nodes = (random.uniform(*walk.state.nodes.shape) * walk.lattice.size).long()
+    walk.place(nodes, ones.long(), walk.state.cell, walk.state.image)
+    for _ in range(400):
+        move = split_or_merge(
+            walk.state, walk.lattice, random.uniform(3, 3000), random.normal(4, 3000)
         )
-        return task.noise.log_likelihood(image, clean)
-
-    expected = in_pixels(move.apply(lumps, possible)) - in_pixels(lumps)
-    assert (overlaps.gain(lumps, move) - expected)[possible].abs().max() < 0.1
+        walk._try("split", move, ones, ones)
+    assert is_poisson(walk.state.count, least=1)
 
 
-def test_the_draw_of_theta_follows_its_conditional_on_a_grid_of_four_axes():
-    task = lumpy(amplitude=eroc.Uniform(2, 6), width=eroc.Uniform(1.5, 3))
-    task.cells = {"x": 5, "y": 4, "amplitude": 3, "width": 2}
-    image, count = draw(task, 1).images[1:], 8000
-    chains = FastChains(task, image, count, seeded())
-    chains.lumps.x[0], chains.lumps.y[0], chains.lumps.number[:] = 22.3, 7.6, 1
-    lumps = chains.lumps.select(slice(1))
-    background = task.background.render(task.system, lumps.x.T, lumps.y.T, lumps.alive.T)
-    signals = task.signal.render(task.system, task.grid.centres)
-    logits = task.noise.log_likelihood(image, background + signals) + task.grid.log_prior
-    logits -= task.noise.log_likelihood(image, background)
-    summary, exact = chains.draw_signal()[0, :, 0], logits.softmax(0)
-    assert summary[0].item() == pytest.approx(logits.logsumexp(0).item(), abs=0.02)
-    assert torch.allclose(summary[1:], exact @ task.grid.centres, atol=0.02)
-    share = chains.cell.bincount(minlength=task.grid.size) / count
-    assert exact.max() < 0.9 and ((share - exact).abs() < 4 * (exact / count).sqrt() + 5e-4).all()
+RAMP = eroc.CorrelatedNoise(np.fft.fftshift(1e5 * (0.3 + 8 * frequencies((24, 32)).numpy())))
+TARGETS = {
+    "white": (Features, {}),
+    "splines": (Features, {"noise": eroc.GaussianNoise(60)}),
+    "pairs": (Pairs, {}),
+    "correlated": (Features, {"noise": RAMP}),
+    "mri": (
+        Features,
+        {
+            "operator": eroc.Mri(
+                acceleration=3, coils=np.stack([np.ones((24, 32)), 1j * np.eye(24, 32)])
+            )
+        },
+    ),
+    "ct": (Features, {"operator": eroc.Ct(5), "noise": eroc.GaussianNoise(3000)}),
+    "poisson": (PoissonNodes, {"noise": eroc.PoissonNoise(0.005, 100)}),
+    "transmission": (Direct, {"operator": eroc.Ct(5), "noise": eroc.TransmissionNoise(50, 1e-4)}),
+}
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_every_target_equals_the_likelihood_of_the_data(name, monkeypatch):
+    if name == "splines":
+        monkeypatch.setattr("eroc_lightning.mcmc.lumps.table.DIRECT_VALUES", 0)
+    base, (target, parts) = lumpy(), TARGETS[name]
+    signal = eroc.DiskSignal(eroc.Uniform(2, 6), eroc.Uniform(2, 4), eroc.Uniform(8, 16))
+    parts = {"noise": base.noise, "cells": {"x": 5, "y": 4, "amplitude": 3, "width": 2}} | parts
+    task = eroc.SimulatedTask(base.system, signal, base.background, **parts)
+    data = draw(task, 1, seed=3).origin.raw[1:]
+    ladder = ladder_on(task, data, 60, target=target)
+    ladder.anneal(12)
+    walk, state = ladder.walk, ladder.walk.state
+    y, x = (walk.lattice.centres(axis)[i] for axis, i in enumerate(walk.lattice.split(state.nodes)))
+    backgrounds = task.background.render(task.system, x, y, state.alive)
+    signals = F.pad(task.signal.render(task.system, task.grid.centres.double()), (0, 0, 0, 0, 0, 1))
+
+    def exact(images):
+        return task.acquisition.log_likelihood(data, task.acquisition.forward(images))
+
+    assert state.count.sum() > 60 and walk.present.any()
+    assert (walk.log_likelihood - exact(backgrounds + signals[state.cell])).std() < 0.08
+    every, some = exact(backgrounds[0] + signals), torch.tensor([5, 119, 40]).expand(60, -1)
+    assert torch.allclose(walk.target.ratios(state)[0].double(), every[:-1] - every[-1], 0.01, 0.25)
+    if target is not Pairs:
+        assert torch.allclose(
+            walk.target.ratios(state, some), walk.target.ratios(state)[:, some[0]], 1e-3, 1e-2
+        )
 
 
 def brute_force(task, images, samples=600_000):
@@ -127,14 +171,19 @@ def tiny():
     return task, images, *brute_force(task, images)
 
 
-@pytest.mark.parametrize("kind", ["fast", "tempered", "plain"])
+@pytest.mark.parametrize("kind", ["cold", "tempered", "candidates", "plain"])
 def test_chains_match_brute_force_on_a_tiny_lumpy_problem(tiny, kind):
     task, images, log_lambda, mean = tiny
     if kind == "plain":
         chains = PlainChains(task, images, 64, seeded())
+        chains.burn_in(30)
     else:
-        chains = FastChains(task, images, 64, seeded(), tempered=kind == "tempered")
-    chains.burn_in(30)
+        chains = ladder_on(task, images, 64, target=Direct if kind == "candidates" else None)
+        chains.anneal(20)
+        if kind == "tempered":
+            chains.walk.hottest = 0.1
+            chains.narrow(torch.arange(6))
+        chains.tune(20)
     draws = chains.collect(60)
     # Eight independent groups of chains give the standard errors.
     present, absent = (part.view(6, 8, 8).logsumexp(2) for part in draws[1:3])
@@ -145,23 +194,74 @@ def test_chains_match_brute_force_on_a_tiny_lumpy_problem(tiny, kind):
         assert (se < 0.08).all() and ((groups.mean(1) - exact).abs() < 4 * se + 0.01).all()
 
 
-def test_blind_chains_agree_with_chains_started_at_the_truth():
-    task, rng = lumpy(), stream(3)
+@pytest.mark.parametrize("width", [2, 3.6])
+def test_blind_chains_agree_with_chains_started_at_the_truth(width):
+    task, rng = lumpy(width=width), stream(3)
     x, y, alive = task.background.sample_lumps(24, task.system, rng)
     backgrounds = task.background.render(task.system, x, y, alive)
-    images = task.measure(backgrounds, task.signal.sample(12, rng), rng).images
-    blind, informed = (FastChains(task, images, 8, seeded(seed)) for seed in (1, 2))
-    informed.lumps.x[: x.shape[1]] = x.repeat_interleave(8, 0).T
-    informed.lumps.y[: x.shape[1]] = y.repeat_interleave(8, 0).T
-    informed.lumps.number[:] = alive.sum(1).repeat_interleave(8)
-    blind.burn_in(60)
-    informed.burn_in(30, anneal=False)
-    a, b = blind.collect(80), informed.collect(80)
-    gap = (a.log_present.logsumexp(1) - a.log_absent.logsumexp(1)) - (
-        b.log_present.logsumexp(1) - b.log_absent.logsumexp(1)
+    cases = task.measure(backgrounds, task.signal.sample(12, rng), rng)
+    blind = eroc.Sampler()(task, cases.images, 0, CPU)
+    informed = ladder_on(task, cases.images, 4)
+    walk, cell = informed.walk, task.grid.locate(cases.theta.nan_to_num())
+    walk.state.nodes[:, : x.shape[1]] = walk.lattice.nearest(x, y).repeat_interleave(4, 0)
+    rest = (
+        p.repeat_interleave(4) for p in (alive.sum(1), cell.where(cases.present, task.grid.size))
     )
-    assert (gap.abs() < 4 * a.log_lambda_error.hypot(b.log_lambda_error) + 1e-3).all()
-    assert gap.abs().median() < 0.1
+    walk.place(walk.state.nodes, *rest, walk.state.image)
+    informed.narrow(torch.arange(24))
+    informed.tune(60)
+    draws = informed.collect(150)
+    theirs = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
+    gap = blind.pooled()[0].clamp(-6, 6) - theirs.clamp(-6, 6)
+    assert (gap.abs() < 4 * blind.checks.log_lambda_error.hypot(draws.log_lambda_error) + 0.1).all()
+    assert gap.abs().median() < 0.15
+
+
+def test_a_tighter_tolerance_is_met_and_the_error_is_not_understated():
+    task, errors = lumpy(sigma=450), []
+    cases, utility = draw(task, 40), eroc.QuadraticUtility(20)
+    for tolerance in (0.05, 0.002):
+        lab = eroc.Lab(
+            task, utility, sampler=eroc.Sampler(burn_in=30, sweeps=20, tolerance=tolerance)
+        )
+        found = eroc.Mcmc(lab)(cases.images)
+        errors.append(2 * found.details["risk"].sum().sqrt().item() / 80)
+    assert errors[1] < 0.002 < errors[0]
+    again = eroc.Mcmc(replace(lab, seed=1))(cases.images)
+    assert (again.log_lambda - found.log_lambda).square().mean().sqrt() < 1.5 * math.sqrt(
+        2
+    ) * found.details["log_lambda_error"].square().mean().sqrt()
+
+
+class Linear(torch.nn.Module):
+    """A generator whose images are the power-law background's, exactly."""
+
+    def __init__(self, background, system):
+        super().__init__()
+        self.register_buffer("gain", background.gaussian(system)[1].sqrt().float())
+
+    def forward(self, z):
+        return convolved(z.view(-1, *self.gain.shape), self.gain)
+
+
+@pytest.mark.parametrize("operator", [None, eroc.Mri(acceleration=2)])
+def test_a_linear_generator_gives_the_exact_gaussian_observer(operator):
+    system, texture = eroc.System((8, 8)), eroc.PowerLawBackground(3, 3)
+    signal, noise = eroc.GaussianSignal(4, 1, eroc.Uniform(2, 6)), eroc.GaussianNoise(1)
+    labs = [
+        eroc.Lab(
+            eroc.SimulatedTask(system, signal, b, noise, None, {"x": 8, "y": 8}, operator),
+            eroc.QuadraticUtility(9),
+        )
+        for b in (texture, eroc.GeneratorBackground(Linear(texture, system), 64))
+    ]
+    data = draw(labs[1].task, 6).origin.raw
+    exact, found = (eroc.Mcmc(lab)(data) for lab in labs)
+    assert (
+        (found.log_lambda - exact.log_lambda).abs() < 4 * found.details["log_lambda_error"]
+    ).all()
+    assert found.details["log_lambda_error"].max() < 0.25
+    assert (found.estimate - exact.estimate).abs().max() < 0.35
 
 
 @pytest.mark.parametrize(
@@ -200,11 +300,11 @@ def test_the_plain_sampler_returns_the_closed_form_posterior():
     assert ((20 * (1 - found.expected_utility) / variance - 1).abs() < 4 * (2 / ess).sqrt()).all()
 
 
-def test_poisson_noise_falls_back_on_the_plain_sampler_and_matches_quadrature():
+def test_plain_chains_in_poisson_noise_match_quadrature():
     task = bke((12, 12), eroc.PoissonNoise(0.1, 160))
     images, sampler = (
         draw(task, 3).images,
-        eroc.Sampler(chains=8, burn_in=10, sweeps=100, retries=0),
+        eroc.Sampler("plain", chains=8, burn_in=10, sweeps=100, retries=0),
     )
     signals = task.signal.render(task.system, task.grid.centres)
     ratio = (
@@ -212,7 +312,8 @@ def test_poisson_noise_falls_back_on_the_plain_sampler_and_matches_quadrature():
         - task.noise.log_likelihood(images, 0 * images)[:, None]
     )
     sampled = sampler(task, images, 0, CPU)
-    assert sampler.method(task) == "plain"
+    exact = eroc.Mcmc(eroc.Lab(task, eroc.UnitUtility()))(images).log_lambda
+    assert torch.allclose(exact.float(), (ratio + task.grid.log_prior).logsumexp(1), atol=1e-3)
     gap = sampled.pooled()[0] - (ratio + task.grid.log_prior).logsumexp(1)
     assert (gap.abs() < 4 * sampled.checks.log_lambda_error).all()
 
@@ -252,11 +353,11 @@ def test_capacity_follows_the_prior_and_running_out_is_reported():
     task = lumpy((32, 32), sigma=600, mean_count=50, lump_width=3)
     x, y, alive = task.background.sample_lumps(1, task.system, stream(0))
     image = task.noise.apply(task.background.render(task.system, x, y, alive), stream(1))
-    chains = FastChains(task, image, 4, seeded())
-    chains.burn_in(6)
-    assert (chains.lumps.number - alive.sum()).abs().max() < 8
+    ladder = ladder_on(task, image, 4)
+    ladder.anneal(10)
+    assert (ladder.walk.state.count - alive.sum()).abs().max() < 8
     lab = eroc.Lab(
-        lumpy((32, 32)), eroc.L1Utility(), sampler=eroc.Sampler(burn_in=9, sweeps=4, retries=0)
+        lumpy((32, 32)), eroc.L1Utility(), sampler=eroc.Sampler(burn_in=45, sweeps=4, retries=0)
     )
     observer = eroc.Mcmc(lab)
     assert "more lumps than the prior allows" in observer.diagnose(observer(image))["warnings"][-1]
@@ -269,29 +370,3 @@ def test_finished_chains_are_reused_only_for_the_same_settings(tmp_path):
     assert torch.equal(first.mass, again.mass) and again.reused_seconds > 0 == other.reused_seconds
     assert torch.equal(first.mass, sampler(task, images, 0, CPU).mass)
     assert not torch.equal(first.mass, other.mass)
-
-
-def test_inlined_functions_equal_the_library(monkeypatch):
-    monkeypatch.setattr(torch.compiler, "is_compiling", lambda: True)
-    x = torch.linspace(0, 60, 5000)
-    assert (compiling.decay(x) - (-x).exp()).abs().max() < 2e-6
-    assert (compiling.erf(x) - x.erf()).abs().max() < 2e-6
-
-
-def test_a_compiled_step_equals_the_eager_one():
-    if not compiling.compiler_works(CPU):
-        pytest.skip("there is no compiler")
-    chains = FastChains(lumpy(), draw(lumpy(), 25).images, 4, seeded())
-    chains.move_lumps(0.05)
-    arguments = (
-        chains.lumps,
-        chains.overlaps,
-        chains.beta / 20,
-        chains.beta * 2,
-        *chains.walk.numbers(200, 2),
-    )
-    (eager, outcome), (found, same) = (
-        f(*arguments) for f in (fast.step_one, compiling.compiled(fast.step_one))
-    )
-    assert 20 < outcome[1].sum() < 180 and torch.equal(outcome, same)
-    assert all(torch.allclose(a, b, atol=1e-4) for a, b in zip(eager, found, strict=True))

@@ -11,6 +11,8 @@ import eroc_lightning as eroc
 from eroc_lightning.observers.channels import FAMILIES
 from eroc_lightning.seeds import stream
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 LINEAR = {"npw": eroc.Npw, "npwe": eroc.Npwe, "cho": eroc.Cho}
 ALL = LINEAR | {
     "slo": partial(eroc.Slo, samples=200),

@@ -3,12 +3,15 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import draw, filtered, frequency, image_of, lumpy, tiny_lab
+from helpers import draw, filtered, frequency, image_of, load, lumpy, tiny_lab
 from skimage.transform import iradon
 
 import eroc_lightning as eroc
 from eroc_lightning.inference.known import ExactRatio
 from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.report.answer import run_for_terminal
+
+pytestmark = pytest.mark.usefixtures("no_report")
 
 SHAPE = (12, 14)
 RNG = np.random.default_rng(0)
@@ -263,4 +266,4 @@ def test_a_study_with_no_bound_states_its_bracket():
     )
     assert listed.run()["answer"]["ceiling"]["ci"] == pytest.approx(alone["ceiling"]["ci"])
     assert alone["kind"] == "bracket" and alone["aeroc"] < alone["ceiling"]["aeroc"]
-    assert "top (ceiling)" in (listed.lab.path / "report.html").read_text(encoding="utf-8")
+    assert "top (ceiling)" in run_for_terminal(load(listed.lab.path / "results.json"))

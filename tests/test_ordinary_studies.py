@@ -16,6 +16,8 @@ from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.templates import unit_signals
 from eroc_lightning.io.score_tables import read_ratings
 
+pytestmark = pytest.mark.usefixtures("no_report")
+
 
 def study(task, observers, utility=None, size=1000, **settings):
     return eroc.Study(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.areas import placements
+from eroc_lightning.analysis.comparison import critical_value
 from eroc_lightning.analysis.ratings import Ratings
 
 STANDARD_ERRORS_ALLOWED = 3
@@ -24,20 +25,29 @@ def calibration(ratings: Ratings) -> dict[str, Any]:
     if (log_lambda := ratings.columns.get("log_lambda")) is not None:
         chance = np.exp(-np.logaddexp(0, -log_lambda))
         classes = chance[present], chance[~present]
-        se = math.hypot(*map(_standard_error, classes)) / 2
-        checks["probability"] = _check(sum(c.mean() for c in classes) / 2, 0.5, se)
+        errors = np.where(present, *((chance - c.mean()) / len(c) / 2 for c in classes))
+        mean = sum(c.mean() for c in classes) / 2
+        checks["probability"] = _check(mean, 0.5, errors, ratings.group)
     if (expected := ratings.columns.get("expected_utility")) is not None:
         claimed, earned = expected[present], ratings.utility[present]
-        checks["utility"] = _check(claimed.mean(), earned.mean(), _standard_error(claimed - earned))
-    return checks
+        errors = (claimed - earned - (claimed - earned).mean()) / len(claimed)
+        group = None if ratings.group is None else ratings.group[present]
+        checks["utility"] = _check(claimed.mean(), earned.mean(), errors, group)
+    return {name: check for name, check in checks.items() if check}
 
 
-def _standard_error(values: np.ndarray) -> float:
-    return float(values.std(ddof=1)) / math.sqrt(len(values))
-
-
-def _check(mean: float, target: float, se: float) -> dict[str, Any]:
-    passed = abs(mean - target) <= STANDARD_ERRORS_ALLOWED * se + 1e-4
+def _check(
+    mean: float, target: float, errors: np.ndarray, group: np.ndarray | None
+) -> dict[str, Any]:
+    """`errors` are the cases' centred shares of the mean. Those of a group count as one."""
+    allowed = float(STANDARD_ERRORS_ALLOWED)
+    if group is not None:
+        errors = np.bincount(np.unique(group, return_inverse=True)[1], errors)
+        if len(errors) < 2:
+            return {}
+        allowed = critical_value(math.erf(allowed / math.sqrt(2)), len(errors) - 1)
+    se = math.sqrt((errors**2).sum() * len(errors) / (len(errors) - 1))
+    passed = abs(mean - target) <= allowed * se + 1e-4
     return {"mean": float(mean), "target": float(target), "se": se, "passed": bool(passed)}
 
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_object
 from omegaconf import OmegaConf
 
 from eroc_lightning.cli import parts as files
+from eroc_lightning.cli.targets import Config, call, instance, require_accepted, target_of
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.io.score_tables import read_truth
 from eroc_lightning.io.stacks import open_stack
@@ -26,61 +26,15 @@ from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask
 
-Config = dict[str, Any]
-
-
-def _call(path: str, function: Callable[..., Any], /, **settings: Any) -> Any:
-    """Call with the settings under `path`, and name that path in any complaint."""
-    _require_accepted(path, function, settings, complete=True)
-    try:
-        return function(**settings)
-    except SettingError as error:
-        raise InputError(f"{path}.{error}") from None
-
-
-def _require_accepted(
-    path: str, function: Callable[..., Any], settings: Config, complete: bool
-) -> None:
-    try:
-        signature = inspect.signature(function)
-    except ValueError:  # compiled functions may not say what they take
-        return
-    try:
-        (signature.bind if complete else signature.bind_partial)(**settings)
-    except TypeError as error:
-        raise InputError(f"{path}: {error}; it takes {', '.join(signature.parameters)}") from None
-
-
-def _target(path: str, node: Any) -> tuple[Any, Config]:
-    """What a node's `_target_` names, and the node's other settings."""
-    if not isinstance(node, dict) or "_target_" not in node:
-        raise InputError(f"{path} is {node!r}; it needs a _target_ that names a class or function")
-    settings = dict(node)
-    name = settings.pop("_target_")
-    try:
-        return get_object(name), settings
-    except ImportError as error:
-        raise InputError(
-            f"{path}: cannot import {name} ({error.__cause__ or 'not a dotted name'}); check the "
-            "name, and run from the folder that holds its module"
-        ) from None
-
-
-def _instance(path: str, node: Any) -> Any:
-    function, settings = _target(path, node)
-    return _call(path, function, **settings)
-
 
 def _process(node: Any) -> Callable[..., Any] | None:
     """A class is instantiated with the settings; a function gets them after the image."""
     if node is None:
         return None
-    target, settings = _target(
-        "task.process", {"_target_": node} if isinstance(node, str) else node
-    )
+    target, settings = target_of("task.process", node)
     if inspect.isclass(target):
-        return _call("task.process", target, **settings)
-    _require_accepted("task.process", target, settings, complete=False)
+        return call("task.process", target, **settings)
+    require_accepted("task.process", target, settings, complete=False)
     return functools.partial(target, **settings) if settings else target
 
 
@@ -88,11 +42,9 @@ def _operator(node: Any) -> Any:
     """A class or a function is called with the settings; an object is taken as it is."""
     if node is None:
         return None
-    target, settings = _target(
-        "task.operator", {"_target_": node} if isinstance(node, str) else node
-    )
+    target, settings = target_of("task.operator", node)
     ready = hasattr(target, "A") and not inspect.isclass(target) and not settings
-    return target if ready or not callable(target) else _call("task.operator", target, **settings)
+    return target if ready or not callable(target) else call("task.operator", target, **settings)
 
 
 def _stack(name: str, path: Any, roi: Any, axis: Any) -> Any:
@@ -112,12 +64,12 @@ def _chain(
     """What all tasks have. A null shape or pixel size is the stack's; a location, its centre."""
     own = {"shape": stack.shape[1:], "pixel_size": stack.pixel_size} if stack else {}
     own = {name: value for name, value in own.items() if system.get(name) is None}
-    built = _call("task.system", System, **system | own)
+    built = call("task.system", System, **system | own)
     if "location" in signal and signal["location"] is None:
         signal = signal | {"location": [size / 2 for size in reversed(built.shape)]}
     return {
         "system": built,
-        "signal": _instance("task.signal", signal),
+        "signal": instance("task.signal", signal),
         "process": _process(process),
         "cells": cells,
     }
@@ -134,8 +86,8 @@ def simulated(
 ) -> Task:
     parts = _chain(system, signal, process, cells)
     return SimulatedTask(
-        background=_instance("task.background", background),
-        noise=_instance("task.noise", noise),
+        background=instance("task.background", background),
+        noise=instance("task.noise", noise),
         operator=_operator(operator),
         **parts,
     )
@@ -156,11 +108,11 @@ def inserted(
     images = _stack("task.background.images", background.get("images"), roi, axis)
     try:
         given = {"images": images, "groups": files.groups(groups)}
-        stored = _call("task.background", StoredBackground, **background | given)
+        stored = call("task.background", StoredBackground, **background | given)
     except InputError as error:
         raise InputError(re.sub(r"^(task.background.)?groups", "task.groups", str(error))) from None
     parts = _chain(system, signal, process, cells, images) | {"operator": _operator(operator)}
-    return SimulatedTask(background=stored, noise=_instance("task.noise", noise), **parts)
+    return SimulatedTask(background=stored, noise=instance("task.noise", noise), **parts)
 
 
 def finished(
@@ -188,12 +140,12 @@ def finished(
 def build_lab(config: Config, folder: Path | None) -> Lab:
     paths = {name: _path(config[name]) for name in ("checkpoint", "cache", "chain_cache")}
     return Lab(
-        task=_instance("task", config["task"]),
-        utility=_instance("utility", config["utility"]),
+        task=instance("task", config["task"]),
+        utility=instance("utility", config["utility"]),
         seed=config["seed"],
-        architecture=_call("network", Architecture, **config["network"]),
-        training=_call("training", Training, **config["training"], trainer=config["trainer"]),
-        sampler=_call("sampler", Sampler, **config["sampler"]),
+        architecture=call("network", Architecture, **config["network"]),
+        training=call("training", Training, **config["training"], trainer=config["trainer"]),
+        sampler=call("sampler", Sampler, **config["sampler"]),
         folder=folder,
         **paths,
     )
@@ -217,8 +169,8 @@ def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..
         OmegaConf.to_container(OmegaConf.load(added[name]), resolve=True) if name in added else {}
     )
     config["observer"][name] = own | config["observer"].get(name, {})  # recorded with the results
-    target, settings = _target(f"observer.{name}", config["observer"][name])
-    _require_accepted(f"observer.{name}", target, settings, complete=False)
+    target, settings = target_of(f"observer.{name}", config["observer"][name])
+    require_accepted(f"observer.{name}", target, settings, complete=False)
     return functools.partial(target, **settings)
 
 

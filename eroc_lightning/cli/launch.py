@@ -25,7 +25,7 @@ from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.errors import InputError
 from eroc_lightning.io import runs
 from eroc_lightning.learning.ranks import own_process_group
-from eroc_lightning.storage import default_cache, read_json
+from eroc_lightning.storage import read_json
 
 
 class ClaimSweep(Callback):
@@ -80,7 +80,6 @@ def launch(arguments: list[str]) -> None:
         # threads are waiting for. torch reads this as it loads.
         os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # DDP's advice is not for users
-    os.environ.setdefault("TORCHINDUCTOR_CACHE_DIR", str(default_cache() / "compiled"))
     logging.getLogger("hydra.utils").disabled = True  # it logs the errors that it also raises
     # Hydra reads the command from here, and so does DDP when it starts its other processes.
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]

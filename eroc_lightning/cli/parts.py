@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
+from eroc_lightning.cli.targets import call, target_of
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.io.descriptions import TABLES, read_array, read_groups, read_radial_table
 from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.operators import Mtf
+from eroc_lightning.objects.generator import GeneratorBackground
 from eroc_lightning.objects.patch import PatchSignal
 
 
@@ -60,6 +64,25 @@ def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
         return PatchSignal(_array("image", image), amplitude, location, width)
     except SettingError as error:
         raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
+
+
+def generator(generator: Any, weights: Any, latents: int) -> GeneratorBackground:
+    """A module, or a class or function that makes one, with the `weights` of a state dict."""
+    path = "task.background.generator"
+    if generator is None:
+        raise SettingError("generator", "is not set; name a torch module, as in mine.Decoder")
+    module, settings = target_of(path, generator)
+    module = module if isinstance(module, torch.nn.Module) else call(path, module, **settings)
+    if weights is not None:
+        try:
+            file = Path(str(weights)).expanduser()
+            module.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+        except Exception as error:
+            cause = "it holds more than tensors" if "pickle" in type(error).__module__ else error
+            raise SettingError(
+                "weights", f"cannot be loaded ({cause}); save the generator's state_dict()"
+            ) from None
+    return GeneratorBackground(module, latents)
 
 
 def groups(value: Any) -> Any:

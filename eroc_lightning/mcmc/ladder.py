@@ -7,7 +7,6 @@ c that are tuned before collection until both are visited equally. On the cold r
 """
 
 import math
-import os
 from abc import ABC, abstractmethod
 
 import torch
@@ -19,14 +18,11 @@ from eroc_lightning.mcmc.chains import MOVES, Draws, Random, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.signal import SignalDraw
 
-
-def _K(n, d):
-    return float(os.environ.get("K_" + n, d))
-
-
-# Past this |log Λ| the decision is beyond doubt, and chains stay with the hypothesis that holds.
-_ODDS = 20
+# Far past this |log Λ| an image's rank is beyond doubt, so its chains need not cross between
+# the hypotheses, which by then fit the background too differently for that to be cheap.
+_ODDS = 8
 _MOST_RUNGS = 24
+_RUNG_GAP = 2.0  # in log β, times the root of the freedom; about 40% of swaps succeed
 
 
 class Walk(ABC):
@@ -39,13 +35,9 @@ class Walk(ABC):
     """The power of the likelihood at which a chain forgets its background."""
     freedom: float
     """About how many numbers the data fix, which spaces the rungs."""
-    sweep_cost: float
-    """About the seconds that one chain's sweep takes on two cores."""
     full_batch: int
     """How many chains make a step's arithmetic outweigh its overhead."""
     counting = False
-    needs_rungs = False
-    """Whether annealed chains could all miss the same mode, and so agree on a wrong answer."""
 
     @property
     @abstractmethod
@@ -56,8 +48,15 @@ class Walk(ABC):
     def log_likelihood(self) -> Tensor: ...
 
     @abstractmethod
-    def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
-        """One sweep at the powers β (C). If `hot`, it must move the signal too."""
+    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
+        """One sweep at the powers β (C), while "annealing", "cold" or "tempered".
+
+        Unless it is cold, it must move the signal too.
+        """
+
+    @abstractmethod
+    def sweep_cost(self, stage: str) -> float:
+        """About the seconds that one chain's sweep takes, in a full batch on two cores."""
 
     @abstractmethod
     def draw_signal(
@@ -102,19 +101,19 @@ class Ladder:
     def tempered_powers(self) -> list[float]:
         """Powers down to the hottest, close enough together for swaps to succeed."""
         span = -math.log(self.walk.hottest)
-        steps = min(
-            _MOST_RUNGS - 1, math.ceil(span * math.sqrt(self.walk.freedom) / _K("GAP", 2.0))
-        )
+        steps = min(_MOST_RUNGS - 1, math.ceil(span * math.sqrt(self.walk.freedom) / _RUNG_GAP))
         return [math.exp(-span * rung / max(steps, 1)) for rung in range(steps + 1)]
 
-    def narrow(self, images: Tensor, tempered: bool, copies: int = 1) -> None:
-        """Go on with some of the images, and with `copies` of each of the first chains, whose
+    def narrow(self, images: Tensor, copies: int = 1) -> None:
+        """Go on, tempered, with some of the images, and with `copies` of each of the first chains, whose
         draws are pooled. New rungs start as copies of the cold one."""
         order = torch.arange(len(self.beta), device=images.device)
         order = order.view(len(self.powers), -1, self.families, self.chains // self.families)
-        order = order[:, images][..., torch.arange(copies, device=images.device) % order.shape[3]].flatten(2)
+        order = order[:, images][
+            ..., torch.arange(copies, device=images.device) % order.shape[3]
+        ].flatten(2)
         self.log_odds, self.chains = self.log_odds[:, images], self.families * copies
-        if tempered and len(self.powers) == 1:
+        if len(self.powers) == 1:
             self.powers = self.tempered_powers()
             order = order.expand(len(self.powers), -1, -1)
             self.log_odds = self.log_odds * self.log_odds.new_tensor(self.powers)[:, None]
@@ -136,7 +135,7 @@ class Ladder:
 
     def sweep(self, mass: Tensor | None = None) -> SignalDraw:
         log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
-        self.walk.move(self.beta, log_odds, hot=len(self.powers) > 1)
+        self.walk.move(self.beta, log_odds, "tempered" if len(self.powers) > 1 else "cold")
         if len(self.powers) > 1:
             self._swap(log_odds)
         return self.walk.draw_signal(self.cold, log_odds[: self.cold], 1.0, mass)
@@ -148,7 +147,7 @@ class Ladder:
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
                 self.walk.adapt(self.cold)
-            self.walk.move(self.beta * power, even, hot=True)
+            self.walk.move(self.beta * power, even, "annealing")
             if index % 4 == 3:
                 self.walk.draw_signal(self.cold, even, power, None)
 

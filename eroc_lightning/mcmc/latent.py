@@ -63,7 +63,9 @@ class LatentWalk(Walk):
         self.hottest = min(1.0, 4 / self.curvature.amax(1).median().item())
         self.full_batch = 32
         self.freedom = (self.curvature / (1 + self.curvature)).sum(1).median().item() + 1
-        self.sweep_cost = 2e-8 * _LEAPFROGS * math.prod(task.system.shape) + 2e-5
+
+    def sweep_cost(self, stage: str) -> float:
+        return (_LEAPFROGS + 2) * 1.5e-8 * math.prod(self.acquisition.system.shape)
 
     def _signal(self, cell: Tensor) -> Tensor:
         signals = self.signals[self.place[cell]]
@@ -87,7 +89,7 @@ class LatentWalk(Walk):
         self.fit, self.slope = self._evaluate(self.z, self.cell, self.image)
 
     def _linearise(self, cold: int) -> None:
-        """JᵀGJ = axes · curvature · axesᵀ, and JᵀG·s along the axes, averaged over each image's chains."""
+        """JᵀGJ = axes · curvature · axesᵀ, and JᵀG·s on the axes, at two chains of each image."""
         acquisition, nudges = (
             self.acquisition,
             0.05 * torch.eye(self.latent.size, device=self.z.device),
@@ -133,7 +135,7 @@ class LatentWalk(Walk):
             )
         self.count(kind, accept)
 
-    def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
+    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
         power, random = beta[:, None], self.random
         spread = (1 + power * self.curvature[self.image]).rsqrt()
         root = self.axes[self.image] * spread[:, None]  # z = root · u makes the model's u white

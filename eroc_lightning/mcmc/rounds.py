@@ -1,7 +1,6 @@
 """Runs chains in rounds, each longer than the last, on the images that can still move the area."""
 
 import math
-import os
 import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,14 +11,11 @@ from torch import Tensor
 from eroc_lightning.mcmc.chains import Checks, Draws, Sampled
 from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
 from eroc_lightning.mcmc.risk import Risk
-
-
-def _K(n, d):
-    return float(os.environ.get("K_" + n, d))
-
+from eroc_lightning.progress import duration, notify
 
 R_HAT_LIMIT = 1.1
 LOG_LAMBDA_TOLERANCE = 0.25
+_FIT_R_HAT_LIMIT = 1.5
 _DOUBT_LEFT = 0.01
 SETTLED = 0.025
 """An image whose contribution to the area, of order 1, is known this well needs no more."""
@@ -48,6 +44,16 @@ class Limits:
     deadline: float = math.inf
 
 
+def forecast(schedule: Schedule, budget: float, images: int, seconds: float | None) -> None:
+    least = schedule.cost(0) * images
+    most = max(min(budget * images, seconds or math.inf), least)
+    if most > 60:
+        notify(
+            f"Chains on {images} images need about {duration(least)} on two cores, and up to "
+            f"{duration(most)} if many stay in doubt (sampler.budget, sampler.max_seconds)."
+        )
+
+
 def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
     """Each image keeps the result of its last round alone, so no round rests on a lucky stop."""
     images = torch.arange(len(risk.log_lambda))
@@ -59,11 +65,6 @@ def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
         kept = _worth_more(result.checks, images, limits.variance)[
             : max(0, int(left / schedule.cost(level)))
         ]
-        if os.environ.get("K_V"):
-            print(
-                f"   level {level - 1}: n={len(images)} t={time.monotonic() - start:.1f} nominal={spent:.1f} doubt={(result.checks.doubt > 1).sum()} rms={result.checks.risk.mean().sqrt():.3f}",
-                flush=True,
-            )
         if len(kept) == 0:
             break
         images, spent = images[kept], spent + len(kept) * schedule.cost(level)
@@ -104,7 +105,7 @@ def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
     checks.risk.copy_(risk.update(images, sampled))
     if draws.fits is not None:
         # Chains that fit the image unequally are not yet at home, and their agreement means little.
-        astray = (r_hat(draws.fits) - 1) / _K("FIT", 0.5)
+        astray = (r_hat(draws.fits) - 1) / (_FIT_R_HAT_LIMIT - 1)
         matters = (checks.risk.sqrt() / SETTLED).maximum(
             risk.disagreement(images, sampled) / (4 * SETTLED)
         )

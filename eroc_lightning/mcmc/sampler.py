@@ -23,7 +23,7 @@ from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.methods import lump_target, method_for
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.risk import Risk
-from eroc_lightning.mcmc.rounds import Limits, Schedule, in_rounds
+from eroc_lightning.mcmc.rounds import Limits, Schedule, forecast, in_rounds
 from eroc_lightning.mcmc.schedules import Restarting, Tempering
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
@@ -32,7 +32,7 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import UnitUtility, Utility
 
 CACHE_FORMAT = 2
-_TOLERANCE_FOR_ONE_IMAGE = 0.08
+_TOLERANCE_FOR_ONE_IMAGE = 0.12
 _FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
 _GPU_FACTOR = 32
 _targets: weakref.WeakKeyDictionary[Task, tuple[Any, Lattice, Target]] = weakref.WeakKeyDictionary()
@@ -46,12 +46,13 @@ class Sampler:
     and `sweeps`. Up to `retries` longer ones follow, on the images in doubt, until the area's
     Monte Carlo error is within `tolerance` or the work reaches `budget`. That is in nominal
     seconds an image, counted in steps so that results repeat. `max_seconds` is by the clock.
+    `compile` has no effect: these chains are no faster compiled.
     """
 
     kind: str = "auto"
     chains: int = 4
-    burn_in: int = 120
-    sweeps: int = 80
+    burn_in: int = 90
+    sweeps: int = 70
     retries: int = 6
     signal_step: float | None = None
     compile: bool | None = None
@@ -73,7 +74,7 @@ class Sampler:
         return method_for(task, self.kind)
 
     def tolerance_for(self, images: int) -> float:
-        """By default it falls as the sampling error does, and is about a sixth of it."""
+        """By default it falls as the sampling error does, and is about a fifth of it."""
         return self.tolerance or _TOLERANCE_FOR_ONE_IMAGE / math.sqrt(images)
 
     def budget_for(self, task: SimulatedTask) -> float:
@@ -91,7 +92,7 @@ class Sampler:
             images = min(
                 250, images, 2**22 // (self.chains * size**2), 2**26 // (size * task.grid.places)
             )
-        elif method == "fast":
+        elif method == "fast":  # overlaps in pairs keep a number for each image and node
             images = min(
                 images, 2**27 // Lattice.resolving(task.offer("lumps"), task.acquisition).size * 16
             )
@@ -133,8 +134,12 @@ class Sampler:
         cache: Path | None = None,
         utility: Utility | None = None,
         total: int | None = None,
+        first: bool = False,
     ) -> Sampled:
-        """Sample raw data (N, ...), one chunk of `total` images. Results in `cache` are reused."""
+        """Sample raw data (N, ...), one chunk of `total` images. Results in `cache` are reused.
+
+        The `first` chunk says how long they will all take.
+        """
         assert isinstance(task, SimulatedTask)
         data = images.to(torch.complex64 if images.is_complex() else torch.float32)
         utility, total = utility or UnitUtility(), total or len(data)
@@ -160,6 +165,8 @@ class Sampler:
             else torch.inference_mode()
         ):
             schedule = self._schedule(task, data.to(device), Random(generator, device))
+            if first and self.method(task) != "plain":
+                forecast(schedule, self.budget_for(task), total, self.max_seconds)
             sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
         if path:
             _save(sampled, time.monotonic() - start, path)

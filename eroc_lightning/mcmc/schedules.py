@@ -1,6 +1,5 @@
 """What each round does, for tempered walks and for the paper's plain chains."""
 
-import os
 from collections.abc import Callable
 
 from torch import Tensor
@@ -10,47 +9,40 @@ from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.rounds import Schedule
 
-
-def _K(n, d):
-    return float(os.environ.get("K_" + n, d))
+_FIRST_TEMPERED = 1.5
+_GROWTH = 3
 
 
 class Tempering(Schedule):
-    """Annealed chains, then the same for longer, then ladders of rungs for longer and longer.
-
-    A walk that needs its rungs from the start has them in every round.
-    """
+    """Annealed chains first, then ladders of rungs that grow threefold in each round."""
 
     def __init__(self, ladder: Ladder, burn_in: int, sweeps: int) -> None:
-        self.ladder, self.burn_in, self.sweeps = ladder, burn_in, sweeps
-        self.first_tempered = int(_K("FIRST", 0 if ladder.walk.needs_rungs else 1))
-        self.rungs = len(ladder.tempered_powers())
+        self.ladder, self.sweeps, self.rungs = ladder, sweeps, len(ladder.tempered_powers())
+        self.cooling, self.tuning = 2 * burn_in // 3, burn_in - 2 * burn_in // 3
 
-    def _length(self, level: int) -> int:
-        tempered = level - self.first_tempered
-        return 4**level if tempered < 0 else 3**tempered
+    def _length(self, level: int) -> float:
+        return _FIRST_TEMPERED * _GROWTH ** (level - 1) if level else 1
 
     def cost(self, level: int) -> float:
-        rungs = self.rungs if level >= self.first_tempered else 1
-        sweeps = (self.sweeps + self.burn_in / 3) * self._length(level) * rungs
-        return (
-            self.ladder.families
-            * self.ladder.walk.sweep_cost
-            * (sweeps + self.burn_in * (level == 0))
+        cost, sweeps = (
+            self.ladder.walk.sweep_cost,
+            (self.tuning + self.sweeps) * self._length(level),
         )
+        if level == 0:
+            return self.ladder.families * (self.cooling * cost("annealing") + sweeps * cost("cold"))
+        return self.ladder.families * sweeps * self.rungs * cost("tempered")
 
     def run(self, level: int, kept: Tensor) -> Draws:
-        ladder, cooling = self.ladder, 2 * self.burn_in // 3
+        ladder, length = self.ladder, self._length(level)
         if level == 0:
-            ladder.anneal(cooling)
-        tempered, length, copies = level >= self.first_tempered, self._length(level), 1
-        if level > 0:
-            # A small batch is no faster than a full one, so it takes more chains, and fewer sweeps.
-            chains = len(kept) * ladder.families * (self.rungs if tempered else 1)
-            copies = max(1, min(ladder.walk.full_batch // chains, 4 * length))
+            ladder.anneal(self.cooling)
+        else:
+            # A small batch is no faster than a full one, so it takes more chains and fewer sweeps.
+            chains = len(kept) * ladder.families * self.rungs
+            copies = max(1, min(ladder.walk.full_batch // chains, round(4 * length)))
             length = max(length / copies, length**0.4)
-        ladder.narrow(kept.to(ladder.beta.device), tempered, copies)
-        ladder.tune(round((self.burn_in - cooling) * length))
+            ladder.narrow(kept.to(ladder.beta.device), copies)
+        ladder.tune(round(self.tuning * length))
         return ladder.collect(round(self.sweeps * length))
 
 

@@ -41,7 +41,8 @@ class GeneratorBackground(Background):
             raise SettingError("latents", f"is {latents}; the limit is {MAX_LATENTS}")
         self.generator, self.latents, self._map = generator, latents, LatentMap(generator, latents)
         self.notes = [
-            "The results are those of the generator's images, not of the real ones that it learned from."
+            "The results, and any bound, are those of the generator's images, not of the real ones "
+            "that it learned from."
         ]
 
     def identity(self) -> dict[str, Any]:

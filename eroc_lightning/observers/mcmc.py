@@ -22,6 +22,7 @@ class Mcmc(Observer):
 
     reads, family = "raw", "bound"
     task: SimulatedTask
+    _first = True
 
     def __init__(self, lab: Lab) -> None:
         super().__init__(lab)
@@ -51,8 +52,10 @@ class Mcmc(Observer):
             logits = self.ratio(data.to(lab.device), self.mean).cpu()
             return rule(logits.logsumexp(1), logits.softmax(1).float())
         sampled = lab.sampler(
-            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total
+            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total, self._first
         )
+
+        self._first = False
 
         def observe(without: int | None = None) -> Observation:
             return rule(*sampled.pooled(without))
@@ -78,7 +81,7 @@ class Mcmc(Observer):
         if unconverged > UNCONVERGED_SHARE_ALLOWED:
             warnings.append(
                 f"the chains did not converge on {unconverged:.1%} of the images, so the area may "
-                "fall short of the bound. Raise sampler.budget, or sampler.sweeps and sampler.burn_in."
+                "fall short of the bound. Raise sampler.sweeps, sampler.burn_in and sampler.budget."
             )
         if (full := (details["full"] > 0.01).sum().item()) > 0:
             warnings.append(

@@ -41,7 +41,7 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     own = {
         key: value
         for key, value in vars(observer).items()
-        if isinstance(value, int | float | str) and key not in ("total", "_fitted")
+        if isinstance(value, int | float | str) and key not in ("total", "_fitted", "_first")
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
     settings = describe(
@@ -107,7 +107,12 @@ def observe(
         summary["monte_carlo_error"] = monte_carlo_error(ratings, list(map(scored, *pairs)))
     assessed = observer.assess(observation, present, independent, confidence)
     warnings = summary.pop("warnings", []) + assessed.pop("warnings", [])
-    checks = calibration(ratings)
+    checks, tolerance = calibration(ratings), observer.lab.sampler.tolerance
+    if tolerance and summary.get("monte_carlo_error", 0) > 1.5 * tolerance:
+        warnings.append(
+            f"its Monte Carlo error, {summary['monte_carlo_error']:.2g}, missed sampler.tolerance. "
+            "Raise sampler.budget and any sampler.max_seconds."
+        )
     if failed := [_CLAIMS[check] for check, result in checks.items() if not result["passed"]]:
         warnings.append(
             f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of "

@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eroc_lightning.analysis.areas import curve_with_error
-from eroc_lightning.analysis.comparison import critical_value
+from eroc_lightning.analysis.comparison import band_factor
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.report.text import Results, label, printable
 from eroc_lightning.storage import atomic
@@ -65,10 +65,11 @@ def publish(figure: Figure, stem: Path, png: bool = False) -> str:
 
 def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
     """EROC curves with pointwise bands at the results' confidence."""
-    figure, lines, z = Figure((6.2, 3.8)), [], critical_value(results["confidence"])
+    figure, lines = Figure((6.2, 3.8)), []
     axes = figure.add_subplot(xlabel="False-positive fraction", xlim=(-0.005, 1))
     axes.set_ylabel("Expected utility of true positives")
-    for table, style in zip(ratings.values(), line_styles(), strict=False):
+    for (name, table), style in zip(ratings.items(), line_styles(), strict=False):
+        z = band_factor(results["observers"][name], results["confidence"])
         x, y, se = curve_with_error(*table.by_class())
         axes.fill_between(x, y - z * se, y + z * se, color=style["color"], alpha=0.12, linewidth=0)
         lines += axes.plot(np.r_[0, x], np.r_[0, y], linewidth=1.3, **style)

@@ -36,6 +36,10 @@ class Direct(Tabulated):
         self.tabulate(lattice, rows_of, signals, grid.nodes["amplitude"])
         self.table.masked_fill_(self.table.abs() < 1e-12 * self.table.abs().max(), 0)
 
+    @property
+    def step_cost(self) -> float:
+        return 1.6e-9 * (self.dimension + 80)
+
     def rows(self, clean: Tensor) -> Tensor:
         return clean.flatten(1)
 
@@ -134,7 +138,7 @@ class PoissonNodes(Direct):
 
 
 def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Where to sample functions in the span of a basis (n, K), by pivoted QR, and how to fill in."""
+    """Where to sample the span of a basis (n, K), by pivoted QR, and how to fill in the rest."""
     pivots = scipy.linalg.qr(basis.T.numpy(), pivoting=True, mode="r")[1]
     chosen = torch.from_numpy(np.sort(pivots[: basis.shape[1]])).long()
     return chosen, basis @ basis[chosen].inverse()

@@ -42,6 +42,11 @@ class Target(nn.Module, ABC):
     most_cells = 2**30
     """Over a larger grid, θ is chosen among a few candidates, not summed over."""
 
+    @property
+    def step_cost(self) -> float:
+        """About the seconds that one chain's step takes, in a full batch on two cores."""
+        return 7e-10 * (self.dimension + 80)
+
     @abstractmethod
     def load(self, data: Tensor) -> None:
         """Take the raw data (N, ...)."""

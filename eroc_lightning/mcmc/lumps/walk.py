@@ -1,7 +1,6 @@
 """Metropolis-Hastings steps over lumps and a signal, on any target."""
 
 import math
-import os
 
 import torch
 from torch import Tensor
@@ -14,17 +13,19 @@ from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_
 from eroc_lightning.mcmc.lumps.target import State, Target
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
 
-
-def _K(n, d):
-    return float(os.environ.get("K_" + n, d))
-
-
-_BOX_IN_WIDTHS = _K("BOX", 2.6)
-_MELTED = _K("MELT", 10.0)  # a lump's d′² at the hottest power
+_BOX_IN_WIDTHS = 3.2
+_MELTED = 18.0  # a lump's d′² at the hottest power
 _REVERSES = {"birth": "death", "split": "merge"}
+# Shifts of one lump, shifts of two, and rounds of jumps in a sweep: a number, and more for each
+# expected lump. Rungs do best with short sweeps, since those give them more swaps.
+_STEPS = {
+    "annealing": ((6, 1.5), (4, 1.0), (1, 0.5)),
+    "cold": ((6, 1.8), (4, 1.3), (1, 0)),
+    "tempered": ((4, 0.5), (2, 0.6), (1, 0.1)),
+}
 _JUMPS = 512
 _CANDIDATES = 16
-_VALUES_IN_CACHE = _K("CACHE", 2**20)
+_VALUES_IN_CACHE = 2**20
 
 
 class LumpWalk(Walk):
@@ -37,15 +38,14 @@ class LumpWalk(Walk):
         self.trades = Trades(lattice, grid).to(image.device)
         self.lumps = lattice.background.mean_count
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
-        self.sweep_cost = (2.7 * self.lumps + 10) * (target.dimension + 100) * 6e-10
         self.tilings = [self._tiling(k / 3).to(image.device) for k in range(3)]
         self.turn = False
         self.full_batch = 400_000 // (target.dimension + 60)
         self.freedom = 2 * self.lumps + 2
         self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
         self.jumps = (
-            self._bank(_K("L1", 1.3), _K("M1", 3.5)),
-            self._bank(_K("L2", 1.3), _K("M2", 6)),
+            self._bank(1.1, 3.2),
+            self._bank(1.0, 4),
         )
         self.proposal = Proposal(grid, len(target.own))
         self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=image.device)
@@ -131,7 +131,7 @@ class LumpWalk(Walk):
         self, kind: str, slots: Tensor, offsets: Tensor, slack: Tensor, box: Tensor | None = None
     ) -> None:
         """Steps that each shift the lumps in `slots` (steps, C, P) by `offsets`, if the fit falls
-        by less than `slack` (steps, C). A jump past an edge wraps round, which keeps it symmetric."""
+        by less than `slack` (steps, C). Jumps wrap round the edges, and so stay symmetric."""
         lumps = slots.shape[2]
         for part in self._blocks(len(self.state.count), self.target.dimension):
             state = self.state.part(part)
@@ -210,11 +210,20 @@ class LumpWalk(Walk):
     def _signal_alone(self, cell: Tensor, log_odds: Tensor) -> Move:
         return Move(self.state.nodes[:, :0], self.state.cache[:, :0], log_odds, cell=cell)
 
-    def move(self, beta: Tensor, log_odds: Tensor, hot: bool) -> None:
+    def _steps(self, stage: str) -> list[int]:
+        return [round(fixed + each * self.lumps) for fixed, each in _STEPS[stage]]
+
+    def sweep_cost(self, stage: str) -> float:
+        ones, twos, jumps = self._steps(stage)
+        steps = ones + 1.7 * twos + 5 * jumps + (7 if stage != "cold" else 0)
+        return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
+
+    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
         random, lattice, chains = self.random, self.lattice, len(beta)
-        self.shift_one(round(_K("S1", 1.6) * self.lumps + 2), beta)
-        self.shift_two(round(_K("S2", 0.8) * self.lumps + 1), beta)
-        for _ in range(round(1 + self.lumps * _K("J", 0.15)) if hot else 1):
+        ones, twos, jumps = self._steps(stage)
+        self.shift_one(ones, beta)
+        self.shift_two(twos, beta)
+        for _ in range(jumps):
             self._try(
                 "birth",
                 birth_or_death(self.state, lattice, random.uniform(3, chains)),
@@ -225,7 +234,7 @@ class LumpWalk(Walk):
                 self.state, lattice, random.uniform(3, chains), random.normal(4, chains)
             )
             self._try("split", move, beta, log_odds)
-        if hot:
+        if stage != "cold":
             self.turn = not self.turn
             move = self.trades(self.state, random.uniform(6, chains), exchange=self.turn)
             self._try("exchange" if self.turn else "conversion", move, beta, log_odds)

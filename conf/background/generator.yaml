@@ -1,0 +1,5 @@
+# @package task.background
+_target_: eroc_lightning.cli.parts.generator
+generator: null # a torch module from latents (N, latents) to images, or its class
+weights: null # a file with its state_dict
+latents: 32
