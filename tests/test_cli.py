@@ -1,6 +1,8 @@
 import csv
 import json
+import runpy
 import shutil
+import sys
 
 import numpy as np
 import pytest
@@ -208,3 +210,18 @@ def test_reproduce_shares_networks_and_tabulates_every_study(tmp_path):
         "utf-8"
     )
     assert len(list(tmp_path.glob("*.png"))) == 5
+
+
+def test_the_generator_example_trains_and_gives_a_bound(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    np.save(
+        "backgrounds.npy", eroc.load_lab().task.backgrounds(20, np.random.default_rng(0), "train")
+    )
+    monkeypatch.setattr(sys, "argv", ["generator.py", "backgrounds.npy", "--steps", "20"])
+    runpy.run_path("generator.py", run_name="__main__")
+    settings = ["experiment=generated", "preset=smoke", "test_size=4", "observers=[mcmc,hybrid]"]
+    assert main(["--config-dir", "conf", *settings, "hydra.run.dir=out"]) == 0
+    results = load(tmp_path / "out" / "results.json")
+    assert results["observers"]["hybrid"]["diagnostics"]["sampler"] == "latent"
+    assert "those of the generator's images" in str(results["notes"])

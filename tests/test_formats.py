@@ -1,12 +1,16 @@
 """Files stored by earlier releases keep opening. Never regenerate the folders under data/."""
 
 import csv
+import re
 import shutil
+from importlib import import_module
 
 import pytest
 from helpers import ROOT, load
+from hydra.utils import get_object
 
 from eroc_lightning.cli.main import main
+from eroc_lightning.moved import MOVED
 
 STORED = ROOT / "tests" / "data" / "format_1"
 
@@ -32,3 +36,25 @@ def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys):
     (tmp_path / "results.json").write_text('{"format": 99, "training": {}}')
     assert main(["report", str(tmp_path)]) == 2
     assert "upgrade eroc_lightning" in capsys.readouterr().err
+
+
+def test_a_run_that_a_release_left_unfinished_resumes_as_it_was_started(tmp_path):
+    shutil.copytree(STORED.with_name("format_1_unfinished"), tmp_path, dirs_exist_ok=True)
+    before = load(tmp_path / "run.json")["config"]
+    assert main(["resume", str(tmp_path)]) == 0
+    results, unbroken = load(tmp_path / "results.json"), load(tmp_path / "unbroken.json")
+    assert before["sampler"].items() <= results["config"]["sampler"].items()
+    history = results["training"]["posterior"]["history"]
+    assert history[0] == unbroken[0] and [h["step"] for h in history] == [
+        h["step"] for h in unbroken
+    ]
+    assert history[-1]["detection_loss"] == pytest.approx(unbroken[-1]["detection_loss"], abs=0.01)
+
+
+def test_the_releases_dotted_paths_keep_importing():
+    for stored in (STORED / "results.json", STORED.with_name("format_1_unfinished") / "run.json"):
+        for name in re.findall(r'"_target_": "(.*)"', stored.read_text(encoding="utf-8")):
+            assert callable(get_object(name))
+    for old, homes in MOVED.items():
+        module = import_module(f"eroc_lightning.{old}")
+        assert not homes or any(callable(value) for value in vars(module).values())

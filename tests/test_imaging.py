@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.inference.templates import KnownBackgroundRatio
+from eroc_lightning.inference.gaussian import GaussianRatio
+from eroc_lightning.inference.spectrum import cosine_bases
 from eroc_lightning.seeds import stream
-from eroc_lightning.tasks.spectrum import cosine_bases, transfer
 
 EVERYTHING = {
     "amplitude": eroc.Uniform(3, 9),
@@ -61,7 +61,7 @@ def test_the_map_over_the_grid_equals_the_likelihood_of_each_cell(kind):
     signals = task.signal.render(task.system, grid.centres)
     direct = task.noise.log_likelihood(residual[:, None], signals)
     direct -= task.noise.log_likelihood(residual, 0 * residual)[:, None]
-    logits = KnownBackgroundRatio(task.signal, task.system, grid, 320)(residual)
+    logits = GaussianRatio(task.signal, task.grid, task.acquisition).float()(residual)
     assert torch.allclose(logits, direct - math.log(120), atol=2e-3)
     assert grid.locate(grid.centres + 0.4 * grid.steps).tolist() == list(range(120))
 
@@ -156,4 +156,4 @@ def test_the_measured_transfer_is_that_of_a_linear_filter():
     )
     rows, columns = cosine_bases(task.system.shape)
     signal = rows @ task.signal.render(task.system, torch.tensor([[11.0, 12]])) @ columns.T
-    assert (transfer(task, 0) * signal - signal / 2).norm() < 1e-3 * signal.norm()
+    assert (task.transfer(0) * signal - signal / 2).norm() < 1e-3 * signal.norm()

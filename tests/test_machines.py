@@ -9,7 +9,7 @@ import sys
 
 import pytest
 import torch
-from helpers import COMMAND, ROOT, SMALL, lumpy, run, tiny_lab
+from helpers import COMMAND, ROOT, SMALL, draw, lumpy, run, tiny_lab
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -70,7 +70,7 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood(location):
     for _ in range(70):  # with no exact draw of the signal, which would hide a wrong trade
         walk.move(torch.ones(4000), torch.full((4000,), math.log(3)), "annealing")
     state = walk.state
-    assert is_poisson(state.count[walk.present]) and is_poisson(state.count[~walk.present])
+    assert is_poisson(state.lumps[walk.present]) and is_poisson(state.lumps[~walk.present])
     assert is_even(state.nodes[state.alive], walk.lattice.size)
     assert is_even(state.cell[walk.present], task.grid.size)
     assert walk.present.float().mean() == pytest.approx(0.75, abs=0.025)
@@ -86,7 +86,7 @@ def test_splits_and_merges_alone_preserve_the_poisson_count():
             walk.state, walk.lattice, random.uniform(3, 3000), random.normal(4, 3000)
         )
         walk._try("split", move, ones, ones)
-    assert is_poisson(walk.state.count, least=1)
+    assert is_poisson(walk.state.lumps, least=1)
 
 
 RAMP = eroc.CorrelatedNoise(np.fft.fftshift(1e5 * (0.3 + 8 * frequencies((24, 32)).numpy())))
@@ -113,13 +113,13 @@ TARGETS = {
 def test_every_target_equals_the_likelihood_of_the_data(name, monkeypatch):
     if name == "splines":
         monkeypatch.setattr("eroc_lightning.mcmc.lumps.table.DIRECT_VALUES", 0)
-    base, (target, parts) = lumpy(), TARGETS[name]
+    base, (target, parts) = lumpy(mean_count=5), TARGETS[name]
     signal = eroc.DiskSignal(eroc.Uniform(2, 6), eroc.Uniform(2, 4), eroc.Uniform(8, 16))
     parts = {"noise": base.noise, "cells": {"x": 5, "y": 4, "amplitude": 3, "width": 2}} | parts
     task = eroc.SimulatedTask(base.system, signal, base.background, **parts)
     data = draw(task, 1, seed=3).origin.raw[1:]
     ladder = ladder_on(task, data, 60, target=target)
-    ladder.anneal(12)
+    ladder.anneal(40)
     walk, state = ladder.walk, ladder.walk.state
     y, x = (walk.lattice.centres(axis)[i] for axis, i in enumerate(walk.lattice.split(state.nodes)))
     backgrounds = task.background.render(task.system, x, y, state.alive)
@@ -128,7 +128,7 @@ def test_every_target_equals_the_likelihood_of_the_data(name, monkeypatch):
     def exact(images):
         return task.acquisition.log_likelihood(data, task.acquisition.forward(images))
 
-    assert state.count.sum() > 60 and walk.present.any()
+    assert state.lumps.sum() > 60 and walk.present.any()
     assert (walk.log_likelihood - exact(backgrounds + signals[state.cell])).std() < 0.08
     every, some = exact(backgrounds[0] + signals), torch.tensor([5, 119, 40]).expand(60, -1)
     assert torch.allclose(walk.target.ratios(state)[0].double(), every[:-1] - every[-1], 0.01, 0.25)
@@ -355,7 +355,7 @@ def test_capacity_follows_the_prior_and_running_out_is_reported():
     image = task.noise.apply(task.background.render(task.system, x, y, alive), stream(1))
     ladder = ladder_on(task, image, 4)
     ladder.anneal(10)
-    assert (ladder.walk.state.count - alive.sum()).abs().max() < 8
+    assert (ladder.walk.state.lumps - alive.sum()).abs().max() < 8
     lab = eroc.Lab(
         lumpy((32, 32)), eroc.L1Utility(), sampler=eroc.Sampler(burn_in=45, sweeps=4, retries=0)
     )

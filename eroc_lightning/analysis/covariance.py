@@ -130,7 +130,7 @@ def _observer(table: Ratings, unit: np.ndarray) -> tuple:
         sizes.append(np.bincount(index[own], minlength=len(units)))
         independent += _unbiased(len(side)) ** 2 * (centred**2).sum()
     a, b = sums
-    c0, c1, c = map(_unbiased, (*map(np.count_nonzero, sizes), len(units)))
+    (c0, c1), c = (_unbiased(int(np.count_nonzero(size))) for size in sizes), _unbiased(len(units))
     terms = np.stack([c0 * a, c1 * b, c * (a + b), c * a, c * b, np.ones(len(units))])
     effective = [size.sum() ** 2 / (size**2).sum() for size in sizes]
     df = max(min(effective) - 1, 1) if len(units) < len(unit) else math.inf
@@ -147,9 +147,9 @@ def _products(units: Sequence[np.ndarray], terms: Sequence[np.ndarray]) -> np.nd
     for start in range(0, max(own[-1] for own in units) + 1, _UNITS_AT_ONCE):
         spans = [slice(*np.searchsorted(own, (start, start + _UNITS_AT_ONCE))) for own in units]
         active = np.flatnonzero([span.stop > span.start for span in spans])
-        width = max((units[k][spans[k]][-1] - start + 1 for k in active), default=0)
+        width = max((units[k][spans[k]][-1] - start + 1 for k in active.tolist()), default=0)
         block = np.zeros((len(total), len(active), width))
-        for row, k in enumerate(active):
+        for row, k in enumerate(active.tolist()):
             block[:, row, units[k][spans[k]] - start] = terms[k][:, spans[k]]
         total[:, active[:, None], active] += block @ block.transpose(0, 2, 1)
     return total

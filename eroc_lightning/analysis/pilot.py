@@ -75,13 +75,13 @@ class Pilot:
         every = list(study.ratings.values())
         tables = [every[i] for i in {*first, *second}]
         case, present = (np.concatenate([getattr(t, k) for t in tables]) for k in _COUNTED)
-        counts = [len(np.unique(case[side])) for side in (~present, present)]
+        classes = [len(np.unique(case[side])) for side in (~present, present)]
         df, groups = float(areas.df[first + second].min()), None
         if df < math.inf:
             groups = len(
                 np.unique(np.concatenate([t.group for t in tables if t.group is not None]))
             )
-        sizes = (r, counts[0], counts[1], groups)
+        sizes = (r, classes[0], counts[1], groups)
         parts = (max(between, 0), own, common, overlap)
         return cls(a, b, float(differences.mean()), *sizes, *parts, df, notes)
 

@@ -106,7 +106,7 @@ def cross(
         first_rows(row_reader * len(modalities) + row_modality), return_inverse=True
     )
     design = {}
-    for row in firsts:
+    for row in firsts.tolist():
         cell = readers[row_reader[row]], modalities[row_modality[row]]
         name = " / ".join(cell) if reader and modality else cell[0 if reader else 1]
         if name in design:

@@ -35,11 +35,11 @@ class ShrunkCovariance:
         rest = (tested - along @ self.vectors.T).square().mean(0).sum()[None] / max(others, 1)
         variances = torch.cat([rest, along.square().mean(0)]).double().numpy()
         weights = [max(others, 1e-9)] + [1.0] * along.shape[1]
-        variances = torch.from_numpy(isotonic_regression(variances, weights=weights).x)
+        monotone = torch.from_numpy(isotonic_regression(variances, weights=weights).x)
         # The spectrum's floor stands for white noise, so it bounds these variances too.
         floor = self.spectrum.floor / self.spectrum.power.flatten()
         least = torch.cat([floor.max()[None], floor @ self.vectors.double().square()])
-        self.variances = variances + least
+        self.variances = monotone + least
         self.variances[0] = self.variances[0] if others else self.variances[1]
 
     def solve(self, signals: Tensor, least: float = 0.0) -> tuple[Tensor, Tensor]:

@@ -114,6 +114,7 @@ def mean_and_power(blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
         coefficients = COSINE.forward(block - origin)
         seen, total = seen + len(block), total + coefficients.sum(0)
         squares = squares + coefficients.square().sum(0)
+    assert origin is not None
     power = (squares - total.square() / seen) / (seen - 1)
     power = power.clamp(min=1e-9 * power.max().item() + 1e-30)
     if seen < 500:  # too few images to trust single coefficients

@@ -77,7 +77,7 @@ def is_finished(folder: Path) -> bool:
 
 
 def is_same_run(folder: Path, config: dict[str, Any]) -> bool:
-    stored = read_json(folder / RUN) if (folder / RUN).exists() else {"config": None}
+    stored: Any = read_json(folder / RUN) if (folder / RUN).exists() else {"config": None}
     if stored.get("defaults", 1) < DEFAULTS and stored["config"]:
         return _overlaid(config, stored["config"]) == config
     return stored["config"] == config

@@ -41,7 +41,7 @@ class Table:
         """Drop the other rows."""
         for cells in (self.rows, *self.columns.values(), *self.labels.values()):
             if isinstance(cells, list):
-                cells[:] = compress(cells, mask)
+                cells[:] = compress(cells, mask)  # type: ignore[arg-type]
 
     def filled(self, column: str) -> list[bool]:
         """Whether each cell holds a value."""

@@ -105,8 +105,8 @@ class Ladder:
         return [math.exp(-span * rung / max(steps, 1)) for rung in range(steps + 1)]
 
     def narrow(self, images: Tensor, copies: int = 1) -> None:
-        """Go on, tempered, with some of the images, and with `copies` of each of the first chains, whose
-        draws are pooled. New rungs start as copies of the cold one."""
+        """Go on, tempered, with some of the images and `copies` of each of the first chains,
+        whose draws are pooled. New rungs start as copies of the cold one."""
         order = torch.arange(len(self.beta), device=images.device)
         order = order.view(len(self.powers), -1, self.families, self.chains // self.families)
         order = order[:, images][

@@ -98,7 +98,7 @@ class LatentWalk(Walk):
         for image, chains in zip(
             images.tolist(), self.z[:cold].split(counts.tolist()), strict=True
         ):
-            gram, cross = 0.0, 0.0
+            gram, cross = torch.zeros_like(self.axes[0]), torch.zeros_like(self.yielding[0])
             for z in chains[:2]:
                 clean = acquisition.forward(self.latent(torch.cat([z[None], z + nudges])))
                 columns = (clean[1:] - clean[0]) / 0.05

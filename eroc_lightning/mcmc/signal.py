@@ -87,7 +87,7 @@ class Proposal:
     def adapt(self, ratios: Tensor, image: Tensor) -> None:
         """Follow log Λ(g | θ, b) (C, cells) at some backgrounds, broadened, beside the prior."""
         prior = self.grid.log_prior
-        found = sum((ratios * power + prior).softmax(1) for power in (1, 0.4))
+        found = (ratios + prior).softmax(1) + (0.4 * ratios + prior).softmax(1)
         total = torch.zeros_like(self.shares).index_add_(0, image, found)
         fresh = total / total.sum(1, keepdim=True).clamp(min=1e-30)
         self.shares = 0.4 * self.shares + 0.5 * fresh + 0.1 * prior.exp()

@@ -72,9 +72,10 @@ class Ct(Operator):
         if key not in self._matrices:
             weights = self._weights(joseph=kind != "smear")
             weights = weights.T.tocsr() if kind == "project" else weights
-            parts = map(torch.from_numpy, (weights.indptr, weights.indices, weights.data))
+            parts = weights.indptr, weights.indices, weights.data
+            starts, columns, entries = map(torch.from_numpy, parts)
             with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
-                matrix = torch.sparse_csr_tensor(*parts, size=weights.shape)  # type: ignore[call-arg,misc]
+                matrix = torch.sparse_csr_tensor(starts, columns, entries, weights.shape)
                 self._matrices[key] = matrix.to(values)
         result = self._matrices[key] @ values.flatten(1).T.contiguous()
         return result.T.reshape(len(values), *shape)

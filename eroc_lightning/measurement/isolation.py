@@ -42,7 +42,13 @@ class Randomness:
     def __init__(self, code: Any) -> None:
         cuda = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
         own = {id(generator): generator for generator in _held(code)}
-        self.generators = [random, np.random, torch.default_generator, *cuda, *own.values()]
+        self.generators: list[Any] = [
+            random,
+            np.random,
+            torch.default_generator,
+            *cuda,
+            *own.values(),
+        ]
 
     def seed(self, seed: int) -> None:
         for index, generator in enumerate(self.generators):

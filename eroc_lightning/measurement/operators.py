@@ -70,7 +70,8 @@ class Mtf(Operator):
     def A(self, images: Tensor) -> Tensor:
         return convolved(images, self.gain)
 
-    A_adjoint = A
+    def A_adjoint(self, data: Tensor) -> Tensor:
+        return self.A(data)
 
     def power(self) -> Tensor:
         return self.gain.square()
@@ -95,7 +96,7 @@ class OwnOperator(Operator):
         return describe(self.own)
 
     def prepare(self, system: System) -> None:
-        problems = []
+        problems: list[str] = []
         for self._channels in (0, 1, 2):
             try:
                 self._squeezed = False

@@ -37,8 +37,8 @@ class Npw(ScanningObserver):
             return self._untrained(signals)
         filters, sample = self.shape(signals), self.training_images(2000)
         variance = (sample.deviations.flatten(1) @ filters.flatten(1).T).double().var(0).mean()
-        scale = (filters * signals).sum((1, 2)).mean() / (variance * (1 + self.internal_noise))
-        scale = scale.nan_to_num(1, 1, 1).item()
+        ratio = (filters * signals).sum((1, 2)).mean() / (variance * (1 + self.internal_noise))
+        scale = ratio.nan_to_num(1, 1, 1).item()
         jitter = (self.internal_noise * variance).sqrt() * scale if self.internal_noise else None
         return Design(sample.mean, filters * scale, jitter=jitter)
 

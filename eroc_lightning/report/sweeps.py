@@ -163,7 +163,8 @@ def summary_figure(summary: Summary) -> Figure:
         for (name, own_rows), style in zip(series.items(), line_styles(), strict=False):
             points = [[place[position(r)], *map(r.get, keys)] for r in own_rows if keys[0] in r]
             if points:
-                x, y, *limits = np.array(sorted(points, key=lambda point: point[0]), float).T
+                table = np.array(points, float)
+                x, y, *limits = table[table[:, 0].argsort()].T
                 errors = np.nan_to_num(np.abs(limits - y))
                 lines[name] = axes.errorbar(
                     x, y, errors, marker="o", markersize=3, capsize=2, **style

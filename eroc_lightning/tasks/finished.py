@@ -100,7 +100,7 @@ class StackTask(Task):
     def folds(self, holdout: bool) -> list[Task]:
         if holdout and (self.fold_count or 1) > 1:
             raise InputError("task.folds would train every network once a fold; set it to 1")
-        both = len(np.intersect1d(*self.groups))
+        both = len(np.intersect1d(self.groups[0], self.groups[1]))
         most = min(max(both, len(np.unique(own)) - both) for own in self.groups)
         count = min(self.fold_count or DEFAULT_FOLDS, most)
         if holdout or count == 1 == self.fold_count:

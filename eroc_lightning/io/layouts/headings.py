@@ -65,7 +65,7 @@ class Headings:
 
     def assign(self, table: Table) -> None:
         """Rename the table's header to roles. A name with none gets a leading ?."""
-        roles = {}
+        roles: dict[str, str] = {}
         for role in dict.fromkeys([*ROLES, *self.chosen]):
             names = self.candidates(table.header, role)
             if len(names) > 1 and role in ("present", "rating"):

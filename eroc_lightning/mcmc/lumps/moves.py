@@ -40,7 +40,7 @@ def _signs(*parts: Tensor) -> Tensor:
 
 def birth_or_death(state: State, lattice: Lattice, uniform: Tensor) -> Move:
     """Add a lump anywhere, with the odds N̄ / (n + 1), or remove one."""
-    n, birth = state.count, uniform[0] < 0.5
+    n, birth = state.lumps, uniform[0] < 0.5
     slot, growth = (uniform[1] * n).long(), 2 * birth.long() - 1
     new = (uniform[1] * lattice.shape[ROWS]).long() * lattice.shape[COLUMNS]
     node = (new + (uniform[2] * lattice.shape[COLUMNS]).long()).where(birth, _at(state, slot))
@@ -57,11 +57,15 @@ def split_or_merge(state: State, lattice: Lattice, uniform: Tensor, normal: Tens
 
     The density of δ cancels, which leaves the odds N̄ / (nodes · (n + 1) · q(t)) for a split.
     """
-    n, split = state.count, uniform[0] < 0.5
+    n, split = state.lumps, uniform[0] < 0.5
     first, second = (uniform[1] * n).long(), (uniform[2] * (n - 1)).long()
     second = second + (second >= first)
     old = _at(state, first), _at(state, second)
-    inside, log_q, new = torch.ones_like(split), 0.0, [torch.zeros_like(n)] * 2
+    inside, log_q, new = (
+        torch.ones_like(split),
+        torch.zeros_like(uniform[0]),
+        [torch.zeros_like(n)] * 2,
+    )
     for axis, (a, b) in enumerate(zip(*map(lattice.split, old), strict=True)):
         width, size = lattice.width / lattice.spacing(axis), lattice.shape[axis]
         apart = (1.2 * width * normal[axis]).round().long().where(split, a - b)
@@ -118,7 +122,7 @@ class Trades(nn.Module):
         self.lattice, self.shape, self.none = lattice, grid.shape, grid.size
         kernels = []
         for axis, name in ((ROWS, "y"), (COLUMNS, "x")):
-            step = float(grid.steps[grid.names.index(name)]) if name in grid.names else 0
+            step = grid.nodes[name].diff().sum().item() / max(1, len(grid.nodes[name]) - 1)
             reach = 2 * lattice.deviation + step / 2
             distance = (lattice.centres(axis)[:, None] - grid.nodes[name]) / reach
             kernels.append(
@@ -141,7 +145,7 @@ class Trades(nn.Module):
 
     def forward(self, state: State, uniform: Tensor, exchange: bool) -> Move:
         """Exchange the places of the signal and a lump; or else turn one into the other."""
-        (ys, xs), n, present = self.shape[2:], state.count, state.cell < self.none
+        (ys, xs), n, present = self.shape[2:], state.lumps, state.cell < self.none
         slot, kinds = (uniform[0] * n).long(), self.none // (ys * xs)
         lump = _at(state, slot)
         place, taken = self._cross(

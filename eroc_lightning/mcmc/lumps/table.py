@@ -60,20 +60,20 @@ class Tabulated(Target):
                 _spline(lattice, a) for a in (0, 1)
             )
             self.keep(knots_y=y * len(profiles[1]), knots_x=x, weights_y=along_y, weights_x=along_x)
-        self.lumps = len(profiles[0]) * len(profiles[1])
-        if (self.lumps + len(signals)) * self.dimension > _MOST_VALUES:
+        lumps = len(profiles[0]) * len(profiles[1])
+        if (lumps + len(signals)) * self.dimension > _MOST_VALUES:
             raise InputError(
                 "would need too large a table of lumps; use a smaller task.system.shape, or "
                 "sampler.kind=plain"
             )
-        table = torch.empty(self.lumps + len(signals), self.dimension)
+        table = torch.empty(lumps + len(signals), self.dimension)
         for line, rows in zip(
-            profiles[0].split(4), table[: self.lumps].split(4 * len(profiles[1])), strict=True
+            profiles[0].split(4), table[:lumps].split(4 * len(profiles[1])), strict=True
         ):
             rows.copy_(rows_of(line, profiles[1]))
-        table[self.lumps :] = signals
+        table[lumps:] = signals
         place, amplitude = cell_parts(amplitudes, len(signals))
-        self.keep(table=table, place=place + self.lumps, amplitude=amplitude)
+        self.keep(table=table, place=place + lumps, amplitude=amplitude)
 
     def summed(self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None) -> Tensor:
         """The cache after a change: (C, D)."""

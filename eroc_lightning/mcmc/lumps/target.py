@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 
 class State(NamedTuple):
-    """C chains. The first `count` (C) of `nodes` (C, slots) hold lumps, and `cell` (C) is the
+    """C chains. The first `lumps` (C) of `nodes` (C, slots) are in use, and `cell` (C) is the
     signal's on the grid, or one past the last for none. `image` (C) says whose chain it is.
     `cache` (C, D) is the target's own, and `fit` (C) the part of log p(g | b, θ) that it gives.
     """
 
     nodes: Tensor
-    count: Tensor
+    lumps: Tensor
     cell: Tensor
     image: Tensor
     cache: Tensor
@@ -22,7 +22,7 @@ class State(NamedTuple):
 
     @property
     def alive(self) -> Tensor:
-        return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.count[:, None]
+        return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.lumps[:, None]
 
     def select(self, chains: Tensor) -> "State":
         return State(*(part.index_select(0, chains) for part in self))
