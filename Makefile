@@ -23,7 +23,8 @@ lint: .venv/installed-dev
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
-	$(BIN)/python benchmarks/convergence.py
+	$(BIN)/python benchmarks/suite.py --truth
+	$(BIN)/python benchmarks/readers.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/machines.py
 

@@ -17,29 +17,35 @@ from jax.scipy.special import gammaln
 from torch import Tensor
 
 import eroc_lightning as eroc
+from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.diagnostics import effective_size
-from eroc_lightning.mcmc.fast import FastChains
-from eroc_lightning.mcmc.moves import Lumps
+from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import SIGNAL_STEPS, PlainChains
+from eroc_lightning.mcmc.plain_moves import Lumps
 from eroc_lightning.report.text import table
 from eroc_lightning.seeds import stream
 
-IMAGES, CHAINS, SECONDS = 50, 4, 20
+IMAGES, CHAINS, SECONDS = 50, 4, 10
 TASK = eroc.load_lab("task=lumpy").task
 Sweep = Callable[[], tuple[int, Tensor]]
 """Advances every chain. Returns the number of steps taken, and θ (images · chains, 2)."""
 
 
-def ours(images: Tensor, start: Lumps, compile: bool, copies: int = 20) -> Sweep:
+def ours(images: Tensor, start: Lumps, copies: int = 20) -> Sweep:
     """Copies of the images make up the sampler's usual batch of 4000 chains."""
-    generator = torch.Generator().manual_seed(1)
-    chains = FastChains(TASK, images.repeat(copies, 1, 1), CHAINS, generator, compile=compile)
-    chains.lumps = start.select(torch.arange(IMAGES * CHAINS).repeat(copies))
-    chains.log_odds += 100  # H1 alone
+    images, random = (
+        images.repeat(copies, 1, 1),
+        Random(torch.Generator().manual_seed(1), images.device),
+    )
+    walk = eroc.Sampler(chains=CHAINS).walk(TASK, images, random)
+    nodes, lumps = walk.lattice.nearest(start.x.T, start.y.T), start.number.long()
+    walk.place(nodes.repeat(copies, 1), lumps.repeat(copies), walk.state.cell, walk.state.image)
+    ladder = Ladder(walk, len(images), CHAINS)
+    ladder.log_odds += 100  # H1 alone
+    ones, twos, jumps = walk.steps("cold")
 
     def sweep() -> tuple[int, Tensor]:
-        chains.sweep()
-        return chains.steps * chains.cold, chains.grid.centres[chains.cell]
+        return (ones + twos + 2 * jumps) * ladder.cold, walk.grid.centres[ladder.sweep().cell]
 
     return sweep
 
@@ -129,12 +135,20 @@ def measure(sweep: Sweep) -> tuple[float, float, Tensor]:
 @torch.inference_mode()
 def main() -> None:
     images = TASK.draw(0, IMAGES, stream(0, "benchmark"), "validation").images
-    warm = FastChains(TASK, images, CHAINS, torch.Generator().manual_seed(0))
-    warm.burn_in(150)
-    start, theta = warm.lumps, warm.grid.centres[warm.cell]
+    warm = eroc.Sampler(chains=CHAINS).walk(
+        TASK, images, Random(torch.Generator().manual_seed(0), images.device)
+    )
+    ladder = Ladder(warm, IMAGES, CHAINS)
+    ladder.anneal(150)
+    y, x = (
+        warm.lattice.centres(a).float()[i].T
+        for a, i in enumerate(warm.lattice.split(warm.state.nodes))
+    )
+    start = Lumps(x.contiguous(), y.contiguous(), warm.state.lumps.float())
+    ladder.log_odds += 100
+    theta = warm.grid.centres[ladder.sweep().cell]
     results = {
-        "inner products, compiled": measure(ours(images, start, compile=True)),
-        "inner products, eager": measure(ours(images, start, compile=False)),
+        "tabulated lumps": measure(ours(images, start)),
         "pixel space, torch": measure(pixel_space(images, start, theta)),
         "pixel space, BlackJAX": measure(with_blackjax(images, start, theta)),
     }

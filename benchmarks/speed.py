@@ -61,6 +61,22 @@ def scaling(folder: Path) -> None:
     )
 
 
+def exact(folder: Path) -> None:
+    """The bound on 1000 + 1000 MRI images of a power-law background, at two sizes."""
+
+    def study(side: int) -> tuple[float, float]:
+        settings = ["background=power_law", "operator=mri", "task.operator.acceleration=4"]
+        settings += [f"task.system.shape=[{side},{side}]", "observers=[mcmc]", "utility=hit"]
+        settings += [f"task.signal.location=[uniform,{side // 4},{3 * side // 4}]"]
+        return command(*settings, f"hydra.run.dir={folder / str(side)}")
+
+    small, large = study(128), study(256)
+    print(
+        f"exact, 256² pixels: {large[0]:.0f} s and {large[1]:.2f} GB, {large[0] / small[0]:.1f} "
+        "times the time of 128²"
+    )
+
+
 def clb(folder: Path) -> None:
     background, system = eroc.ClusteredLumpyBackground(), eroc.System()
     background.sample(16, system, stream(0))
@@ -85,7 +101,7 @@ def posterior(folder: Path) -> None:
 
 if __name__ == "__main__":
     # Commands come first: a child's peak memory includes its parent's at the time of the fork.
-    for part in (score, scaling, clb, posterior):
+    for part in (score, scaling, exact, clb, posterior):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

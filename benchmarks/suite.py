@@ -34,7 +34,7 @@ def from_the_truth(
         nodes, *(p.repeat_interleave(chains) for p in (alive.sum(1), cell)), walk.state.image
     )
     ladder = Ladder(walk, len(raw), chains)
-    walk.adapt(ladder.cold)
+    walk.adapt(ladder.cold, chains)
     ladder.narrow(torch.arange(len(raw)))
     ladder.tune(2 * lab.sampler.sweeps)
     draws = ladder.collect(3 * lab.sampler.sweeps)

@@ -166,12 +166,15 @@ def test_a_scaled_utility_keeps_its_closed_form():
 
 def test_a_scan_is_not_limited_by_the_grid():
     signal = eroc.GaussianSignal(eroc.Normal(20, 5), eroc.Uniform(1, 2.5), eroc.Uniform(8, 24))
-    observers = {"npw": eroc.Npw, "posterior": eroc.Posterior}
     lab = tiny_lab(flat(signal, sigma=4), eroc.GaussianUtility(3), 1)
     found = eroc.Study(lab, {"npw": eroc.Npw}, 300).run()["observers"]["npw"]
     assert found["aeroc"] > 0.81 and not found["warnings"]
-    learned = observers["posterior"](lab)
-    assert "cells are up to" in learned.diagnose(learned(draw(lab.task, 1).images))["warnings"][0]
+    learned = eroc.Posterior(
+        tiny_lab(flat(signal, side=24, cells=dict.fromkeys(signal.names, 3)), lab.utility, 1)
+    )
+    assert (
+        "cells are up to" in learned.diagnose(learned(draw(learned.task, 1).images))["warnings"][0]
+    )
 
 
 def test_the_peak_of_a_noiseless_signal_is_its_own_theta():

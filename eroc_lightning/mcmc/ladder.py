@@ -69,8 +69,8 @@ class Walk(ABC):
         """Go on with these chains, in this order."""
 
     @abstractmethod
-    def adapt(self, cold: int) -> None:
-        """Tune the proposals to the first chains. It is never called during collection."""
+    def adapt(self, cold: int, chains: int) -> None:
+        """Tune the proposals to the first chains, `chains` an image, never during collection."""
 
     def count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
         if self.counting:
@@ -146,7 +146,7 @@ class Ladder:
         for index in sweeping("annealing", sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
-                self.walk.adapt(self.cold)
+                self.walk.adapt(self.cold, self.chains)
             self.walk.move(self.beta * power, even, "annealing")
             if index % 4 == 3:
                 self.walk.draw_signal(self.cold, even, power, None)
@@ -155,7 +155,7 @@ class Ladder:
         """Move each rung's odds towards 1 / Λ, in steps that shrink."""
         for index in sweeping("tuning", sweeps):
             if index in (0, sweeps // 3, 2 * sweeps // 3):
-                self.walk.adapt(self.cold)
+                self.walk.adapt(self.cold, self.chains)
             logit = self.sweep().log_lambda.view(-1, self.chains) + self.log_odds[0, :, None]
             share = self.walk.present.view(*self.log_odds.shape, self.chains).float().mean(2)
             excess = 4 * share - 2

@@ -195,7 +195,7 @@ class LatentWalk(Walk):
         )
         return found
 
-    def adapt(self, cold: int) -> None:
+    def adapt(self, cold: int, chains: int) -> None:
         """Aim θ's proposal at the model's posterior with z integrated out, not held fixed."""
         self._linearise(cold)
         image, places = self.image[:cold], self.grid.places

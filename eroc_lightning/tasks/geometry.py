@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eroc_lightning.inference.spectrum import cosine_bases
 from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
@@ -66,6 +67,17 @@ class Geometry:
         return torch.arange(self.image_shape[axis]) + 0.5 - place[..., None]
 
     def _resampling(self, axis: int, images: Tensor, back: bool) -> Tensor:
+        sizes = self.system_shape[axis], self.image_shape[axis]
+        if (
+            math.isclose(self.scale[axis] * sizes[0], sizes[1], rel_tol=1e-5)
+            and not self.shift[axis]
+        ):
+            # A plain resizing keeps the cosine coefficients, and so makes up no fine detail.
+            new, old = (
+                basis[: min(sizes)].to(images)
+                for basis in cosine_bases(sizes if back else sizes[::-1])
+            )
+            return new.T @ old * math.sqrt(new.shape[1] / old.shape[1])
         distance = self.offsets(axis, torch.arange(self.system_shape[axis]) + 0.5)
         weights = (1 - distance.abs() / max(1, abs(self.scale[axis]))).clamp(min=0).to(images)
         weights = weights if back else weights.T

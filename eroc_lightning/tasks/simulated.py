@@ -53,6 +53,8 @@ class SimulatedTask(Task):
         if isinstance(self.process, Processing):
             raw = self._raw(2, stream(0, "trial"))[0]
             self.image_shape = self.process.examine(raw, self.acquisition.operator)
+        if not self.acquisition.gaussian:  # it may refuse a mean that it cannot have
+            self.draw(0, 4, stream(0, "trial"), "train")
 
     @property
     def raw_shape(self) -> tuple[int, ...]:

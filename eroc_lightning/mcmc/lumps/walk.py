@@ -40,6 +40,7 @@ class LumpWalk(Walk):
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
         self.shifter, self.turn = Shifter(lattice, self.hottest, random), False
         self.full_batch = 400_000 // (target.dimension + 60)
+        self.adapted = 0
         self.freedom = 2 * self.lumps + 2
         self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
         self.proposal = Proposal(grid, len(target.own))
@@ -132,17 +133,17 @@ class LumpWalk(Walk):
         size = -(-chains // count)
         return [slice(start, min(start + size, chains)) for start in range(0, chains, size)]
 
-    def _steps(self, stage: str) -> list[int]:
+    def steps(self, stage: str) -> list[int]:
         return [round(fixed + each * self.lumps) for fixed, each in _STEPS[stage]]
 
     def sweep_cost(self, stage: str) -> float:
-        ones, twos, jumps = self._steps(stage)
+        ones, twos, jumps = self.steps(stage)
         steps = ones + 1.7 * twos + 5 * jumps + (7 if stage != "cold" else 0)
         return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
 
     def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
         state, random, chains = self.state, self.random, len(beta)
-        ones, twos, jumps = self._steps(stage)
+        ones, twos, jumps = self.steps(stage)
         attempt = partial(self._try, beta=beta, log_odds=log_odds)
         self._shift("shift", self.shifter.one(state, ones, beta), beta)
         self._shift("pair_shift", self.shifter.two(state, twos, beta), beta)
@@ -173,7 +174,7 @@ class LumpWalk(Walk):
     def _draw_signal(
         self, state: State, log_odds: Tensor, power: float, mass: Tensor | None
     ) -> SignalDraw:
-        if self.grid.size > self.target.most_cells:
+        if self._by_candidates:
             cells, log_weights = self.proposal.candidates(
                 state.cell, state.image, _CANDIDATES, self.random
             )
@@ -187,6 +188,13 @@ class LumpWalk(Walk):
             old.copy_(new)
         return found
 
-    def adapt(self, cold: int) -> None:
-        state = self.state.part(slice(cold))
+    def adapt(self, cold: int, chains: int) -> None:
+        self.adapted += 1
+        # Where the whole grid is dear, an image's chains take turns.
+        some = slice(self.adapted % chains, cold, chains) if self._by_candidates else slice(cold)
+        state = self.state.part(some)
         self.proposal.adapt(self.target.ratios(state), state.image)
+
+    @property
+    def _by_candidates(self) -> bool:
+        return self.grid.size > self.target.most_cells
