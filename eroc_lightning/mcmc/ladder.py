@@ -37,6 +37,8 @@ class Walk(ABC):
     """About how many numbers the data fix, which spaces the rungs."""
     full_batch: int
     """How many chains make a step's arithmetic outweigh its overhead."""
+    lean: Tensor | None = None
+    """While annealing, how far (C), from 0 to 1, each chain favours a fuller background."""
     counting = False
 
     @property
@@ -141,15 +143,22 @@ class Ladder:
         return self.walk.draw_signal(self.cold, log_odds[: self.cold], 1.0, mass)
 
     def anneal(self, sweeps: int) -> None:
-        """Raise the likelihood's power from the hottest to 1, with the signal free to come."""
-        even = torch.zeros_like(self.beta)
+        """Raise the likelihood's power from the hottest to 1.
+
+        An image's chains cool under different biases, so that they do not all freeze in the same
+        wrong mode: every other one may not hold a signal, and they lean to ever fuller backgrounds.
+        """
+        chain = torch.arange(self.cold, device=self.beta.device) % self.chains
+        log_odds = -60.0 * (chain % 2)
         for index in sweeping("annealing", sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
                 self.walk.adapt(self.cold, self.chains)
-            self.walk.move(self.beta * power, even, "annealing")
+            self.walk.lean = chain * ((1 - power) / max(self.chains - 1, 1))
+            self.walk.move(self.beta * power, log_odds, "annealing")
             if index % 4 == 3:
-                self.walk.draw_signal(self.cold, even, power, None)
+                self.walk.draw_signal(self.cold, log_odds, power, None)
+        self.walk.lean = None
 
     def tune(self, sweeps: int) -> None:
         """Move each rung's odds towards 1 / Λ, in steps that shrink."""

@@ -16,6 +16,8 @@ from eroc_lightning.mcmc.lumps.target import State, Target
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
 
 _MELTED = 18.0  # a lump's d′² at the hottest power
+_FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
+_MOST_LEAN = 3.0  # log odds for each lump; annealing alone tends to end with too few
 _REVERSES = {"birth": "death", "split": "merge"}
 # Shifts of one lump, shifts of two, and rounds of jumps in a sweep: a number, and more for each
 # expected lump. Rungs do best with short sweeps, since those give them more swaps.
@@ -86,6 +88,8 @@ class LumpWalk(Walk):
             gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
             turn = (move.cell < self.grid.size).float() - self.present.float()
             odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell] + turn * log_odds
+        if move.growth is not None and self.lean is not None:
+            odds = odds + _MOST_LEAN * self.lean * move.growth
         accept = self.random.uniform(len(beta)).log() < beta * gain + odds
         self._commit(state, cache, fit, accept)
         for slot, node in move.writes:
@@ -134,7 +138,9 @@ class LumpWalk(Walk):
         return [slice(start, min(start + size, chains)) for start in range(0, chains, size)]
 
     def steps(self, stage: str) -> list[int]:
-        return [round(fixed + each * self.lumps) for fixed, each in _STEPS[stage]]
+        ones, twos, jumps = (round(fixed + each * self.lumps) for fixed, each in _STEPS[stage])
+        frozen = stage == "cold" and self.hottest < _FROZEN
+        return [ones, twos, 0 if frozen else jumps]
 
     def sweep_cost(self, stage: str) -> float:
         ones, twos, jumps = self.steps(stage)
