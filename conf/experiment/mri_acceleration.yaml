@@ -11,7 +11,8 @@ defaults:
 task:
   system: {height: 1, width: 0}
   background: {std: 10, mean: 100}
-  signal: {amplitude: 28, width: 1.2}
+  signal: {amplitude: 24, width: 1.6, location: [uniform, 20, 44]}
+  cells: {x: 36, y: 36}
   noise: {sigma: 10}
   operator: {acceleration: 4}
   process: {output: magnitude}
@@ -19,7 +20,8 @@ utility: {radius: 3}
 observers: [mcmc, posterior, cho]
 observer:
   cho: {channels: dense_dog, internal_noise: 0.5}
-trainer: {max_steps: 500, val_check_interval: 100}
+network: {channels: 32, shared_layers: 3} # the background is Gaussian, so a small one serves
+trainer: {max_steps: 400, val_check_interval: 100}
 hydra:
   sweeper:
     params:

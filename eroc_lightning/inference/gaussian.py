@@ -1,6 +1,8 @@
 """The exact likelihood ratio for a known or Gaussian background in Gaussian noise."""
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -14,13 +16,15 @@ from eroc_lightning.objects.signals import Signal
 
 _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 3000
+_FEW_DATA = 4096
 _FILTER_PIXELS = 2**25
 
 
 class Precision:
     """P = Hᵀ(K + H·C·Hᵀ)⁻¹H = (I + G·C)⁻¹G, for a background of spectrum C (H, W), or none.
 
-    Where G is not diagonal in frequency, conjugate gradients stand in for the inverse.
+    Where G is not diagonal in frequency, conjugate gradients stand in for the inverse. They
+    are slowest when the data are few, and then K + H·C·Hᵀ is small enough to factorise.
     """
 
     def __init__(self, acquisition: Acquisition, power: Tensor | None = None) -> None:
@@ -40,6 +44,30 @@ class Precision:
             return self.normal
         return self.normal / (1 + self.normal * self.power)
 
+    @cached_property
+    def _factor(self) -> Tensor | None:
+        """The Cholesky factor of K + H·C·Hᵀ, if that is the better way."""
+        acquisition, count = self.acquisition, math.prod(self.acquisition.shape)
+        few = count <= min(_FEW_DATA, acquisition.system.pixels - 1)
+        if not (self.iterative and few and acquisition.white) or acquisition.is_complex:
+            return None
+        assert self.power is not None
+        units = torch.eye(count).double().view(count, *acquisition.shape)
+        rows = [
+            acquisition.forward(convolved(acquisition.backprojected(block), self.power))
+            for block in units.split(max(1, 2**19 // acquisition.system.pixels))
+        ]
+        return torch.linalg.cholesky(
+            torch.cat(rows).flatten(1) + acquisition.variance * units.flatten(1)
+        )
+
+    def _through_data(self, images: Tensor) -> Tensor:
+        """P · images, by that factor."""
+        assert self._factor is not None
+        data = self.acquisition.forward(images)
+        solved = torch.cholesky_solve(data.flatten(1).T, self._factor.to(data)).T
+        return self.acquisition.backprojected(solved.reshape(data.shape))
+
     def _solve(self, images: Tensor) -> Tensor:
         """(C⁻¹ + G)⁻¹ · images."""
         assert self.power is not None
@@ -56,11 +84,17 @@ class Precision:
         """(I + G·C)⁻¹z, whose product with a signal is the prewhitened matched filter."""
         if self.power is None:
             return statistic
+        if self._factor is not None:
+            return statistic - self._through_data(convolved(statistic, self.power))
         return convolved(self._solve(statistic), 1 / self.power)
 
     def filters(self, signals: Tensor) -> Tensor:
         """(I + C·G)⁻¹s, whose product with z is the same."""
-        return signals if self.power is None else self._solve(convolved(signals, 1 / self.power))
+        if self.power is None:
+            return signals
+        if self._factor is not None:
+            return signals - convolved(self._through_data(signals), self.power)
+        return self._solve(convolved(signals, 1 / self.power))
 
     def energy(self, signals: Tensor) -> Tensor:
         """⟨s, P·s⟩, which is d′²: (N, H, W) → (N)."""

@@ -132,10 +132,14 @@ class SimulatedTask(Task):
     def noise_level(self) -> float:
         return self._noise_variance.median().sqrt().item()
 
+    @cached_property
+    def _precision(self) -> Precision:
+        _, power = self.offer("gaussian") or (None, None)
+        return Precision(self.acquisition, power)
+
     def information(self, changes: Tensor) -> Tensor:
         if self.acquisition.gaussian:
-            _, power = self.offer("gaussian") or (None, None)
-            return Precision(self.acquisition, power).energy(changes)
+            return self._precision.energy(changes)
         variance = (
             self._noise_variance.median(0).values if self.operator else self.noise_level() ** 2
         )
