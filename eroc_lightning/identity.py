@@ -54,6 +54,18 @@ def describe(value: Any, depth: int = 8) -> Any:
     return {"class": type(value).__name__, **inner(public)}
 
 
+def describe_whole(value: Any) -> Any:
+    """As `describe`, which knows a torch module by its layers and weights alone, as the first
+    checkpoints did; this adds the public attributes of the module and of those inside it."""
+    if not isinstance(value, torch.nn.Module):
+        return describe(value)
+    attributes = [
+        {name: part for name, part in vars(module).items() if name[0] != "_" and name != "training"}
+        for module in value.modules()
+    ]
+    return describe([value, attributes])
+
+
 def differences(ours: Any, theirs: Any, path: str) -> list[str]:
     """The places where two descriptions differ, each as "path (theirs, not ours)"."""
     if isinstance(ours, dict) and isinstance(theirs, dict):

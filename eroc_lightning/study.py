@@ -105,10 +105,12 @@ class Study:
             results["notes"].append(
                 f"Observers that learn were cross-validated over {len(self.folds)} folds."
             )
-        if not self.given:
-            results["notes"] += task.notes(sum(len(test.case) for test in tests))
-        independent = isinstance(task, SimulatedTask) and not self.given
-        results["warnings"] = task.warnings() + ([] if independent else dependence(ratings))
+        simulated = isinstance(task, SimulatedTask)
+        if simulated or not self.given:
+            results["notes"] += task.notes(0 if self.given else sum(len(t.case) for t in tests))
+        results["warnings"] = task.warnings() + dependence(
+            ratings, bool(self.given) or not simulated
+        )
         ceiling = None
         if self.ceiling:
             outcome = observe("ceiling", [self.ceiling], tests, self.confidence)

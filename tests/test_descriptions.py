@@ -171,3 +171,45 @@ def test_the_eye_peaks_at_its_cycles_a_degree():
     npwe = eroc.Npwe(known(eroc.GaussianSignal(1, 2, (16, 16))), distance=600, cycles_per_degree=3)
     pixels_a_degree = 600 * math.tan(math.radians(1)) / 0.5
     assert npwe.parameters()["peak"] == pytest.approx(3 / pixels_a_degree, rel=1e-3)
+
+
+@pytest.mark.parametrize("count", [6, 10, 50])
+def test_a_spectrum_from_few_scans_keeps_its_dip_at_low_frequencies(count):
+    f, rng = frequency(32), np.random.default_rng(0)
+    power = (f + 0.005) * np.cos(np.pi * f.clip(max=0.45)) ** 2
+    energy = abs(np.fft.fft2(image_of(eroc.GaussianSignal(1, 3, (16, 16)), 32))) ** 2
+
+    def ratio():
+        scans = filtered(rng.normal(size=(count, 32, 32)), np.sqrt(power))
+        found = eroc.CorrelatedNoise(scans).on(SYSTEM, (32, 32)).gaussian().numpy()
+        return math.sqrt((energy / found).sum() / (energy / power).sum())
+
+    assert np.mean([ratio() for _ in range(40)]) == pytest.approx(1, abs=0.6 / count)
+
+
+def test_a_patch_that_is_made_smaller_keeps_its_integral_everywhere():
+    patch = image_of(eroc.DiskSignal(1, 2, (16.5, 16.5)), 33)
+    signal = eroc.PatchSignal(patch, 1, eroc.Uniform(10, 14), 0.25)
+    totals = signal.render(SYSTEM, signal.sample(20, np.random.default_rng(0))).sum((1, 2))
+    assert totals.numpy() == pytest.approx(patch.sum() / 16, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "f (1/pixel),nps (HU^2 mm^2)",
+        "f (1/mm),NNPS (mm^2)",
+        "f (1/mm),nps (dB)",
+        "f (1/mm),nps (HU² µm²)",
+    ],
+)
+def test_a_spectrum_in_other_units_is_refused(tmp_path, header):
+    (tmp_path / "nps.csv").write_text(f"{header}\n0,1\n9,1\n", encoding="utf-8")
+    with pytest.raises(eroc.InputError, match="values in unknown units"):
+        read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None)
+
+
+def test_a_spectrums_area_may_be_in_another_length(tmp_path):
+    (tmp_path / "nps.csv").write_text("f (1/cm),NPS (HU^2 mm^2)\n0,25\n90,25\n")
+    noise = eroc.CorrelatedNoise(read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None))
+    assert noise.on(SYSTEM, (32, 32)).gaussian().numpy() == pytest.approx(100)

@@ -267,3 +267,36 @@ def test_a_study_with_no_bound_states_its_bracket():
     assert listed.run()["answer"]["ceiling"]["ci"] == pytest.approx(alone["ceiling"]["ci"])
     assert alone["kind"] == "bracket" and alone["aeroc"] < alone["ceiling"]["aeroc"]
     assert "top (ceiling)" in run_for_terminal(load(listed.lab.path / "results.json"))
+
+
+@pytest.mark.parametrize("stage", [np.flipud, lambda g: np.roll(g, 5, 1), np.transpose])
+def test_channels_follow_a_stage_that_moves_the_image_or_say_that_they_cannot(stage):
+    lost = stage is np.transpose
+    signal = eroc.GaussianSignal(0.75, 1.5, eroc.Uniform(3, 21) if lost else (15, 6))
+    parts = eroc.KnownBackground(), eroc.GaussianNoise(1), stage, dict.fromkeys(signal.names, 8)
+    lab = eroc.Lab(eroc.SimulatedTask(eroc.System((24, 24)), signal, *parts), eroc.UnitUtility())
+    cho = eroc.Study(lab, {"cho": eroc.Cho}, 400).run()["observers"]["cho"]
+    assert ("its channels hold" in str(cho["warnings"])) is lost and (lost or cho["auc"] > 0.89)
+
+
+def test_a_checkpoint_brings_the_raw_network_too_and_knows_a_modules_attributes():
+    class Dim(Strided):
+        gain = 1
+
+    def task(gain):
+        (operator := Dim(1)).kernel.data.fill_(1)
+        operator.gain = gain
+        parts = eroc.KnownBackground(), eroc.GaussianNoise(1), np.abs
+        return eroc.SimulatedTask(
+            eroc.System(SHAPE), eroc.GaussianSignal(1, 2, (6, 6)), *parts, operator=operator
+        )
+
+    observers = {"image": eroc.Posterior, "raw": eroc.on_raw(eroc.Posterior)}
+    eroc.Study(first := tiny_lab(task(1), eroc.UnitUtility(), 2), observers, 4).run()
+    path = first.path / "checkpoints" / "posterior.ckpt"
+    again = eroc.Study(
+        tiny_lab(task(1), eroc.UnitUtility(), 1, checkpoint=path), observers, 4
+    ).run()
+    assert [record["steps_done"] for record in again["training"].values()] == [2, 2]
+    with pytest.raises(eroc.InputError, match="another task"):
+        tiny_lab(task(2), eroc.UnitUtility(), checkpoint=path)

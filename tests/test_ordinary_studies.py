@@ -246,3 +246,11 @@ def test_crops_are_grouped_by_their_source_image(tmp_path):
     results = study(task, {"npw": eroc.Npw}, size=50, folder=tmp_path)
     assert "about 12 distinct backgrounds" in str(results["notes"])
     assert len(set(read_ratings(tmp_path / "ratings.csv")[0]["npw"].group)) == 12
+
+
+def test_neighbouring_backgrounds_are_warned_of_until_they_are_grouped():
+    images, signal = patients(np.random.default_rng(0), 20)[0], eroc.GaussianSignal(0.4, 2, (6, 6))
+    for groups in (None, 10):
+        stored = eroc.StoredBackground(images, groups=groups)
+        task = eroc.SimulatedTask(eroc.System((12, 12)), signal, stored, eroc.GaussianNoise(0.1))
+        assert bool(study(task, {"npw": eroc.Npw}, size=300)["warnings"]) is (groups is None)

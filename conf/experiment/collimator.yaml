@@ -13,7 +13,6 @@ task:
     sigma: ${power_law:560,${..system.width},2,1}
 observers: [mcmc, slo_centered, cho]
 test_size: 500
-sampler: {burn_in: 180, sweeps: 400} # a blurred signal resembles a lump, which slows the chains
 hydra:
   sweeper:
     params:

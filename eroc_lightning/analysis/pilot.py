@@ -81,7 +81,7 @@ class Pilot:
             groups = len(
                 np.unique(np.concatenate([t.group for t in tables if t.group is not None]))
             )
-        sizes = (r, classes[0], counts[1], groups)
+        sizes = (r, classes[0], classes[1], groups)
         parts = (max(between, 0), own, common, overlap)
         return cls(a, b, float(differences.mean()), *sizes, *parts, df, notes)
 

@@ -80,16 +80,23 @@ def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[s
     return found | {"passed": not (results["warnings"] or any(e["warnings"] for e in used))}
 
 
-def dependence(ratings: Mapping[str, Ratings]) -> list[str]:
-    """Warnings if cases that the intervals take to be independent have correlated ratings."""
+def dependence(ratings: Mapping[str, Ratings], in_order: bool = True) -> list[str]:
+    """Warnings if cases or groups that are taken to be independent have correlated ratings.
+
+    Cases that were drawn at random are not `in_order`, but their groups still are.
+    """
     neighbours, partners = 0.0, 0.0
     for table in (table.in_case_order() for table in ratings.values()):
+        if table.group is None and not in_order:
+            continue
         group = np.arange(len(table.case)) if table.group is None else table.group
         classes = [(_scores(table.rating[c]), group[c]) for c in (~table.present, table.present)]
-        steps = [(s[1:] * s[:-1])[g[1:] != g[:-1]] for s, g in classes]
-        neighbours = max(neighbours, _significant(np.concatenate(steps)))
+        scores, groups = map(np.concatenate, zip(*classes, strict=True))
+        index = np.unique(groups, return_inverse=True)[1]
+        means = _scores(np.bincount(index, scores) / np.bincount(index))
+        neighbours = max(neighbours, _significant(means[1:] * means[:-1]))
         (absent, first), (present, second) = classes
-        if len(absent) == len(present):
+        if in_order and len(absent) == len(present):
             partners = max(partners, _significant((absent * present)[first != second]))
     return [
         f"Neighbouring images' ratings are correlated (r = {neighbours:.2f}), so the intervals are "

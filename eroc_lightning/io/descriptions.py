@@ -11,10 +11,14 @@ from eroc_lightning.io.stacks import locate, open_stack, reading
 from eroc_lightning.io.tables import clean, read_table
 from eroc_lightning.io.typed_values import numbers
 from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
+from eroc_lightning.progress import notify
 
 TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 _FREQUENCY = re.compile(r"freq|^f(?![a-z])|^(cycles|lp|cy)(?![a-z])")
 _UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|px)s?(?![a-z])")
+_NOT_A_PLAIN_CURVE = re.compile(
+    r"nnps|normali[sz]ed_(nps|noise|power)|log|(?<![a-z])(db|[uµμn]?m)(?![a-z])|[3³]"
+)
 _GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
 
 
@@ -35,6 +39,17 @@ def read_array(name: str) -> Any:
 def _unit(text: str) -> str | None:
     found = _UNIT.findall(text) if "rad" not in text.replace("radial", "") else []
     return found[0].replace("px", "pixel") if len(found) == 1 else None
+
+
+def _area_scale(name: str, heading: str, unit: str) -> float:
+    """A spectrum may give its area in another length than its frequency, as mm² against 1/cm."""
+    own = _unit(heading) or unit
+    if _NOT_A_PLAIN_CURVE.search(heading) or (own != unit and "pixel" in (own, unit)):
+        raise InputError(
+            f"{name} has values in unknown units ({heading}); give linear values, and a spectrum "
+            f"in the images' own units squared, times {unit}²"
+        )
+    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
 def read_radial_table(name: str, quantities: tuple[str, ...], units: str | None) -> RadialTable:
@@ -63,10 +78,12 @@ def read_radial_table(name: str, quantities: tuple[str, ...], units: str | None)
         )
     unit = stated or given or ""
     everywhere = np.ones(len(table.rows), bool)
-    columns = numbers(table, dict.fromkeys(table.columns, everywhere))
-    # A spectrum may give its area in another length than its frequency, as HU²·mm² against 1/cm.
-    area = MILLIMETRES.get(_unit(value) or "", 0) / MILLIMETRES.get(unit, np.inf) or 1
-    scale = 0.01 if "%" in value and "%" not in "".join(table.columns[value]) else area**2
+    try:
+        columns = numbers(table, dict.fromkeys(table.columns, everywhere))
+    except InputError as error:  # only `score` has that flag
+        raise InputError(re.sub("give --decimal.*", "add or drop a digit", str(error))) from None
+    in_percent = "%" in value and "%" not in "".join(table.columns[value])
+    scale = 0.01 if in_percent else _area_scale(name, value, unit)
     try:
         return RadialTable(columns[frequency], columns[value] * scale, unit)
     except InputError as error:
@@ -81,7 +98,11 @@ def read_groups(name: str) -> np.ndarray:
         wanted=_GROUP.__contains__,
         expected="a column group or patient",
     )
-    column = min(table.columns, key=_GROUP.index)
+    if len(table.columns) > 1:
+        raise InputError(f"{name} has the columns {' and '.join(table.columns)}; keep one of them")
+    (column,) = table.columns
+    for note in table.notes:
+        notify(f"{name}: {note}")
     names = [clean(cell) for cell in table.columns[column]]
     if "" in names:
         raise table.error(names.index(""), column, "the name is missing; fill it in")

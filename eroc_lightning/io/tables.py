@@ -149,5 +149,5 @@ def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
         for position, append in targets:
             append(row[position])
     if not table.rows:
-        raise InputError(f"{path} has a header but no rows; add the cases")
+        raise InputError(f"{path} has a header but no rows; add them")
     return table

@@ -65,8 +65,11 @@ class Acquisition:
 
     def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
         if self.operator is None:
-            return self.noise.apply(clean, rng)
-        return self.operator.noisy(clean, self.noise, rng)
+            return self.noise.apply(clean, rng).to(clean.dtype)
+        return self.operator.noisy(clean, self.noise, rng).to(clean.dtype)
+
+    def notes(self) -> list[str]:
+        return (self.operator.notes() if self.operator else []) + self.noise.notes()
 
     def weighted(self, data: Tensor, clean: Tensor) -> Tensor:
         """K⁻¹g; in noise that is not Gaussian, g over the variance at the noiseless data."""

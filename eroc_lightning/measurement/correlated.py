@@ -12,12 +12,13 @@ from scipy.ndimage import uniform_filter
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.measurement.fourier import RadialTable, convolved, mirrored
+from eroc_lightning.measurement.fourier import RadialTable, convolved, frequencies, mirrored
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.system import System
 from eroc_lightning.storage import Stack
 
-_AVERAGES = 200  # 1 / spectrum, and so d′², is too high by one part in this many
+_AVERAGES = 200
+_FEWEST_AVERAGES = 5
 _MOST_SCAN_PIXELS = 2**26
 
 
@@ -53,10 +54,20 @@ class CorrelatedNoise(Noise):
                 "spectrum", "is not symmetric about [rows // 2, columns // 2]; centre it (fftshift)"
             )
         bound = copy.copy(self)
+        bound._notes = given.notes(system.pixel_size) if isinstance(given, RadialTable) else []
+        if len(getattr(given, "shape", ())) == 3:
+            bound._notes = [
+                f"The noise spectrum was measured on {len(given)} scans. The intervals leave out "
+                "its error, which is largest at the lowest frequencies."
+            ]
         bound.eigenvalues = (power + mirrored(power)) / 2
         return bound
 
     eigenvalues: Tensor
+    _notes: list[str]
+
+    def notes(self) -> list[str]:
+        return self._notes
 
     def apply(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
         white = torch.from_numpy(rng.standard_normal(tuple(clean.shape), dtype=np.float32))
@@ -96,6 +107,24 @@ def _measured(scans: Stack, shape: tuple[int, ...]) -> Tensor:
     starts = (range(n % size // 2, n - size + 1, size) for n, size in zip(noise.shape[1:], shape))  # noqa: B905
     tiles = [noise[:, y : y + shape[0], x : x + shape[1]] for y, x in product(*starts)]
     averages = len(tiles) * (count - 1)
+    if averages < _FEWEST_AVERAGES:
+        raise SettingError(
+            "spectrum",
+            f"holds {count} scans, too few to measure the lowest frequencies; give more, or larger",
+        )
     power = sum(torch.fft.fft2(t, norm="ortho").abs().square().sum(0) for t in tiles) / averages
+    return _smoothed(torch.as_tensor(power), averages)
+
+
+def _smoothed(power: Tensor, averages: int) -> Tensor:
+    """A profile over thin rings, times a smooth map of what depends on direction.
+
+    A plain square window would fill in the dip at low frequencies, where signals lie.
+    """
+    ring = (frequencies(tuple(power.shape)) * 2 * max(power.shape)).round().long().flatten()
+    size = ring.bincount().clamp(min=1)
+    profile = (ring.bincount(power.flatten()) / size)[ring].view_as(power)
     side = math.ceil(math.sqrt(_AVERAGES / averages)) // 2 * 2 + 1
-    return torch.from_numpy(uniform_filter(np.asarray(power), side, mode="wrap"))
+    direction = uniform_filter((power / profile).numpy(), side, mode="wrap")
+    freedom = size[ring].view_as(power) * averages
+    return profile * torch.from_numpy(direction) * freedom / (freedom - 2)  # 1 / power is unbiased

@@ -54,9 +54,21 @@ class RadialTable:
         """A pixel's side in the table's unit."""
         return pixel_size / MILLIMETRES[self.unit] if self.unit in MILLIMETRES else 1.0
 
+    def notes(self, pixel_size: float | None) -> list[str]:
+        assumed = pixel_size is None and self.unit in MILLIMETRES
+        return [
+            f"A table is in cycles/{self.unit}, and pixels were taken as 1 mm; set "
+            "task.system.pixel_size."
+        ] * assumed
+
     def on(self, shape: tuple[int, ...], pixel_size: float) -> Tensor:
         """Interpolated at `frequencies(shape)`. The last value holds beyond the table's end."""
         own = self.frequency * self.pixel(pixel_size)
+        if own[0] > max(0.03, 2 / min(shape)):
+            raise InputError(
+                f"the table starts at {self.frequency[0]:g} cycles/{self.unit}, above much of a "
+                "signal's power; extend it towards zero frequency"
+            )
         if own[-1] < 0.47 and abs(self.values[-1]) > 0.02 * np.abs(self.values).max():
             raise InputError(
                 f"the table ends at {self.frequency[-1]:g} cycles/{self.unit}, short of the "

@@ -71,7 +71,12 @@ class Mri(Operator):
 
     def _columns(self, count: int) -> np.ndarray:
         kept = max(1, round(count / self.acceleration))
-        middle = kept if self.pattern == "lowpass" else min(kept, round(self.centre * count))
+        middle = kept if self.pattern == "lowpass" else round(self.centre * count)
+        if middle > kept:
+            raise InputError(
+                f"task.operator.centre keeps {middle} columns, and the acceleration only {kept}; "
+                "lower one of them"
+            )
         mask = np.zeros(count, bool)
         mask[count // 2 - middle // 2 :][:middle] = True
         outer, extra = np.flatnonzero(~mask), kept - middle
@@ -80,6 +85,13 @@ class Mri(Operator):
         else:
             mask[outer[np.arange(extra) * len(outer) // max(extra, 1)]] = True
         return mask
+
+    def notes(self) -> list[str]:
+        rows, columns = self._sampled.shape
+        return [
+            "The mask leaves out the centre of k-space and holds its corner. If it is not centred, "
+            "apply fftshift."
+        ] * bool(self._sampled[0, 0] and not self._sampled[rows // 2, columns // 2])
 
     def sampled(self, data: Tensor) -> Tensor:
         return data * self._sampled.to(data.device)

@@ -33,6 +33,10 @@ class Noise(ABC):
         """This noise, ready for the system's raw data of this shape."""
         return self
 
+    def notes(self) -> list[str]:
+        """What a reader of results should know of it."""
+        return []
+
     def shifted(
         self, data: Tensor, clean: Tensor, change: Tensor, rng: np.random.Generator
     ) -> Tensor:

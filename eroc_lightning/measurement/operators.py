@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.identity import describe
 from eroc_lightning.measurement.fourier import RadialTable, convolved
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.system import System
@@ -44,6 +43,10 @@ class Operator(ABC):
         """The eigenvalues (H, W) of HᵀH, if the Fourier transform diagonalises it."""
         return None
 
+    def notes(self) -> list[str]:
+        """What a reader of results should know of it, once it is ready for a system."""
+        return []
+
     def noisy(self, clean: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
         return noise.apply(clean, rng)
 
@@ -66,6 +69,10 @@ class Mtf(Operator):
 
     def prepare(self, system: System) -> None:
         self.gain = self.table.on(system.shape, system.millimetres)
+        self._notes = self.table.notes(system.pixel_size)
+
+    def notes(self) -> list[str]:
+        return self._notes
 
     def A(self, images: Tensor) -> Tensor:
         return convolved(images, self.gain)
@@ -91,9 +98,6 @@ class OwnOperator(Operator):
         if not all(callable(getattr(own, name, None)) for name in ("A", "A_adjoint")):
             raise InputError(f"task.operator is {own!r}; it needs the methods A and A_adjoint")
         self.own = own
-
-    def identity(self) -> Any:
-        return describe(self.own)
 
     def prepare(self, system: System) -> None:
         problems: list[str] = []

@@ -47,16 +47,16 @@ class PatchSignal(Signal):
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
         terms = self._terms[axis].to(centre)
         place = system.offsets(axis, centre) / width[..., None] + (terms.shape[1] - 1) / 2
-        taps = place.floor()[..., None] + torch.arange(1 - _LOBES, _LOBES + 1).to(place)
-        weights = torch.sinc(place[..., None] - taps) * torch.sinc(
-            (place[..., None] - taps) / _LOBES
-        )
-        weights = weights / weights.sum(-1, keepdim=True)
-        padded, index = F.pad(terms, (1, 1)).T, (taps + 1).clamp(0, terms.shape[1] + 1).long()
-        values = torch.stack(
-            [padded[index[..., k]] * weights[..., k, None] for k in range(2 * _LOBES)]
-        )
-        profiles = values.sum(0).mT * math.sqrt(system.height)
+        # A patch that is made smaller needs a wider kernel, or its fine detail would alias.
+        narrowing = width.clamp(max=1)[..., None]
+        reach = math.ceil(_LOBES / min(1, self.parameters["width"].bounds[0]))
+        padded, total, weights = F.pad(terms, (1, 1)).T, place.new_zeros(()), place.new_zeros(())
+        for tap in (place.floor() + step for step in range(1 - reach, reach + 1)):
+            distance = ((place - tap) * narrowing).clamp(-_LOBES, _LOBES)
+            weight = (torch.sinc(distance) * torch.sinc(distance / _LOBES))[..., None]
+            total = total + padded[(tap + 1).clamp(0, len(padded) - 1).long()] * weight
+            weights = weights + weight
+        profiles = (total / weights).mT * math.sqrt(system.height)
         if system.width == 0:
             return profiles
         blur = gaussian_filter1d(np.eye(system.shape[axis]), system.width, mode="constant")

@@ -23,6 +23,7 @@ from eroc_lightning.observers.scanning import Design, ScanningObserver
 from eroc_lightning.tasks.finished import StackTask
 
 _LOSS_ALLOWED = 0.01
+_LEAST_SEEN = 0.1
 
 
 class Cho(ScanningObserver):
@@ -32,6 +33,8 @@ class Cho(ScanningObserver):
     finished images, s is then the difference of the class means. Each channel has internal
     noise of `internal_noise` times its own variance.
     """
+
+    seen = 1.0
 
     def __init__(
         self,
@@ -81,6 +84,7 @@ class Cho(ScanningObserver):
     def design(self, signals: Tensor) -> Design:
         samples = [self.training_images(self.samples, c) for c in self.classes]
         deviations = torch.cat([sample.deviations for sample in samples]).flatten(1)
+        self.seen = self._share_seen(signals)
         if self.measures_signal:
             difference = samples[1].mean - samples[0].mean
             signals = (difference / self.task.signal.typical_amplitude).float()[None]
@@ -101,6 +105,17 @@ class Cho(ScanningObserver):
         whole = torch.cat(filters).transpose(0, 1).reshape(signals.shape)
         noise = torch.cat(jitter).T.flatten() if self.internal_noise else None
         return Design(samples[0].mean, whole, (whole * signals).sum((1, 2)), noise)
+
+    def _share_seen(self, signals: Tensor) -> float:
+        """How much of a template's energy its channels span, away from the grid's diagonal."""
+        widths, rows, columns = self.grid.shape[1:]
+        y, x = rows // 4, 3 * columns // 4
+        signal = signals.view(widths, rows, columns, -1)[widths // 2, y, x].double()
+        channels = self.channels(self.grid.nodes["y"][y, None], self.grid.nodes["x"][x, None])[
+            0
+        ].double()
+        seen, inverse = channels @ signal, torch.linalg.pinv(channels @ channels.T, hermitian=True)
+        return (seen @ inverse @ seen / signal.square().sum()).item()
 
     def rate(self, images: Tensor) -> Observation:
         observation = super().rate(images)
@@ -126,4 +141,10 @@ class Cho(ScanningObserver):
             "more images or fewer channels" + (", or quote its exact d'." if found else ".")
         )
         few = sum(self.trained_on) < 5 * self.size
-        return found | {"warnings": [warning] * (best - trained > _LOSS_ALLOWED or few)}
+        warnings = [warning] * (best - trained > _LOSS_ALLOWED or few)
+        if self.seen < _LEAST_SEEN:
+            warnings.append(
+                f"its channels hold {self.seen:.0%} of the signal's energy. Check that the signal "
+                "lies at task.signal.location in the images that it reads."
+            )
+        return found | {"warnings": warnings}

@@ -115,4 +115,10 @@ class Lab:
             return self
         changes: dict[str, Any] = {"folder": self.path / "raw", "chain_cache": self.chains}
         changes |= {"task": self.task.unprocessed(), "checkpoint": None}
+        if self.checkpoint:
+            given = Path(self.checkpoint).expanduser().absolute()
+            own = sorted((given.parents[1] / "raw" / "checkpoints").glob("*.ckpt"))
+            changes["checkpoint"] = next(
+                (p for p in own if p.name == given.name), own[0] if own else None
+            )
         return self.shared("raw", lambda: replace(self, **changes))

@@ -41,7 +41,8 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     own = {
         key: value
         for key, value in vars(observer).items()
-        if isinstance(value, int | float | str) and key not in ("total", "_fitted", "_first")
+        if isinstance(value, int | float | str)
+        and key not in ("total", "seen", "_fitted", "_first")
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
     settings = describe(
@@ -98,7 +99,7 @@ def observe(
     ratings = replace(
         scored(observation.rating, observation.estimate),
         columns=columns,
-        group=None if independent else group,
+        group=group,
     )
 
     details, summary = observation.details, observer.diagnose(observation)

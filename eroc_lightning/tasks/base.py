@@ -169,6 +169,8 @@ class Task(ABC):
 
     @cached_property
     def geometry(self) -> Geometry:
+        if not self.transforms:
+            return Geometry(self.system.shape, self.image_shape)
         return Geometry.measured(self.responses, self.signal, self.system, self.image_shape)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Where the system's pixels lie in an image whose shape a stage has changed."""
+"""Where the system's pixels lie in the image that a stage or an operator gives."""
 
 import math
 from collections.abc import Callable
@@ -30,9 +30,7 @@ class Geometry:
     def measured(
         cls, responses: Responses, signal: Signal, system: System, shape: tuple[int, ...]
     ) -> "Geometry":
-        """Follow two spots through the stage, to tell a crop from a change of pixel size."""
-        if shape == system.shape:
-            return cls(shape, shape)
+        """Follow two spots through the stage, to tell a crop or a flip from a resizing."""
         centre = torch.tensor([signal.parameters[name].mean for name in "yx"])
         reach = torch.tensor(system.shape) / 12
         spots = torch.stack([centre - reach, centre + reach])
@@ -42,11 +40,13 @@ class Geometry:
         probes = rows[:, :, None] * columns[:, None] * signal.typical_amplitude * system.height
         change = responses(probes.repeat(_PAIRS, 1, 1), stream(0, "geometry"))
         weight = change.unflatten(0, (_PAIRS, 2)).mean(0).abs()
-        weight = (weight / weight.amax((1, 2), keepdim=True) - 0.3).clamp(min=0).float()
+        weight = (
+            (weight / weight.amax((1, 2), keepdim=True) - 0.3).nan_to_num().clamp(min=0).float()
+        )
         scale, shift = [], []
         for axis, ratio in enumerate(zoom.tolist()):
             along = weight.sum(2 - axis)
-            found = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(1)
+            found = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(1).clamp(min=1e-9)
             slope = ((found[1] - found[0]) / (2 * reach[axis])).item()
             usual = min((ratio, 1.0, -ratio, -1.0), key=lambda usual: abs(usual - slope))
             slope = usual if abs(usual - slope) < 0.1 * abs(usual) else slope
@@ -55,7 +55,20 @@ class Geometry:
             offset = (found.mean() - slope * centre[axis]).item()
             whole = round(offset) if abs(offset - round(offset)) < 0.15 else offset
             shift.append(float(whole) if visible else 0.0)
-        return cls(system.shape, shape, tuple(scale), tuple(shift))
+        moved = cls(system.shape, shape, tuple(scale), tuple(shift))
+        plain = cls(
+            system.shape, shape, tuple(b / a for a, b in zip(system.shape, shape, strict=True))
+        )
+
+        def likeness(geometry: "Geometry") -> float:
+            spread = (variance * scale**2 for scale in geometry.scale)
+            y, x = (bell(geometry.offsets(a, spots[:, a]), v) for a, v in enumerate(spread))
+            return torch.cosine_similarity(
+                (y[:, :, None] * x[:, None]).flatten(), weight.flatten(), 0
+            ).item()
+
+        # In a noisy stage the spots can be lost, and then the images are taken to stay in place.
+        return moved if likeness(moved) > max(0.7, likeness(plain) + 0.01) else plain
 
     @property
     def zoom(self) -> float:

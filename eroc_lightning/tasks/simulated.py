@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe
+from eroc_lightning.identity import describe, describe_whole
 from eroc_lightning.inference.gaussian import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
@@ -181,7 +181,7 @@ class SimulatedTask(Task):
         ]
 
     def notes(self, cases: int) -> list[str]:
-        notes = list(getattr(self.background, "notes", []))
+        notes = [*getattr(self.background, "notes", []), *self.acquisition.notes()]
         distinct = self.background.split("test").distinct(self.system)
         if distinct < cases:
             notes.append(
@@ -192,8 +192,8 @@ class SimulatedTask(Task):
 
     def identity(self) -> dict[str, Any]:
         parts = ["system", "signal", "background", "noise", "process"]
-        parts += ["operator"] * (self.operator is not None)
-        return {part: describe(getattr(self, part)) for part in parts}
+        own = {} if self.operator is None else {"operator": describe_whole(self.operator)}
+        return {part: describe(getattr(self, part)) for part in parts} | own
 
     def __str__(self) -> str:
         through = "" if self.operator is None else f", through {self.acquisition.operator}"
