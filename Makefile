@@ -25,6 +25,7 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/suite.py --truth
 	$(BIN)/python benchmarks/readers.py
+	$(BIN)/python benchmarks/coverage.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/machines.py
 

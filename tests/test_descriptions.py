@@ -170,7 +170,7 @@ def test_internal_noise_divides_d_prime_by_its_closed_form(make):
 def test_the_eye_peaks_at_its_cycles_a_degree():
     npwe = eroc.Npwe(known(eroc.GaussianSignal(1, 2, (16, 16))), distance=600, cycles_per_degree=3)
     pixels_a_degree = 600 * math.tan(math.radians(1)) / 0.5
-    assert npwe.parameters()["peak"] == pytest.approx(3 / pixels_a_degree, rel=1e-3)
+    assert npwe.resolved_settings()["peak"] == pytest.approx(3 / pixels_a_degree, rel=1e-3)
 
 
 @pytest.mark.parametrize("count", [6, 10, 50])
@@ -181,7 +181,7 @@ def test_a_spectrum_from_few_scans_keeps_its_dip_at_low_frequencies(count):
 
     def ratio():
         scans = filtered(rng.normal(size=(count, 32, 32)), np.sqrt(power))
-        found = eroc.CorrelatedNoise(scans).on(SYSTEM, (32, 32)).gaussian().numpy()
+        found = eroc.CorrelatedNoise(scans).on(SYSTEM, (32, 32)).as_gaussian().numpy()
         return math.sqrt((energy / found).sum() / (energy / power).sum())
 
     assert np.mean([ratio() for _ in range(40)]) == pytest.approx(1, abs=0.6 / count)
@@ -212,4 +212,4 @@ def test_a_spectrum_in_other_units_is_refused(tmp_path, header):
 def test_a_spectrums_area_may_be_in_another_length(tmp_path):
     (tmp_path / "nps.csv").write_text("f (1/cm),NPS (HU^2 mm^2)\n0,25\n90,25\n")
     noise = eroc.CorrelatedNoise(read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None))
-    assert noise.on(SYSTEM, (32, 32)).gaussian().numpy() == pytest.approx(100)
+    assert noise.on(SYSTEM, (32, 32)).as_gaussian().numpy() == pytest.approx(100)

@@ -238,7 +238,7 @@ class Linear(torch.nn.Module):
 
     def __init__(self, background, system):
         super().__init__()
-        self.register_buffer("gain", background.gaussian(system)[1].sqrt().float())
+        self.register_buffer("gain", background.as_gaussian(system)[1].sqrt().float())
 
     def forward(self, z):
         return convolved(z.view(-1, *self.gain.shape), self.gain)

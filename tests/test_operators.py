@@ -111,7 +111,7 @@ def test_the_bound_and_the_ceiling_equal_dense_brute_force(name, textured, monke
             1
         ) - math.log(48)
 
-    texture = h @ circulant(background.gaussian(system)[1].numpy()) @ h.T if textured else 0
+    texture = h @ circulant(background.as_gaussian(system)[1].numpy()) @ h.T if textured else 0
     exact = log_lambda(k + texture, torch.full((1, *SHAPE), 5.0))
     assert torch.allclose(eroc.Mcmc(lab)(origin.raw).log_lambda, exact, atol=2e-3)
     pairs = torch.stack([origin.raw, task.acquisition.forward(origin.background)], 1)

@@ -42,7 +42,7 @@ def method_for(task: Task, kind: str) -> str:
 def lump_target(task: SimulatedTask, lattice: Lattice) -> Target:
     acquisition = task.acquisition
     if not acquisition.gaussian:
-        smooth = offered(task.noise, "poisson", "apply") and len(acquisition.shape) == 2
+        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
         return (PoissonNodes if smooth else Direct)(task, lattice)
     if acquisition.plain:
         (rows, _), (columns, _) = separable_basis(lattice, acquisition)

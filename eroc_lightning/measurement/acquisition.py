@@ -32,14 +32,14 @@ class Acquisition:
             self.noise = noise.on(system, self.shape)
         except SettingError as error:
             raise InputError(f"task.noise.{error}") from None
-        gaussian = offered(self.noise, "gaussian", "apply")
+        gaussian = offered(self.noise, "as_gaussian", "apply")
         self.noise_power: Tensor | None = gaussian() if gaussian else None
         """K's eigenvalues: one number for white noise, else a spectrum. None if not Gaussian."""
         if self.is_complex and not self.white:
             raise InputError("complex data take white Gaussian noise alone; use noise=gaussian")
 
     @property
-    def gaussian(self) -> bool:
+    def as_gaussian(self) -> bool:
         return self.noise_power is not None
 
     @property

@@ -73,7 +73,7 @@ class CorrelatedNoise(Noise):
         white = torch.from_numpy(rng.standard_normal(tuple(clean.shape), dtype=np.float32))
         return clean + convolved(white, self.eigenvalues.sqrt())
 
-    def gaussian(self) -> Tensor:
+    def as_gaussian(self) -> Tensor:
         return self.eigenvalues
 
     def log_likelihood(self, images: Tensor, clean: Tensor) -> Tensor:

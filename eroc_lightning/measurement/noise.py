@@ -14,7 +14,7 @@ from eroc_lightning.measurement.system import System
 class Noise(ABC):
     """p(g | ḡ), where ḡ is the noiseless image. Images are (..., H, W).
 
-    Gaussian noise also offers `gaussian()`: its variance as one number if it is white, or else
+    Gaussian noise also offers `as_gaussian()`: its variance as one number if it is white, or else
     its spectrum (H, W) in the order of `fft2`. That makes exact and fast observers possible.
     """
 
@@ -61,7 +61,7 @@ class GaussianNoise(Noise):
         white = torch.from_numpy(rng.standard_normal(shape, dtype=np.float32))
         return clean.add(torch.complex(*white) if len(white) == 2 else white[0], alpha=self.sigma)
 
-    def gaussian(self) -> Tensor:
+    def as_gaussian(self) -> Tensor:
         return torch.tensor(self.sigma, dtype=torch.float64).square()
 
     def __str__(self) -> str:
@@ -88,7 +88,7 @@ class PoissonNoise(Noise):
     def __post_init__(self) -> None:
         require_positive(exposure=self.exposure, floor=self.floor)
 
-    def poisson(self) -> tuple[float, float]:
+    def as_poisson(self) -> tuple[float, float]:
         """Offers the chains its form, by which they need few of the data."""
         return self.exposure, self.floor
 

@@ -18,10 +18,10 @@ class Background(ABC):
 
     It has a bound if it also offers one of these:
 
-    - `gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
+    - `as_gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
       order of `fft2`, whose mean is the variance; or None in its place, for a known background.
-    - `lumps(system)`: the LumpyBackground that it is.
-    - `latent(system)`: a differentiable map from `size` normal latents to images.
+    - `as_lumps(system)`: the LumpyBackground that it is.
+    - `as_latent(system)`: a differentiable map from `size` normal latents to images.
     """
 
     symmetric = False
@@ -59,7 +59,7 @@ class KnownBackground(Background):
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return torch.full((count, *system.shape), float(self.level))
 
-    def gaussian(self, system: System) -> tuple[Tensor, None]:
+    def as_gaussian(self, system: System) -> tuple[Tensor, None]:
         return torch.full(system.shape, float(self.level), dtype=torch.float64), None
 
     def __str__(self) -> str:
@@ -84,14 +84,14 @@ class PowerLawBackground(Background):
         require_positive(std=self.std)
         require_finite(mean=self.mean)
 
-    def gaussian(self, system: System) -> tuple[Tensor, Tensor]:
+    def as_gaussian(self, system: System) -> tuple[Tensor, Tensor]:
         power = (frequencies(system.shape) * max(system.shape)).clamp(min=1) ** -self.beta
         mean = torch.full(system.shape, float(self.mean), dtype=torch.float64)
         return mean, power * (self.std**2 / power.mean())
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         white = torch.from_numpy(rng.standard_normal((count, *system.shape), dtype=np.float32))
-        return convolved(white, self.gaussian(system)[1].sqrt()) + self.mean
+        return convolved(white, self.as_gaussian(system)[1].sqrt()) + self.mean
 
     def __str__(self) -> str:
         return f"a power-law background (β = {self.beta:g})"
@@ -131,7 +131,7 @@ class LumpyBackground(Background):
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return self.render(system, *self.sample_lumps(count, system, rng))
 
-    def lumps(self, system: System) -> "LumpyBackground":
+    def as_lumps(self, system: System) -> "LumpyBackground":
         return self
 
     def __str__(self) -> str:

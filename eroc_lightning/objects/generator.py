@@ -77,7 +77,7 @@ class GeneratorBackground(Background):
         with torch.no_grad():
             return torch.cat([self._map(block) for block in latents.split(_BATCH)])
 
-    def latent(self, system: System) -> LatentMap:
+    def as_latent(self, system: System) -> LatentMap:
         return self._map
 
     def __str__(self) -> str:

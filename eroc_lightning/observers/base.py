@@ -70,7 +70,7 @@ class Observer(ABC):
     best_of_family = False
     chunk = 256
     """The most images that `rate` gets at once."""
-    total: int | None = None
+    images_in_all: int | None = None
     """How many images are being rated, in all the chunks."""
     _fitted = False
 
@@ -94,7 +94,7 @@ class Observer(ABC):
         """More such figures, which need the cases' classes. Rating is over by then."""
         return {}
 
-    def parameters(self) -> dict[str, Any]:
+    def resolved_settings(self) -> dict[str, Any]:
         """Its settings as they were resolved, for results.json."""
         return {}
 
@@ -114,7 +114,7 @@ class Observer(ABC):
         if not self._fitted:
             self.fit()
             self._fitted = True
-        self.total = len(images)
+        self.images_in_all = len(images)
         size, parts = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape))), []
         with progress(label, total=len(images)) as bar, torch.no_grad():
             for start in range(0, len(images), size):

@@ -72,7 +72,7 @@ class Cho(ScanningObserver):
             f" for {self.size} channels (see observer.cho.count)",
         )
 
-    def parameters(self) -> dict[str, Any]:
+    def resolved_settings(self) -> dict[str, Any]:
         own = {"channels": self.name, "size": self.size, "internal_noise": self.internal_noise}
         return own | self.settings | {"training_images": sum(self.trained_on)}
 

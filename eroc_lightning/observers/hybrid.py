@@ -35,7 +35,7 @@ class Hybrid(Observer):
         return self.chains.rate_by(
             images,
             lambda _, posterior: self.decide(log_lambda, posterior, self.task.grid, estimate),
-            self.total,
+            self.images_in_all,
         )
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:

@@ -41,7 +41,7 @@ class Mcmc(Observer):
             )
 
     def rate(self, images: Tensor) -> Observation:
-        return self.rate_by(images, partial(self.decide, grid=self.task.grid), self.total)
+        return self.rate_by(images, partial(self.decide, grid=self.task.grid), self.images_in_all)
 
     def rate_by(
         self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation], total: int | None = None

@@ -26,7 +26,7 @@ class Npw(ScanningObserver):
         if self.grid.names or internal_noise:
             self.require_images(2, self.task.available("train", False))
 
-    def parameters(self) -> dict[str, Any]:
+    def resolved_settings(self) -> dict[str, Any]:
         return {"internal_noise": self.internal_noise}
 
     def shape(self, signals: Tensor) -> Tensor:
@@ -94,8 +94,12 @@ class Npwe(Npw):
         self.viewing = {"distance": distance, "cycles_per_degree": cycles_per_degree}
         self.viewing |= {"magnification": magnification, "displayed_pixel_size": shown}
 
-    def parameters(self) -> dict[str, Any]:
-        return super().parameters() | {"peak": self.peak, "exponent": self.exponent} | self.viewing
+    def resolved_settings(self) -> dict[str, Any]:
+        return (
+            super().resolved_settings()
+            | {"peak": self.peak, "exponent": self.exponent}
+            | self.viewing
+        )
 
     def shape(self, signals: Tensor) -> Tensor:
         f = COSINE.frequencies(tuple(signals.shape[1:])) / self.peak

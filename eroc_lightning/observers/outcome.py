@@ -42,7 +42,7 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
         key: value
         for key, value in vars(observer).items()
         if isinstance(value, int | float | str)
-        and key not in ("total", "seen", "_fitted", "_first")
+        and key not in ("images_in_all", "seen", "_fitted", "_first")
     }
     weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
     settings = describe(
@@ -51,7 +51,7 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
             name,
             type(observer),
             own,
-            observer.parameters(),
+            observer.resolved_settings(),
             weights,
             lab.utility,
             lab.sampler,
@@ -125,7 +125,7 @@ def observe(
     entry = {
         "family": observer.family,
         "reads": "images" if observer.reads == "images" and observer.task.process else "raw",
-        "parameters": observer.parameters(),
+        "parameters": observer.resolved_settings(),
         "seconds": seconds,
         "calibration": checks,
         "diagnostics": summary | assessed,

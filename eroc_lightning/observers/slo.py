@@ -41,7 +41,7 @@ class CenteredSlo(ScanningObserver):
         self.samples = samples
         self.require_images(50, self.task.available("train", False))
 
-    def parameters(self) -> dict[str, Any]:
+    def resolved_settings(self) -> dict[str, Any]:
         return {"samples": self.samples}
 
     def design(self, signals: Tensor) -> Design:

@@ -69,8 +69,8 @@ class SimulatedTask(Task):
         return not isinstance(self.process, Processing) or self.process.linear
 
     def offer(self, name: str) -> Any:
-        """What the background offers as `name` for this system, or None."""
-        method = offered(self.background, name, "sample")
+        """The background as "gaussian", "lumps" or "latent", if it offers that; else None."""
+        method = offered(self.background, f"as_{name}", "sample")
         return method(self.system) if method else None
 
     def _sample(self, count: int, rng: np.random.Generator, split: str) -> tuple[Tensor, Any]:

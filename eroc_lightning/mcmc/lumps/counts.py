@@ -84,7 +84,7 @@ class PoissonNodes(Direct):
     from_columns: Tensor
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
-        self.exposure, self.floor = offered(task.noise, "poisson", "apply")()  # type: ignore[misc]
+        self.exposure, self.floor = offered(task.noise, "as_poisson", "apply")()  # type: ignore[misc]
         (self.rows_at, from_rows), (self.columns_at, from_columns) = self._interpolation(task)
         super().__init__(task, lattice)
         self.keep(from_rows=from_rows, from_columns=from_columns)
