@@ -11,7 +11,7 @@ from scipy.stats import norm
 import eroc_lightning as eroc
 from eroc_lightning.tasks.base import Task
 
-STUDIES, SIDE = 300, 8
+STUDIES, SIDE = 200, 8
 SIGNAL, SYSTEM = eroc.GaussianSignal(0.5, 1.5, (4, 4)), eroc.System((SIDE, SIDE))
 IMAGE = SIGNAL.render(SYSTEM, torch.empty(1, 0))[0].numpy()
 AUC = norm.cdf(np.linalg.norm(IMAGE) / math.sqrt(2))

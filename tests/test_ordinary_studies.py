@@ -254,3 +254,12 @@ def test_neighbouring_backgrounds_are_warned_of_until_they_are_grouped():
         stored = eroc.StoredBackground(images, groups=groups)
         task = eroc.SimulatedTask(eroc.System((12, 12)), signal, stored, eroc.GaussianNoise(0.1))
         assert bool(study(task, {"npw": eroc.Npw}, size=300)["warnings"]) is (groups is None)
+
+
+@pytest.mark.parametrize("groups", [None, 10])
+def test_what_a_patients_slices_share_is_not_taken_for_the_signal(groups):
+    signal = eroc.GaussianSignal(0.4, 2, (6, 6))
+    for seed in range(10):
+        absent, present = patients(np.random.default_rng(seed))
+        task = eroc.StackTask(absent, present + image_of(signal, 12), signal, groups=groups)
+        assert not any(fold.fitted.changes_template for fold in task.folds(holdout=False))

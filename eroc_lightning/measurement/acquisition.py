@@ -39,7 +39,7 @@ class Acquisition:
             raise InputError("complex data take white Gaussian noise alone; use noise=gaussian")
 
     @property
-    def as_gaussian(self) -> bool:
+    def gaussian(self) -> bool:
         return self.noise_power is not None
 
     @property

@@ -142,7 +142,9 @@ class StackTask(Task):
         return Cases.join(list(blocks))
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
-        index = self.parts[present][split][: None if split == "test" else count]
+        index = self.parts[present][split]
+        if split != "test":  # a patient's images follow one another, wherever the stack has them
+            index = index[np.argsort(self.groups[present][index], kind="stable")][:count]
         seeds = stream(seed, "stage", present).integers(2**32, size=len(self.stacks[present]))
         for block in np.split(index, np.cumsum(self.block_sizes(len(index)))[:-1].astype(int)):
             yield self._read(present, block, seeds[block])

@@ -63,7 +63,8 @@ def fit_signal(
     spectrum = Spectrum.of(absent, last_fifth(torch.arange(len(absent))))
     null, found, model = (spectrum.whitened(part).double() for part in (absent, present, expected))
     cross, energy = (model * found).mean(0), model.square().mean(0)
-    variance = energy / len(found) + model.mean(0).square() / len(null)
+    alike = _design_effect(null, spectrum)
+    variance = alike * (energy / len(found) + model.mean(0).square() / len(null))
 
     def explained(gain: Tensor) -> float:
         return ((gain * cross).sum() ** 2 / (gain**2 * energy).sum().clamp(min=1e-300)).item()
@@ -113,13 +114,23 @@ def fit_signal(
             reshaped = True
     if fixed:
         left = found.mean(0) - fitted * model[0]
-        squared = left**2 / (inflation * (1 / len(found) + 1 / len(null)))
+        squared = left**2 / (inflation * alike * (1 / len(found) + 1 / len(null)))
         step = left * (1 - 2 / spectrum.basis.smoothed(squared, 5)).nan_to_num(0, 0, 0).clamp(min=0)
-        enough = min(len(null), len(found)) >= 30  # with fewer, the spectrum is too rough a test
+        enough = (
+            min(len(null), len(found)) >= 30 * alike.mean()
+        )  # with fewer, the spectrum is too rough a test
         if enough and _demanded(squared, 1.1) and step.square().sum() > _WORTHWHILE * signal:
             gain, reshaped = fitted, True
             extra = spectrum.basis.inverse(step * spectrum.power.sqrt())
     return FittedSignal(spectrum, gain, extra, strength, error, blur, reshaped)
+
+
+def _design_effect(white: Tensor, spectrum: Spectrum) -> Tensor:
+    """By how much neighbouring images (N, H, W) that are alike raise the variance of their mean."""
+    blocks = white.tensor_split(min(5, len(white) // 2))
+    between = sum(len(block) * block.mean(0).square() for block in blocks) / (len(blocks) - 1)
+    ratio = spectrum.basis.smoothed(torch.as_tensor(between), 7)
+    return (ratio / spectrum.basis.smoothed(white.var(0), 7)).nan_to_num(1, 1, 1).clamp(min=1)
 
 
 def _demanded(squared: Tensor, slack: float = 1.0) -> bool:
