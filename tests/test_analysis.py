@@ -10,6 +10,7 @@ from eroc_lightning import InputError, score
 from eroc_lightning.analysis.areas import area, curve, curve_with_error, ideal_rating
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.capacity import choose_depth, choose_depths, improves
+from eroc_lightning.analysis.covariance import area_between_groups
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.selection import below_best
 
@@ -158,3 +159,12 @@ def test_equal_systems_are_rarely_called_below_best(observers, shared):
 
     assert np.mean([sweep(0) < 0.05 for _ in range(400)]) <= 0.06
     assert sweep(1) < 0.05
+
+
+@given(st.integers(0, 2**30))
+def test_the_area_between_groups_equals_its_definition(seed):
+    rng, present = np.random.default_rng(seed), np.arange(30) >= 12
+    rating, utility, group = rng.integers(0, 4, 30), rng.normal(size=30), np.arange(30) % 4
+    psi = utility[12:] * (np.sign(rating[12:] - rating[:12, None]) + 1) / 2
+    table = replace(Ratings.of(rating, present, utility), group=group)
+    assert area_between_groups(table) == pytest.approx(psi[group[12:] != group[:12, None]].mean())

@@ -10,7 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eroc_lightning.analysis.areas import area
-from eroc_lightning.analysis.covariance import Areas, design_effect_of_ranks, estimate
+from eroc_lightning.analysis.covariance import (
+    Areas,
+    area_between_groups,
+    design_effect_of_ranks,
+    estimate,
+)
 from eroc_lightning.analysis.intervals import bounded_interval
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import ROUNDING, contrast, critical_value, finite, interval
@@ -126,9 +131,18 @@ def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[s
         # The independent cases that these are worth: no fewer than the groups, nor more than all.
         worst = max(effect, design_effect_of_ranks(table)) if effect else math.inf
         counts = (counts / worst).clip(areas.effective[i], counts)
-    if worth.min() >= 0 and worth.max() <= 1 and entry["se"] is not None:
-        fewer = float(counts.min())
-        entry["ci"] = bounded_interval(value, entry["se"] ** 2, float(z), fewer, worth.min() == 1)
+    if entry["se"] is None:
+        return entry
+    centres = [value]
+    if not math.isinf(df) and (between := area_between_groups(table)) is not None:
+        # A group of both classes moves the area through its square, whose tail is heavier.
+        centres, z = [value, between], critical_value(confidence, max(df / 2, 1))
+    if worth.min() >= 0 and worth.max() <= 1:
+        settings = entry["se"] ** 2, float(z), float(counts.min()), worth.min() == 1
+        limits = [limit for centre in centres for limit in bounded_interval(centre, *settings)]
+        entry["ci"] = [min(limits), max(limits)]
+    elif len(centres) > 1:
+        entry["ci"] = [min(centres) - z * entry["se"], max(centres) + z * entry["se"]]
     return entry
 
 

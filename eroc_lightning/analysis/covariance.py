@@ -66,6 +66,25 @@ def design_effect_of_ranks(table: Ratings) -> float:
     return float(overlapping.covariance[0, 0] / independent) if independent > 0 else 0.0
 
 
+def area_between_groups(table: Ratings) -> float | None:
+    """The mean of ψ over pairs of cases from different groups; None if no pair is left out.
+
+    Pairs within a group share its background, which biases the area by one part in the groups.
+    """
+    if table.group is None:
+        return None
+    group, rank = (np.unique(a, return_inverse=True)[1] for a in (table.group, table.rating))
+    absent, present, utility = replace(table, rating=group * (rank.max() + 1.0) + rank).by_class()
+    counts = np.bincount(group[~table.present], minlength=group.max() + 1)
+    own = group[table.present]
+    pairs, inside = len(absent) * len(present), counts[own].sum()
+    if inside in (0, pairs):
+        return None
+    in_lower_groups = utility @ (counts.cumsum() - counts)[own]
+    within = placements(absent, present, utility)[1].sum() * len(absent) - in_lower_groups
+    return float((placements(*table.by_class())[1].mean() * pairs - within) / (pairs - inside))
+
+
 def with_groups(tables: Sequence[Ratings]) -> list[Ratings]:
     """If only some observers have groups, the others take theirs, case by case."""
     known = [(table.case, table.group) for table in tables if table.group is not None]
