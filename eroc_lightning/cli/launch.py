@@ -78,7 +78,7 @@ def launch(arguments: list[str]) -> None:
     if "OMP_WAIT_POLICY" not in os.environ:
         # Idle OpenMP threads spin for milliseconds by default, on cores that another run's
         # threads are waiting for. torch reads this as it loads.
-        os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+        os.environ.setdefault("GOMP_SPINCOUNT", "500")
     os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # DDP's advice is not for users
     logging.getLogger("hydra.utils").disabled = True  # it logs the errors that it also raises
     # Hydra reads the command from here, and so does DDP when it starts its other processes.
