@@ -47,6 +47,7 @@ training: # sizes count images of each class
   augment: true
   validation_size: 500
   keep_best: false
+  patience: 3 # validations with no gain before training may stop; null: never
   checkpoint_every: 200
   workers: 0
 

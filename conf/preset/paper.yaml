@@ -15,6 +15,7 @@ training:
   augment: false
   validation_size: 1000
   keep_best: false
+  patience: null
 trainer: {max_steps: 200000, val_check_interval: 1000}
 sampler:
   kind: plain

@@ -8,7 +8,7 @@ task:
   system: {height: 16, width: 3.87}
   signal: {amplitude: [normal, 9, 4], width: 1, location: [32, 32]}
 observers: [analytic, hybrid, sub_ideal, mcmc]
-trainer: {max_steps: 500, val_check_interval: 100}
+trainer: {max_steps: 500, val_check_interval: 50}
 per_task:
   sigma: 40
   exposure: 0.1

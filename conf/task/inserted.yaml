@@ -5,6 +5,11 @@ task:
   background:
     images: null # a stack: FILE, FILE:NAME or a folder
     shares: [0.6, 0.1, 0.3] # training, validation, test
+    mask: null # a stack that is non-zero in tissue
+    threshold: null # tissue is above it
+    coverage: 0.95 # the share of a crop that must be tissue
+    training_crops: null # train on only this many fixed crops
+    symmetric: false # whether networks may assume that flips are as likely
   roi: null # [x, y, width, height]
   axis: null # the axis that counts the images; null: the format's usual one
   groups: null # which backgrounds share a patient: a run length, or a table

@@ -106,8 +106,10 @@ def inserted(
     groups: Any = None,
 ) -> Task:
     images = _stack("task.background.images", background.get("images"), roi, axis)
+    mask = background.get("mask")
+    mask = None if mask is None else _stack("task.background.mask", mask, roi, axis)
     try:
-        given = {"images": images, "groups": files.groups(groups)}
+        given = {"images": images, "groups": files.groups(groups), "mask": mask}
         stored = call("task.background", StoredBackground, **background | given)
     except InputError as error:
         raise InputError(re.sub(r"^(task.background.)?groups", "task.groups", str(error))) from None

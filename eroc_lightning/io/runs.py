@@ -17,7 +17,7 @@ SEARCH = "search.json"
 JOB = "job.json"
 ERROR = "error.txt"
 SAMPLES_FORMAT = 1
-DEFAULTS = 2
+DEFAULTS = 3
 """Rises with each release that adds a setting or changes a default."""
 _WORK = (
     RESULTS,

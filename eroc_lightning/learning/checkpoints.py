@@ -11,13 +11,14 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.identity import describe, differences
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
+from eroc_lightning.learning.format_1 import ResidualMultiTask, ResidualPosterior
 from eroc_lightning.learning.networks import Network, PaperNetwork
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.storage import atomic, require_format
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.utilities import Utility
+from eroc_lightning.utilities import UnitUtility, Utility
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 FILE_NAMES = {"multitask": "last.ckpt", "posterior": "posterior.ckpt"}
 Checkpoint = dict[str, Any]
 
@@ -40,12 +41,22 @@ def new_checkpoint(
     }
 
 
-def build_network(checkpoint: Checkpoint, task: Task) -> Network:
-    """The network that a checkpoint describes, with its weights if it has any."""
-    architecture = Architecture(**checkpoint["architecture"])
-    multitask = PaperNetwork if architecture.kind == "paper" else CompactMultiTask
-    build = PosteriorNetwork if checkpoint["kind"] == "posterior" else multitask
-    network = build(task, Grid(task.signal, checkpoint["cells"]), architecture)
+def build_network(checkpoint: Checkpoint, task: Task, utility: Utility | None = None) -> Network:
+    """The network that a checkpoint describes, with its weights if it has any.
+
+    A compact multi-task network starts from the `utility`'s best estimate, or else the mean.
+    """
+    architecture, first = Architecture(**checkpoint["architecture"]), checkpoint["format"] == 1
+    parts = task, Grid(task.signal, checkpoint["cells"]), architecture
+    network: Network
+    if checkpoint["kind"] == "posterior":
+        network = ResidualPosterior(*parts) if first else PosteriorNetwork(*parts)
+    elif architecture.kind == "paper":
+        network = PaperNetwork(*parts)
+    elif first:
+        network = ResidualMultiTask(*parts)
+    else:
+        network = CompactMultiTask(*parts, utility or UnitUtility())
     if "state_dict" in checkpoint:
         network.load_state_dict(checkpoint["state_dict"])
     return network

@@ -1,5 +1,6 @@
 """Compact networks that correct a matched filter, with dense supervision from the simulator."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,15 +11,17 @@ from eroc_lightning.inference.gaussian import GaussianRatio
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
-from eroc_lightning.learning.layers import Conv, Head, Residual, ToGrid, reduced_precision
+from eroc_lightning.learning.layers import Conv, Head, ToGrid, gated_layers, reduced_precision
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.learning.tying import Ties
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.simulated import SimulatedTask
+from eroc_lightning.tasks.symmetry import Symmetry
+from eroc_lightning.utilities import Utility
 
 _DENSE_WEIGHT = 30.0
-_MOST_VIEWS = 4  # the flips; adding the transposes would double the time of rating
 
 
 class Output(NamedTuple):
@@ -33,41 +36,50 @@ class Output(NamedTuple):
     features: Tensor
 
 
-def _log_softmax(logits: Tensor) -> Tensor:
+def log_softmax(logits: Tensor) -> Tensor:
     # The floor keeps denormal numbers, which are very slow, out of the backward pass.
     peak = logits.detach().amax(1, keepdim=True)
     shifted = logits - peak
     return shifted - shifted.clamp(min=-40).logsumexp(1, keepdim=True)
 
 
+def softmax(logits: Tensor) -> Tensor:
+    return log_softmax(logits).clamp(min=-40).exp()
+
+
 class PosteriorNetwork(Network):
     """log Λ(g | θ) = A·(c·(1 + α) + √e·β) − A²·e·(1 + γ) / 2.
 
     c and e are the prewhitened matched filter and its energy. The maps α, β and γ come from
-    residual convolutions over patches of the image, and start at 0.
+    gated convolutions over patches of the image, and start at 0.
     """
 
     amplitudes: Tensor
     response_noise: Tensor
+    plain_training = False
 
     def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
         super().__init__(task, grid, architecture)
         self.front = front = MatchedFilters(task, grid)
-        channels = architecture.channels
-        self.trunk = nn.Sequential(
-            Conv(front.channels * SAMPLES_PER_PATCH**2, channels, 3),
-            *(Residual(channels) for _ in range(architecture.shared_layers)),
-        )
-        self.head, self.to_grid = Head(channels, 4, front), ToGrid(front, grid)
+        square = grid.shape[-1] == grid.shape[-2]
+        self.build([s for s in task.symmetries() if square or not s.transpose])
+        self.to_grid = ToGrid(front, grid)
         self.filter_gain = nn.Parameter(torch.full((front.widths, 1, 1), 0.5))
         self.cleaning_gain = nn.Parameter(torch.tensor(0.0))
-        square = grid.shape[-1] == grid.shape[-2]
-        self.symmetries = [s for s in task.symmetries() if square or not s.transpose][:_MOST_VIEWS]
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
         self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
         self.teacher: GaussianRatio | None = None
         if isinstance(task, SimulatedTask) and task.acquisition.gaussian:
             self.teacher = GaussianRatio(task.signal, grid, task.acquisition).float()
+
+    def build(self, symmetries: list[Symmetry]) -> None:
+        """Make the trunk and the head. Tied weights honour flips, and averaging a transpose."""
+        channels, layers = self.architecture.channels, self.architecture.shared_layers
+        stem = Conv(self.front.channels * SAMPLES_PER_PATCH**2, channels, 1)
+        self.trunk = nn.Sequential(stem, *gated_layers(channels, layers))
+        self.head = Head(channels, 4, self.front, gain=3)
+        self.ties = Ties(self.trunk, self.head, [s for s in symmetries if not s.transpose])
+        self.symmetries = symmetries[:1] + [s for s in symmetries if s.transpose][:1]
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.front.calibrate(task, seed)
@@ -88,13 +100,17 @@ class PosteriorNetwork(Network):
         cleaned = corrections[:, 0] + self.filter_gain * maps[:, : self.front.widths]
         return Output(logits + self.grid.log_prior, cleaned, features)
 
-    def predict(self, images: Tensor) -> Tensor:
-        """The logits (N, cells), averaged over the task's symmetries."""
+    def averaged(self, logits_of: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+        """Maps over θ (..., N, cells), averaged over the symmetries."""
         views = (
-            symmetry.undo(self(symmetry.apply(images)).logits.unflatten(1, self.grid.shape))
+            symmetry.undo(logits_of(symmetry.apply(images)).unflatten(-1, self.grid.shape))
             for symmetry in self.symmetries
         )
-        return torch.stack(list(views)).mean(0).flatten(1)
+        return torch.stack(list(views)).mean(0).flatten(-4)
+
+    def predict(self, images: Tensor) -> Tensor:
+        """The logits (N, cells)."""
+        return self.averaged(lambda view: self(view).logits, images)
 
     def _labels(self, cases: Cases) -> Tensor:
         """A distribution over {absent} ∪ {cells} whose mean, given g, is the posterior.
@@ -103,16 +119,19 @@ class PosteriorNetwork(Network):
         less variance, and in Gaussian noise it costs one matched filter.
         """
         if self.teacher is not None and cases.residual is not None:
-            return _log_softmax(F.pad(self.teacher(cases.residual), (1, 0))).clamp(min=-40).exp()
+            return softmax(F.pad(self.teacher(cases.residual), (1, 0)))
         label = (1 + self.grid.locate(cases.theta.nan_to_num())) * cases.present
         return (label[:, None] == torch.arange(1 + self.grid.size, device=label.device)).float()
 
+    def cross_entropy(self, logits: Tensor, cases: Cases) -> Tensor:
+        """Of each case (N), over {absent} ∪ {cells}."""
+        return -(self._labels(cases) * log_softmax(F.pad(logits, (1, 0)))).sum(1)
+
     def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
         output = self(cases.images)
-        log_posterior = _log_softmax(F.pad(output.logits, (1, 0)))
         losses = {
             "detection": detection_loss(output.logits.detach().logsumexp(1), cases.present),
-            "posterior": -(self._labels(cases) * log_posterior).sum(1).mean(),
+            "posterior": self.cross_entropy(output.logits, cases).mean(),
         }
         objective = losses["posterior"]
         if cases.residual is not None:
@@ -125,19 +144,23 @@ class PosteriorNetwork(Network):
 class CompactMultiTask(MultiTask):
     """The posterior network as the Shared Conv block, with log Λ its log-sum-exp.
 
-    The Estimation Conv block reweights its map over θ, and θ̂ is the weighted mean.
+    θ̂ is the utility's best estimate under that posterior, plus a correction that starts at 0:
+    the shift in the mean of θ when the Estimation Conv block reweights the posterior.
     """
 
     shared: PosteriorNetwork
+    plain_training = False
 
-    def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
+    def __init__(
+        self, task: Task, grid: Grid, architecture: Architecture, utility: Utility
+    ) -> None:
         super().__init__(task, grid, architecture)
         self.shared = PosteriorNetwork(task, grid, architecture)
         self.estimation = nn.Sequential(
-            *(Residual(architecture.channels) for _ in range(architecture.estimation_layers)),
-            Head(architecture.channels, 2, self.shared.front),
+            *gated_layers(architecture.channels, architecture.estimation_layers),
+            Head(architecture.channels, 1, self.shared.front),
         )
-        self.size = dict(zip("yx", task.system.shape, strict=True))
+        self.best_estimate = utility.best_estimate
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.shared.calibrate(task, seed)
@@ -145,19 +168,21 @@ class CompactMultiTask(MultiTask):
     def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
         return self.shared.detection_losses(cases)
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+    def _logits(self, images: Tensor) -> Tensor:
+        """As they are, and reweighted: (2, N, cells)."""
         logits, _, features = self.shared(images)
         with reduced_precision(images.device, self.architecture.bfloat16):
             maps = self.estimation(features)
-        sharpness, bias = maps[:, 0].mean((1, 2, 3)), self.shared.to_grid(maps[:, 1])
-        tilted = _log_softmax(logits) * sharpness.clamp(-2, 2).exp()[:, None]
-        tilted = (tilted.unflatten(1, self.grid.shape) + bias[:, None]).flatten(1)
-        return logits.logsumexp(1), _log_softmax(tilted).clamp(min=-40).exp() @ self.grid.centres
+        reweighted = logits.unflatten(1, self.grid.shape) + self.shared.to_grid(maps)
+        return torch.stack([logits, reweighted.flatten(1)])
+
+    def _decide(self, logits: Tensor, reweighted: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = softmax(logits)
+        estimate = self.best_estimate(posterior.detach(), self.grid)
+        return logits.logsumexp(1), estimate + (softmax(reweighted) - posterior) @ self.grid.centres
+
+    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        return self._decide(*self._logits(images))
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        log_lambdas, estimates = [], []
-        for symmetry in self.shared.symmetries:
-            log_lambda, estimate = self(symmetry.apply(images))
-            log_lambdas.append(log_lambda)
-            estimates.append(symmetry.undo_theta(estimate, self.grid.names, self.size))
-        return torch.stack(log_lambdas).mean(0), torch.stack(estimates).mean(0)
+        return self._decide(*self.shared.averaged(self._logits, images))

@@ -1,10 +1,12 @@
 """The endless, reproducible stream of training batches."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch.utils.data import IterableDataset, get_worker_info
 
 from eroc_lightning.progress import progress
@@ -15,6 +17,8 @@ from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 POOL_FORMAT = 1
+_COARSE_SIDE = 8
+_LEAST_WEIGHT = 0.05
 
 
 class Pool:
@@ -58,26 +62,37 @@ class Pool:
         return self.task.measure(backgrounds.contiguous(), theta, rng)
 
 
+def busiest_half(cases: Cases, rng: np.random.Generator) -> Cases:
+    """Half of the cases, at random, favouring images with much coarse structure.
+
+    A network errs most on those. The choice depends on the images alone, so it leaves
+    p(H1, θ | g) as it was, and the loss needs no weights.
+    """
+    structure = F.adaptive_avg_pool2d(cases.images, _COARSE_SIDE).var((1, 2))
+    count = len(structure)
+    weight = (structure.argsort().argsort().numpy() / count) ** 3 + _LEAST_WEIGHT
+    chosen = rng.choice(count, count // 2, replace=False, p=weight / weight.sum())
+    return cases.take(torch.from_numpy(np.sort(chosen)))
+
+
+@dataclass(eq=False)
 class Batches(IterableDataset):
-    """Balanced batches with the given indices, absent cases first.
+    """Batches with the given indices, absent cases first; balanced, unless `selective`.
 
     A batch depends only on (seed, rank, index), so workers, ranks and resumed runs never
     repeat one another.
     """
 
-    def __init__(
-        self, source: Task | Pool, size: int, seed: int, rank: int, indices: range
-    ) -> None:
-        self.source, self.size, self.seed, self.rank, self.indices = (
-            source,
-            size,
-            seed,
-            rank,
-            indices,
-        )
+    source: Task | Pool
+    size: int
+    seed: int
+    rank: int
+    indices: range
+    selective: bool = False
 
     def __iter__(self) -> Iterator[Cases]:
-        worker = get_worker_info()
+        worker, size = get_worker_info(), self.size * (1 + self.selective)
         for index in self.indices[worker.id :: worker.num_workers] if worker else self.indices:
             rng = stream(self.seed, "train", self.rank, index)
-            yield self.source.draw(self.size, self.size, rng, "train")
+            cases = self.source.draw(size, size, rng, "train")
+            yield busiest_half(cases, rng) if self.selective else cases

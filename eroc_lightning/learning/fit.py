@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 
 from eroc_lightning.errors import InputError, Interrupted
 from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
+from eroc_lightning.learning.compact import CompactMultiTask
 from eroc_lightning.learning.data import Pool
 from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
 from eroc_lightning.learning.monitor import Monitor
@@ -30,6 +32,7 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 _LEARNERS = {"multitask": MultiTaskLearner, "posterior": PosteriorLearner}
+_REFINING_STEPS = 100
 
 
 def fit(
@@ -40,15 +43,26 @@ def fit(
     seed: int,
     folder: Path,
     cache: Path,
+    shared: Network | None = None,
 ) -> Network:
-    """Train the network that `checkpoint` describes, updating it and its file under `folder`."""
+    """Train the network that `checkpoint` describes, updating it and its file under `folder`.
+
+    A new multi-task network may start with the weights of a trained `shared` block.
+    """
     kind = checkpoint["kind"]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(stream(seed, "weights").integers(2**63))
-        network = build_network(checkpoint, task)
+        network = build_network(checkpoint, task, utility)
     if isinstance(network, PaperNetwork) and training.device.type == "cpu":
         _forecast(network, task, training, training.steps - checkpoint["steps_done"])
-    if "state_dict" not in checkpoint:
+    if isinstance(network, CompactMultiTask):
+        training = replace(
+            training,
+            trainer={**training.trainer, "max_steps": min(training.steps, _REFINING_STEPS)},
+        )
+    if shared is not None:
+        network.get_submodule("shared").load_state_dict(shared.state_dict())
+    elif "state_dict" not in checkpoint:
         network.calibrate(task, seed)
     source: Task | Pool = task
     if training.pool and isinstance(task, SimulatedTask):

@@ -25,16 +25,27 @@ class Conv(nn.Module):
         return F.conv2d(features, weight, self.bias, padding=self.size // 2)
 
 
-class Residual(nn.Module):
-    """One layer: x + Conv1×1(SiLU(Conv3×3(x)))."""
+class Gated(nn.Module):
+    """x + mix(SiLU(Conv3×3(tell(y))) · gate(y)), for y = LayerNorm(x) and 1×1 maps otherwise.
+
+    Neighbouring patches exchange only a few channels, which makes depth cheap. The product lets
+    what is known of the background choose how the image is filtered.
+    """
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.spread = Conv(channels, channels, 3)
-        self.mix = Conv(channels, channels, 1, gain=0.3)
+        told, hidden = (max(channels // share, min(channels, 16)) for share in (4, 2))
+        self.tell, self.spread = Conv(channels, told, 1), Conv(told, hidden, 3)
+        self.gate, self.mix = Conv(channels, hidden, 1), Conv(hidden, channels, 1, gain=0.3)
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.mix(F.silu(self.spread(features)))
+        even = F.layer_norm(features.permute(0, 2, 3, 1), features.shape[1:2]).permute(0, 3, 1, 2)
+        return features + self.mix(F.silu(self.spread(self.tell(even))) * self.gate(even))
+
+
+def gated_layers(channels: int, layers: int) -> list[nn.Module]:
+    """A layer is two gated units, which cost less than one full 3 × 3 convolution."""
+    return [Gated(channels) for _ in range(2 * layers)]
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -64,10 +75,10 @@ def interpolation(source: Tensor, target: Tensor) -> Tensor:
 class Head(nn.Module):
     """Turns patch features (N, C, h/4, w/4) into `count` maps (N, count, widths, h, w), from 0."""
 
-    def __init__(self, channels: int, count: int, front: MatchedFilters) -> None:
+    def __init__(self, channels: int, count: int, front: MatchedFilters, gain: float = 1) -> None:
         super().__init__()
         self.shape = (count, front.widths)
-        self.gain = channels**-0.5
+        self.gain = gain * channels**-0.5
         self.linear = nn.Conv2d(channels, count * front.widths * SAMPLES_PER_PATCH**2, 1)
         for parameter in self.linear.parameters():
             nn.init.zeros_(parameter)

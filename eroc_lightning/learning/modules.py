@@ -1,24 +1,36 @@
 """The LightningModules: what one mini-batch does to a network."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from eroc_lightning.learning.compact import PosteriorNetwork, softmax
 from eroc_lightning.learning.data import Batches, Pool
 from eroc_lightning.learning.loader import Loader
 from eroc_lightning.learning.muon import Muon
 from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 Losses = dict[str, Tensor]
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
+_REFINING_SHARE = 0.02  # of the learning rate, for a network whose shared block is trained
+
+
+class Prediction(NamedTuple):
+    """log Λ (N) and θ̂ (N, D); from a posterior, also U (N) and its cross-entropy (N)."""
+
+    log_lambda: Tensor
+    estimate: Tensor
+    expected_utility: Tensor | None = None
+    cross_entropy: Tensor | None = None
 
 
 class Learner(LightningModule):
@@ -29,6 +41,7 @@ class Learner(LightningModule):
     """
 
     network: Network
+    selective = False
 
     def __init__(
         self, network: Network, utility: Utility, source: Task | Pool, training: Training, seed: int
@@ -41,18 +54,19 @@ class Learner(LightningModule):
         self.loader: Loader | None = None
         self.as_in_paper = isinstance(network, PaperNetwork)
 
-    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """log Λ (N) and θ̂ (N, D), for validation."""
+    def predict(self, cases: Cases) -> Prediction:
         raise NotImplementedError
 
     def make_optimizers(self) -> list[Optimizer]:
         raise NotImplementedError
 
+    def adjust_gradients(self) -> None:
+        pass
+
     def train_dataloader(self) -> Loader:
         indices = range(self.done, self.settings.steps)
-        batches = Batches(
-            self.source, self.settings.batch_size, self.seed, self.global_rank, indices
-        )
+        size = self.settings.batch_size
+        batches = Batches(self.source, size, self.seed, self.global_rank, indices, self.selective)
         self.loader = Loader(batches, self.settings.workers)
         return self.loader
 
@@ -65,9 +79,9 @@ class Learner(LightningModule):
             optimizer.load_state_dict(state)
         return optimizers
 
-    def optimizers_for(self, *blocks: nn.Module) -> list[Optimizer]:
+    def optimizers_for(self, *blocks: nn.Module, share: float = 1) -> list[Optimizer]:
         named = [pair for block in blocks for pair in block.named_parameters()]
-        rate = self.settings.learning_rate
+        rate = share * self.settings.learning_rate
         if self.as_in_paper:
             return [torch.optim.Adam([p for _, p in named], rate)]
         matrices = [p for name, p in named if name.endswith("matrix")]
@@ -88,6 +102,7 @@ class Learner(LightningModule):
             losses = losses_of(piece)
             self.manual_backward(share * losses.pop("objective"))
             totals = {name: totals.get(name, 0) + share * v.detach() for name, v in losses.items()}
+        self.adjust_gradients()
         if not self.as_in_paper:
             nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
             left = (1 - self.done / self.settings.steps) / _DECAY_SHARE
@@ -101,12 +116,36 @@ class Learner(LightningModule):
 class PosteriorLearner(Learner):
     """One cross-entropy over {absent} ∪ {cells of θ}. No utility enters the loss."""
 
+    network: PosteriorNetwork
+
+    @property
+    def selective(self) -> bool:  # type: ignore[override]
+        """Whether to draw twice the cases and keep the hard ones.
+
+        A Gaussian background has none, and a stage may cost more than the network does.
+        """
+        task = self.source.task if isinstance(self.source, Pool) else self.source
+        if self.network.plain_training or not isinstance(task, SimulatedTask):
+            return False
+        return not (task.offer("gaussian") or task.process)
+
     def make_optimizers(self) -> list[Optimizer]:
         return self.optimizers_for(self.network)
 
-    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        logits = self.network(images).logits
-        return logits.logsumexp(1), self.utility.best_estimate(logits.softmax(1), self.network.grid)
+    def adjust_gradients(self) -> None:
+        if not self.network.plain_training:
+            self.network.ties.pool_gradients()
+
+    def predict(self, cases: Cases) -> Prediction:
+        logits, grid = self.network(cases.images).logits, self.network.grid
+        posterior = softmax(logits)
+        estimate = self.utility.best_estimate(posterior, grid)
+        return Prediction(
+            logits.logsumexp(1),
+            estimate,
+            self.utility.expected(estimate, posterior, grid),
+            self.network.cross_entropy(logits, cases),
+        )
 
     def training_step(self, cases: Cases, index: int) -> Losses:
         losses = self.descend(self.network.detection_losses, cases, self.trainer.optimizers)
@@ -130,14 +169,15 @@ class MultiTaskLearner(Learner):
                 shared, self.network.detection
             )
         # One utility per image is a noisy signal, so it only nudges the shared block.
+        share = 1 if self.network.plain_training else _REFINING_SHARE
         groups = [
-            {"params": own.parameters(), "lr": rate / 10},
-            {"params": shared.parameters(), "lr": rate / 300},
+            {"params": own.parameters(), "lr": rate * min(share, 1 / 10)},
+            {"params": shared.parameters(), "lr": rate * share / 300},
         ]
-        return [torch.optim.Adam(groups, fused=True), *self.optimizers_for(shared)]
+        return [torch.optim.Adam(groups, fused=True), *self.optimizers_for(shared, share=share)]
 
-    def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return self.network(images)
+    def predict(self, cases: Cases) -> Prediction:
+        return Prediction(*self.network(cases.images))
 
     def estimation_losses(self, cases: Cases) -> Losses:
         loss = -self.utility.surrogate(self.network(cases.images)[1], cases.theta).mean()

@@ -5,6 +5,7 @@ import math
 import signal
 import threading
 import time
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,10 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.learning.averaging import Average
 from eroc_lightning.learning.checkpoints import Checkpoint, save_checkpoint
 from eroc_lightning.learning.modules import Learner, Losses
-from eroc_lightning.learning.validation import log_figures, validate
+from eroc_lightning.learning.validation import has_stalled, log_figures, validate
 from eroc_lightning.progress import progress
 from eroc_lightning.tasks.base import Cases
 
@@ -33,6 +35,7 @@ class Monitor(Callback):
         self.recent: list[Losses] = []
         self.received: int | None = None
         self.bar: Any = None
+        self.average: Average | None = None
         main = threading.current_thread() is threading.main_thread()
         self.handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM) if main}
 
@@ -51,7 +54,9 @@ class Monitor(Callback):
             initial=learner.done,
             disable=not trainer.is_global_zero,
         )
-        if learner.done == 0 and learner.settings.keep_best:
+        if not learner.network.plain_training:
+            self.average = Average(learner.network, self.checkpoint.get("average"))
+        if learner.done == 0 and (learner.settings.keep_best or self.average):
             self._validate(trainer, learner)
 
     def on_train_batch_end(  # type: ignore[override]
@@ -62,14 +67,20 @@ class Monitor(Callback):
         done, settings = learner.done, learner.settings
         last = done == settings.steps
         interrupted = trainer.strategy.reduce_boolean_decision(bool(self.received), all=False)
+        if self.average:
+            self.average.update(done)
         validating = last or done % settings.validate_every == 0
         saving = last or interrupted or done % settings.checkpoint_every == 0
         if validating or saving or done % _READ_LOSSES_EVERY == 0:
             self._log_losses(trainer, learner)
         if validating:
             self._validate(trainer, learner)
-        if saving:
+        if validating and self.average and not last:
+            stalled = has_stalled(self.checkpoint["history"], settings.patience)
+            self.checkpoint["stalled"] = last = trainer.strategy.broadcast(stalled)
+        if saving or last:
             self._save(trainer, learner, last)
+        trainer.should_stop = last
         if interrupted:
             self._pass_on_signal(trainer)
 
@@ -106,26 +117,41 @@ class Monitor(Callback):
                 )
 
     def _validate(self, trainer: Trainer, learner: Learner) -> None:
-        metrics, log_lambda, estimate = validate(learner, self.validation)
+        with self.average.applied() if self.average else nullcontext():
+            metrics, log_lambda, estimate = validate(learner, self.validation)
+            weights = copy.deepcopy(learner.network.state_dict())
         self._require_finite(metrics, learner)
         self.checkpoint["history"].append({"step": learner.done, **metrics})
-        self.bar.set_postfix_str(f"validation AEROC {metrics['aeroc']:.3f}", refresh=False)
+        area = metrics.get("posterior_aeroc", metrics["aeroc"])
+        self.bar.set_postfix_str(f"validation AEROC {area:.3f}", refresh=False)
+        loss = metrics["detection_loss"]
+        loss = metrics.get("posterior_loss", loss) if self.average else loss
         best = self.checkpoint.get("best", {"loss": math.inf})
-        if learner.settings.keep_best and metrics["detection_loss"] < best["loss"]:
-            weights = copy.deepcopy(learner.network.state_dict())
-            self.checkpoint["best"] = {"loss": metrics["detection_loss"], "state_dict": weights}
+        if (learner.settings.keep_best or self.average) and loss < best["loss"]:
+            self.checkpoint["best"] = {"loss": loss, "state_dict": weights}
         if trainer.is_global_zero and trainer.logger:
             trainer.logger.log_metrics(
                 {f"validation/{n}": v for n, v in metrics.items()}, learner.done
             )
             log_figures(learner, self.validation, log_lambda, estimate)
 
+    def _settle(self, learner: Learner) -> None:
+        """End on the best weights if they are wanted or training stalled, else on the average."""
+        best = self.checkpoint.pop("best", None)
+        self.checkpoint.pop("average", None)
+        if best and (learner.settings.keep_best or self.checkpoint.get("stalled")):
+            learner.network.load_state_dict(best["state_dict"])
+        elif self.average:
+            self.average.apply()
+
     def _save(self, trainer: Trainer, learner: Learner, last: bool) -> None:
         now = time.perf_counter()
         self.checkpoint["seconds"] += now - self.clock
         self.clock = now
-        if last and "best" in self.checkpoint:
-            learner.network.load_state_dict(self.checkpoint.pop("best")["state_dict"])
+        if self.average:
+            self.checkpoint["average"] = self.average.means
+        if last:
+            self._settle(learner)
         self.checkpoint.update(
             state_dict=learner.network.state_dict(),
             optimizer_states=[] if last else [o.state_dict() for o in trainer.optimizers],

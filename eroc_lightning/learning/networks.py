@@ -17,6 +17,8 @@ class Network(nn.Module, ABC):
 
     micro_batch: int | None = None
     """Gradients are summed over pieces of at most this many images, to bound memory."""
+    plain_training = True
+    """Whether it trains on batches as they come, to the last step, with no averaged weights."""
 
     def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
         super().__init__()

@@ -58,7 +58,8 @@ class Training:
     With `pool`, noise is added afresh to a finite set of noiseless images; `augment` also
     gives those new signals and the task's symmetries. `keep_best` ends on the weights with the
     lowest validation loss. `trainer` goes to Lightning's Trainer, and its `max_steps` and
-    `val_check_interval` count mini-batches.
+    `val_check_interval` count mini-batches. The posterior network may stop sooner, once
+    `patience` validations in a row have brought no gain.
     """
 
     batch_size: int = 32
@@ -70,6 +71,7 @@ class Training:
     checkpoint_every: int = 200
     workers: int = 0
     trainer: Mapping[str, Any] = field(default_factory=dict)
+    patience: int | None = 3
 
     def __post_init__(self) -> None:
         require_count(1, batch_size=self.batch_size, checkpoint_every=self.checkpoint_every)
@@ -79,6 +81,8 @@ class Training:
         require_choice((True, False), augment=self.augment, keep_best=self.keep_best)
         if self.pool is not None:
             require_count(1, pool=self.pool)
+        if self.patience is not None:
+            require_count(1, patience=self.patience)
         try:
             self._check_trainer()
         except InputError as error:

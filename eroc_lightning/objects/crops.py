@@ -8,11 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.objects.splits import divide, group_numbers
+from eroc_lightning.objects.tissue import Tissue
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack, content_key
+
+_KEPT_PIXELS = 2**26
 
 
 def fingerprint(stack: Stack) -> str:
@@ -27,11 +31,29 @@ class StoredBackground(Background):
 
     Whole images are divided between training, validation and test before any cropping.
     `groups` says which share a patient: the length of a run, or a name for each image.
+    A `mask` or a `threshold` keeps crops within tissue, as `Tissue` says. With `training_crops`,
+    training sees only that many fixed crops. `symmetric` lets networks assume that flipped and
+    transposed backgrounds are as likely as these.
     """
 
     def __init__(
-        self, images: Stack, shares: tuple[float, ...] = (0.6, 0.1, 0.3), groups: Any = None
+        self,
+        images: Stack,
+        shares: tuple[float, ...] = (0.6, 0.1, 0.3),
+        groups: Any = None,
+        mask: Stack | None = None,
+        threshold: float | None = None,
+        coverage: float = 0.95,
+        training_crops: int | None = None,
+        symmetric: bool = False,
     ) -> None:
+        require_choice((True, False), symmetric=symmetric)
+        if training_crops is not None:
+            require_count(2, training_crops=training_crops)
+        anywhere = mask is None and threshold is None
+        self.tissue = None if anywhere else Tissue(images, mask, threshold, coverage)
+        self.training_crops, self.symmetric, self.part = training_crops, symmetric, ""
+        self._read: dict[int, np.ndarray] = {}
         self.images, self.groups = images, group_numbers(groups, (len(images),))
         parts = divide(self.groups.max(initial=-1) + 1, shares).items()
         self.parts = {name: np.flatnonzero(np.isin(self.groups, part)) for name, part in parts}
@@ -47,7 +69,15 @@ class StoredBackground(Background):
     def identity(self) -> dict[str, Any]:
         own = {"images": fingerprint(self.images), "parts": [len(p) for p in self.parts.values()]}
         grouped = self.groups[-1] + 1 < len(self.groups)
-        return own | ({"groups": self.groups} if grouped else {})
+        chosen: dict[str, Any] = {
+            "groups": self.groups if grouped else None,
+            "training_crops": self.training_crops,
+            "symmetric": self.symmetric or None,
+        }
+        if tissue := self.tissue:
+            chosen["mask"] = None if tissue.mask is None else fingerprint(tissue.mask)
+            chosen |= {"threshold": tissue.threshold, "coverage": tissue.coverage}
+        return own | {name: value for name, value in chosen.items() if value is not None}
 
     def __str__(self) -> str:
         return f"{len(self.images)} stored backgrounds"
@@ -58,14 +88,23 @@ class StoredBackground(Background):
                 f"task.system.shape {system.shape} exceeds the backgrounds' "
                 f"{self.images.shape[1:]}; make it smaller"
             )
+        for name, part in self.parts.items() if self.tissue else ():
+            if not self._room(system)[part].any():
+                raise InputError(
+                    f"no {system.shape} crop of the {name} images lies within tissue; lower "
+                    "task.background.threshold or .coverage, or change .mask or .shares"
+                )
 
     def split(self, name: str) -> "StoredBackground":
         part = copy.copy(self)
-        part.indices = self.parts[name]
+        part.indices, part.part = self.parts[name], name
         return part
 
     def distinct(self, system: System) -> float:
-        return len(np.unique(self.groups[self.indices]))
+        used = self.indices[self._room(system)[self.indices] > 0]
+        if self._scarce:
+            used = self._place(self._fixed_draws(), system)[0]
+        return len(np.unique(self.groups[used]))
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return self.sample_with_groups(count, system, rng)[0]
@@ -75,13 +114,51 @@ class StoredBackground(Background):
     ) -> tuple[Tensor, Tensor]:
         """Crops (count, H, W), and the patient or source image of each (count)."""
         (rows, columns), crops = system.shape, np.empty((count, *system.shape), np.float32)
-        corners = rng.integers(
-            np.subtract(self.images.shape[1:], system.shape) + 1, size=(count, 2)
-        )
-        chosen = rng.choice(self.indices, count)
-        size = max(1, 2**22 // math.prod(self.images.shape[1:]))
-        for start in range(0, count, size):
-            for i, image in enumerate(self.images[chosen[start : start + size]], start):
-                top, left = corners[i]
-                crops[i] = image[top : top + rows, left : left + columns]
+        if self._scarce:
+            draws = self._fixed_draws()
+            chosen, corners = self._place(draws[rng.integers(len(draws), size=count)], system)
+        elif self.tissue:
+            chosen, corners = self._place(rng.random((count, 3)), system)
+        else:
+            corners = rng.integers(self._play(system), size=(count, 2))
+            chosen = rng.choice(self.indices, count)
+        for crop, index, (top, left) in zip(crops, chosen.tolist(), corners, strict=True):
+            crop[:] = self._image(index)[top : top + rows, left : left + columns]
         return torch.from_numpy(crops), torch.from_numpy(self.groups[chosen])
+
+    @property
+    def _scarce(self) -> bool:
+        return self.part == "train" and self.training_crops is not None
+
+    def _fixed_draws(self) -> np.ndarray:
+        """The same for every seed, and a smaller set is part of a larger one."""
+        return stream(0, "training crops").random((self.training_crops or 0, 3))
+
+    def _play(self, system: System) -> np.ndarray:
+        """How many rows and columns a crop's corner can take."""
+        return np.subtract(self.images.shape[1:], system.shape) + 1
+
+    def _room(self, system: System) -> np.ndarray:
+        """How many crops each image has."""
+        if self.tissue is None:
+            return np.full(len(self.images), self._play(system).prod())
+        return np.array([corners.total for corners in self.tissue.corners(system.shape)])
+
+    def _place(self, draws: np.ndarray, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """Images (N) and corners (N, 2), evenly over all allowed crops, from uniforms (N, 3)."""
+        total = self._room(system)[self.indices].cumsum()
+        chosen = self.indices[total.searchsorted(draws[:, 0] * total[-1], side="right")]
+        if self.tissue is None:
+            return chosen, (draws[:, 1:] * self._play(system)).astype(int)
+        allowed = [self.tissue.corners(system.shape)[index].sample for index in chosen]
+        corners = [own[int(u * len(own))] for own, u in zip(allowed, draws[:, 1], strict=True)]
+        return chosen, np.array(corners)
+
+    def _image(self, index: int) -> np.ndarray:
+        """Images stay in memory while there is room, since a crop needs little of one."""
+        if index in self._read:
+            return self._read[index]
+        image = np.asarray(self.images[index], np.float32)
+        if len(self._read) * image.size < _KEPT_PIXELS:
+            self._read[index] = image
+        return image

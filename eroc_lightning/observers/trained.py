@@ -73,8 +73,9 @@ class Networks:
     def records(self) -> dict[str, Any]:
         """The course of training, for each network that was used."""
         used = {kind: c for kind, c in self.checkpoints.items() if kind in self._ready}
-        keys = ("architecture", "cells", "steps_done", "seconds", "history")
-        return {kind: {key: c[key] for key in keys} for kind, c in used.items()}
+        keys: tuple[str, ...] = ("architecture", "cells", "steps_done", "seconds", "history")
+        keys += ("steps_before", "stalled")
+        return {kind: {key: c[key] for key in keys if key in c} for kind, c in used.items()}
 
     def notes(self, kind: str) -> list[str]:
         """What is amiss with a network that was given."""
@@ -91,38 +92,51 @@ class Networks:
         return notes
 
     def _obtain(self, kind: str) -> Network:
-        path = self.path / "checkpoints" / FILE_NAMES[kind]
+        path, task = self.path / "checkpoints" / FILE_NAMES[kind], self.task.aligned
+        utility, shared = self.utility.on(self.training.device), None
         if kind in self.checkpoints:
             if not path.exists():
                 save_checkpoint(self.checkpoints[kind], path)
-            return build_network(self.checkpoints[kind], self.task.aligned)
+            return build_network(self.checkpoints[kind], task, utility)
         if self.checkpoint:
             notify(f"checkpoint= gives no {kind} network for this task and utility; training one.")
         if path.exists():
-            checkpoint = load_checkpoint(path, self.task.aligned)
+            checkpoint = load_checkpoint(path, task)
             self._require_same_training(checkpoint, path)
         else:
-            checkpoint = new_checkpoint(kind, self.task.aligned, self.utility, self.architecture)
+            checkpoint = new_checkpoint(kind, task, self.utility, self.architecture)
             checkpoint["protocol"] = self._protocol()
+            if kind == "multitask" and self.architecture.kind == "compact":
+                shared = self._build_on_posterior(checkpoint)
         self.checkpoints[kind] = checkpoint
         if checkpoint["finished"]:
-            return build_network(checkpoint, self.task.aligned)
+            return build_network(checkpoint, task, utility)
         from eroc_lightning.learning.fit import fit  # Lightning takes seconds to import
 
         cache = Path(self.cache).expanduser() if self.cache else default_cache()
         try:
             return fit(
-                checkpoint,
-                self.task.aligned,
-                self.utility.on(self.training.device),
-                self.training,
-                self.seed,
-                self.path,
-                cache,
+                checkpoint, task, utility, self.training, self.seed, self.path, cache, shared
             )
         except BaseException:
             del self.checkpoints[kind]  # a second attempt resumes from the file
             raise
+
+    def _build_on_posterior(self, checkpoint: Checkpoint) -> Network | None:
+        """Fit a new multi-task checkpoint to the posterior network, and return that network.
+
+        With a posterior network of format 1 it is of that format too, and trains on its own.
+        """
+        shared, source = self["posterior"], self.checkpoints["posterior"]
+        if source["format"] == 1:
+            checkpoint["format"] = 1
+            return None
+        sizes = {key: source["architecture"][key] for key in ("channels", "shared_layers")}
+        checkpoint["architecture"] |= sizes
+        checkpoint.update(
+            cells=source["cells"], seconds=source["seconds"], steps_before=source["steps_done"]
+        )
+        return shared
 
     def _protocol(self) -> Any:
         training = self.training

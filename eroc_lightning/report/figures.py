@@ -82,17 +82,21 @@ def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
 
 
 def training_figure(training: Mapping[str, Any]) -> Figure:
+    """A network that builds on another is drawn on from that one's last mini-batch."""
     figure = Figure((8.5, 2.5))
-    titles = {
-        "detection_loss": "Cross-entropy",
-        "estimation_loss": "Estimation loss",
-        "aeroc": "AEROC, ranked by Λ",
+    panels = {
+        "AEROC": ("posterior_aeroc", "aeroc"),
+        "Cross-entropy": ("detection_loss",),
+        "Estimation loss": ("estimation_loss",),
     }
-    for axes, (metric, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+    for axes, (title, metrics) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for (kind, record), style in zip(training.items(), line_styles(), strict=False):
-            points = np.array([[entry["step"], entry[metric]] for entry in record["history"]])
-            axes.plot(*points.reshape(-1, 2).T, marker=".", label=kind, **style)
-        axes.set(xlabel="Mini-batch", title=title)
+            start, history = record.get("steps_before", 0), record["history"]
+            # The untrained network's point would flatten the rest.
+            history = history[1:] if len(history) > 4 and history[0]["step"] == 0 else history
+            points = [[start + e["step"], next(e[m] for m in metrics if m in e)] for e in history]
+            axes.plot(*np.reshape(points, (-1, 2)).T, marker=".", label=kind, **style)
+        axes.set(xlabel="Mini-batches", title=title)
     axes.legend()
     return figure
 

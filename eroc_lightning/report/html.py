@@ -74,7 +74,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         )
     if results["training"]:
         image = figures.publish(figures.training_figure(results["training"]), folder / "training")
-        sections.append(Section("Training", "Measured on validation images.", image))
+        sections.append(Section("Training", text.training(results["training"]), image))
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     versions += f"; on {results['device']}" if "device" in results else ""
     command = results.get("command", "This study was run from Python.")

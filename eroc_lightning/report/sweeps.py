@@ -171,6 +171,8 @@ def summary_figure(summary: Summary) -> Figure:
                 )
         for row in summary.failures:
             lines["failed"] = axes.axvline(place[position(row)], color="red", alpha=0.3)
+        if numeric and min(place.values()) > 0 and max(place.values()) >= 50 * min(place.values()):
+            axes.set_xscale("log")
         if not numeric:
             ticks = [printable(name)[-24:] for name in names]
             axes.set_xticks(range(len(names)), ticks, rotation=20, ha="right")

@@ -1,6 +1,6 @@
 """Results as rows of text and plain sentences, for the terminal and for the page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 Results = dict[str, Any]
@@ -92,3 +92,22 @@ def for_terminal(results: Results) -> str:
     """The least important first, so that the table and the warnings stay on the screen."""
     differences = table(difference_rows(results)) if results["differences"] else ""
     return "\n\n".join(filter(None, [differences, table(observer_rows(results)), remarks(results)]))
+
+
+def training(records: Mapping[str, Any]) -> str:
+    """The caption of the training figure, with how much the posterior network still gained."""
+    caption = (
+        "Measured on validation images. The posterior network's area ranks by Λ·U, and the "
+        "multi-task network's by Λ. An area that still rises is short of the bound, and "
+        "preset=thorough trains for longer; one that is level may be short of it too."
+    )
+    record = records.get("posterior", {"history": []})
+    areas = {e["step"]: e["posterior_aeroc"] for e in record["history"] if "posterior_aeroc" in e}
+    if record.get("stalled"):
+        return f"{caption} Validation had stopped improving by mini-batch {max(areas)}."
+    if len(areas) < 3:
+        return caption
+    half, last = min(areas, key=lambda step: abs(step - max(areas) / 2)), max(areas)
+    return (
+        f"{caption} From mini-batch {half} to {last} it moved by {areas[last] - areas[half]:+.3f}."
+    )

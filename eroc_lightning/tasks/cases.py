@@ -1,7 +1,7 @@
 """A block of cases."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -38,9 +38,11 @@ class Cases(_Fields):
 
     @classmethod
     def join(cls, blocks: Sequence["Cases"]) -> "Cases":
-        """All the blocks' cases, without their residuals."""
-        images, present, theta, _ = zip(*blocks, strict=True)
-        return cls(torch.cat(images), torch.cat(present), torch.cat(theta))
+        fields: Any = zip(*blocks, strict=True)
+        return cls(*(torch.cat(parts) for parts in fields if all(p is not None for p in parts)))
+
+    def take(self, index: Tensor) -> "Cases":
+        return Cases(*(part[index] for part in self if part is not None))
 
     def split(self, size: int) -> list["Cases"]:
         pieces = (part.split(size) for part in self if part is not None)

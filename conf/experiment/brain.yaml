@@ -1,0 +1,21 @@
+# @package _global_
+# A faint spot in slices of one brain, against the number of backgrounds to train on.
+# Sweep it with: -m experiment=brain task.background.images=ch2better.nii.gz
+defaults:
+  - override /task: inserted
+  - override /utility: hit
+
+task:
+  background: {threshold: 0, coverage: 0.9, symmetric: true, shares: [0.5, 0.15, 0.35]}
+  groups: 4 # neighbouring slices are alike
+  system: {shape: [64, 64], height: 1, width: 0}
+  signal: {amplitude: 12, width: 2}
+  noise: {sigma: 8}
+observers: [posterior, slo_centered, cho, npwe]
+network: {channels: 32, shared_layers: 3}
+training: {batch_size: 16}
+trainer: {max_steps: 1500, val_check_interval: 100}
+hydra:
+  sweeper:
+    params:
+      task.background.training_crops: 100,1000,10000,100000
