@@ -58,3 +58,12 @@ def test_the_releases_dotted_paths_keep_importing():
     for old, homes in MOVED.items():
         module = import_module(f"eroc_lightning.{old}")
         assert not homes or any(callable(value) for value in vars(module).values())
+
+
+def test_a_posterior_network_of_format_1_serves_beside_a_new_multi_task_one(tmp_path):
+    shutil.copy(STORED / "checkpoints" / "posterior.ckpt", tmp_path)
+    settings = load(STORED / "results.json")["command"].replace("'", "").split()[3:]
+    settings += [f"checkpoint={tmp_path}/posterior.ckpt", "observers=[sub_ideal,posterior]"]
+    assert main([*settings, f"hydra.run.dir={tmp_path}/run"]) == 0
+    now, then = (load(f / "results.json")["observers"] for f in (tmp_path / "run", STORED))
+    assert now["posterior"]["aeroc"] == pytest.approx(then["posterior"]["aeroc"], abs=1e-4)

@@ -33,8 +33,8 @@ def start(*arguments):
     return subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True)
 
 
-def state(folder):
-    path = folder / "checkpoints" / "last.ckpt"
+def state(folder, name="last.ckpt"):
+    path = folder / "checkpoints" / name
     return (
         torch.load(path, weights_only=True)
         if path.exists()
@@ -48,7 +48,8 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     assert main([*SETTINGS, f"hydra.run.dir={whole}"]) == 0
 
     process = start(*SETTINGS, f"hydra.run.dir={broken}")
-    stop_when(process, lambda: state(broken)["steps_done"], signal.SIGKILL)
+    stop_when(process, lambda: state(broken, "posterior.ckpt")["steps_done"], signal.SIGKILL)
+    stop_when(start("resume", broken), lambda: state(broken)["steps_done"], signal.SIGKILL)
     for number in (signal.SIGTERM, signal.SIGINT):
         before, process = state(broken)["steps_done"], start("resume", broken)
         message = stop_when(process, lambda n=before: state(broken)["steps_done"] > n, number)
@@ -84,4 +85,4 @@ def test_a_signal_to_the_whole_group_saves_a_checkpoint_and_leaves_no_worker(tmp
     # Its pipes close only when the workers have ended too.
     done = subprocess.run(line, capture_output=True, text=True, start_new_session=True, timeout=200)
     assert done.returncode == 128 + signal.SIGTERM and "Traceback" not in done.stderr
-    assert state(tmp_path / "run")["steps_done"] == 7
+    assert state(tmp_path / "run", "posterior.ckpt")["steps_done"] == 7

@@ -89,11 +89,12 @@ def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, m
     splits, fitted, cases, real_fit = set(), [], Task.cases, fit.fit
 
     def fit_but_stop_once(checkpoint, *rest):
-        fitted.append(
-            tuple(checkpoint["architecture"][f"{n}_layers"] for n in ("shared", "estimation"))
-        )
-        if len(fitted) == 2:
-            raise KeyboardInterrupt
+        if checkpoint["kind"] == "multitask":
+            fitted.append(
+                tuple(checkpoint["architecture"][f"{n}_layers"] for n in ("shared", "estimation"))
+            )
+            if len(fitted) == 2:
+                raise KeyboardInterrupt
         return real_fit(checkpoint, *rest)
 
     monkeypatch.setattr(fit, "fit", fit_but_stop_once)

@@ -6,15 +6,16 @@ defaults:
   - override /utility: hit
 
 task:
-  background: {threshold: 0, coverage: 0.9, symmetric: true, shares: [0.5, 0.15, 0.35]}
-  groups: 4 # neighbouring slices are alike
+  background: {threshold: 0, coverage: 0.9, symmetric: true, shares: [0.42, 0.08, 0.5]}
+  axis: 2 # sagittal slices, so that one hemisphere trains and the other tests
+  groups: 7 # neighbouring slices are alike
   system: {shape: [64, 64], height: 1, width: 0}
   signal: {amplitude: 12, width: 2}
   noise: {sigma: 8}
 observers: [posterior, slo_centered, cho, npwe]
 network: {channels: 32, shared_layers: 3}
-training: {batch_size: 16}
-trainer: {max_steps: 1500, val_check_interval: 100}
+training: {batch_size: 16, validation_size: 250}
+trainer: {max_steps: 1000, val_check_interval: 125}
 hydra:
   sweeper:
     params:

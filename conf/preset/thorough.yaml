@@ -2,4 +2,4 @@
 # The tightest figure that a CPU gives in about half an hour.
 network: {shared_layers: 12}
 training: {batch_size: 48, validation_size: 1000}
-trainer: {max_steps: 12000, val_check_interval: 1000}
+trainer: {max_steps: 9000, val_check_interval: 1000}

@@ -14,7 +14,6 @@ from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
 from eroc_lightning.learning.layers import Conv, Head, ToGrid, gated_layers, reduced_precision
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
-from eroc_lightning.learning.tying import Ties
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.simulated import SimulatedTask
@@ -73,13 +72,11 @@ class PosteriorNetwork(Network):
             self.teacher = GaussianRatio(task.signal, grid, task.acquisition).float()
 
     def build(self, symmetries: list[Symmetry]) -> None:
-        """Make the trunk and the head. Tied weights honour flips, and averaging a transpose."""
+        """Make the trunk and the head, and choose the symmetries to average over."""
         channels, layers = self.architecture.channels, self.architecture.shared_layers
         stem = Conv(self.front.channels * SAMPLES_PER_PATCH**2, channels, 1)
         self.trunk = nn.Sequential(stem, *gated_layers(channels, layers))
-        self.head = Head(channels, 4, self.front, gain=3)
-        self.ties = Ties(self.trunk, self.head, [s for s in symmetries if not s.transpose])
-        self.symmetries = symmetries[:1] + [s for s in symmetries if s.transpose][:1]
+        self.head, self.symmetries = Head(channels, 4, self.front, gain=3), symmetries
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.front.calibrate(task, seed)

@@ -20,6 +20,7 @@ from eroc_lightning.errors import InputError, Interrupted
 from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
 from eroc_lightning.learning.compact import CompactMultiTask
 from eroc_lightning.learning.data import Pool
+from eroc_lightning.learning.lanes import Lanes
 from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
 from eroc_lightning.learning.monitor import Monitor
 from eroc_lightning.learning.networks import Network, PaperNetwork
@@ -78,14 +79,18 @@ def fit(
     ]
     monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], Cases.join(blocks))
     threads = torch.get_num_threads()
+    alone = training.device.type == "cpu" and not training.distributed
+    learner.lanes = Lanes(two=alone and threads > 1 and not network.micro_batch)
     try:
-        torch.set_num_threads(max(1, threads // training.trainer.get("devices", 1)))
+        shares = training.trainer.get("devices", 1) * learner.lanes.count
+        torch.set_num_threads(max(1, threads // shares))
         with _quiet_lightning():
             logger = TensorBoardLogger(folder / "tensorboard", "", kind, default_hp_metric=False)
             Trainer(**_trainer_options(training), logger=logger, callbacks=[monitor]).fit(learner)
     finally:
         if learner.loader is not None:
             learner.loader.close()
+        learner.lanes.close()
         monitor.close()
         torch.set_num_threads(threads)
     if monitor.received:

@@ -28,7 +28,7 @@ class Residual(nn.Module):
 
 
 class ResidualPosterior(PosteriorNetwork):
-    """Full 3 × 3 convolutions with free weights, averaged over the flips."""
+    """Full 3 × 3 convolutions, averaged over the flips alone."""
 
     plain_training = True
 

@@ -34,7 +34,7 @@ class Gated(nn.Module):
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        told, hidden = (max(channels // share, min(channels, 16)) for share in (4, 2))
+        told, hidden = (max(share * channels // 4, min(channels, 16)) for share in (1, 3))
         self.tell, self.spread = Conv(channels, told, 1), Conv(told, hidden, 3)
         self.gate, self.mix = Conv(channels, hidden, 1), Conv(hidden, channels, 1, gain=0.3)
 
@@ -44,7 +44,7 @@ class Gated(nn.Module):
 
 
 def gated_layers(channels: int, layers: int) -> list[nn.Module]:
-    """A layer is two gated units, which cost less than one full 3 × 3 convolution."""
+    """A layer is two gated units, with fewer weights than one full 3 × 3 convolution."""
     return [Gated(channels) for _ in range(2 * layers)]
 
 

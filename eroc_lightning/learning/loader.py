@@ -7,22 +7,26 @@ from typing import Any
 
 from torch.utils.data import DataLoader, Dataset
 
+from eroc_lightning.learning.lanes import one_ahead
+
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Loader(DataLoader):
     """Schedulers signal every process of a job, and a worker's death raises an error in the
     training process, before it can save. So workers ignore the signals, and `close` ends them.
+    With no workers, a thread may draw one batch `ahead`.
     """
 
-    def __init__(self, batches: Dataset, workers: int) -> None:
+    def __init__(self, batches: Dataset, workers: int, ahead: bool = False) -> None:
         super().__init__(batches, batch_size=None, num_workers=workers, worker_init_fn=_ignore)
         self.started: list[Any] = []
+        self.ahead = ahead and not workers
 
     def __iter__(self) -> Any:
         with _held_back():  # a new worker inherits this, until it ignores them
             self.started.append(super().__iter__())
-        return self.started[-1]
+        return one_ahead(self.started[-1]) if self.ahead else self.started[-1]
 
     def close(self) -> None:
         for iterator in self.started if self.num_workers else []:

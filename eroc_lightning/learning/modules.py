@@ -1,5 +1,6 @@
 """The LightningModules: what one mini-batch does to a network."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from torch.optim import Optimizer
 
 from eroc_lightning.learning.compact import PosteriorNetwork, softmax
 from eroc_lightning.learning.data import Batches, Pool
+from eroc_lightning.learning.lanes import Lanes
 from eroc_lightning.learning.loader import Loader
 from eroc_lightning.learning.muon import Muon
 from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
@@ -49,9 +51,11 @@ class Learner(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.network, self.utility, self.source = network, utility, source
+        self.task = source.task if isinstance(source, Pool) else source
         self.settings, self.seed, self.done = training, seed, 0
         self.optimizer_states: list[dict[str, Any]] = []
         self.loader: Loader | None = None
+        self.lanes = Lanes()
         self.as_in_paper = isinstance(network, PaperNetwork)
 
     def predict(self, cases: Cases) -> Prediction:
@@ -60,14 +64,13 @@ class Learner(LightningModule):
     def make_optimizers(self) -> list[Optimizer]:
         raise NotImplementedError
 
-    def adjust_gradients(self) -> None:
-        pass
-
     def train_dataloader(self) -> Loader:
         indices = range(self.done, self.settings.steps)
         size = self.settings.batch_size
         batches = Batches(self.source, size, self.seed, self.global_rank, indices, self.selective)
-        self.loader = Loader(batches, self.settings.workers)
+        # A user's stage stays on the main thread, as it may not be made for another.
+        ahead = self.lanes.count > 1 and not self.task.process
+        self.loader = Loader(batches, self.settings.workers, ahead)
         return self.loader
 
     def configure_optimizers(self) -> list[Optimizer]:
@@ -96,13 +99,17 @@ class Learner(LightningModule):
     ) -> Losses:
         """One step down the `objective`. Returns the other losses."""
         self.network.zero_grad()
-        totals: Losses = {}
-        for piece in cases.split(self.network.micro_batch or len(cases.images)):
-            share = len(piece.images) / len(cases.images)
-            losses = losses_of(piece)
-            self.manual_backward(share * losses.pop("objective"))
-            totals = {name: totals.get(name, 0) + share * v.detach() for name, v in losses.items()}
-        self.adjust_gradients()
+        count = len(cases.images)
+
+        def backward(piece: Cases) -> Losses:
+            share, losses = len(piece.images) / count, losses_of(piece)
+            # Only DDP needs Lightning's hooks, which are not made for threads.
+            propagate = self.manual_backward if self.settings.distributed else Tensor.backward
+            propagate(share * losses.pop("objective"))
+            return {name: share * loss.detach() for name, loss in losses.items()}
+
+        size = self.network.micro_batch or math.ceil(count / self.lanes.count)
+        pieces = self.lanes.map(backward, cases.split(size))
         if not self.as_in_paper:
             nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
             left = (1 - self.done / self.settings.steps) / _DECAY_SHARE
@@ -110,7 +117,7 @@ class Learner(LightningModule):
                 group["lr"] = group["peak_lr"] * min((self.done + 1) / _WARM_UP_STEPS, 1, left)
         for optimizer in optimizers:
             optimizer.step()
-        return totals
+        return {name: torch.stack([p[name] for p in pieces]).sum() for name in pieces[0]}
 
 
 class PosteriorLearner(Learner):
@@ -124,17 +131,13 @@ class PosteriorLearner(Learner):
 
         A Gaussian background has none, and a stage may cost more than the network does.
         """
-        task = self.source.task if isinstance(self.source, Pool) else self.source
+        task = self.task
         if self.network.plain_training or not isinstance(task, SimulatedTask):
             return False
         return not (task.offer("gaussian") or task.process)
 
     def make_optimizers(self) -> list[Optimizer]:
         return self.optimizers_for(self.network)
-
-    def adjust_gradients(self) -> None:
-        if not self.network.plain_training:
-            self.network.ties.pool_gradients()
 
     def predict(self, cases: Cases) -> Prediction:
         logits, grid = self.network(cases.images).logits, self.network.grid

@@ -21,6 +21,7 @@ from eroc_lightning.progress import progress
 from eroc_lightning.tasks.base import Cases
 
 _READ_LOSSES_EVERY = 10
+_CLEARLY_WORSE = 0.01  # in nats
 
 
 class Monitor(Callback):
@@ -124,9 +125,7 @@ class Monitor(Callback):
         self.checkpoint["history"].append({"step": learner.done, **metrics})
         area = metrics.get("posterior_aeroc", metrics["aeroc"])
         self.bar.set_postfix_str(f"validation AEROC {area:.3f}", refresh=False)
-        loss = metrics["detection_loss"]
-        loss = metrics.get("posterior_loss", loss) if self.average else loss
-        best = self.checkpoint.get("best", {"loss": math.inf})
+        loss, best = self._latest_loss(), self.checkpoint.get("best", {"loss": math.inf})
         if (learner.settings.keep_best or self.average) and loss < best["loss"]:
             self.checkpoint["best"] = {"loss": loss, "state_dict": weights}
         if trainer.is_global_zero and trainer.logger:
@@ -135,11 +134,17 @@ class Monitor(Callback):
             )
             log_figures(learner, self.validation, log_lambda, estimate)
 
+    def _latest_loss(self) -> float:
+        latest = self.checkpoint["history"][-1]
+        own = self.average and "posterior_loss" in latest
+        return latest["posterior_loss" if own else "detection_loss"]
+
     def _settle(self, learner: Learner) -> None:
-        """End on the best weights if they are wanted or training stalled, else on the average."""
+        """End on the average, unless the best weights are wanted or training has passed them."""
         best = self.checkpoint.pop("best", None)
         self.checkpoint.pop("average", None)
-        if best and (learner.settings.keep_best or self.checkpoint.get("stalled")):
+        wanted = learner.settings.keep_best or self.checkpoint.get("stalled")
+        if best and (wanted or self._latest_loss() > best["loss"] + _CLEARLY_WORSE):
             learner.network.load_state_dict(best["state_dict"])
         elif self.average:
             self.average.apply()

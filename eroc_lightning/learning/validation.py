@@ -35,7 +35,8 @@ def validate(learner: Learner, cases: Cases) -> tuple[dict[str, float], Tensor, 
     A posterior network also gets its own loss, and the AEROC of ranking by Λ·U.
     """
     blocks = cases.split(learner.network.micro_batch or 128)
-    outputs = [learner.predict(move_data_to_device(block, learner.device)) for block in blocks]
+    predict = torch.no_grad()(learner.predict)  # each thread has its own mode
+    outputs = learner.lanes.map(lambda b: predict(move_data_to_device(b, learner.device)), blocks)
     joined = (torch.cat(p).cpu() for p in zip(*outputs, strict=True) if p[0] is not None)
     log_lambda, estimate, expected, cross_entropy = Prediction(*joined)
     utility = learner.utility(estimate, cases.theta).numpy()

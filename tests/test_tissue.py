@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import eroc_lightning as eroc
+from eroc_lightning.objects.tissue import Tissue
+from eroc_lightning.seeds import stream
+
+SYSTEM = eroc.System((4, 6), 1, 0)
+
+
+def numbered(count=10):
+    """A pixel's value says where it is."""
+    return np.arange(count * 12 * 14, dtype=float).reshape(count, 12, 14)
+
+
+@settings(derandomize=True, max_examples=30, deadline=None)
+@given(st.integers(0, 999), st.integers(1, 7), st.integers(1, 9), st.floats(0.05, 1))
+def test_the_allowed_corners_are_those_of_brute_force(seed, rows, columns, coverage):
+    images, mask = np.random.default_rng(seed).random((2, 1, 7, 9))
+    inside = (images[0] > 0.2) & (mask[0] > 0.1)
+    expected = {
+        (y, x)
+        for y, x in np.ndindex(8 - rows, 10 - columns)
+        if inside[y : y + rows, x : x + columns].mean() >= coverage
+    }
+    (found,) = Tissue(images, mask > 0.1, 0.2, coverage).corners((rows, columns))
+    assert set(map(tuple, found.sample.tolist())) == expected and found.total == len(expected)
+
+
+def test_crops_are_drawn_evenly_from_the_tissue_of_their_own_split():
+    images, mask = numbered(), np.zeros((10, 12, 14))
+    mask[1:, 2:6, 3:9], mask[2, 2:7, 3:10] = 1, 1  # none in image 0, four in image 2, else one
+    background = eroc.StoredBackground(images, mask=mask, coverage=1).split("train")
+    corners, counts = background.sample(4000, SYSTEM, stream(0))[:, 0, 0].unique(return_counts=True)
+    assert corners.tolist() == sorted({*images[1:6, 2, 3], *images[2, 2:4, 3:5].flat})
+    assert (counts - 500).abs().max() < 4 * (500 * 7 / 8) ** 0.5
+    assert background.distinct(SYSTEM) == 5
+
+
+def test_scarce_training_crops_are_fixed_and_nested_and_leave_the_test_images_alone():
+    def corners(limit, split, seed=0):
+        background = eroc.StoredBackground(numbered(), training_crops=limit).split(split)
+        return set(background.sample(400, SYSTEM, stream(seed))[:, 0, 0].tolist())
+
+    few = corners(5, "train")
+    assert len(few) == 5 and few == corners(5, "train", seed=1) and few < corners(12, "train")
+    assert corners(5, "test") == corners(None, "test")
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("threshold=1400", "no .* crop of the train images lies within tissue"),
+        ("threshold=high", "task.background.threshold"),
+        ("coverage=95", "task.background.coverage is 95"),
+        ("mask={}/other.npy", r"task.background.mask has shape \(3, 12, 14\)"),
+        ("training_crops=0", "task.background.training_crops"),
+    ],
+)
+def test_bad_tissue_settings_are_refused_by_name(tmp_path, setting, cause):
+    np.save(tmp_path / "images.npy", numbered())
+    np.save(tmp_path / "other.npy", numbered(3))
+    with pytest.raises(eroc.InputError, match=cause):
+        eroc.load_lab(
+            "task=inserted",
+            f"task.background.images={tmp_path}/images.npy",
+            "task.system.shape=[4,6]",
+            "task.signal.location=[2,2]",
+            "task.background.threshold=0",
+            f"task.background.{setting.format(tmp_path)}",
+        )
