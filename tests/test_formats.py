@@ -15,17 +15,20 @@ from eroc_lightning.moved import MOVED
 STORED = ROOT / "tests" / "data" / "format_1"
 
 
-def log_lambdas(folder):
+def column(folder, name):
     rows = csv.DictReader((folder / "ratings.csv").read_text().splitlines())
-    return [float(row["log_lambda"]) for row in rows]
+    return [float(row[name]) for row in rows]
 
 
-def test_stored_checkpoints_give_the_stored_ratings(tmp_path):
+@pytest.mark.parametrize("version", ["format_1", "format_2"])
+def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
     settings = load(STORED / "results.json")["command"].replace("'", "").split()[3:]
-    checkpoint = f"checkpoint={STORED}/checkpoints/last.ckpt"
+    checkpoint = f"checkpoint={STORED.with_name(version)}/checkpoints/last.ckpt"
     assert main([*settings, checkpoint, f"hydra.run.dir={tmp_path}"]) == 0
     assert not (tmp_path / "tensorboard").exists()
-    assert log_lambdas(tmp_path) == pytest.approx(log_lambdas(STORED), abs=1e-3)
+    for name in ("log_lambda", "estimate_x"):
+        stored = column(STORED.with_name(version), name)
+        assert column(tmp_path, name) == pytest.approx(stored, abs=1e-3)
 
 
 def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys):

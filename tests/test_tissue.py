@@ -49,6 +49,18 @@ def test_scarce_training_crops_are_fixed_and_nested_and_leave_the_test_images_al
     assert corners(5, "test") == corners(None, "test")
 
 
+@pytest.mark.parametrize(("shape", "views"), [((4, 4), 8), ((4, 6), 4)])
+def test_symmetric_training_crops_come_in_every_view_and_test_crops_in_their_own(shape, views):
+    def crops(split, symmetric):
+        background = eroc.StoredBackground(numbered(), training_crops=2, symmetric=symmetric)
+        return background.split(split).sample(400, eroc.System(shape, 1, 0), stream(0))
+
+    turned, plain = crops("train", True), crops("train", False)
+    assert len(turned.unique(dim=0)) == 2 * views
+    assert turned.flatten(1).sort().values.equal(plain.flatten(1))
+    assert crops("test", True).equal(crops("test", False))
+
+
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [

@@ -84,3 +84,10 @@ def test_a_loss_that_falls_slowly_under_noise_is_no_stall_and_one_that_has_turne
     falling, rng = 0.1 * (np.arange(13) + 0.01) ** -0.4, np.random.default_rng(0)
     assert all(stop(falling + 0.003 * rng.standard_normal(13)) is None for _ in range(200))
     assert stop((np.arange(13) - 2) ** 2) == 6
+
+
+def test_a_training_too_short_to_recover_ends_no_worse_than_it_began():
+    lab = tiny_lab(bke(), eroc.GaussianUtility(3), 4, training={"learning_rate": 3.0})
+    network, (first, last) = lab.network("posterior"), lab.checkpoints["posterior"]["history"]
+    assert last["posterior_loss"] > first["posterior_loss"] + 0.1
+    assert not network.head.linear.weight.any()

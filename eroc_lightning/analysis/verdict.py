@@ -98,9 +98,11 @@ def dependence(ratings: Mapping[str, Ratings], in_order: bool = True) -> list[st
         (absent, first), (present, second) = classes
         if in_order and len(absent) == len(present):
             partners = max(partners, _significant((absent * present)[first != second]))
+    grouped = any(table.group is not None for table in ratings.values())
     return [
-        f"Neighbouring images' ratings are correlated (r = {neighbours:.2f}), so the intervals are "
-        "too narrow. Say which images share a patient or a scan with task.groups."
+        f"Neighbouring {'groups' if grouped else 'images'}' ratings are correlated (r = "
+        f"{neighbours:.2f}), so the intervals are too narrow. Say which images share a patient or "
+        "a scan with task.groups."
     ] * (neighbours > 0) + [
         f"Absent and present images of the same number have correlated ratings (r = {partners:.2f})"
         ": they share their noise or background. Give each pair one name in a task.groups table."

@@ -26,14 +26,23 @@ def fingerprint(stack: Stack) -> str:
     return content_key(list(stack.shape), np.asarray(stack[index], dtype=np.float64))
 
 
+def _turn_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
+    """Flip each of (N, H, W) in place along either axis, and transpose it if it is square."""
+    rows, columns, transposed = rng.random((3, len(crops))) < 0.5
+    crops[rows] = crops[rows, ::-1]
+    crops[columns] = crops[columns, :, ::-1]
+    if crops.shape[1] == crops.shape[2]:
+        crops[transposed] = crops[transposed].swapaxes(1, 2)
+
+
 class StoredBackground(Background):
     """Backgrounds from a stack (N, H′, W′), cropped at random to the system's shape.
 
     Whole images are divided between training, validation and test before any cropping.
     `groups` says which share a patient: the length of a run, or a name for each image.
     A `mask` or a `threshold` keeps crops within tissue, as `Tissue` says. With `training_crops`,
-    training sees only that many fixed crops. `symmetric` lets networks assume that flipped and
-    transposed backgrounds are as likely as these.
+    training sees only that many fixed crops. With `symmetric`, training crops are flipped and
+    transposed at random, and networks average over those views.
     """
 
     def __init__(
@@ -124,6 +133,8 @@ class StoredBackground(Background):
             chosen = rng.choice(self.indices, count)
         for crop, index, (top, left) in zip(crops, chosen.tolist(), corners, strict=True):
             crop[:] = self._image(index)[top : top + rows, left : left + columns]
+        if self.symmetric and self.part == "train":
+            _turn_at_random(crops, rng)
         return torch.from_numpy(crops), torch.from_numpy(self.groups[chosen])
 
     @property
