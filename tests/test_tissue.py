@@ -61,6 +61,15 @@ def test_symmetric_training_crops_come_in_every_view_and_test_crops_in_their_own
     assert crops("test", True).equal(crops("test", False))
 
 
+def test_fixed_symmetric_crops_shift_by_up_to_an_eighth():
+    images = np.zeros((10, 16, 24))
+    images[:, 7:9, 11:13] = 1
+    background = eroc.StoredBackground(images, symmetric=True).split("train")
+    crops = background.sample(600, eroc.System((16, 24), 1, 0), stream(0))
+    corners = {divmod(index, 24) for index in crops.flatten(1).argmax(1).tolist()}
+    assert corners == {(y, x) for y in range(5, 10) for x in range(8, 15)}
+
+
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [

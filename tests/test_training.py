@@ -26,7 +26,7 @@ def test_an_observers_ratings_do_not_depend_on_which_others_are_listed():
 
 
 def test_the_multi_task_network_starts_from_the_posterior_one_and_moves_both_blocks():
-    lab = tiny_lab(lumpy(), eroc.L1Utility(), 40)
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 40, training={"validation_size": 200})
     multitask, posterior = lab.network("multitask"), lab.network("posterior")
     records = lab.training_records()
     for metric in ("detection_loss", "estimation_loss"):
@@ -84,6 +84,7 @@ def test_a_loss_that_falls_slowly_under_noise_is_no_stall_and_one_that_has_turne
     falling, rng = 0.1 * (np.arange(13) + 0.01) ** -0.4, np.random.default_rng(0)
     assert all(stop(falling + 0.003 * rng.standard_normal(13)) is None for _ in range(200))
     assert stop((np.arange(13) - 2) ** 2) == 6
+    assert stop([2.63, *(2.65 - 0.008 * np.arange(12))]) is None  # a setback, then steady gains
 
 
 def test_a_training_too_short_to_recover_ends_no_worse_than_it_began():

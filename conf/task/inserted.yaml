@@ -9,7 +9,7 @@ task:
     threshold: null # tissue is above it
     coverage: 0.95 # the share of a crop that must be tissue
     training_crops: null # train on only this many fixed crops
-    symmetric: false # train on flipped and transposed crops too
+    symmetric: false # train on flipped, transposed and shifted crops too
   roi: null # [x, y, width, height]
   axis: null # the axis that counts the images; null: the format's usual one
   groups: null # which backgrounds share a patient: a run length, or a table

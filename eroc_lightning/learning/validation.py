@@ -19,13 +19,16 @@ def has_stalled(history: list[dict[str, float]], patience: int | None) -> bool:
     """Whether the posterior's loss has not fallen lately.
 
     That is for `patience` validations, and for the last two thirds of the training so far: a
-    gain takes ever longer to stand out from the noise of validation.
+    gain takes ever longer to stand out from the noise of validation. A loss that rose from a
+    good start and is still coming down has not stalled.
     """
     if patience is None or "posterior_loss" not in history[-1]:
         return False
     losses = [entry["posterior_loss"] for entry in history]
     early = sum(3 * entry["step"] <= history[-1]["step"] for entry in history[:-patience])
-    return early > 0 and min(losses[early:]) > min(losses[:early]) - _LEAST_GAIN
+    if early == 0 or losses[-1] < min(losses[early:-1], default=0) - _LEAST_GAIN:
+        return False
+    return min(losses[early:]) > min(losses[:early]) - _LEAST_GAIN
 
 
 @torch.no_grad()

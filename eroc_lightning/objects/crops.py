@@ -35,6 +35,16 @@ def _turn_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
         crops[transposed] = crops[transposed].swapaxes(1, 2)
 
 
+def _shift_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
+    """Move each of (N, H, W) in place by up to an eighth of its size, mirrored at the edges."""
+    rows, columns = crops.shape[1:]
+    down, across = rows // 8, columns // 8
+    padded = np.pad(crops, ((0, 0), (down, down), (across, across)), "reflect")
+    corners = rng.integers((2 * down + 1, 2 * across + 1), size=(len(crops), 2))
+    for crop, wide, (top, left) in zip(crops, padded, corners, strict=True):
+        crop[:] = wide[top : top + rows, left : left + columns]
+
+
 class StoredBackground(Background):
     """Backgrounds from a stack (N, H′, W′), cropped at random to the system's shape.
 
@@ -42,7 +52,7 @@ class StoredBackground(Background):
     `groups` says which share a patient: the length of a run, or a name for each image.
     A `mask` or a `threshold` keeps crops within tissue, as `Tissue` says. With `training_crops`,
     training sees only that many fixed crops. With `symmetric`, training crops are flipped and
-    transposed at random, and networks average over those views.
+    transposed at random, and shifted if they are fixed; networks average over the flips.
     """
 
     def __init__(
@@ -135,6 +145,8 @@ class StoredBackground(Background):
             crop[:] = self._image(index)[top : top + rows, left : left + columns]
         if self.symmetric and self.part == "train":
             _turn_at_random(crops, rng)
+            if self._scarce or self._play(system).prod() == 1:
+                _shift_at_random(crops, rng)
         return torch.from_numpy(crops), torch.from_numpy(self.groups[chosen])
 
     @property

@@ -173,6 +173,7 @@ def summary_figure(summary: Summary) -> Figure:
             lines["failed"] = axes.axvline(place[position(row)], color="red", alpha=0.3)
         if numeric and min(place.values()) > 0 and max(place.values()) >= 50 * min(place.values()):
             axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:,g}")  # the usual labels need math text
         if not numeric:
             ticks = [printable(name)[-24:] for name in names]
             axes.set_xticks(range(len(names)), ticks, rotation=20, ha="right")
