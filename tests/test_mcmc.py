@@ -11,7 +11,7 @@ from scipy import stats
 
 import eroc_lightning as eroc
 from eroc_lightning.mcmc.chains import Random
-from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
+from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.lumps.counts import Direct, PoissonNodes
 from eroc_lightning.mcmc.lumps.features import Features
@@ -339,6 +339,13 @@ def test_r_hat_and_ess_equal_arviz():
     assert effective_size(tensor).numpy() == pytest.approx(
         [arviz.ess(t, method="mean") for t in trace], rel=0.02
     )
+
+
+def test_copies_of_short_chains_pass_together_unless_their_families_differ():
+    slow = torch.randn(4 * 50, 1, generator=seeded()) + torch.randn(200, 30, generator=seeded(1))
+    assert r_hat(slow) > 1.3 and r_hat(in_families(slow, 4)) < 1.03
+    slow[:50] += 2
+    assert r_hat(in_families(slow, 4)) > 1.1
 
 
 @pytest.mark.parametrize(("sweeps", "warns"), [(4, True), (120, False)])

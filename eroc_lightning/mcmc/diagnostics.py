@@ -22,6 +22,15 @@ def _variances(halves: Tensor) -> tuple[Tensor, Tensor]:
     return within, within * (draws - 1) / draws + halves.mean(-1).var(-1)
 
 
+def in_families(trace: Tensor, families: int) -> Tensor:
+    """Interleaves the copies of a chain: (..., families · copies, draws) → (..., families, all).
+
+    Only the families began apart, and only their pooled draws are reported. Among the copies,
+    R-hat would measure the length of each, however many there were (Margossian et al. 2024).
+    """
+    return trace.unflatten(-2, (families, -1)).mT.flatten(-2)
+
+
 def r_hat(trace: Tensor) -> Tensor:
     """√(pooled / within variance); 1 for a constant trace."""
     within, pooled = _variances(_halves(trace))

@@ -35,6 +35,8 @@ class Walk(ABC):
     """The power of the likelihood at which a chain forgets its background."""
     freedom: float
     """About how many numbers the data fix, which spaces the rungs."""
+    glide_cost = 0.0
+    """About the seconds that one chain's `glide` takes."""
     full_batch: int
     """How many chains make a step's arithmetic outweigh its overhead."""
     lean: Tensor | None = None
@@ -73,6 +75,9 @@ class Walk(ABC):
     @abstractmethod
     def adapt(self, cold: int, chains: int) -> None:
         """Tune the proposals to the first chains, `chains` an image, never during collection."""
+
+    def glide(self, beta: Tensor, log_odds: Tensor) -> None:  # noqa: B027
+        """A dear, far-reaching step for as many of the first chains as there are powers."""
 
     def count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
         if self.counting:
@@ -140,6 +145,7 @@ class Ladder:
         self.walk.move(self.beta, log_odds, "tempered" if len(self.powers) > 1 else "cold")
         if len(self.powers) > 1:
             self._swap(log_odds)
+            self.walk.glide(self.beta[: self.cold], log_odds)
         return self.walk.draw_signal(self.cold, log_odds[: self.cold], 1.0, mass)
 
     def anneal(self, sweeps: int) -> None:

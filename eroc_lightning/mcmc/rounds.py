@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.mcmc.chains import Checks, Draws, Sampled
-from eroc_lightning.mcmc.diagnostics import effective_size, r_hat
+from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.risk import Risk
 from eroc_lightning.progress import duration, notify
 
@@ -93,7 +93,7 @@ def _worth_more(checks: Checks, images: Tensor, variance: float) -> Tensor:
 
 def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
     log_lambda = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
-    worst = r_hat(draws.traces).amax(1)
+    worst = r_hat(in_families(draws.traces, draws.mass.shape[1])).amax(1)
     # Far out in the tails, only the relative error of log Λ can change an image's rank.
     tolerance = LOG_LAMBDA_TOLERANCE * (log_lambda.abs() / 10).clamp(min=1)
     doubt = torch.maximum((worst - 1) / (R_HAT_LIMIT - 1), draws.log_lambda_error / tolerance)

@@ -30,7 +30,8 @@ class Tempering(Schedule):
         )
         if level == 0:
             return self.ladder.families * (self.cooling * cost("annealing") + sweeps * cost("cold"))
-        return self.ladder.families * sweeps * self.rungs * cost("tempered")
+        each = self.rungs * cost("tempered") + self.ladder.walk.glide_cost
+        return self.ladder.families * sweeps * each
 
     def run(self, level: int, kept: Tensor) -> Draws:
         ladder, length = self.ladder, self._length(level)

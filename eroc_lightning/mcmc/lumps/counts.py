@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.linalg
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.inference.templates import unit_signals
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.table import Tabulated
-from eroc_lightning.mcmc.lumps.target import State
+from eroc_lightning.mcmc.lumps.target import Slope, State
 from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.simulated import SimulatedTask
@@ -88,6 +89,14 @@ class PoissonNodes(Direct):
         (self.rows_at, from_rows), (self.columns_at, from_columns) = self._interpolation(task)
         super().__init__(task, lattice)
         self.keep(from_rows=from_rows, from_columns=from_columns)
+        if task.acquisition.operator is None:  # the chosen pixels, and last the sum of them all
+            self.bases = [
+                F.pad(torch.eye(pixels)[chosen], (0, 0, 0, 1), value=1)
+                for pixels, chosen in zip(
+                    task.system.shape, (self.rows_at, self.columns_at), strict=True
+                )
+            ]
+            self.slope_cost = 6e-9 * (self.dimension + 80)
 
     def _interpolation(self, task: SimulatedTask) -> list[tuple[Tensor, Tensor]]:
         """For each axis, the chosen indices (K) and the matrix (data, K) that fills in the rest."""
@@ -128,13 +137,30 @@ class PoissonNodes(Direct):
         self.total = self.data.sum((1, 2)) * self.exposure
 
     def empty(self, image: Tensor) -> Tensor:
-        return torch.nn.functional.pad(-self.total[image, None], (self.dimension - 1, 0))
+        return F.pad(-self.total[image, None], (self.dimension - 1, 0))
 
     def fit(self, cache: Tensor, image: Tensor) -> Tensor:
         scale = self.scale[image, None, None]
         logs = torch.addcmul(scale - 1, cache[..., :-1], scale).clamp_(min=1e-7 - 1).log1p_()
         weighted = logs.mul_(self.weights.index_select(0, image)[:, None]).sum(2)
         return weighted - cache[..., -1]
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        def framed(nodes: Tensor, value: float) -> Tensor:
+            return F.pad(nodes.unflatten(1, (len(self.rows_at), -1)), (0, 1, 0, 1), value=value)
+
+        weights = framed(self.weights[state.image], 0)
+        before, after = (
+            framed(self.signal(c)[:, :-1] + 1, 1) * self.floor for c in (state.cell, cell)
+        )
+
+        def at(background: Tensor, faded: float) -> Tensor:
+            rate = background.add_(before.lerp(after, faded)).clamp_(min=1e-3 * self.floor)
+            field = torch.div(weights, rate, out=rate)
+            field[:, -1, -1] = -self.exposure
+            return field
+
+        return at
 
 
 def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:

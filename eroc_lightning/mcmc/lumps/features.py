@@ -14,7 +14,7 @@ from eroc_lightning.inference.gaussian import GaussianRatio
 from eroc_lightning.inference.templates import log_ratio, unit_signals
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.table import Tabulated
-from eroc_lightning.mcmc.lumps.target import State
+from eroc_lightning.mcmc.lumps.target import Slope, State
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.system import COLUMNS, ROWS
 from eroc_lightning.tasks.simulated import SimulatedTask
@@ -54,6 +54,7 @@ class Features(Tabulated):
 
     most_cells = 2500
     to_features: Tensor
+    of_lumps: Tensor
     along_y: Tensor
     along_x: Tensor
     coupling: Tensor
@@ -107,6 +108,8 @@ class Features(Tabulated):
         self.ratio = GaussianRatio(task.signal, task.grid, acquisition)
         self.keep(to_features=to_features @ turn, along_y=along_y, along_x=along_x)
         self.keep(coupling=-signals[:, : self.shared].T, energy=signals.square().sum(1))
+        self.keep(of_lumps=of_lumps.flatten(0, 1))
+        self.bases, self.slope_cost = [along_y, along_x], 1.2e-6 + 2.5e-11 * of_lumps.numel()
 
     def load(self, data: Tensor) -> None:
         wide = data.to(torch.complex128 if data.is_complex() else torch.float64)
@@ -129,6 +132,16 @@ class Features(Tabulated):
     ) -> tuple[Tensor, Tensor]:
         cache = self.summed(state, nodes, signs, cell)
         return cache, torch.linalg.vector_norm(cache, dim=1).square_().mul_(-0.5)
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        before, after = (self.signal(c) + self.empty(state.image) for c in (state.cell, cell))
+
+        def at(background: Tensor, faded: float) -> Tensor:
+            cache = before.lerp(after, faded)
+            misfit = cache.addmm_(background.flatten(1), self.of_lumps, beta=-1, alpha=-1)
+            return (misfit @ self.of_lumps.T).view_as(background)
+
+        return at
 
     def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         residual = self.without_signal(state)[:, : self.shared]

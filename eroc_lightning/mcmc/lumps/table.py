@@ -89,6 +89,9 @@ class Tabulated(Target):
         change = F.embedding_bag(nodes, self.table, per_sample_weights=signs, mode="sum")
         return change.add_(state.cache)
 
+    def signal(self, cell: Tensor) -> Tensor:
+        """What a signal adds to the cache: (C) → (C, D)."""
+        return self.table.index_select(0, self.place[cell]).mul_(self.amplitude[cell, None])
+
     def without_signal(self, state: State) -> Tensor:
-        rows = self.table.index_select(0, self.place[state.cell])
-        return torch.addcmul(state.cache, rows, self.amplitude[state.cell, None], value=-1)
+        return self.signal(state.cell).neg_().add_(state.cache)

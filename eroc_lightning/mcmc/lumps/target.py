@@ -1,10 +1,15 @@
 """All that the chains know of a task: their state, a change to it, and its log-likelihood."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+Slope = Callable[[Tensor, float], Tensor]
+"""The log-likelihood's gradient in the background (C, K, K′), both in a target's `bases`, when
+that share of a change in the signal is done."""
 
 
 class State(NamedTuple):
@@ -41,6 +46,10 @@ class Target(nn.Module, ABC):
     """The length of a chain's cache, which sets the cost of a step."""
     most_cells = 2**30
     """Over a larger grid, θ is chosen among a few candidates, not summed over."""
+    bases: list[Tensor] | None = None
+    """Functions (K, pixels) along the rows and the columns, if the target has a `slope`."""
+    slope_cost = 0.0
+    """About the seconds that one chain's gradient takes."""
 
     @property
     def step_cost(self) -> float:
@@ -65,6 +74,10 @@ class Target(nn.Module, ABC):
     @abstractmethod
     def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         """log Λ(g | θ, b) for every cell (C, cells), or for the given `cells` (C, K)."""
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        """For a signal on its way from the state's cell to `cell` (C)."""
+        raise NotImplementedError
 
     def keep(self, **tensors: Any) -> None:
         for name, tensor in tensors.items():

@@ -9,6 +9,7 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import MOVES, Random, lump_capacity
 from eroc_lightning.mcmc.ladder import Walk
+from eroc_lightning.mcmc.lumps.glide import LEAPFROGS, Glider
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_or_merge
 from eroc_lightning.mcmc.lumps.shifts import Shifter, Shifts, box_of
@@ -23,7 +24,7 @@ _REVERSES = {"birth": "death", "split": "merge"}
 # expected lump. Rungs do best with short sweeps, since those give them more swaps.
 _STEPS = {
     "annealing": ((6, 1.5), (4, 1.0), (1, 0.5)),
-    "cold": ((6, 1.8), (4, 1.3), (1, 0)),
+    "cold": ((3, 1.8), (1, 1.2), (1, 0)),
     "tempered": ((4, 0.5), (2, 0.6), (1, 0.1)),
 }
 _CANDIDATES = 16
@@ -41,6 +42,8 @@ class LumpWalk(Walk):
         self.lumps = lattice.background.mean_count
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
         self.shifter, self.turn = Shifter(lattice, self.hottest, random), False
+        self.glider = Glider(lattice, target.bases, random) if target.bases else None
+        self.glide_cost = (LEAPFROGS + 3) * target.slope_cost * (0.5 + self.lumps / 20)
         self.full_batch = 400_000 // (target.dimension + 60)
         self.adapted = 0
         self.freedom = 2 * self.lumps + 2
@@ -80,18 +83,25 @@ class LumpWalk(Walk):
         state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
         torch.where(accept, fit, state.fit, out=state.fit)
 
-    def _try(self, kind: str, move: Move, beta: Tensor, log_odds: Tensor) -> None:
-        state, own = self.state, self.target.own
+    def _decide(self, state: State, move: Move, beta: Tensor, log_odds: Tensor) -> Tensor:
+        """Which chains accept. Their cache, fit and signal change, and as yet not their lumps."""
+        own = self.target.own
         cache, fit = self.target.changed(state, move.nodes, move.signs, move.cell)
         gain, odds = fit - state.fit, move.log_odds
         if move.cell is not None:
             gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
-            turn = (move.cell < self.grid.size).float() - self.present.float()
+            turn = (move.cell < self.grid.size).float() - (state.cell < self.grid.size).float()
             odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell] + turn * log_odds
         if move.growth is not None and self.lean is not None:
             odds = odds + _MOST_LEAN * self.lean * move.growth
         accept = self.random.uniform(len(beta)).log() < beta * gain + odds
         self._commit(state, cache, fit, accept)
+        if move.cell is not None:
+            torch.where(accept, move.cell, state.cell, out=state.cell)
+        return accept
+
+    def _try(self, kind: str, move: Move, beta: Tensor, log_odds: Tensor) -> None:
+        state, accept = self.state, self._decide(self.state, move, beta, log_odds)
         for slot, node in move.writes:
             slot = slot.clamp(0, state.nodes.shape[1] - 1)[:, None]
             state.nodes.scatter_(
@@ -99,8 +109,6 @@ class LumpWalk(Walk):
             )
         if move.growth is not None:
             state.lumps.add_(move.growth * accept)
-        if move.cell is not None:
-            torch.where(accept, move.cell, state.cell, out=state.cell)
         if self.counting and move.growth is not None and kind in _REVERSES:
             self.count(kind, accept, move.growth > 0)
             self.count(_REVERSES[kind], accept, move.growth < 0)
@@ -131,6 +139,20 @@ class LumpWalk(Walk):
                 state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
             self.count(kind, accept, shifts.possible[part])
 
+    def glide(self, beta: Tensor, log_odds: Tensor) -> None:
+        if self.glider is None:
+            return
+        for part in self._blocks(len(beta), 16 * self.target.dimension):
+            state = self.state.part(part)
+            cell, odds = self.proposal.jump(state.cell, state.image, self.random)
+            new, ratio = self.glider(state, self.target.slope(state, cell), beta[part])
+            old, signs = (p[:, : new.shape[1]] for p in (state.nodes, state.alive.float()))
+            both = torch.cat([old, new], 1), torch.cat([-signs, signs], 1)
+            move = Move(*both, odds + ratio, cell=cell)
+            accept = self._decide(state, move, beta[part], log_odds[part])
+            old.copy_(new.where(accept[:, None], old))
+            self.count("gradient", accept)
+
     def _blocks(self, chains: int, values: int) -> list[slice]:
         """Runs of chains whose `values` each fit in a processor's cache together."""
         count = max(1, round(chains * values / _VALUES_IN_CACHE)) if self.state.fit.is_cpu else 1
@@ -153,12 +175,15 @@ class LumpWalk(Walk):
         attempt = partial(self._try, beta=beta, log_odds=log_odds)
         self._shift("shift", self.shifter.one(state, ones, beta), beta)
         self._shift("pair_shift", self.shifter.two(state, twos, beta), beta)
+        self.turn = not self.turn
         for _ in range(jumps):
             attempt("birth", birth_or_death(state, self.lattice, random.uniform(3, chains)))
-            numbers = random.uniform(3, chains), random.normal(4, chains)
-            attempt("split", split_or_merge(state, self.lattice, *numbers))
+            if stage == "cold" and self.turn:  # a birth seldom lands on a lump taken for a signal
+                attempt("conversion", self.trades(state, random.uniform(6, chains), exchange=False))
+            else:
+                numbers = random.uniform(3, chains), random.normal(4, chains)
+                attempt("split", split_or_merge(state, self.lattice, *numbers))
         if stage != "cold":
-            self.turn = not self.turn
             trade = self.trades(state, random.uniform(6, chains), exchange=self.turn)
             attempt("exchange" if self.turn else "conversion", trade)
             step = self.proposal.nudge if self.turn else self.proposal.jump
