@@ -1,5 +1,7 @@
 """What makes the compact networks' training short: shared work, hard cases, lanes, stopping."""
 
+import threading
+
 import numpy as np
 import pytest
 import torch
@@ -57,14 +59,16 @@ def test_two_lanes_train_as_one_does():
     threads, outputs = torch.get_num_threads(), []
     architecture = eroc.Architecture(channels=8, shared_layers=1, bfloat16=False)
     try:
-        for count in (1, 2):
+        for count, steps in ((1, 1), (1, 6), (2, 6)):
             torch.set_num_threads(count)
-            lab = tiny_lab(lumpy(), eroc.L1Utility(), architecture=architecture)
+            lab = tiny_lab(lumpy(), eroc.L1Utility(), steps, architecture=architecture)
             outputs.append(eroc.SubIdeal(lab)(draw(lab.task, 8).images).log_lambda)
             assert torch.get_num_threads() == count
     finally:
         torch.set_num_threads(threads)
-    assert torch.allclose(*outputs, atol=2e-3)
+    start, one, two = outputs
+    assert (two - one).abs().max() < min(2e-3, (one - start).abs().max() / 10)
+    assert not any(thread.name.startswith("eroc-") for thread in threading.enumerate())
 
 
 @pytest.mark.parametrize(("patience", "steps"), [(3, 30), (None, 60)])

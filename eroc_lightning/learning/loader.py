@@ -25,12 +25,16 @@ class Loader(DataLoader):
 
     def __iter__(self) -> Any:
         with _held_back():  # a new worker inherits this, until it ignores them
-            self.started.append(super().__iter__())
-        return one_ahead(self.started[-1]) if self.ahead else self.started[-1]
+            batches = super().__iter__()
+            self.started.append(one_ahead(batches) if self.ahead else batches)
+        return self.started[-1]
 
     def close(self) -> None:
-        for iterator in self.started if self.num_workers else []:
-            iterator._shutdown_workers()
+        for iterator in self.started:
+            if self.num_workers:
+                iterator._shutdown_workers()
+            elif self.ahead:
+                iterator.close()
         self.started.clear()
 
 
