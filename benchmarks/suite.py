@@ -1,6 +1,7 @@
 """Area, convergence, calibration and time of `mcmc` on a suite of tasks, or on random ones."""
 
 import argparse
+import math
 import time
 from typing import Any
 
@@ -70,10 +71,12 @@ def judge(name: str, settings: dict[str, Any], options: argparse.Namespace) -> N
     ratings.columns.update(columns)
     report, entry = observer.diagnose(ours), scored["observers"]["mcmc"]
     calibrated = all(check["passed"] for check in calibration(ratings).values())
+    # A true Λ is over 1000 to 1 against the truth on at most one image in 1000.
+    misled = (ours.log_lambda * (2 * cases.present - 1) < -math.log(1000)).sum()
     line = (
         f"{name}: area {entry['aeroc']:.3f} ± {entry['se']:.3f}, unconverged "
         f"{report['unconverged_share']:.1%}, {'calibrated' if calibrated else 'NOT CALIBRATED'}, "
-        f"{seconds:.3f} s an image, {len(report['warnings'])} warnings"
+        f"{misled} sure and wrong, {seconds:.3f} s an image, {len(report['warnings'])} warnings"
     )
     for gap in (gap for gap in scored["differences"] if gap["a"] == "mcmc"):
         line += f"; less {gap['b']} {gap['difference']:+.3f} ± {gap['se']:.3f}"

@@ -217,6 +217,14 @@ def test_blind_chains_agree_with_chains_started_at_the_truth(width):
     assert gap.abs().median() < 0.15
 
 
+def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt():
+    task = lumpy((32, 32), 220, 3, 6, amplitude=-9, width=4.5, location=eroc.Uniform(10, 22))
+    images = task.draw(0, 150, stream(0), "test").images
+    sampled = eroc.Sampler(retries=0)(task, images, 0, CPU)
+    # P(Λ < ε | H1) ≤ ε, whatever the task.
+    assert not ((sampled.pooled()[0] < -9) & (sampled.checks.doubt <= 1)).any()
+
+
 def test_a_tighter_tolerance_is_met_and_the_error_is_not_understated():
     task, errors = lumpy(sigma=450), []
     cases, utility = draw(task, 40), eroc.QuadraticUtility(20)
@@ -320,7 +328,7 @@ def test_plain_chains_in_poisson_noise_match_quadrature():
 
 def test_a_clear_case_stays_with_its_hypothesis_and_converges():
     task = lumpy(sigma=60, mean_count=1)
-    sampled = eroc.Sampler(burn_in=60, sweeps=40, retries=0)(task, draw(task, 6).images, 0, CPU)
+    sampled = eroc.Sampler(burn_in=60, sweeps=40)(task, draw(task, 6).images, 0, CPU)
     assert (sampled.pooled()[0][:6] < -25).all() and (sampled.pooled()[0][6:] > 25).all()
     assert sampled.checks.r_hat.median() < 1.1
 

@@ -152,10 +152,11 @@ class Ladder:
         """Raise the likelihood's power from the hottest to 1.
 
         An image's chains cool under different biases, so that they do not all freeze in the same
-        wrong mode: every other one may not hold a signal, and they lean to ever fuller backgrounds.
+        wrong mode: in turn they must hold a signal and must not, and they lean to ever fuller
+        backgrounds. Left free, they would all let the lumps absorb a wide signal, and agree.
         """
         chain = torch.arange(self.cold, device=self.beta.device) % self.chains
-        log_odds = -60.0 * (chain % 2)
+        log_odds = 60.0 * (1 - 2 * (chain % 2))
         for index in sweeping("annealing", sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
