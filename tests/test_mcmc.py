@@ -217,12 +217,28 @@ def test_blind_chains_agree_with_chains_started_at_the_truth(width):
     assert gap.abs().median() < 0.15
 
 
-def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt():
-    task = lumpy((32, 32), 220, 3, 6, amplitude=-9, width=4.5, location=eroc.Uniform(10, 22))
-    images = task.draw(0, 150, stream(0), "test").images
+@pytest.mark.parametrize(
+    ("sigma", "lump_width", "amplitude", "width", "count"),
+    [(220, 6, -9, 4.5, 150), (130, 4, eroc.Uniform(2, 11), 4, 300)],
+    ids=["dark and wide", "at times like a lump"],
+)
+def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt(
+    sigma, lump_width, amplitude, width, count
+):
+    signal = {"amplitude": amplitude, "width": width, "location": eroc.Uniform(10, 22)}
+    task = lumpy((32, 32), sigma, 3, lump_width, **signal)
+    images = task.draw(0, count, stream(0), "test").images
     sampled = eroc.Sampler(retries=0)(task, images, 0, CPU)
     # P(Λ < ε | H1) ≤ ε, whatever the task.
     assert not ((sampled.pooled()[0] < -9) & (sampled.checks.doubt <= 1)).any()
+
+
+def test_chains_kept_to_one_hypothesis_are_in_doubt(monkeypatch):
+    task = lumpy(sigma=900)
+    images, sampler = draw(task, 5).images, eroc.Sampler(burn_in=30, sweeps=20, retries=0)
+    assert sampler(task, images, 0, CPU).checks.doubt.min() <= 1
+    monkeypatch.setattr(Ladder, "tune", lambda ladder, _: ladder.log_odds.fill_(-8))
+    assert sampler(task, images, 0, CPU).checks.doubt.min() > 1
 
 
 def test_a_tighter_tolerance_is_met_and_the_error_is_not_understated():

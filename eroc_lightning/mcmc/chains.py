@@ -36,6 +36,8 @@ class Draws(NamedTuple):
     moves: Tensor
     fits: Tensor | None = None
     """The log-likelihood (N, J, draws), where the chains keep it."""
+    mistuning: Tensor | None = None
+    """How far (N) tuned log odds of H1 were from those that the draws call for."""
 
 
 class Checks(NamedTuple):

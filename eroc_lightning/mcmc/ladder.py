@@ -168,7 +168,11 @@ class Ladder:
         self.walk.lean = None
 
     def tune(self, sweeps: int) -> None:
-        """Move each rung's odds towards 1 / Λ, in steps that shrink."""
+        """Move each rung's odds towards 1 / Λ, in steps that shrink.
+
+        Only the first are unbounded. Chains that seldom cross between the hypotheses may all be
+        on one side for a while, and a long step would then drive them to the other for good.
+        """
         for index in sweeping("tuning", sweeps):
             if index in (0, sweeps // 3, 2 * sweeps // 3):
                 self.walk.adapt(self.cold, self.chains)
@@ -176,7 +180,7 @@ class Ladder:
             share = self.walk.present.view(*self.log_odds.shape, self.chains).float().mean(2)
             excess = 4 * share - 2
             excess[0] = F.logsigmoid(logit).logsumexp(1) - F.logsigmoid(-logit).logsumexp(1)
-            excess = excess if len(self.powers) == 1 else excess.clamp(-2, 2)
+            excess = excess if len(self.powers) == 1 and index < sweeps / 6 else excess.clamp(-2, 2)
             self.log_odds = (self.log_odds - excess * 3 / (index + 3 + sweeps / 16)).clamp(
                 -_ODDS, _ODDS
             )
@@ -199,14 +203,17 @@ class Ladder:
         logit = (traces[:, 0] + log_odds[:, None, None]).double()
         chance, by_family = logit.sigmoid(), logit.reshape(shape[0], self.families, -1)
         mean, spread = chance.mean((1, 2)), chance.std((1, 2))
+        present, absent = (F.logsigmoid(side).logsumexp(2) for side in (by_family, -by_family))
+        wanted = (log_odds + absent.logsumexp(1) - present.logsumexp(1)).clamp(-_ODDS, _ODDS)
         walk.counting = False
         return Draws(
             mass=mass.view(shape[0], self.families, -1, walk.grid.size).sum(2).cpu(),
-            log_present=F.logsigmoid(by_family).logsumexp(2) - log_odds[:, None],
-            log_absent=F.logsigmoid(-by_family).logsumexp(2),
+            log_present=present - log_odds[:, None],
+            log_absent=absent,
             traces=traces,
             log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
             full=full.view(shape).mean(1).cpu() / sweeps,
             moves=walk.moves.cpu().clone(),
             fits=fits.T.unflatten(0, shape).cpu(),
+            mistuning=(wanted - log_odds).abs().float(),
         )

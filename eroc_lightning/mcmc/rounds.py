@@ -16,6 +16,7 @@ from eroc_lightning.progress import duration, notify
 R_HAT_LIMIT = 1.1
 LOG_LAMBDA_TOLERANCE = 0.25
 _FIT_R_HAT_LIMIT = 1.5
+_MISTUNING_LIMIT = 4.0
 _DOUBT_LEFT = 0.01
 SETTLED = 0.025
 """An image whose contribution to the area, of order 1, is known this well needs no more."""
@@ -110,4 +111,6 @@ def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
             risk.disagreement(images, sampled) / (4 * SETTLED)
         )
         doubt.copy_(doubt.minimum(matters.maximum(astray)))
+    if draws.mistuning is not None:  # chains kept to one hypothesis agree, and prove nothing
+        doubt.copy_(doubt.maximum(draws.mistuning / _MISTUNING_LIMIT))
     return sampled

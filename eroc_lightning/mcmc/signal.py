@@ -21,6 +21,16 @@ class SignalDraw(NamedTuple):
     mean: Tensor
 
 
+def bulk(grid: Grid) -> Tensor:
+    """|amplitude| · width² as a share of the greatest, less 1: (cells + 1), and 0 for no signal.
+
+    A chain that must hold a signal would sooner hold a faint one than take a lump's place.
+    """
+    volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
+    share = (volume / volume.max().clamp(min=1e-30)).repeat_interleave(grid.size // len(volume))
+    return F.pad(share - 1, (0, 1)).to(grid.log_prior)
+
+
 def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
     """An index in proportion to its weight: (C, n), (C) → (C)."""
     cumulative = weights.cumsum(1)

@@ -14,11 +14,12 @@ from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_or_merge
 from eroc_lightning.mcmc.lumps.shifts import Shifter, Shifts, box_of
 from eroc_lightning.mcmc.lumps.target import State, Target
-from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
+from eroc_lightning.mcmc.signal import Proposal, SignalDraw, bulk, conditional
 
 _MELTED = 18.0  # a lump's d′² at the hottest power
 _FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
 _MOST_LEAN = 3.0  # log odds for each lump; annealing alone tends to end with too few
+_BOLDNESS = 15.0  # log odds for the bulkiest signal, while annealing
 _REVERSES = {"birth": "death", "split": "merge"}
 # Shifts of one lump, shifts of two, and rounds of jumps in a sweep: a number, and more for each
 # expected lump. Rungs do best with short sweeps, since those give them more swaps.
@@ -48,6 +49,7 @@ class LumpWalk(Walk):
         self.adapted = 0
         self.freedom = 2 * self.lumps + 2
         self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
+        self.boldness = _BOLDNESS * bulk(grid)
         self.proposal = Proposal(grid, len(target.own))
         self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=image.device)
         none = torch.zeros_like(image)
@@ -92,6 +94,8 @@ class LumpWalk(Walk):
             gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
             turn = (move.cell < self.grid.size).float() - (state.cell < self.grid.size).float()
             odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell] + turn * log_odds
+            if self.lean is not None:
+                odds = odds + self.boldness[move.cell] - self.boldness[state.cell]
         if move.growth is not None and self.lean is not None:
             odds = odds + _MOST_LEAN * self.lean * move.growth
         accept = self.random.uniform(len(beta)).log() < beta * gain + odds
@@ -212,6 +216,8 @@ class LumpWalk(Walk):
             ratios = self.target.ratios(state, cells)
         else:
             cells, log_weights, ratios = None, self.grid.log_prior, self.target.ratios(state)
+        if self.lean is not None:
+            log_weights = log_weights + self.boldness[slice(-1) if cells is None else cells]
         logits = ratios.add_(log_weights) if power == 1 else ratios.mul_(power).add_(log_weights)
         found = conditional(logits, cells, log_odds, self.grid, self.random, mass)
         cache, fit = self.target.changed(state, state.nodes[:, :0], state.cache[:, :0], found.cell)
