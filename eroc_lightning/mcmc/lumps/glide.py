@@ -66,8 +66,10 @@ class Glider:
         return tilt.where(tilt.abs() > 0.01, 0.01)
 
     def __call__(self, state: State, slope: Slope, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """New nodes (C, the most lumps in a chain), and log q(back) / q(forth) (C)."""
-        used, beta, random = max(1, int(state.lumps.max())), beta[:, None], self.random
+        """New nodes (C, enough slots for every chain), and log q(back) / q(forth) (C)."""
+        # Elsewhere, reading the count would stall the device for longer than empty slots take.
+        used = max(1, int(state.lumps.max())) if beta.is_cpu else None
+        beta, random = beta[:, None], self.random
         alive = state.alive[:, :used].float()
         box = torch.stack(self.lattice.split(state.nodes[:, :used])).float()
         tilt = self._tilt(box, alive, slope, 0, beta)
