@@ -23,20 +23,14 @@ _FILTER_PIXELS = 2**25
 class Precision:
     """P = Hᵀ(K + H·C·Hᵀ)⁻¹H = (I + G·C)⁻¹G, for a background of spectrum C (H, W), or none.
 
-    Where G is not diagonal in frequency, conjugate gradients stand in for the inverse. They
-    are slowest when the data are few, and then K + H·C·Hᵀ is small enough to factorise.
+    Where G is diagonal in frequency, so is P. Otherwise K + H·C·Hᵀ is inverted directly if it is
+    stationary or small, and failing that, conjugate gradients stand in for the inverse.
     """
 
     def __init__(self, acquisition: Acquisition, power: Tensor | None = None) -> None:
         self.acquisition, self.normal = acquisition, acquisition.spectrum()
         self.power = None if power is None else power.clamp(min=1e-14 * power.max().item())
         self.iterative = self.normal is None and power is not None
-        if self.iterative:  # the nearest periodic operator to G, as a preconditioner
-            generator = torch.Generator().manual_seed(0)
-            probes = torch.randn(32, *acquisition.system.shape, generator=generator).double()
-            before, after = torch.fft.fft2(probes), torch.fft.fft2(acquisition.normal(probes))
-            gain = (before.conj() * after).real.sum(0) / before.abs().square().sum(0)
-            self._rough = gain.abs()
 
     @property
     def spectrum(self) -> Tensor | None:
@@ -45,28 +39,38 @@ class Precision:
         return self.normal / (1 + self.normal * self.power)
 
     @cached_property
-    def _factor(self) -> Tensor | None:
-        """The Cholesky factor of K + H·C·Hᵀ, if that is the better way."""
-        acquisition, count = self.acquisition, math.prod(self.acquisition.shape)
-        few = count <= min(_FEW_DATA, acquisition.system.pixels - 1)
-        if not (self.iterative and few and acquisition.white) or acquisition.is_complex:
+    def _rough(self) -> Tensor:
+        """The nearest periodic operator to G, as a preconditioner."""
+        generator = torch.Generator().manual_seed(0)
+        probes = torch.randn(32, *self.acquisition.system.shape, generator=generator).double()
+        before, after = torch.fft.fft2(probes), torch.fft.fft2(self.acquisition.normal(probes))
+        return ((before.conj() * after).real.sum(0) / before.abs().square().sum(0)).abs()
+
+    @cached_property
+    def _inverse(self) -> Callable[[Tensor], Tensor] | None:
+        """g → (K + H·C·Hᵀ)⁻¹g, if that is the better way."""
+        acquisition, noise, power = self.acquisition, self.acquisition.covariance, self.power
+        if not self.iterative or acquisition.is_complex:
             return None
-        assert self.power is not None
+        assert power is not None and noise is not None
+        if acquisition.gives_images and (gain := acquisition.gain()) is not None:
+            return noise.plus(gain * power).solve
+        # Conjugate gradients are slowest when the data are few, or each step must invert K.
+        count = math.prod(acquisition.shape)
+        if count > _FEW_DATA or (acquisition.white and count >= acquisition.system.pixels):
+            return None
         units = torch.eye(count).double().view(count, *acquisition.shape)
         rows = [
-            acquisition.forward(convolved(acquisition.backprojected(block), self.power))
+            acquisition.forward(convolved(acquisition.adjoint(block), power)) + noise.times(block)
             for block in units.split(max(1, 2**19 // acquisition.system.pixels))
         ]
-        return torch.linalg.cholesky(
-            torch.cat(rows).flatten(1) + acquisition.variance * units.flatten(1)
-        )
+        factor = torch.linalg.cholesky(torch.cat(rows).flatten(1))
+        return lambda g: torch.cholesky_solve(g.flatten(1).T, factor.to(g)).T.reshape(g.shape)
 
     def _through_data(self, images: Tensor) -> Tensor:
-        """P · images, by that factor."""
-        assert self._factor is not None
-        data = self.acquisition.forward(images)
-        solved = torch.cholesky_solve(data.flatten(1).T, self._factor.to(data)).T
-        return self.acquisition.backprojected(solved.reshape(data.shape))
+        """P · images, by that inverse."""
+        assert self._inverse is not None
+        return self.acquisition.adjoint(self._inverse(self.acquisition.forward(images)))
 
     def _solve(self, images: Tensor) -> Tensor:
         """(C⁻¹ + G)⁻¹ · images."""
@@ -84,7 +88,7 @@ class Precision:
         """(I + G·C)⁻¹z, whose product with a signal is the prewhitened matched filter."""
         if self.power is None:
             return statistic
-        if self._factor is not None:
+        if self._inverse is not None:
             return statistic - self._through_data(convolved(statistic, self.power))
         return convolved(self._solve(statistic), 1 / self.power)
 
@@ -92,12 +96,14 @@ class Precision:
         """(I + C·G)⁻¹s, whose product with z is the same."""
         if self.power is None:
             return signals
-        if self._factor is not None:
+        if self._inverse is not None:
             return signals - convolved(self._through_data(signals), self.power)
         return self._solve(convolved(signals, 1 / self.power))
 
     def energy(self, signals: Tensor) -> Tensor:
         """⟨s, P·s⟩, which is d′²: (N, H, W) → (N)."""
+        if self._inverse is not None:
+            return (signals * self._through_data(signals)).sum((1, 2))
         return (self.filters(signals) * self.acquisition.normal(signals)).sum((1, 2))
 
 

@@ -118,6 +118,16 @@ class Grid(nn.Module):
         part.log_prior = self.marginal(self.log_prior.exp()[None], *names)[0].log()
         return part
 
+    def of(self, images: Tensor) -> "Grid":
+        """The grid of some images, where each has `centres` (N, cells, D) of its own."""
+        return self if self.centres.ndim == 2 else self.placed(self.centres[images], self.steps)
+
+    def placed(self, centres: Tensor, steps: Tensor) -> "Grid":
+        """Other cells over the same parameters, for a utility to score."""
+        other = copy.copy(self)
+        other._buffers = self._buffers | {"centres": centres, "steps": steps}
+        return other
+
     def marginal(self, mass: Tensor, *names: str) -> Tensor:
         """(N, cells) → (N, cells over `names`)."""
         others = [1 + i for i, axis in enumerate(AXES) if axis not in names]
@@ -135,8 +145,12 @@ def _needed(signal: Signal, system: System, information: Information) -> dict[st
 
 def _precision(signal: Signal, system: System, name: str, information: Information) -> float:
     """|∂s/∂θ|² / σ² + 1 / Var θ for a bright signal: the posterior is at most this sharp."""
-    values = {n: torch.full((2,), p.mean).double() for n, p in signal.parameters.items()}
-    values["width"] = torch.tensor(signal.parameters["width"].bounds).double()
+    # A coil sees some places better than others, so several are tried, at both extreme widths.
+    tried = {n: torch.tensor([p.mean]).double() for n, p in signal.parameters.items()}
+    for other in {"x", "y"} & set(signal.names):
+        tried[other] = torch.linspace(*signal.priors[other].bounds, 5).double()
+    tried["width"] = torch.tensor(signal.parameters["width"].bounds).double().unique()
+    values = dict(zip(tried, torch.cartesian_prod(*tried.values()).T, strict=True))
     if amplitude := signal.priors.get("amplitude"):
         values["amplitude"] = values["amplitude"].abs() + amplitude.std
     nudge = 1e-3 * signal.priors[name].std

@@ -1,16 +1,20 @@
-"""The peak of t(θ) = A·c − A²·e / 2 + log p(θ), found between the nodes of a grid."""
+"""Between the nodes of a grid: the peak of a linear observer's score, and a finer posterior."""
 
+import math
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
+from eroc_lightning.inference.grid import AXES, Grid
 from eroc_lightning.objects.priors import Fixed, Normal, Prior, Uniform
 from eroc_lightning.objects.signals import Signal
 
 _AXES = ("width", "y", "x")
 _STENCIL = 4
 _ZOOMS = 4
+_WINDOW = 7
+_MOST_FINE_CELLS = 2**14
 
 
 def _best_amplitude(prior: Prior | Fixed, c: Tensor, e: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,3 +99,39 @@ def peak(
         c = _interpolated(standard, positions) * e.sqrt()
     estimate = [found[name] for name in signal.names]
     return best, torch.stack(estimate, 1).float() if estimate else torch.empty(count, 0)
+
+
+def magnified(
+    posterior: Tensor, grid: Grid, near: Tensor, factors: list[int]
+) -> tuple[Tensor, Tensor, Grid]:
+    """Cut each cell around the estimates `near` (N, D) into `factors` (D) parts along each axis.
+
+    Returns the posterior (N, cells) without those cells, their parts' masses (N, parts), and the
+    parts. Cubics through the log posterior, which is close to a parabola, share out the mass.
+    """
+    spans = [min(_WINDOW, grid.cells[name]) for name in grid.names]
+    while math.prod(spans) * math.prod(factors) > _MOST_FINE_CELLS:
+        factors = [max(1, min(factor, max(factors) - 1)) for factor in factors]
+    count, order = len(posterior), [grid.names.index(n) for n in AXES if n in grid.names]
+    sizes = near.new_tensor([grid.cells[name] for name in grid.names])
+    first = ((near - grid.centres[0]) / grid.steps).round() - sizes.new_tensor(spans) // 2
+    first = first.nan_to_num().clamp(min=0).minimum(sizes - sizes.new_tensor(spans))
+    cells = near.new_zeros(count, 1, dtype=torch.long)
+    for d in order:
+        along = first[:, d, None].long() + torch.arange(spans[d], device=near.device)
+        cells = (cells[:, :, None] * int(sizes[d]) + along[:, None]).flatten(1)
+    window = posterior.gather(1, cells)
+    peak = window.amax(1, keepdim=True).clamp(min=1e-30)
+    fine, places = (window / peak).clamp(min=1e-6).log().view(count, *(spans[d] for d in order)), []
+    for d in order:  # each pass takes the first axis, and leaves it last
+        places.append((torch.arange(spans[d] * factors[d]).to(fine) + 0.5) / factors[d] - 0.5)
+        stencil = min(_STENCIL, spans[d])
+        start = (places[-1].floor() - 1).clamp(0, spans[d] - stencil)
+        nodes = start.long()[:, None] + torch.arange(stencil, device=near.device)
+        weights = fine.new_zeros(len(start), spans[d])
+        fine = fine.movedim(1, -1) @ weights.scatter(1, nodes, _lagrange(places[-1] - start, stencil)).T
+    mass = fine.flatten(1).clamp(max=1).softmax(1) * window.sum(1, keepdim=True)
+    offsets = torch.cartesian_prod(*places).view(-1, len(order))[:, [order.index(d) for d in range(len(order))]]
+    centres = grid.centres[0] + (first[:, None] + offsets.to(first)) * grid.steps
+    parts = grid.placed(centres, grid.steps / grid.steps.new_tensor(factors))
+    return posterior.scatter(1, cells, 0), mass, parts

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.measurement.fourier import convolved
+from eroc_lightning.measurement.covariance import Covariance, Periodic
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.operators import Operator, OwnOperator
 from eroc_lightning.measurement.system import System
@@ -32,9 +32,12 @@ class Acquisition:
             self.noise = noise.on(system, self.shape)
         except SettingError as error:
             raise InputError(f"task.noise.{error}") from None
-        gaussian = offered(self.noise, "as_gaussian", "apply")
+        gaussian, whole = (offered(self.noise, f"as_{n}", "apply") for n in ("gaussian", "covariance"))
         self.noise_power: Tensor | None = gaussian() if gaussian else None
-        """K's eigenvalues: one number for white noise, else a spectrum. None if not Gaussian."""
+        """One number for white noise, else its spectrum (H, W). None if it is not Gaussian."""
+        self.covariance: Covariance | None = None
+        if self.noise_power is not None:
+            self.covariance = whole() if whole else Periodic(self.noise_power)
         if self.is_complex and not self.white:
             raise InputError("complex data take white Gaussian noise alone; use noise=gaussian")
 
@@ -58,10 +61,13 @@ class Acquisition:
     @property
     def variance(self) -> float:
         """Of one datum in Gaussian noise, and otherwise 1."""
-        return 1.0 if self.noise_power is None else self.noise_power.mean().item()
+        return 1.0 if self.covariance is None else self.covariance.variance
 
     def forward(self, images: Tensor) -> Tensor:
         return images if self.operator is None else self.operator.A(images)
+
+    def adjoint(self, data: Tensor) -> Tensor:
+        return data if self.operator is None else self.operator.A_adjoint(data)
 
     def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
         if self.operator is None:
@@ -73,22 +79,21 @@ class Acquisition:
 
     def weighted(self, data: Tensor, clean: Tensor) -> Tensor:
         """K⁻¹g; in noise that is not Gaussian, g over the variance at the noiseless data."""
-        if self.noise_power is None:
+        if self.covariance is None:
             return data / self.noise.variance(clean).clamp(min=1e-30)
-        return data / self.variance if self.white else convolved(data, 1 / self.noise_power)
+        return self.covariance.solve(data)
 
     def score(self, data: Tensor, images: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
         """log p(g | H·f + added) (N), and its gradient in the images f (N, H, W)."""
         clean = self.forward(images) + added
         slope = self.weighted(data - clean, clean)  # exact in Gaussian and in Poisson noise
-        slope = slope if self.operator is None else self.operator.A_adjoint(slope)
-        return self.log_likelihood(data, clean), slope
+        return self.log_likelihood(data, clean), self.adjoint(slope)
 
     def backprojected(self, data: Tensor) -> Tensor:
         """σ² · HᵀK⁻¹g: (N, H, W). It is g itself in the plain case, and Hᵀg if not Gaussian."""
-        if self.noise_power is not None and not self.white:
-            data = convolved(data, self.variance / self.noise_power)
-        return data if self.operator is None else self.operator.A_adjoint(data)
+        if self.covariance is not None and not self.white:
+            data = self.covariance.solve(data) * self.variance
+        return self.adjoint(data)
 
     def statistic(self, data: Tensor) -> Tensor:
         return self.backprojected(data) / self.variance
@@ -98,11 +103,15 @@ class Acquisition:
 
     def spectrum(self) -> Tensor | None:
         """G's eigenvalues (H, W), if the Fourier transform diagonalises it."""
-        ones = torch.ones(self.system.shape, dtype=torch.float64)
-        power = ones if self.operator is None else self.operator.power()
-        if power is None or self.noise_power is None or not (self.white or self.gives_images):
+        noise, gain = self.covariance and self.covariance.spectrum, self.gain()
+        if gain is None or noise is None or not (self.white or self.gives_images):
             return None
-        return power / self.noise_power
+        return gain / noise
+
+    def gain(self) -> Tensor | None:
+        """HᵀH's eigenvalues (H, W), if the Fourier transform diagonalises it."""
+        ones = torch.ones(self.system.shape, dtype=torch.float64)
+        return ones if self.operator is None else self.operator.power()
 
     def log_likelihood(self, data: Tensor, clean: Tensor) -> Tensor:
         """log p(g | ḡ) for data (..., *shape) each, with broadcasting: (...)."""

@@ -2,129 +2,146 @@
 
 import copy
 import math
-from itertools import product
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.measurement.fourier import RadialTable, convolved, frequencies, mirrored
+from eroc_lightning.errors import InputError, SettingError, require_count, require_positive
+from eroc_lightning.measurement import nps
+from eroc_lightning.measurement.covariance import Covariance, Periodic, Region, correlated_draw
+from eroc_lightning.measurement.fingerprint import fingerprint
+from eroc_lightning.measurement.fourier import RadialTable
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.system import System
 from eroc_lightning.storage import Stack
 
-_AVERAGES = 200
-_FEWEST_AVERAGES = 5
-_MOST_SCAN_PIXELS = 2**26
+_FLOOR = 1e-7  # of the peak; below it, the rounding of float32 images would count as signal
+_LARGEST_REGION = 144**5  # rows² · columns³, which is what inverting its covariance costs
 
 
 class CorrelatedNoise(Noise):
-    """g = ḡ + n, where n is Gaussian and periodic, with the noise power spectrum `spectrum`.
+    """g = ḡ + n, where n is cut from a large Gaussian field with the power spectrum `spectrum`.
 
-    That is a centred array (H, W) in value² · mm², whose mean over a pixel's area is the
-    variance; or a RadialTable in value² · unit²; or repeated scans (N, H′, W′) of one object.
+    That is a 2-D array in value² · mm², whose mean over a pixel's area is the variance; or a
+    RadialTable in value² · unit²; or repeated scans (N, H′, W′) of one object. `std` scales it
+    to that standard deviation of a pixel. `region` is the side, in pixels, of the regions on
+    which it was measured; 0 takes it as exact, and None judges by its values.
     """
 
-    def __init__(self, spectrum: ArrayLike | RadialTable | Stack) -> None:
+    eigenvalues: Tensor
+    """The spectrum (H, W) at the data's own frequencies, in the order of `fft2`."""
+    _field: Tensor
+    _covariance: Covariance
+    _notes: list[str]
+    _fingerprint: Tensor | None = None
+    _ready_for: tuple[float | None, tuple[int, ...]] | None = None
+
+    def __init__(
+        self,
+        spectrum: ArrayLike | RadialTable | Stack,
+        std: float | None = None,
+        region: int | None = None,
+    ) -> None:
         scans = len(getattr(spectrum, "shape", ())) == 3
         self._given: Any = (
             spectrum if scans or isinstance(spectrum, RadialTable) else np.asarray(spectrum, float)
         )
+        if std is not None:
+            require_positive(std=std)
+        if region is not None:
+            require_count(8 if region else 0, region=region)
+            if scans or region > 1024:
+                raise SettingError("region", "is for a table or a 2-D spectrum, and up to 1024")
+        self.std, self.region = std, region
 
     def on(self, system: System, shape: tuple[int, ...]) -> "CorrelatedNoise":
-        given, size = self._given, system.millimetres
         if len(shape) != 2:
             raise InputError(f"noise=correlated needs 2-D data, and the operator gives {shape}")
-        if isinstance(given, RadialTable):
-            _require_positive(torch.from_numpy(given.values))
-            power = given.on(shape, size) / given.pixel(size) ** 2
-        elif len(given.shape) == 3:
-            power = _measured(given, shape)
-        elif given.shape == shape:
-            power = torch.fft.ifftshift(torch.from_numpy(given)) / size**2
-        else:
-            raise SettingError("spectrum", f"is {given.shape}, but the data are {shape}")
-        _require_positive(power)
-        if (power - mirrored(power)).abs().sum() > 0.25 * power.sum():
-            raise SettingError(
-                "spectrum", "is not symmetric about [rows // 2, columns // 2]; centre it (fftshift)"
-            )
+        if self._ready_for == (system.pixel_size, shape):
+            return self
+        found, area, notes = self._fitted(system, shape)
         bound = copy.copy(self)
-        bound._notes = given.notes(system.pixel_size) if isinstance(given, RadialTable) else []
-        if len(getattr(given, "shape", ())) == 3:
-            bound._notes = [
-                f"The noise spectrum was measured on {len(given)} scans. The intervals leave out "
-                "its error, which is largest at the lowest frequencies."
-            ]
-        bound.eigenvalues = (power + mirrored(power)) / 2
+        bound._ready_for = system.pixel_size, shape
+        cut_out = shape[0] ** 2 * shape[1] ** 3 <= _LARGEST_REGION
+        periodic = _periodic(found, shape)
+        field = _field(found, shape) if cut_out else periodic
+        scale = 1 / area if self.std is None else self.std**2 / field.mean().item()
+        bound._field, bound.eigenvalues = field * scale, periodic * scale
+        bound._covariance = Region(bound._field, shape) if cut_out else Periodic(bound._field)
+        bound._notes = [*notes, *found.notes]
+        bound._fingerprint = fingerprint(self._given, system.millimetres, shape)
         return bound
 
-    eigenvalues: Tensor
-    _notes: list[str]
+    def _fitted(self, system: System, shape: tuple[int, ...]) -> tuple[nps.Nps, float, list[str]]:
+        """The spectrum, a pixel's area in its units, and notes on those units."""
+        given, size = self._given, system.millimetres
+        if isinstance(given, RadialTable):
+            table, pixel = given.unpadded(), given.pixel(size)
+            table.on(shape, size)  # refuses a table that misses the pixels' frequencies
+            found = nps.from_table(table.frequency * pixel, table.values, self.region)
+            return found, pixel**2, table.notes(system.pixel_size)
+        if len(given.shape) == 3:
+            return nps.from_scans(given, shape), 1.0, []
+        if given.ndim != 2 or (given.shape != shape and min(given.shape) < 16):
+            raise SettingError(
+                "spectrum", f"is {given.shape}; give a 2-D spectrum of {shape}, or 16 × 16 or more"
+            )
+        assumed = (
+            "The noise spectrum is read in value² · mm², and pixels were taken as 1 mm; set "
+            "task.system.pixel_size."
+        )
+        unsure = system.pixel_size is None and self.std is None
+        return nps.from_array(given, self.region), size**2, [assumed] * unsure
+
+    def identity(self) -> dict[str, Any]:
+        parts = {"eigenvalues": self._fingerprint, "std": self.std, "region": self.region}
+        return {"class": type(self).__name__} | {n: v for n, v in parts.items() if v is not None}
 
     def notes(self) -> list[str]:
         return self._notes
 
     def apply(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
-        white = torch.from_numpy(rng.standard_normal(tuple(clean.shape), dtype=np.float32))
-        return clean + convolved(white, self.eigenvalues.sqrt())
+        return clean + correlated_draw(self._field, tuple(clean.shape), rng)
+
+    def as_covariance(self) -> Covariance:
+        return self._covariance
 
     def as_gaussian(self) -> Tensor:
         return self.eigenvalues
 
     def log_likelihood(self, images: Tensor, clean: Tensor) -> Tensor:
-        return convolved(images - clean, self.eigenvalues.rsqrt()).square().sum((-2, -1)) / -2
+        error = images - clean
+        return (error * self._covariance.solve(error)).sum((-2, -1)) / -2
 
     def variance(self, clean: Tensor) -> Tensor:
-        return torch.full_like(clean, self.eigenvalues.mean().item())
+        return torch.full_like(clean, self._covariance.variance)
 
     def __str__(self) -> str:
-        return f"correlated noise (σ = {self.eigenvalues.mean().sqrt():.4g})"
+        return f"correlated noise (σ = {math.sqrt(self._covariance.variance):.4g})"
 
 
-def _require_positive(power: Tensor) -> None:
-    if not (power.isfinite() & (power > 0)).all():
-        raise SettingError(
-            "spectrum",
-            "has zero, negative or missing values; a frequency without noise would make "
-            "detection perfect, so give each one its floor",
-        )
+def _floored(power: np.ndarray) -> Tensor:
+    return torch.from_numpy(power).clamp(min=_FLOOR * power.max())
 
 
-def _measured(scans: Stack, shape: tuple[int, ...]) -> Tensor:
-    """The mean periodogram of the scans' tiles, less the mean scan, in the order of `fft2`."""
-    count = min(len(scans), max(2, _MOST_SCAN_PIXELS // math.prod(scans.shape[1:])))
-    if count < 2 or np.less(scans.shape[1:], shape).any():
-        raise SettingError(
-            "spectrum", f"holds scans {tuple(scans.shape)}; give two or more, of at least {shape}"
-        )
-    noise = torch.from_numpy(np.array(scans[np.arange(count)], dtype=np.float64))
-    noise -= noise.mean(0)
-    starts = (range(n % size // 2, n - size + 1, size) for n, size in zip(noise.shape[1:], shape))  # noqa: B905
-    tiles = [noise[:, y : y + shape[0], x : x + shape[1]] for y, x in product(*starts)]
-    averages = len(tiles) * (count - 1)
-    if averages < _FEWEST_AVERAGES:
-        raise SettingError(
-            "spectrum",
-            f"holds {count} scans, too few to measure the lowest frequencies; give more, or larger",
-        )
-    power = sum(torch.fft.fft2(t, norm="ortho").abs().square().sum(0) for t in tiles) / averages
-    return _smoothed(torch.as_tensor(power), averages)
+def _field(found: nps.Nps, shape: tuple[int, ...]) -> Tensor:
+    """The spectrum of the smallest periodic field from which the noise can be cut."""
+    fine = _floored(found.on(tuple(side * max(4, math.ceil(256 / side)) for side in shape)))
+    lags = torch.fft.ifft2(fine).real
+    for times in (2, 4):
+        rows, columns = (torch.fft.fftfreq(times * n, 1 / (times * n)).round().long() for n in shape)
+        power = torch.fft.fft2(lags[rows][:, columns]).real
+        if power.min() >= 0:  # then the shorter field has the same covariance within the image
+            return power
+    return fine
 
 
-def _smoothed(power: Tensor, averages: int) -> Tensor:
-    """A profile over thin rings, times a smooth map of what depends on direction.
-
-    A plain square window would fill in the dip at low frequencies, where signals lie.
-    """
-    ring = (frequencies(tuple(power.shape)) * 2 * max(power.shape)).round().long().flatten()
-    size = ring.bincount().clamp(min=1)
-    profile = (ring.bincount(power.flatten()) / size)[ring].view_as(power)
-    side = math.ceil(math.sqrt(_AVERAGES / averages)) // 2 * 2 + 1
-    direction = uniform_filter((power / profile).numpy(), side, mode="wrap")
-    freedom = size[ring].view_as(power) * averages
-    return profile * torch.from_numpy(direction) * freedom / (freedom - 2)  # 1 / power is unbiased
+def _periodic(found: nps.Nps, shape: tuple[int, ...]) -> Tensor:
+    """The spectrum at the image's frequencies. Zero frequency stands for its whole bin."""
+    power, steps = found.on(shape), (np.arange(8) - 3.5) / 8
+    inside = np.hypot(steps[:, None] / shape[0], steps / shape[1])
+    power[0, 0] = np.interp(inside, found.frequency, found.profile).mean()
+    return _floored(power)

@@ -54,6 +54,11 @@ class RadialTable:
         """A pixel's side in the table's unit."""
         return pixel_size / MILLIMETRES[self.unit] if self.unit in MILLIMETRES else 1.0
 
+    def unpadded(self) -> "RadialTable":
+        """Without the zeros that fill the end of an exported table."""
+        end = max(2, len(np.trim_zeros(self.values, "b")))
+        return RadialTable(self.frequency[:end], self.values[:end], self.unit)
+
     def notes(self, pixel_size: float | None) -> list[str]:
         assumed = pixel_size is None and self.unit in MILLIMETRES
         return [

@@ -45,8 +45,10 @@ class PatchSignal(Signal):
         return math.hypot(width * self._extent, system.width)
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
-        terms = self._terms[axis].to(centre)
-        place = system.offsets(axis, centre) / width[..., None] + (terms.shape[1] - 1) / 2
+        # What lies just outside the image is blurred into it, so the patch is cut last.
+        terms, margin = self._terms[axis].to(centre), math.ceil(4 * system.width)
+        pixels = torch.arange(-margin, system.shape[axis] + margin).to(centre) + 0.5
+        place = (pixels - centre[..., None]) / width[..., None] + (terms.shape[1] - 1) / 2
         # A patch that is made smaller needs a wider kernel, or its fine detail would alias.
         narrowing = width.clamp(max=1)[..., None]
         reach = math.ceil(_LOBES / min(1, self.parameters["width"].bounds[0]))
@@ -59,5 +61,5 @@ class PatchSignal(Signal):
         profiles = (total / weights).mT * math.sqrt(system.height)
         if system.width == 0:
             return profiles
-        blur = gaussian_filter1d(np.eye(system.shape[axis]), system.width, mode="constant")
-        return profiles @ torch.from_numpy(blur).to(profiles)
+        blur = gaussian_filter1d(np.eye(len(pixels)), system.width, mode="constant")
+        return profiles @ torch.from_numpy(blur[:, margin:-margin]).to(profiles)

@@ -53,6 +53,11 @@ class Task(ABC):
         """Whether something between the object and the observer changes the signal."""
         return self.process is not None
 
+    @property
+    def may_move(self) -> bool:
+        """Whether the observer's image may be shifted, flipped or resized."""
+        return self.transforms
+
     @abstractmethod
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         """Absent cases, then present ones, from the "train", "validation" or "test" split."""
@@ -134,8 +139,19 @@ class Task(ABC):
         size = max(1, _PIXELS_PER_BLOCK // self.system.pixels)
         return [min(size, count - start) for start in range(0, count, size)]
 
-    def processed(self, raw: Tensor, seeds: np.ndarray | None = None) -> Tensor:
-        """What observers read of raw data (N, ...). A random stage takes a seed for each case."""
+    def processed(
+        self,
+        raw: Tensor | None = None,
+        seeds: np.ndarray | None = None,
+        *,
+        images: Tensor | None = None,
+    ) -> Tensor:
+        """What observers read of raw data (N, ...), which may also be given as `images`.
+
+        A random stage takes a seed for each case.
+        """
+        if (raw := images if raw is None else raw) is None:
+            raise TypeError("processed() needs the raw data")
         images = self.process(raw, seeds) if self.process else self._as_images(raw)
         return self._resampling.to_system(images) if self._resampling else images
 
@@ -169,7 +185,7 @@ class Task(ABC):
 
     @cached_property
     def geometry(self) -> Geometry:
-        if not self.transforms:
+        if not self.may_move:
             return Geometry(self.system.shape, self.image_shape)
         return Geometry.measured(self.responses, self.signal, self.system, self.image_shape)
 

@@ -31,22 +31,28 @@ class Geometry:
         cls, responses: Responses, signal: Signal, system: System, shape: tuple[int, ...]
     ) -> "Geometry":
         """Follow two spots through the stage, to tell a crop or a flip from a resizing."""
-        centre = torch.tensor([signal.parameters[name].mean for name in "yx"])
-        reach = torch.tensor(system.shape) / 12
-        spots = torch.stack([centre - reach, centre + reach])
-        zoom = torch.tensor(shape) / torch.tensor(system.shape)
+        sides = torch.tensor(system.shape)
+        reach, zoom = sides / 12, torch.tensor(shape) / sides
         variance = max(1.5, 1.5 / zoom.min().item()) ** 2
-        rows, columns = (bell(system.offsets(axis, spots[:, axis]), variance) for axis in (0, 1))
-        probes = rows[:, :, None] * columns[:, None] * signal.typical_amplitude * system.height
-        change = responses(probes.repeat(_PAIRS, 1, 1), stream(0, "geometry"))
-        weight = change.unflatten(0, (_PAIRS, 2)).mean(0).abs()
-        weight = (
-            (weight / weight.amax((1, 2), keepdim=True) - 0.3).nan_to_num().clamp(min=0).float()
-        )
+        margin = (reach + 3 * variance**0.5).minimum(sides / 2)  # an edge would cut a spot
+        centre = torch.tensor([signal.parameters[name].mean for name in "yx"])
+        centre = centre.clamp(margin, sides - margin)
+        spots = torch.stack([centre - reach, centre + reach])
+
+        def seen(spread: float) -> Tensor:
+            rows, columns = (bell(system.offsets(axis, spots[:, axis]), spread) for axis in (0, 1))
+            probes = rows[:, :, None] * columns[:, None] * signal.typical_amplitude * system.height
+            change = responses(probes.repeat(_PAIRS, 1, 1), stream(0, "geometry"))
+            size = change.unflatten(0, (_PAIRS, 2)).mean(0).abs()
+            return (size / size.amax((1, 2), keepdim=True) - 0.3).nan_to_num().clamp(min=0).float()
+
+        weight, narrower = seen(variance), seen(variance / 3)
         scale, shift = [], []
         for axis, ratio in enumerate(zoom.tolist()):
-            along = weight.sum(2 - axis)
-            found = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(1).clamp(min=1e-9)
+            along = torch.stack([weight, narrower]).sum(3 - axis)
+            wide, narrow = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(2).clamp(min=1e-9)
+            # Shading pulls a spot by its variance times the slope, and a point not at all.
+            found = narrow + (narrow - wide) / 2
             slope = ((found[1] - found[0]) / (2 * reach[axis])).item()
             usual = min((ratio, 1.0, -ratio, -1.0), key=lambda usual: abs(usual - slope))
             slope = usual if abs(usual - slope) < 0.1 * abs(usual) else slope

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,7 +15,8 @@ from eroc_lightning.inference.gaussian import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.noise import Noise
-from eroc_lightning.measurement.processing import Processing
+from eroc_lightning.measurement.operators import Mtf
+from eroc_lightning.measurement.processing import Processing, Reconstruction
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.objects.signals import Signal
@@ -63,6 +64,23 @@ class SimulatedTask(Task):
     @property
     def transforms(self) -> bool:
         return super().transforms or self.operator is not None
+
+    @property
+    def may_move(self) -> bool:
+        if isinstance(self.process, Processing):
+            return not isinstance(self.process.function, Reconstruction)
+        # A backprojection peaks where the object lies, whatever the operator does to it.
+        return self.acquisition.gives_images and not isinstance(self.operator, Mtf | None)
+
+    def variant(self, **changes: Any) -> Self:
+        other = super().variant(**changes)
+        if changes.keys() & {"system", "signal", "background", "noise", "operator"} or changes.get(
+            "process"
+        ):
+            other.__post_init__()
+        elif "process" in changes:
+            other.image_shape = self.system.shape
+        return other
 
     @property
     def linear(self) -> bool:

@@ -2,6 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Self
 
 import torch
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.peaks import magnified
 from eroc_lightning.objects.signals import Signal
 
 _CANDIDATES = 2048
 _REFINEMENTS = 12
+_FINEST = 12
 _ELEMENTS_AT_ONCE = 2**21
 
 
@@ -60,9 +64,30 @@ class Utility(ABC):
 
     def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
         """U = Σ p(θ | g) · u(θ̂, θ): (N, D), (N, cells) → (N)."""
-        size = max(1, _ELEMENTS_AT_ONCE // grid.size)
-        blocks = zip(estimate.split(size), posterior.split(size), strict=True)
-        return torch.cat([(self.over_cells(e, grid) * p).sum(1) for e, p in blocks])
+        return self._worth(posterior, grid, estimate)(estimate)
+
+    def _worth(self, posterior: Tensor, grid: Grid, near: Tensor) -> Callable[[Tensor], Tensor]:
+        """θ̂ → U, on finer cells about the estimates `near` (N, D) if u is narrow beside a cell."""
+        factors = self.refinement(grid)
+        parts = [(posterior, grid)]
+        if max(factors, default=1) > 1:
+            outside, *inside = magnified(posterior, grid, near, factors)
+            parts = [(outside, grid), tuple(inside)]  # type: ignore[list-item]
+
+        def summed(estimate: Tensor, mass: Tensor, cells: Grid) -> Tensor:
+            blocks = torch.arange(len(mass)).split(max(1, _ELEMENTS_AT_ONCE // mass.shape[1]))
+            sums = ((self.over_cells(estimate[b], cells.of(b)) * mass[b]).sum(1) for b in blocks)
+            return torch.cat(list(sums))
+
+        return lambda estimate: torch.stack([summed(estimate, *part) for part in parts]).sum(0)
+
+    def refinement(self, grid: Grid) -> list[int]:
+        """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
+        distances = torch.tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12]).to(grid.steps)
+        middle = grid.centres[grid.size // 2]
+        worth = self(middle + distances[:, None, None] * grid.steps.diag(), middle)
+        fallen = worth[-2] - worth[:-2] > 0.5 * (worth[-2] - worth[-1]).abs()
+        return (1 + fallen.sum(0)).tolist()
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         """argmax U: (N, cells) → (N, D).
@@ -75,17 +100,20 @@ class Utility(ABC):
         candidates = grid.centres.view(*grid.shape, -1)[every].flatten(0, -2)
         blocks = candidates.split(max(1, _ELEMENTS_AT_ONCE // grid.size))
         scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
-        value, index = scan.max(1)
-        best = candidates[index]
+        best = candidates[scan.argmax(1)]
+        value = self.expected(best, posterior, grid)
+        worth_of = partial(self.expected, posterior=posterior, grid=grid)
 
         def consider(other: Tensor) -> Tensor:
             nonlocal best, value
-            worth = self.expected(other, posterior, grid)
+            worth = worth_of(other)
             better = worth > value + 1e-7 * value.abs()
             best, value = other.where(better[:, None], best), worth.where(better, value)
             return better
 
         consider(grid.centres[posterior.argmax(1)])  # a narrow peak can fall between candidates
+        if max(self.refinement(grid), default=1) > 1:
+            worth_of = self._worth(posterior, grid, best)
         reach = torch.full_like(value, max(strides) / 2)
         for _ in range(_REFINEMENTS):
             axes = torch.cat([grid.steps.diag(), -grid.steps.diag()])

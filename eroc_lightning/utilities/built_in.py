@@ -76,6 +76,12 @@ class OfErrors(Utility):
         reduced = self._weighted(tuple(self.weights[d] for d in columns))
         return reduced, columns, grid.over(tuple(grid.names[d] for d in columns))
 
+    def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        if (scored := self._scored(grid)) is None:
+            return super().expected(estimate, posterior, grid)
+        reduced, columns, part = scored
+        return reduced.expected(estimate[:, columns], grid.marginal(posterior, *part.names), part)
+
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         """A parameter that is not scored gets its posterior mean."""
         if (scored := self._scored(grid)) is None:

@@ -28,9 +28,8 @@ def separable_basis(lattice: Lattice, acquisition: Acquisition) -> list[tuple[Te
     """For each axis, orthonormal functions (K, pixels) and their RMS weights in a lump (K)."""
     profiles = [lattice.profiles(axis) for axis in (ROWS, COLUMNS)]
     parts = [torch.linalg.svd(p / len(p) ** 0.5, full_matrices=False)[1:] for p in profiles]
-    some = [p[torch.linspace(0, len(p) - 1, 12).long()] for p in profiles]
-    some[1] = some[1].roll(3, 0)
-    lumps = some[0][:, :, None] * some[1][:, None]
+    some = [p[torch.linspace(0, len(p) - 1, 6).round().long()] for p in profiles]
+    lumps = (some[0][:, None, :, None] * some[1][:, None]).flatten(0, 1)
     for exponent in range(4, 25):
         kept = [values > values[0] * 10 ** (-exponent / 2) for values, _ in parts]
         basis = [(vectors[k], values[k]) for (values, vectors), k in zip(parts, kept, strict=True)]

@@ -15,6 +15,7 @@ from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 from eroc_lightning.objects.backgrounds import LumpyBackground
 
 _SPACING_IN_DEVIATIONS = 1.2
+_PROBES = 13
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,9 @@ class Lattice:
     def resolving(cls, background: LumpyBackground, acquisition: Acquisition) -> "Lattice":
         system = acquisition.system
         width = math.hypot(background.width, system.width)
-        share = torch.tensor([0.5, 0.3, 0.8, 0.05]).double()
-        x, y, nudge = (
-            share * system.shape[COLUMNS],
-            share.flip(0).roll(1) * system.shape[ROWS],
-            1e-3,
-        )
+        # Coils and other operators see some places better than others, so all are tried.
+        along = (torch.linspace(0, side, min(_PROBES, 2 * math.ceil(side / width) + 1)) for side in system.shape)
+        (y, x), nudge = torch.cartesian_prod(*along).double().T, 1e-3
 
         def lumps(x: Tensor, y: Tensor) -> Tensor:
             return background.render(system, x[:, None], y[:, None], torch.ones(len(x), 1))

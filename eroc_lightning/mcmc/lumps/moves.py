@@ -98,6 +98,7 @@ class _Kernel(nn.Module):
 
     cumulative: Tensor
     log_sum: Tensor
+    log_share: Tensor
 
     def __init__(self, weights: Tensor) -> None:
         super().__init__()
@@ -105,6 +106,7 @@ class _Kernel(nn.Module):
         shares = (weights.cumsum(1) / total).clamp(max=1) + torch.arange(len(weights))[:, None]
         self.register_buffer("cumulative", shares.flatten(), persistent=False)
         self.register_buffer("log_sum", total[:, 0].log().float(), persistent=False)
+        self.register_buffer("log_share", (weights / total).log().float(), persistent=False)
 
     def draw(self, row: Tensor, uniform: Tensor) -> Tensor:
         found = torch.searchsorted(self.cumulative, row + uniform.double(), right=True)
@@ -142,6 +144,26 @@ class Trades(nn.Module):
             flat = flat * forth.columns + found  # type: ignore[operator]
             log_odds = log_odds + forth.log_sum[row] - reverse.log_sum[found]  # type: ignore[index]
         return flat, log_odds
+
+    def cancel(self, state: State, uniform: Tensor) -> Move:
+        """Add a dark signal with a lump that fills it in, or remove both.
+
+        The pair hardly changes the image, whereas either half alone would be refused.
+        """
+        (ys, xs), n, absent = self.shape[2:], state.lumps, state.cell == self.none
+        slot = (uniform[0] * n).long()
+        cell = (uniform[1] * self.none).long().where(absent, state.cell)
+        where = cell // xs % ys, cell % xs
+        node = self._cross(self.to_node, self.to_place, where, uniform[2:4])[0]
+        node, growth = node.where(absent, _at(state, slot)), 2 * absent.long() - 1
+        steps = zip(self.to_node, where, self.lattice.split(node), strict=True)
+        log_q = sum(kernel.log_share[place, at] for kernel, place, at in steps)  # type: ignore[index]
+        density = self.lattice.background.mean_count * self.none / self.lattice.size
+        log_odds = growth * ((density / (n + absent).clamp(min=1)).log() - log_q)
+        possible = (n < state.nodes.shape[1]).where(absent, n > 0)
+        write = n.where(absent, slot), node.where(absent, _at(state, n - 1))
+        log_odds, cell = log_odds.where(possible, -math.inf), cell.where(absent, self.none)
+        return Move(node[:, None], _signs(growth), log_odds, (write,), growth, cell)
 
     def forward(self, state: State, uniform: Tensor, exchange: bool) -> Move:
         """Exchange the places of the signal and a lump; or else turn one into the other."""

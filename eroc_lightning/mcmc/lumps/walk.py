@@ -47,6 +47,7 @@ class LumpWalk(Walk):
         self.glide_cost = (LEAPFROGS + 3) * target.slope_cost * (0.5 + self.lumps / 20)
         self.full_batch = 400_000 // (target.dimension + 60)
         self.adapted = 0
+        self.cancellations = 3 * bool((grid.nodes["amplitude"] < 0).double().mean() > 0.2)
         self.freedom = 2 * self.lumps + 2
         self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
         self.boldness = _BOLDNESS * bulk(grid)
@@ -170,7 +171,7 @@ class LumpWalk(Walk):
 
     def sweep_cost(self, stage: str) -> float:
         ones, twos, jumps = self.steps(stage)
-        steps = ones + 1.7 * twos + 5 * jumps + (7 if stage != "cold" else 0)
+        steps = ones + 1.7 * twos + 5 * jumps + 2.5 * self.cancellations + (7 if stage != "cold" else 0)
         return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
 
     def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
@@ -187,6 +188,8 @@ class LumpWalk(Walk):
             else:
                 numbers = random.uniform(3, chains), random.normal(4, chains)
                 attempt("split", split_or_merge(state, self.lattice, *numbers))
+        for _ in range(self.cancellations):
+            attempt("conversion", self.trades.cancel(state, random.uniform(4, chains)))
         if stage != "cold":
             trade = self.trades(state, random.uniform(6, chains), exchange=self.turn)
             attempt("exchange" if self.turn else "conversion", trade)

@@ -1,0 +1,115 @@
+"""The bound's d′ in measured noise, over that of a dense calculation for a region of a large field.
+
+Each spectrum is given exactly, and as a clinic would measure it.
+"""
+
+import argparse
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+import eroc_lightning as eroc
+
+FIELD = 512
+SPECTRA = {
+    "white": lambda f: 100 + 0 * f,
+    "ramp": lambda f: 100 * (0.005 + f) * np.exp(-8 * f**2),
+    "bare ramp": lambda f: 100 * f * np.exp(-12 * f**2),
+    "low-pass": lambda f: 20 + 400 * np.exp(-((f / 0.15) ** 2)),
+}
+
+
+def radii(side):
+    return np.hypot(*np.meshgrid(np.fft.fftfreq(side), np.fft.fftfreq(side)))
+
+
+def regions(spectrum, side, count, rng):
+    """Regions (count, side, side) cut from fields of FIELD pixels a side."""
+    each = FIELD // side
+    white = rng.normal(size=(-(-count // each**2), FIELD, FIELD))
+    gain = np.sqrt(spectrum(radii(FIELD)))[:, : FIELD // 2 + 1]
+    fields = np.fft.irfft2(np.fft.rfft2(white) * gain)[:, : each * side, : each * side]
+    return fields.reshape(-1, each, side, each, side).swapaxes(2, 3).reshape(-1, side, side)[:count]
+
+
+def periodogram(images, order):
+    """The centred mean periodogram, after removing a polynomial of this order from each."""
+    y, x = np.indices(images.shape[1:]).reshape(2, -1) / len(images[0]) - 0.5
+    trends = [x**i * y**j for i in range(order + 1) for j in range(order + 1 - i)]
+    basis = np.linalg.qr(np.stack(trends, 1))[0]
+    flat = images.reshape(len(images), -1)
+    rest = (flat - flat @ basis @ basis.T).reshape(images.shape)
+    return np.fft.fftshift((np.abs(np.fft.fft2(rest, norm="ortho")) ** 2).mean(0))
+
+
+def rings(centred):
+    radius = np.fft.fftshift(radii(len(centred))).ravel()
+    ring = np.rint(radius * len(centred)).astype(int)
+    means = (np.bincount(ring, v) / np.bincount(ring) for v in (radius, centred.ravel()))
+    return eroc.RadialTable(*means, "pixel")
+
+
+def inputs(spectrum, side, rng):
+    """The ways in which a user may give this noise."""
+    f, cut = np.linspace(0, 0.71, 200), regions(spectrum, side, 400, rng)
+    scans = regions(spectrum, 128, 50, rng) + rng.normal(0, 5, (50, 1, 1))
+    return {
+        "table": eroc.RadialTable(f, spectrum(f), "pixel"),
+        "measured table": rings(periodogram(regions(spectrum, 64, 400, rng), 2)),
+        "2-D": np.fft.fftshift(spectrum(radii(side))),
+        "measured 2-D": periodogram(cut, 0),
+        "detrended 2-D": periodogram(cut, 2),
+        "scans": scans,
+        "small scans": cut,
+    }
+
+
+def dense_d_prime(spectrum, side, width):
+    """√(sᵀK⁻¹s), where K is the field's covariance between the region's pixels."""
+    offset = np.arange(side) + 0.5 - side / 2
+    signal = np.exp(-(offset[:, None] ** 2 + offset**2) / (2 * width**2)).ravel()
+    power = spectrum(radii(FIELD))
+    if side <= 48:
+        row, column = np.divmod(np.arange(side**2), side)
+        matrix = np.fft.ifft2(power).real[row[:, None] - row, column[:, None] - column]
+        return np.sqrt(signal @ np.linalg.solve(matrix, signal))
+
+    def times(image):
+        whole = np.fft.rfft2(image.reshape(side, side), power.shape) * power[:, : FIELD // 2 + 1]
+        return np.fft.irfft2(whole)[:side, :side].ravel()
+
+    return np.sqrt(signal @ cg(LinearOperator((side**2,) * 2, times), signal, rtol=1e-4)[0])
+
+
+def bound_d_primes(given, side, widths):
+    system = eroc.System((side, side), pixel_size=1)
+    noise = eroc.CorrelatedNoise(given).on(system, system.shape)
+    found = []
+    for width in widths:
+        signal = eroc.GaussianSignal(1, width, (side / 2, side / 2))
+        task = eroc.SimulatedTask(system, signal, eroc.KnownBackground(), noise)
+        found.append(eroc.Analytic(eroc.Lab(task, eroc.UnitUtility())).energy ** 0.5)
+    return np.array(found)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sides", type=int, nargs="+", default=[24, 32, 64, 128])
+    parser.add_argument("--seed", type=int, default=0)
+    options, widths = parser.parse_args(), (1.5, 3, 4)
+    rng, worst = np.random.default_rng(options.seed), {}
+    for name, spectrum in SPECTRA.items():
+        for side in options.sides:
+            right = np.array([dense_d_prime(spectrum, side, width) for width in widths])
+            line = f"{name:10}{side:4}"
+            for way, given in inputs(spectrum, side, rng).items():
+                errors = bound_d_primes(given, side, widths) / right - 1
+                error = errors[np.abs(errors).argmax()]
+                worst[way] = max(worst.get(way, 0), abs(error))
+                line += f"  {way} {error:+.1%}"
+            print(line, flush=True)
+    print("Largest errors:", ", ".join(f"{way} {error:.1%}" for way, error in worst.items()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,376 @@
+"""The noise power spectrum behind a measurement of it.
+
+A measurement is the mean periodogram of small regions, and differs from the spectrum in three
+ways. It is noisy. Removing each region's mean or trend empties the lowest frequencies. And the
+regions' edges leak power into the spectrum's dips. So we look for the smooth spectrum that, when
+measured in the same way, gives what was measured. Frequencies here are in cycles a pixel.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy import fft
+from scipy.ndimage import map_coordinates, uniform_filter
+from scipy.signal.windows import tukey
+
+from eroc_lightning.errors import SettingError
+from eroc_lightning.storage import Stack
+
+_FEWEST_AVERAGES = 5
+_MOST_SCAN_PIXELS = 2**26
+_TILE = 256
+_SPOILED_BINS = 2.2  # how far from zero frequency a second-order trend reaches
+_WIDEST_DIP = 0.05
+_DIP = 0.8
+_ROUNDS = 10
+_PRICE = 6.0  # by how much χ² must fall to earn one more parameter
+_TRENDS = ("mean", "plane", "second-order trend", "third-order trend")
+
+
+def radii(shape: tuple[int, ...]) -> np.ndarray:
+    """|f| in the order of `fft2`."""
+    return np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+
+
+def _mirrored(values: np.ndarray) -> np.ndarray:
+    return np.roll(values[::-1, ::-1], (1, 1), (0, 1))
+
+
+@dataclass(frozen=True)
+class Nps:
+    """S(f) = `profile`(|f|) · `direction`(f), each interpolated between its own frequencies.
+
+    The profile is given at the radii `frequency`, and the direction in the order of `fft2`.
+    """
+
+    frequency: np.ndarray
+    profile: np.ndarray
+    direction: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+    def on(self, shape: tuple[int, ...]) -> np.ndarray:
+        """S at the frequencies of an image of this shape, in the order of `fft2`."""
+        power = np.interp(radii(shape), self.frequency, self.profile)
+        if self.direction is None:
+            return power
+        axes = (np.arange(n) * own / n for n, own in zip(shape, self.direction.shape, strict=True))
+        places = np.meshgrid(*axes, indexing="ij")
+        power *= map_coordinates(self.direction, places, order=1, mode="grid-wrap")
+        return (power + _mirrored(power)) / 2
+
+    def noted(self, *notes: str) -> "Nps":
+        return replace(self, notes=(*self.notes, *notes))
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """How regions were measured: less a polynomial of some `order`, then under a `window` (h, w).
+
+    Regions cut from a larger field leak. Those that were simulated as periodic do not.
+    """
+
+    window: np.ndarray
+    order: int
+    leaks: bool = True
+
+    @cached_property
+    def _trends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Polynomials (K, h, w), and the weights (K, h, w) that give a region's share of each."""
+        y, x = (np.linspace(-1, 1, side) for side in self.window.shape)
+        powers = [(i, j) for i in range(self.order + 1) for j in range(self.order + 1 - i)]
+        trends = np.stack([np.outer(y**i, x**j) for i, j in powers])
+        gram = np.einsum("ihw,jhw->ij", trends * self.window, trends)
+        return trends, np.tensordot(np.linalg.inv(gram), trends * self.window, 1)
+
+    def periodogram(self, nps: Nps) -> np.ndarray:
+        """What is measured on average in this noise: (h, w), in the order of `fft2`."""
+        (rows, columns), (trends, weights) = self.window.shape, self._trends
+        times = (4 if rows <= 64 else 2) if self.leaks else 1
+        fine = times * rows, times * columns
+        half = nps.on(fine)[:, : fine[1] // 2 + 1]
+        overlap = fft.irfft2(np.abs(fft.rfft2(self.window, fine)) ** 2, fine)
+        lags = (fft.irfft2(half, fine) * overlap).reshape(times, rows, times, columns)
+        spread = fft.irfft2(fft.rfft2(weights, fine) * half, fine)[:, :rows, :columns]
+        removed, shared = fft.fft2(trends * self.window), fft.fft2(spread * self.window)
+        among = np.tensordot(np.einsum("ihw,jhw->ij", weights, spread), removed, 1)
+        power = fft.fft2(lags.sum((0, 2))) + (removed.conj() * (among - 2 * shared)).sum(0)
+        return np.maximum(power.real, 1e-12 * power.real.max()) / np.square(self.window).sum()
+
+
+def from_table(frequency: np.ndarray, values: np.ndarray, region: int | None) -> Nps:
+    """A radial table. Unless `region` says otherwise, a ragged one was measured on regions whose
+    side is one over its spacing, and a smooth one is the spectrum itself."""
+    require_noise(values[frequency > 0])
+    given, spacing = Nps(frequency, values), float(np.median(np.diff(frequency)))
+    if region == 0:
+        return given
+    ragged, cut = _raggedness(values[1:], (4,)), _spoiled(given, spacing)
+    own_bins = cut <= 1.5 * _SPOILED_BINS * spacing and 16 <= 1 / spacing <= _TILE
+    if region is None and not (ragged > 3e-4 and own_bins):
+        return _repaired(given, cut)
+    side = region or round(1 / spacing)
+    rings = np.rint(radii((side, side)) * side).astype(int)
+    nearest = np.abs(np.arange(rings.max() + 1)[:, None] / side - frequency).argmin(1)
+    rings = np.where(rings <= frequency[-1] * side + 0.5, rings, 0)  # the table may end early
+    error = max(ragged, 1e-3) * math.sqrt(side)  # a typical ring has so many independent values
+    return _measured(values[nearest][rings], error, region is not None, rings)
+
+
+def from_array(given: np.ndarray, region: int | None) -> Nps:
+    """A 2-D spectrum. Unless `region` says otherwise, a ragged one was measured on regions of its
+    own size, and a smooth one is the spectrum itself."""
+    power, notes = _about_zero(given)
+    ragged, exact = _raggedness(np.fft.fftshift(power), (2, 2)), _through(power)
+    if region == 0:
+        return exact.noted(*notes)
+    if region is None and ragged < 3e-3:
+        cut = _spoiled(exact, 1 / min(power.shape))
+        return _repaired(_through(power, cut), cut).noted(*notes)
+    if region is not None and (region, region) != power.shape:  # the regions were zero-padded
+        power = exact.on((region, region))
+        ragged = _raggedness(np.fft.fftshift(power), (2, 2))
+    return _measured(power, max(ragged, 1e-3), region is not None).noted(*notes)
+
+
+def from_scans(scans: Stack, shape: tuple[int, ...]) -> Nps:
+    """Repeated scans (N, H′, W′) of one object, less their mean scan and each one's own level."""
+    count = min(len(scans), max(2, _MOST_SCAN_PIXELS // math.prod(scans.shape[1:])))
+    if count < 2 or np.less(scans.shape[1:], shape).any():
+        raise SettingError(
+            "spectrum", f"holds scans {tuple(scans.shape)}; give two or more, of at least {shape}"
+        )
+    if (count - 1) * math.prod(scans.shape[1:]) < _FEWEST_AVERAGES * math.prod(shape):
+        raise SettingError(
+            "spectrum",
+            f"holds {count} scans, too few to measure the lowest frequencies; give more, or larger",
+        )
+    noise = np.array(scans[np.arange(count)], dtype=np.float64)
+    noise -= noise.mean(0)
+    parts = [math.ceil(side / _TILE) for side in noise.shape[1:]]
+    rows, columns = (side // n for side, n in zip(noise.shape[1:], parts, strict=True))
+    window = np.outer(*(tukey(side + 2, 0.25)[1:-1] for side in (rows, columns)))
+    power = np.zeros(window.shape)
+    for scan, row, column in product(noise, *map(range, parts)):
+        tile = scan[row * rows :, column * columns :][:rows, :columns]
+        power += np.abs(np.fft.fft2((tile - np.average(tile, weights=window)) * window)) ** 2
+    averages = math.prod(parts) * (count - 1)
+    require_noise(power.flatten()[1:])
+    power /= averages * np.square(window).sum()
+    return _fitted(power, averages**-0.5, Protocol(window, 0))[1].noted(
+        f"The noise spectrum was measured on {len(scans)} scans, less their mean scan and each "
+        "one's own offset. The intervals leave out its error."
+    )
+
+
+def require_noise(power: np.ndarray) -> None:
+    if not (np.isfinite(power) & (power > 0)).all():
+        raise SettingError(
+            "spectrum",
+            "has zero, negative or missing values away from zero frequency; a frequency without "
+            "noise would make detection perfect, so give each one its floor",
+        )
+
+
+def _about_zero(given: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The spectrum in the order of `fft2`, whether or not it came centred, and any note."""
+    readings = [np.fft.ifftshift(given), given.copy()]
+    empty = [not reading[0, 0] > 1e-3 * abs(reading[0, 1]) for reading in readings]
+    for reading in readings:
+        reading[0, 0] = reading[0, 0] if reading[0, 0] > 0 else 0
+    if empty[0] != empty[1]:
+        cornered = empty[1]
+    else:  # rings about zero frequency fit a spectrum better than rings about any other place
+        for reading in readings:
+            require_noise(reading.flatten()[1:])
+        misfit = [
+            np.abs(np.log(_through(r, 1e-9).direction)).mean()  # type: ignore[arg-type]
+            + np.abs(np.log(r.flat[1:] / _mirrored(r).flat[1:])).mean()
+            for r in readings
+        ]
+        cornered = misfit[1] < 0.85 * misfit[0] - 1e-6
+    power = readings[int(cornered)]
+    require_noise(power.flatten()[1:])
+    if np.abs(power - _mirrored(power)).sum() > 0.25 * power.sum():
+        raise SettingError(
+            "spectrum", "is not symmetric about [rows // 2, columns // 2]; centre it (fftshift)"
+        )
+    power, radius = (power + _mirrored(power)) / 2, radii(power.shape)
+    if cornered:
+        return power, ["The noise spectrum was not centred, so fftshift was applied to it."]
+    rising = power[radius > 0.55].mean() > 2 * power[(radius > 0) & (radius < 0.3)].mean()
+    return power, [
+        "The noise spectrum is highest in its corners. It was read as centred; if zero frequency "
+        "is in its corner, apply fftshift."
+    ] * bool(rising)
+
+
+def _raggedness(values: np.ndarray, orders: tuple[int, ...]) -> float:
+    """The relative error of single values, from differences that any smooth curve would cancel."""
+    rest = np.log(np.maximum(values, 1e-300))
+    for axis, order in enumerate(orders):
+        rest = np.diff(rest, order, axis) / math.sqrt(math.comb(2 * order, order))
+    return 1.483 * float(np.median(np.abs(rest))) if rest.size >= 6 else 0.0
+
+
+def _means(rings: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The size of each ring but ring 0, and each array's mean over it."""
+    size = np.bincount(rings.ravel())
+    held = np.flatnonzero(size[1:]) + 1
+    return [size[held], *(np.bincount(rings.ravel(), v.ravel())[held] / size[held] for v in arrays)]
+
+
+def _thin_rings(shape: tuple[int, ...]) -> np.ndarray:
+    return np.rint(radii(shape) * 4 * max(shape)).astype(int)
+
+
+def _through(power: np.ndarray, lowest: float = 0.0) -> Nps:
+    """The spectrum that passes through these values, from the `lowest` frequency up."""
+    radius = radii(power.shape)
+    used = radius >= lowest
+    _, frequency, profile = _means((_thin_rings(power.shape) + 1) * used, radius, power)
+    radial = np.interp(radius, frequency, profile)
+    direction = np.divide(power, radial, out=np.ones_like(power), where=used & (radial > 0))
+    return Nps(frequency, profile, direction)
+
+
+def _curve(
+    f: np.ndarray, values: np.ndarray, error: np.ndarray
+) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
+    """The simplest curve through values of that relative error, and how many parameters it has.
+
+    It is (a + f)^p · exp(an even polynomial): flat noise, CT's ramp or a high-pass filter for p
+    of 0, 1 or 2, under any smooth kernel. That is what lets it be continued to zero frequency.
+    """
+
+    def terms(at: np.ndarray, count: int) -> np.ndarray:
+        return chebvander(2 * np.minimum(at / f[-1], 1) ** 2 - 1, count - 1)
+
+    most = max(1, min(20, len(f) - 1, 2 + len(f) // 4))
+    basis, triangle = np.linalg.qr(terms(f, most) / error[:, None])
+    shapes = [(0, 1.0), *product((1, 2), (1e-9, *np.geomspace(0.01, 10, 40) * f[0]))]
+    rest = np.stack([np.log(values / (a + f) ** p) / error for p, a in shapes])
+    along = rest @ basis
+    counts = np.arange(1, most + 1) + np.array([p + (p > 0) for p, _ in shapes])[:, None]
+    cost = np.square(rest).sum(1)[:, None] - np.square(along).cumsum(1) + _PRICE * counts
+    best, last = np.unravel_index(cost.argmin(), cost.shape)
+    (p, a), count = shapes[best], int(last) + 1
+    weights = np.linalg.solve(triangle[:count, :count], along[best, :count])
+    levels = np.log(values / (a + f) ** p)
+
+    def curve(at: np.ndarray) -> np.ndarray:
+        level = np.clip(terms(at, count) @ weights, levels.min() - 2, levels.max() + 2)
+        return (a + at) ** p * np.exp(level)
+
+    return curve, counts[best, last]
+
+
+def _continued(nps: Nps, cut: float, at: np.ndarray) -> np.ndarray:
+    """The profile `at` low frequencies, foretold from its values just above `cut`."""
+    above = np.flatnonzero(nps.frequency >= cut)
+    chosen = above[: max(5, int((nps.frequency[above] <= 3.5 * cut).sum()))]
+    error = np.full(len(chosen), 0.003 * len(chosen) ** 0.5)
+    return _curve(nps.frequency[chosen], nps.profile[chosen], error)[0](at)
+
+
+def _spoiled(nps: Nps, spacing: float) -> float:
+    """The frequency below which the profile dips under the trend of the rest, or else 0."""
+
+    def dips(at: float, cut: float) -> bool:
+        if nps.frequency[0] > 1.01 * at or (nps.frequency >= cut).sum() < 2:
+            return False
+        found = np.interp(at, nps.frequency, nps.profile)
+        return bool(found < _DIP * _continued(nps, cut, np.array([at]))[0])
+
+    # A table may be finer than the regions behind it, so wider dips are looked for too.
+    wider = max(0, math.floor(math.log(_WIDEST_DIP / (_SPOILED_BINS * spacing), 1.3)))
+    cuts = (_SPOILED_BINS * spacing * 1.3**step for step in range(wider, -1, -1))
+    cut = next((cut for cut in cuts if spacing < 0.07 and dips(cut / _SPOILED_BINS, cut)), 0.0)
+    return cut or (spacing / 2 if dips(0, spacing / 2) else 0.0)
+
+
+def _repaired(nps: Nps, cut: float) -> Nps:
+    """With its profile continued below `cut`, or below its first frequency, down to zero."""
+    kept = nps.frequency >= cut
+    if (first := nps.frequency[kept][0]) == 0:
+        return nps
+    low = np.linspace(0, first, 6, endpoint=False)
+    profile = np.concatenate([_continued(nps, first, low), nps.profile[kept]])
+    note = (
+        f"Near zero frequency (below {cut:.2g} cycles a pixel) the noise spectrum dips, as it does "
+        "when each region's mean or trend is removed. That part was continued from the higher "
+        "frequencies. If the dip is real, set task.noise.region=0."
+    )
+    frequency = np.concatenate([low, nps.frequency[kept]])
+    return replace(nps, frequency=frequency, profile=profile).noted(*[note] * (cut > 0))
+
+
+def _measured(
+    power: np.ndarray, error: float, surely_cut: bool, rings: np.ndarray | None = None
+) -> Nps:
+    """As `_fitted`, by the protocol that explains the measurement best."""
+    bare = np.ones(power.shape)
+
+    def cost(protocol: Protocol) -> float:
+        price = _PRICE * (protocol.order > 0) + 2 * _PRICE * (not protocol.leaks)
+        return _fitted(power, error, protocol, rings, directed=False)[0] + price
+
+    protocol = min((Protocol(bare, order) for order in range(len(_TRENDS))), key=cost)
+    if not surely_cut:
+        protocol = min(protocol, replace(protocol, leaks=False), key=cost)
+    return _fitted(power, error, protocol, rings, directed=rings is None)[1].noted(
+        f"The noise spectrum looks measured on regions of {power.shape[0]} × {power.shape[1]} "
+        f"pixels, each less its {_TRENDS[protocol.order]}. It was corrected for that, most of all "
+        "near zero frequency. To state the regions' side, or 0 for none, set task.noise.region."
+    )
+
+
+def _fitted(
+    power: np.ndarray,
+    error: float,
+    protocol: Protocol,
+    rings: np.ndarray | None = None,
+    directed: bool = True,
+) -> tuple[float, Nps]:
+    """The smooth spectrum that gives the periodogram `power` (h, w), and the cost of that fit.
+
+    Each value has the relative `error`. With `rings` (h, w), only their means were given.
+    """
+    radius, pooled = radii(power.shape), rings is not None
+    rings = _thin_rings(power.shape) if rings is None else rings
+    size, f, measured = _means(rings, radius, power)
+    spread = error * np.sqrt(2 / size)  # a value and its mirror image are one
+    nodes = np.linspace(0, 0.85, 400) ** 2
+    trusted = np.where(f * min(power.shape) > _SPOILED_BINS, spread, spread + 1)
+    nps, sealed = Nps(nodes, _curve(f, measured, trusted)[0](nodes)), replace(protocol, leaks=False)
+    for _ in range(_ROUNDS):
+        expected = protocol.periodogram(nps)
+        if directed:
+            ratio = np.where(rings > 0, power / expected, 1)
+            ratio /= np.interp(radius, f, _means(rings, ratio)[1])
+            nps = replace(nps, direction=_direction(ratio, nps.direction, error))
+        _, whole, unleaked = _means(rings, expected, sealed.periodogram(nps))
+        short = measured / whole * np.exp(np.minimum(spread, 1) ** 2 / 2)  # so its log is unbiased
+        own = np.clip(unleaked / whole, 0.2, 1)  # a ring that is mostly leak says little of itself
+        step = np.clip(short ** (1 / own), 1 / 3, 3)
+        curve, count = _curve(f, np.interp(f, nodes, nps.profile) * step, spread / own)
+        nps = replace(nps, profile=curve(nodes))
+    misses = np.log(short) / spread if pooled else np.log(power / expected)[rings > 0] / error
+    squares = np.square(misses) / (1 if pooled else 2)
+    return len(squares) * math.log(squares.mean()) / (1 if pooled else 2) + _PRICE * count, nps
+
+
+def _direction(ratio: np.ndarray, before: np.ndarray | None, error: float) -> np.ndarray | None:
+    """The map `before` times `ratio`, smoothed as far as lowers its error (Mallows' rule)."""
+    rough = ratio if before is None else ratio * before
+    rough[0, 0] = (rough[0, 1] + rough[1, 0]) / 2
+    best, least = None, np.square(np.log(rough)).mean() - 0.1 * error**2
+    for side in (17, 9, 5, 3, 1):
+        smooth = uniform_filter(rough, side, mode="wrap")
+        risk = np.square(np.log(rough / smooth)).mean() + 3 * (error / side) ** 2
+        best, least = (smooth, risk) if risk < least else (best, least)
+    return best
