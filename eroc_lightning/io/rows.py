@@ -3,7 +3,6 @@
 import codecs
 import csv
 import io
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.io.sources import quietly
 
 MAX_BYTES = 2**29
 HEADER_WITHIN = 100
@@ -58,7 +58,8 @@ def opened(path: Path, encoding: str | None = None, sheet: str | None = None) ->
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file; save it as .xlsx or CSV")
         if start.startswith(b"PK\x03\x04"):
-            yield Source(path, False, _sheets(path, sheet), [])
+            with quietly():  # openpyxl warns as late as a sheet's last row
+                yield Source(path, False, _sheets(path, sheet), [])
         else:
             notes: list[str] = []
             encoding = encoding or _encoding(path, start, notes)
@@ -139,10 +140,7 @@ def _sheets(path: Path, only: str | None) -> dict[str, Callable[[], Rows]]:
             size = sum(member.file_size for member in archive.infolist())
         if size > MAX_BYTES:
             raise ValueError(f"it unpacks to over the limit of {MAX_BYTES >> 20} MB")
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(
-                io.BytesIO(path.read_bytes()), read_only=True, data_only=True
-            )
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     except Exception as error:
         raise InputError(
             f"cannot read {path} as an .xlsx workbook ({error}); save it as CSV"

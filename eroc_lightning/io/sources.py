@@ -1,8 +1,10 @@
 """What every reader of images returns, and the rules that the readers share."""
 
 import importlib
+import logging
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +19,7 @@ Spacing = tuple[float, ...] | None
 MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(
     ("micron", "microns", "um", "µm", "\\u00B5m"), 1e-3
 )
+_LOGGERS = ("pydicom", "tifffile", "imagecodecs", "nibabel", "PIL", "h5py")
 
 
 class Source(NamedTuple):
@@ -46,6 +49,23 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise Unreadable(f"it needs {name}; install eroc_lightning's images extra") from None
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back libraries' warnings and logs. A reader says what matters in notes of its own."""
+    loggers = {log: log.propagate for log in map(logging.getLogger, _LOGGERS)}
+    sink = logging.NullHandler()  # a record that finds no handler is printed
+    for log in loggers:
+        log.propagate = False
+        log.addHandler(sink)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for log, propagated in loggers.items():
+            log.propagate = propagated
+            log.removeHandler(sink)
 
 
 def reason(error: Exception) -> str:

@@ -14,7 +14,7 @@ from eroc_lightning.errors import InputError, SettingError, require_choice
 from eroc_lightning.io import arrays, folders, matlab, pictures, volumes
 from eroc_lightning.io.dicom.headers import is_dicom
 from eroc_lightning.io.dicom.series import dicom_file
-from eroc_lightning.io.sources import Source, Spacing, reason
+from eroc_lightning.io.sources import Source, Spacing, quietly, reason
 from eroc_lightning.progress import notify
 
 MAX_IMAGE_PIXELS = 8192 * 8192
@@ -48,7 +48,8 @@ def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
 def reading(path: Path) -> Iterator[None]:
     """Libraries fail in many ways on a bad file; the user gets one line that names it."""
     try:
-        yield
+        with quietly():
+            yield
     except InputError:
         raise
     except Exception as error:

@@ -2,7 +2,10 @@
 
 import gzip
 import math
+import os
 import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -118,7 +121,8 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
     reader.SetImageIO("NrrdImageIO" if is_nrrd else "MetaImageIO")
     reader.SetFileName(str(path))
     try:
-        reader.ReadImageInformation()
+        with _without_stderr():
+            reader.ReadImageInformation()
     except RuntimeError:
         raise Unreadable("its header is damaged, or names a missing data file") from None
     if reader.GetNumberOfComponents() != 1:
@@ -129,7 +133,8 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
 
     def pixels() -> np.ndarray:
         try:
-            return itk.GetArrayFromImage(reader.Execute())
+            with _without_stderr():
+                return itk.GetArrayFromImage(reader.Execute())
         except RuntimeError:
             raise Unreadable(
                 "its pixel data are missing, truncated or damaged; check the files that its header "
@@ -147,6 +152,17 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
         return Source(size[::-1], one_slice, "as stored, along z")
     require_small(total)
     return _slices(pixels().reshape(shape), key, axis, spacing)
+
+
+@contextmanager
+def _without_stderr() -> Iterator[None]:
+    """ITK's MetaImage code prints its complaints from C++, past Python's own streams."""
+    with ExitStack() as restore, open(os.devnull, "wb") as sink:
+        with suppress(OSError):  # a windowed program has no standard error
+            restore.callback(os.close, saved := os.dup(2))
+            restore.callback(os.dup2, saved, 2)
+            os.dup2(sink.fileno(), 2)
+        yield
 
 
 def _nrrd_unit(path: Path) -> float | None:

@@ -6,6 +6,8 @@ pydicom's own plugins for lossless and 12-bit JPEG need further packages, one un
 import functools
 from typing import Any
 
+import numpy as np
+
 from eroc_lightning.io.sources import Unreadable, library
 
 _NAME = "imagecodecs"
@@ -23,12 +25,31 @@ def is_available(syntax: str) -> bool:
 
 def decode_frame(content: bytes, runner: Any) -> bytes:
     codec = _CODECS[runner.transfer_syntax]
-    pixels = getattr(library(_NAME), f"{codec}_decode")(content)
+    decode = getattr(library(_NAME), f"{codec}_decode")
+    if codec == "jpeg" and runner.samples_per_pixel == 3:
+        # With one colour space on both sides, libjpeg gives the samples as they are stored.
+        pixels = _without_chroma(decode(content, colorspace="RGB", outcolorspace="RGB"), runner)
+    else:
+        pixels = decode(content)
+    if runner.samples_per_pixel > 1:  # a codec interleaves samples, whatever the header says
+        runner.set_option("planar_configuration", 0)
     runner.set_option("bits_allocated", 8 * pixels.itemsize)
     if codec == "jpeg" and runner.pixel_representation:  # JPEG has no sign; pydicom adds none
         unused = 8 * pixels.itemsize - min(runner.bits_stored, 8 * pixels.itemsize)
         pixels = (pixels << unused).view(f"i{pixels.itemsize}") >> unused
     return pixels.tobytes()
+
+
+def _without_chroma(pixels: np.ndarray, runner: Any) -> np.ndarray:
+    """Three equal samples (H, W, 3) for a grey image, whether it is stored as RGB or as YBR.
+
+    Headers and JPEG's own markers often disagree on which it is, so the samples decide.
+    """
+    runner.set_option("photometric_interpretation", "RGB")
+    neutral = 2 ** (runner.bits_stored - 1)
+    if np.abs(pixels[..., 1:].astype(int) - neutral).max() <= 1:  # encoders round either way
+        return pixels[..., :1].repeat(3, -1)
+    return pixels
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """What a DICOM file's header says of each of its frames. No pixel is read."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.io.dicom.pixels import KEYWORDS, Scale, Stored
-from eroc_lightning.io.sources import Unreadable, library, naming
+from eroc_lightning.io.sources import Unreadable, library, naming, quietly
 
 # An enhanced multi-frame file keeps these attributes in functional groups, some under other names.
 _IN_GROUPS = {
@@ -67,7 +66,7 @@ class Frame:
             return ()
 
     def read(self) -> np.ndarray:
-        with naming(self.name), warnings.catch_warnings(action="ignore"):
+        with naming(self.name):
             return self.scale(self.stored.frame(self.index))
 
 
@@ -85,7 +84,7 @@ def is_dicom(path: Path) -> bool:
 
 def frames_of(path: Path, name: str, also: Sequence[str] = ()) -> list[Frame]:
     """No frames for a report or a plan. `also` names further attributes to keep."""
-    with warnings.catch_warnings(action="ignore"):  # of values that break the standard
+    with quietly():  # of values that break the standard
         data = _header(path)
         if not any(keyword in data for keyword in KEYWORDS):
             if not _needs_no_pixels(data):
