@@ -10,7 +10,16 @@ import torch
 
 from eroc_lightning.cli.targets import call, target_of
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.io.descriptions import TABLES, read_array, read_groups, read_radial_table
+from eroc_lightning.io.descriptions import (
+    TABLES,
+    read_array,
+    read_coils,
+    read_groups,
+    read_mask,
+    read_radial_table,
+)
+from eroc_lightning.io.sources import quietly, real
+from eroc_lightning.io.stacks import reading
 from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.operators import Mtf
@@ -28,18 +37,24 @@ def _file(setting: str, value: Any) -> Iterator[str]:
         raise SettingError(setting, f"cannot be used: {error}") from None
 
 
-def _array(setting: str, value: Any) -> np.ndarray:
-    with _file(setting, value) as name:
-        return np.asarray(read_array(name)[:])
+def _real_images(name: str) -> Any:
+    """One image (H, W), or a stack."""
+    if not isinstance(images := read_array(name), np.ndarray):
+        return images
+    with reading(Path(name)):
+        return real(images.squeeze() if images.ndim > 2 else images)
 
 
-def mri(mask: Any, acceleration: Any, pattern: str, centre: float, coils: Any) -> Mri:
+def mri(
+    mask: Any, acceleration: Any, pattern: str, centre: float, coils: Any, mask_order: str = "auto"
+) -> Mri:
     if mask is not None:
-        mask = _array("mask", mask)
-        mask = mask == 255 if np.isin(mask, (0, 255)).all() else mask  # as a picture stores it
-    return Mri(
-        mask, acceleration, pattern, centre, None if coils is None else _array("coils", coils)
-    )
+        with _file("mask", mask) as name:
+            mask = read_mask(name)
+    if coils is not None:
+        with _file("coils", coils) as name:
+            coils = read_coils(name)
+    return Mri(mask, acceleration, pattern, centre, coils, mask_order)
 
 
 def mtf(table: Any, units: str | None) -> Mtf:
@@ -56,12 +71,14 @@ def correlated(spectrum: Any, units: str | None) -> CorrelatedNoise:
             )
         if units is not None:
             raise InputError("it is an array, and units is for a table; remove units")
-        return CorrelatedNoise(read_array(name))
+        return CorrelatedNoise(_real_images(name))
 
 
 def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
+    with _file("image", image) as name:
+        pixels = _real_images(name)[:]
     try:
-        return PatchSignal(_array("image", image), amplitude, location, width)
+        return PatchSignal(pixels, amplitude, location, width)
     except SettingError as error:
         raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
 
@@ -76,7 +93,8 @@ def generator(generator: Any, weights: Any, latents: int) -> GeneratorBackground
     if weights is not None:
         try:
             file = Path(str(weights)).expanduser()
-            module.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+            with quietly():
+                module.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
         except Exception as error:
             cause = "it holds more than tensors" if "pickle" in type(error).__module__ else error
             raise SettingError(

@@ -1,6 +1,7 @@
-"""Readers of NumPy and HDF5 files."""
+"""Readers of NumPy, HDF5 and BART files."""
 
 import math
+import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 from eroc_lightning.io.matlab import matlab as matlab  # also under its released name
 from eroc_lightning.io.sources import MAX_WHOLE_BYTES as MAX_WHOLE_BYTES
 from eroc_lightning.io.sources import (
+    Found,
     Mapped,
     Source,
     Unreadable,
@@ -30,12 +32,50 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def npy(path: Path, key: str | None, axis: int | None) -> Source:
+    return _stack(in_npy(path, key), axis)
+
+
+def npz(path: Path, key: str | None, axis: int | None) -> Source:
+    return _stack(in_npz(path, key), axis)
+
+
+def hdf5(path: Path, key: str | None, axis: int | None) -> Source:
+    return _stack(in_hdf5(path, key), axis)
+
+
+def bart(path: Path, key: str | None, axis: int | None) -> Source:
+    return _stack(in_bart(path, key), axis, usual=-1)
+
+
+def _stack(found: Found, axis: int | None, usual: int = 0) -> Source:
+    return from_array(found[0], axis, usual=usual).noting(*found[1])
+
+
+def in_npy(path: Path, key: str | None) -> Found:
     require_no_key(key)
     with path.open("rb") as file:
         (shape, fortran, dtype), offset = _npy_header(file), file.tell()
     if dtype.hasobject:
         raise Unreadable("it holds Python objects, which are never unpickled; save a numeric array")
-    return from_array(Mapped(path, dtype, offset, shape, "F" if fortran else "C"), axis)
+    return Mapped(path, dtype, offset, shape, "F" if fortran else "C"), []
+
+
+def in_bart(path: Path, key: str | None) -> Found:
+    """A .cfl file of complex values in column order, beside a .hdr file that gives its shape."""
+    require_no_key(key)
+    header, data = path.with_suffix(".hdr"), path.with_suffix(".cfl")
+    for part in (header, data):
+        if not part.exists():
+            raise Unreadable(f"{part.name} is missing; BART's format needs a .cfl and a .hdr")
+    if not (line := re.search(rb"# *Dimensions\s+(\d[\d \t]*)", header.read_bytes())):
+        raise Unreadable(f"{header.name} has no line '# Dimensions', so it is not BART's")
+    shape = [*map(int, line[1].split()), 1]
+    while len(shape) > 2 and shape[-1] == 1:  # BART lists 16 axes
+        shape.pop()
+    array = Mapped(data, np.dtype("<c8"), 0, tuple(shape), "F")
+    if data.stat().st_size > 8 * math.prod(shape):
+        raise Unreadable(f"it holds more than the {array.shape} values that {header.name} states")
+    return array, []
 
 
 def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
@@ -53,10 +93,10 @@ def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def npz(path: Path, key: str | None, axis: int | None) -> Source:
+def in_npz(path: Path, key: str | None) -> Found:
     name, notes = choose(npz_shapes(path), key)
     with np.load(path, allow_pickle=False) as archive:
-        return from_array(archive[name], axis).noting(*notes)
+        return archive[name], notes
 
 
 def _datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
@@ -72,7 +112,7 @@ def _datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, An
             yield from ((f"{name}/{n}", d) for n, d in _datasets(item, (group, *above)))
 
 
-def hdf5(path: Path, key: str | None, axis: int | None) -> Source:
+def in_hdf5(path: Path, key: str | None) -> Found:
     found = dict(_datasets(library("h5py").File(path, "r")))
     key = key and key.replace("\\", "/").lstrip("/")
     broken = {name: link for name, link in found.items() if not hasattr(link, "shape")}
@@ -86,7 +126,7 @@ def hdf5(path: Path, key: str | None, axis: int | None) -> Source:
     name, notes = choose({name: item.shape for name, item in arrays.items()}, key)
     _require_sources(arrays[name])
     notes += left_out("links to missing data", [] if key else broken)
-    return from_array(arrays[name], axis).noting(*notes)
+    return arrays[name], notes
 
 
 def _require_sources(dataset: Any) -> None:

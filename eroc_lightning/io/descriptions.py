@@ -1,5 +1,6 @@
 """Small files that describe a scanner or a study: masks, patches, radial curves and groups."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.stacks import locate, open_stack, reading
+from eroc_lightning.io import arrays, matlab
+from eroc_lightning.io.sources import joined, require_small
+from eroc_lightning.io.stacks import locate, open_stack, reader_for, reading
 from eroc_lightning.io.tables import clean, read_table
 from eroc_lightning.io.typed_values import numbers
 from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
@@ -19,6 +22,13 @@ _UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|px)s?(?![a-z])")
 _NOT_A_PLAIN_CURVE = re.compile(
     r"nnps|normali[sz]ed_(nps|noise|power)|log|(?<![a-z])(db|[uµμn]?m)(?![a-z])|[3³]"
 )
+_AS_SAVED = {
+    arrays.npy: arrays.in_npy,
+    arrays.npz: arrays.in_npz,
+    arrays.hdf5: arrays.in_hdf5,
+    arrays.bart: arrays.in_bart,
+    matlab.matlab: matlab.in_matlab,
+}
 _GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
 
 
@@ -34,6 +44,42 @@ def read_array(name: str) -> Any:
             return np.array(array)
     stack = open_stack(name)
     return stack[0] if len(stack) == 1 else stack
+
+
+def _as_saved(name: str) -> np.ndarray:
+    """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
+    path, key = locate(name)
+    if (find := _AS_SAVED.get(reader_for(path))) is None:
+        return open_stack(name)[:]
+    with reading(path):
+        array, notes = find(path, key)
+        require_small(8 * math.prod(array.shape))
+        values = joined(np.asarray(array[(slice(None),) * len(array.shape)]))
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{path} holds {values.dtype} values; save numbers")
+    for note in notes:
+        notify(f"{name}: {note}")
+    return values
+
+
+def read_mask(name: str) -> np.ndarray:
+    """A sampling mask of 0 and 1, with the axes that it was saved with."""
+    mask = _as_saved(name)
+    if np.isin(mask, (0, 255)).all():  # as a picture stores it
+        return mask == 255
+    # Checkpoints know a mask by its bytes, which are a small .npy's own and otherwise float64.
+    own = mask.dtype.kind == "c" or (mask.ndim < 3 and reader_for(locate(name)[0]) is arrays.npy)
+    return mask if own else mask.astype(np.float64)
+
+
+def read_coils(name: str) -> np.ndarray:
+    """Coil maps, (coils, H, W) or (H, W, coils), with their phase."""
+    maps = _as_saved(name).squeeze()
+    if maps.ndim == 3 and len(set(maps.shape)) == 1:  # only the format's custom can tell
+        last = reader_for(locate(name)[0]) in (matlab.matlab, arrays.bart)
+        notify(f"{name}: its sides are equal; its {'last' if last else 'first'} axis counts coils.")
+        return np.moveaxis(maps, -1 if last else 0, 0)
+    return maps
 
 
 def _unit(text: str) -> str | None:

@@ -10,9 +10,11 @@ import numpy as np
 
 from eroc_lightning.io.sources import (
     MAX_WHOLE_BYTES,
+    Found,
     Source,
     choose,
     from_array,
+    joined,
     left_out,
     library,
     require_length,
@@ -36,14 +38,16 @@ class _Reversed:
 class _Cells:
     """Images of one size, each in a cell, as an array H × W × N."""
 
-    def __init__(self, images: list[Any]) -> None:
-        self.images, self.shape = images, (*images[0].shape, len(images))
+    def __init__(self, name: str, images: list[Any]) -> None:
+        self.name, self.images, self.shape = name, images, (*images[0].shape, len(images))
 
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        if isinstance(index[2], slice):
+            return np.stack([joined(image[index[:2]]) for image in self.images[index[2]]], -1)
         return self.images[index[2]][index[:2]]
 
 
-def matlab(path: Path, key: str | None, axis: int | None) -> Source:
+def in_matlab(path: Path, key: str | None) -> Found:
     """FILE:data.images names a field, and FILE:data.2 a cell."""
     from scipy.io.matlab import matfile_version
 
@@ -62,10 +66,16 @@ def matlab(path: Path, key: str | None, axis: int | None) -> Source:
         if inside := {n: a for n, a in arrays.items() if n.startswith(f"{key}.")}:
             key, arrays = None, inside
     name, notes = choose({name: array.shape for name, array in arrays.items()}, key)
-    notes += left_out("stacks inside structs and cells", passed)
-    if isinstance(array := arrays[name], _Cells):
+    return arrays[name], notes + left_out("stacks inside structs and cells", passed)
+
+
+def matlab(path: Path, key: str | None, axis: int | None) -> Source:
+    array, notes = in_matlab(path, key)
+    if isinstance(array, _Cells):
         require_no_axis(None if axis == 2 else axis)
-        return from_array(array, 2)._replace(order=f"by the elements of {name}").noting(*notes)
+        return (
+            from_array(array, 2)._replace(order=f"by the elements of {array.name}").noting(*notes)
+        )
     if axis is None and (first := _counting_first(array.shape)) is not None:
         axis, last = first, max(a for a, size in enumerate(array.shape) if size != 1)
         notes.append(
@@ -93,7 +103,7 @@ def _arrays(name: str, node: Any) -> Iterator[tuple[str, Any]]:
     elif isinstance(node, list):
         shapes = {getattr(item, "shape", ()) for item in node}
         if len(shapes) == 1 and len(shape := shapes.pop()) == 2 and min(shape) > 1:
-            yield name, _Cells(node)
+            yield name, _Cells(name, node)
         else:
             yield from _arrays(name, dict(enumerate(node, 1)))
     elif node is not None:

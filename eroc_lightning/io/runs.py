@@ -17,7 +17,7 @@ SEARCH = "search.json"
 JOB = "job.json"
 ERROR = "error.txt"
 SAMPLES_FORMAT = 1
-DEFAULTS = 3
+DEFAULTS = 4
 """Rises with each release that adds a setting or changes a default."""
 _WORK = (
     RESULTS,

@@ -19,6 +19,7 @@ Spacing = tuple[float, ...] | None
 MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(
     ("micron", "microns", "um", "µm", "\\u00B5m"), 1e-3
 )
+_ROUNDING = 1e-6
 _LOGGERS = ("pydicom", "tifffile", "imagecodecs", "nibabel", "PIL", "h5py")
 
 
@@ -38,6 +39,10 @@ class Source(NamedTuple):
 
     def noting(self, *notes: str) -> "Source":
         return self._replace(notes=(*notes, *self.notes))
+
+
+Found = tuple[Any, list[str]]
+"""Anything that slices like an array, with its axes as they were saved, and notes on it."""
 
 
 class Unreadable(ValueError):
@@ -159,6 +164,24 @@ def grey(image: np.ndarray) -> np.ndarray:
     if (colours != image[..., :1]).any() or (image[..., colours.shape[2] :] != opaque).any():
         raise Unreadable("it has colour or transparent pixels; give grey images")
     return image[..., 0]
+
+
+def joined(values: np.ndarray) -> np.ndarray:
+    """Complex numbers from the pairs of fields in which MATLAB and ISMRMRD store them."""
+    fields = {name.lower(): name for name in values.dtype.names or ()}
+    for parts in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if set(fields) == set(parts):
+            return values[fields[parts[0]]] + 1j * values[fields[parts[1]]]
+    return values
+
+
+def real(values: np.ndarray) -> np.ndarray:
+    """Real numbers that were saved as complex ones, as BART saves all. Others are refused."""
+    if values.dtype.kind != "c":
+        return values
+    if not np.abs(values.imag).max() <= _ROUNDING * np.abs(values.real).max():
+        raise Unreadable("it has an imaginary part; save real numbers, such as the magnitude")
+    return values.real
 
 
 def from_array(

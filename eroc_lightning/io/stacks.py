@@ -14,7 +14,7 @@ from eroc_lightning.errors import InputError, SettingError, require_choice
 from eroc_lightning.io import arrays, folders, matlab, pictures, volumes
 from eroc_lightning.io.dicom.headers import is_dicom
 from eroc_lightning.io.dicom.series import dicom_file
-from eroc_lightning.io.sources import Source, Spacing, quietly, reason
+from eroc_lightning.io.sources import Source, Spacing, joined, quietly, real, reason
 from eroc_lightning.progress import notify
 
 MAX_IMAGE_PIXELS = 8192 * 8192
@@ -25,6 +25,7 @@ READERS = {
     ".npz": arrays.npz,
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), arrays.hdf5),
     ".mat": matlab.matlab,
+    **dict.fromkeys((".cfl", ".hdr"), arrays.bart),
     **dict.fromkeys((".tif", ".tiff"), pictures.tiff),
     ".png": pictures.png,
     **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr", ".dcm"), volumes.volume),
@@ -107,7 +108,7 @@ class ImageStack:
 
     def _read(self, index: int) -> np.ndarray:
         with reading(self.path):
-            image = np.asarray(self._source().read(index))[self._region]
+            image = real(joined(np.asarray(self._source().read(index))[self._region]))
         if image.dtype.kind not in "biuf":
             raise InputError(f"{self.path} holds {image.dtype} values; save real numbers")
         if not np.isfinite(image).all():
@@ -151,6 +152,8 @@ def locate(path: str | Path) -> tuple[Path, str | None]:
     for end in (len(text), *reversed(colons)):
         if os.path.exists(file := Path(text[:end]).expanduser()):
             return file, text[end + 1 :] or None
+    if os.path.exists(file := Path(f"{text}.cfl").expanduser()):  # as BART names its files
+        return file, None
     raise InputError(f"{text} does not exist; check the path")
 
 

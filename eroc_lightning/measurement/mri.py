@@ -1,10 +1,12 @@
 """Cartesian MRI, and its zero-filled reconstruction."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from scipy.special import rel_entr
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, is_number, require_choice
@@ -16,6 +18,9 @@ from eroc_lightning.measurement.system import System
 from eroc_lightning.seeds import stream
 
 PATTERNS = ("equispaced", "random", "lowpass")
+MASK_ORDERS = ("auto", "centred", "fft")
+_DOUBT = 2.0
+"""The log likelihood ratio from which a mask's order gets a note."""
 
 
 def _to_k_space(images: Tensor) -> Tensor:
@@ -26,12 +31,79 @@ def _from_k_space(data: Tensor) -> Tensor:
     return torch.fft.ifft2(torch.fft.ifftshift(data, (-2, -1)), norm="ortho")
 
 
+def _plane(mask: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A mask of up to two axes, from one with more, and notes on how it was read."""
+    if mask.ndim < 3:
+        return mask, []
+    saved, mask = mask.shape, mask.squeeze()
+    if mask.ndim == 1 and saved[-1] == 1:  # as fastMRI's (1, W, 1)
+        note = f"The mask {saved} was taken to choose columns. To choose rows, save it as (H, 1)."
+        return mask, [note]
+    if mask.ndim == 3 and mask.shape.count(min(mask.shape)) == 1:  # a copy for each coil or slice
+        copies = np.moveaxis(mask, np.argmin(mask.shape), 0)
+        mask = copies[0] if (copies == copies[0]).all() else mask
+    if mask.ndim > 2:
+        raise SettingError("mask", f"is {saved}, which holds several masks; give one")
+    return mask, []
+
+
+def _crowding(mask: np.ndarray) -> float:
+    """The log likelihood ratio that samples crowd around the middle, against an even scatter."""
+    axes = np.ix_(*(np.fft.fftshift(np.fft.fftfreq(size)) for size in mask.shape))
+    outwards = np.argsort(sum(axis**2 for axis in axes), axis=None, kind="stable")
+    count, hits = np.arange(1, mask.size), mask.ravel()[outwards].cumsum()[:-1]
+    share = mask.mean()
+
+    def surprise(hits: np.ndarray, count: np.ndarray) -> np.ndarray:
+        return rel_entr(hits, count * share) + rel_entr(count - hits, count * (1 - share))
+
+    ratio = surprise(hits, count) + surprise(mask.sum() - hits, mask.size - count)
+    return ratio[(hits > count * share) & (count > 2)].max(initial=0)
+
+
+def _centred(mask: np.ndarray, order: str) -> tuple[np.ndarray, list[str]]:
+    """The mask with zero frequency in its middle, and notes on any guess of its `order`."""
+    if order != "auto":
+        return np.fft.fftshift(mask) if order == "fft" else mask, []
+    pattern = np.atleast_2d(mask == 1)
+    for axis in (0, 1):  # a whole line is one draw
+        line = pattern.take([0], axis)
+        pattern = line if (pattern == line).all() else pattern
+    evidence = _crowding(np.fft.fftshift(pattern)) - _crowding(pattern)
+    # A larger mask has more clusters by chance, and few masks leave out zero frequency.
+    if evidence > max(_DOUBT, math.log(pattern.size)) * (1 if pattern[0, 0] else 2):
+        return np.fft.fftshift(mask), [
+            "The mask is densest at its ends, as in the order of fft, so it was centred with "
+            "fftshift. If it was centred already, set task.operator.mask_order=centred."
+        ]
+    rows, columns = pattern.shape
+    doubtful = evidence > _DOUBT or (pattern[0, 0] and not pattern[rows // 2, columns // 2])
+    return mask, [
+        "The mask was taken as centred, though it holds more of k-space's corner than of its "
+        "centre. If it needs fftshift, set task.operator.mask_order=fft."
+    ] * bool(doubtful)
+
+
+def _coils_first(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(coils, H, W) for images of this `shape`."""
+    if shape in (maps.shape, maps.shape[1:]):
+        return maps.reshape(-1, *shape)
+    if maps.shape[:-1] == shape:
+        return np.moveaxis(maps, -1, 0).copy()
+    sides = f"{shape[0]}, {shape[1]}"
+    raise InputError(
+        f"task.operator.coils is {maps.shape}; give (coils, {sides}) or ({sides}, coils)"
+        + ": complex numbers, for one slice and one set of maps" * (maps.ndim > 3)
+    )
+
+
 class Mri(Operator):
     """g = mask · fftshift(DFT(coil · f)), with a unitary DFT: complex (N, [coils,] H, W).
 
-    `mask` is centred: (H, W), or (W) for whole columns. Without it, one column in
-    `acceleration` is kept: the middle `centre` share of all columns, and the rest by `pattern`.
-    `coils` is complex (coils, H, W).
+    `mask` is (H, W), (W) for whole columns or (H, 1) for rows; further axes of length 1 are
+    dropped. Its `mask_order` is "centred" or that of "fft", which "auto" tells by where it is
+    densest. Without it, one column in `acceleration` is kept: the middle `centre` share of all
+    columns, and the rest by `pattern`. `coils` is complex (coils, H, W) or (H, W, coils).
     """
 
     def __init__(
@@ -41,8 +113,10 @@ class Mri(Operator):
         pattern: str = "equispaced",
         centre: float = 0.08,
         coils: ArrayLike | None = None,
+        mask_order: str = "auto",
     ) -> None:
         require_choice(PATTERNS, pattern=pattern)
+        require_choice(MASK_ORDERS, mask_order=mask_order)
         if acceleration is not None and mask is not None:
             raise SettingError("acceleration", "is set beside a mask; give one of them")
         if acceleration is not None and not (is_number(acceleration) and acceleration >= 1):
@@ -50,8 +124,13 @@ class Mri(Operator):
         if not (is_number(centre) and 0 <= centre <= 1):
             raise SettingError("centre", f"is {centre!r}; give a share from 0 to 1")
         self.mask = None if mask is None else np.asarray(mask)
-        if self.mask is not None and not (np.isin(self.mask, (0, 1)).all() and self.mask.any()):
-            raise SettingError("mask", "must hold 0 and 1 alone, with at least one 1")
+        self._notes: list[str] = []
+        if self.mask is not None:
+            if not (np.isin(self.mask, (0, 1)).all() and self.mask.any()):
+                raise SettingError("mask", "must hold 0 and 1 alone, with at least one 1")
+            plane, on_shape = _plane(self.mask)
+            self.mask, on_order = _centred(plane, mask_order)
+            self._notes = on_shape + on_order
         self.coils = None if coils is None else np.asarray(coils, dtype=np.complex128)
         if self.coils is not None and not (np.isfinite(self.coils).all() and self.coils.any()):
             raise SettingError("coils", "must be finite, and not all 0")
@@ -61,11 +140,12 @@ class Mri(Operator):
         shape = system.shape
         mask = self._columns(shape[1]) if self.mask is None else self.mask
         if mask.shape not in (shape, shape[1:], (1, shape[1]), (shape[0], 1)):
-            raise InputError(f"task.operator.mask is {mask.shape}, but the images are {shape}")
-        if self.coils is not None and self.coils.shape[1:] != shape:
             raise InputError(
-                f"task.operator.coils is {self.coils.shape}; give (coils, {shape[0]}, {shape[1]})"
+                f"task.operator.mask is {mask.shape}, but the images are {shape}; give that "
+                f"shape, ({shape[1]}) for columns or ({shape[0]}, 1) for rows"
             )
+        if self.coils is not None:
+            self.coils = _coils_first(self.coils, shape)
         self._sampled = torch.from_numpy(np.broadcast_to(mask == 1, shape).copy())
         self._maps = None if self.coils is None else torch.from_numpy(self.coils)
 
@@ -87,11 +167,7 @@ class Mri(Operator):
         return mask
 
     def notes(self) -> list[str]:
-        rows, columns = self._sampled.shape
-        return [
-            "The mask leaves out the centre of k-space and holds its corner. If it is not centred, "
-            "apply fftshift."
-        ] * bool(self._sampled[0, 0] and not self._sampled[rows // 2, columns // 2])
+        return self._notes
 
     def sampled(self, data: Tensor) -> Tensor:
         return data * self._sampled.to(data.device)

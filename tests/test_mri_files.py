@@ -1,0 +1,175 @@
+"""Masks, coil maps, spectra and patches in the files that MRI and CT tools save."""
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from scipy.io import savemat
+
+import eroc_lightning as eroc
+from eroc_lightning.cli import parts
+from eroc_lightning.identity import describe
+from eroc_lightning.storage import content_key
+
+SHAPE = (24, 32)
+RNG = np.random.default_rng(0)
+IMAGE = RNG.normal(size=SHAPE)
+COILS = (RNG.normal(size=(3, *SHAPE)) + 1j * RNG.normal(size=(3, *SHAPE))).astype("c8")
+COLUMNS = (np.arange(32) % 4 == 0) | (abs(np.arange(32) - 15.5) < 3)
+MASK = np.broadcast_to(COLUMNS, SHAPE)
+FORMATS = ["npy", "npz", "h5", "mat", "v73.mat", "cfl"]
+
+
+def saved(folder, form, array):
+    path, array = folder / f"a.{form}", np.asarray(array)
+    if form == "npy":
+        np.save(path, array)
+    elif form == "npz":
+        np.savez(path, data=array)
+    elif form == "mat":
+        savemat(path, {"data": array})
+    elif form == "cfl":
+        array = np.atleast_2d(array)
+        array.astype("c8").T.tofile(path)
+        sides = " ".join(map(str, (*array.shape, *[1] * 16)[:16]))
+        path.with_suffix(".hdr").write_text(f"# Dimensions\n{sides} \n# Command\necalib 2\n")
+    elif form == "h5":
+        with h5py.File(path, "w") as file:
+            file["data"] = array
+    else:
+        array = np.atleast_2d(array).T
+        if array.dtype.kind == "c":
+            array = np.rec.fromarrays([array.real, array.imag], names="real,imag")
+        with h5py.File(path, "w", userblock_size=512) as file:
+            file["data"] = array
+        with path.open("r+b") as file:
+            file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return str(path)
+
+
+def mri(mask=None, coils=None, shape=SHAPE, **more):
+    return parts.mri(mask, None, "equispaced", 0.08, coils, **more).on(eroc.System(shape))
+
+
+def measures(operator, mask=1, coils=1):
+    right = mask * np.fft.fftshift(np.fft.fft2(coils * IMAGE, norm="ortho"), (-2, -1))
+    return np.allclose(operator.A(torch.from_numpy(IMAGE)[None])[0].numpy(), right)
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("dtype", ["u1", "c8"])
+def test_a_mask_reads_alike_in_every_shape(tmp_path, form, dtype):
+    shapes = [COLUMNS, COLUMNS[None], COLUMNS[None, :, None], COLUMNS[None, None], MASK]
+    shapes += [MASK[None], MASK[..., None], np.stack([MASK] * 3), np.dstack([MASK] * 3)]
+    for mask in shapes:
+        assert measures(mri(saved(tmp_path, form, mask.astype(dtype))), MASK), mask.shape
+    rows = COLUMNS[4:28, None]
+    assert measures(mri(saved(tmp_path, form, rows.astype(dtype))), rows)
+
+
+def usual_masks(side):
+    f = np.fft.fftshift(np.fft.fftfreq(side))
+    radius, rng = np.hypot(f[:, None], f), np.random.default_rng(side)
+    for acceleration, share in [(2, 0.16), (4, 0.08), (8, 0.08)]:
+        for pattern in ("equispaced", "lowpass", *["random"] * (side > 33)):
+            yield eroc.Mri(None, acceleration, pattern, share)._columns(side)
+    yield f < 0.125  # partial Fourier
+    yield np.broadcast_to((abs(f) < 0.1)[:, None], (side, side))
+    yield rng.random((side, side)) < np.exp(-4 * radius)
+    yield (radius < 0.08) | (rng.random((side, side)) < 0.2)
+
+
+@pytest.mark.parametrize("side", [32, 33, 64, 320])
+def test_a_mask_in_the_order_of_fft_is_centred_with_a_note(side):
+    for mask in usual_masks(side):
+        centred, shifted = eroc.Mri(mask), eroc.Mri(np.fft.ifftshift(mask))
+        assert np.array_equal(centred.mask, mask) and not centred.notes()
+        assert np.array_equal(shifted.mask, mask) and "fftshift" in shifted.notes()[0]
+
+
+@pytest.mark.parametrize(("shape", "most"), [((32,), 0.04), ((256,), 0.01), (SHAPE, 0.005)])
+def test_an_even_scatter_is_seldom_shifted(shape, most):
+    masks = np.random.default_rng(0).random((1000, *shape)) < 0.4
+    assert np.mean([not np.array_equal(eroc.Mri(m).mask, m) for m in masks]) < most
+
+
+def test_the_order_can_be_stated(tmp_path):
+    ends = saved(tmp_path, "npy", np.fft.ifftshift(COLUMNS))
+    assert measures(mri(ends), MASK)
+    stated = mri(ends, mask_order="centred")
+    assert measures(stated, np.fft.ifftshift(COLUMNS)) and not stated.notes()
+    comb = np.arange(32) % 3 == 0
+    assert "mask_order=fft" in mri(path := saved(tmp_path, "npy", comb)).notes()[0]
+    assert measures(mri(path, mask_order="fft"), np.fft.fftshift(comb))
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_coil_maps_keep_their_phase_first_or_last(tmp_path, form):
+    last = np.moveaxis(COILS, 0, -1)
+    for maps in (COILS, last, last[:, :, None], last[None], COILS[:, None]):
+        operator = mri(coils=saved(tmp_path, form, maps))
+        assert measures(operator, coils=COILS)
+        assert describe(operator) == describe(eroc.Mri(coils=COILS))
+    assert measures(mri(coils=saved(tmp_path, form, COILS[0])), coils=COILS[:1])
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_as_many_coils_as_pixels_follow_the_formats_custom(tmp_path, capsys, form):
+    maps = COILS[:, :3, :3]
+    given = np.moveaxis(maps, 0, -1) if form.endswith(("mat", "cfl")) else maps
+    assert np.array_equal(mri(coils=saved(tmp_path, form, given), shape=(3, 3)).coils, maps)
+    assert "axis counts coils" in capsys.readouterr().err
+
+
+def test_bart_files_go_by_any_of_their_names_and_coils_may_be_cells(tmp_path):
+    stem = saved(tmp_path, "cfl", COILS).removesuffix(".cfl")
+    cells = np.empty(3, object)
+    cells[:] = list(COILS)
+    for name in (stem, f"{stem}.hdr", saved(tmp_path, "mat", cells)):
+        assert measures(mri(coils=name), coils=COILS)
+
+
+@pytest.mark.parametrize(
+    ("form", "array", "known_as"),
+    [
+        ("npy", MASK.astype("u1"), "u1"),
+        ("npy", MASK.astype("c8"), "c8"),
+        ("npy", MASK[None], "f8"),
+        ("npz", MASK * 255, "?"),
+        ("mat", MASK, "f8"),
+    ],
+)
+def test_checkpoints_still_know_a_mask(tmp_path, form, array, known_as):
+    settings = {"coils": None, "acceleration": 1.0, "pattern": "equispaced", "centre": 0.08}
+    known = {"class": "Mri", "mask": content_key(MASK.astype(known_as)), **settings}
+    assert describe(mri(saved(tmp_path, form, array))) == known
+
+
+@pytest.mark.parametrize(
+    ("setting", "form", "array", "words"),
+    [
+        ("mask", "h5", MASK * 1j, "0 and 1 alone"),
+        ("mask", "npy", np.stack([MASK, ~MASK]), "several masks"),
+        ("mask", "npy", np.array([{}]), "never unpickled"),
+        ("coils", "npz", np.array([{}]), "never unpickled"),
+        ("coils", "cfl", np.stack([COILS] * 2, -1), "one set of maps"),
+        ("coils", "mat", COILS.T, r"give \(coils, 24, 32\) or \(24, 32, coils\)"),
+    ],
+)
+def test_what_is_no_mask_or_map_is_refused(tmp_path, setting, form, array, words):
+    with pytest.raises(eroc.InputError, match=words):
+        mri(**{setting: saved(tmp_path, form, array)})
+
+
+@pytest.mark.parametrize("form", FORMATS)
+def test_patches_spectra_and_scans_read_from_any_array_file(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(parts, "CorrelatedNoise", lambda spectrum: spectrum[:])
+    image, scans = COILS.real[0], COILS.real
+    for given in (image, image + 0j, image[None] + 0j):
+        assert np.array_equal(parts.patch(saved(tmp_path, form, given), 1, 1, (9, 9)).patch, image)
+        assert np.array_equal(parts.correlated(saved(tmp_path, form, given), None), image)
+    given = np.moveaxis(scans, 0, -1) if form.endswith(("mat", "cfl")) else scans
+    assert np.array_equal(parts.correlated(saved(tmp_path, form, given), None), scans)
+    for read in (lambda p: parts.patch(p, 1, 1, (9, 9)), lambda p: parts.correlated(p, None)):
+        with pytest.raises(eroc.InputError, match="has an imaginary part"):
+            read(saved(tmp_path, form, COILS[0]))
