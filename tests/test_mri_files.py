@@ -87,7 +87,7 @@ def test_a_mask_in_the_order_of_fft_is_centred_with_a_note(side):
         assert np.array_equal(shifted.mask, mask) and "fftshift" in shifted.notes()[0]
 
 
-@pytest.mark.parametrize(("shape", "most"), [((32,), 0.04), ((256,), 0.01), (SHAPE, 0.005)])
+@pytest.mark.parametrize(("shape", "most"), [((32,), 0.03), ((256,), 0.01), (SHAPE, 0.005)])
 def test_an_even_scatter_is_seldom_shifted(shape, most):
     masks = np.random.default_rng(0).random((1000, *shape)) < 0.4
     assert np.mean([not np.array_equal(eroc.Mri(m).mask, m) for m in masks]) < most

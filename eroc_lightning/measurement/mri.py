@@ -70,8 +70,9 @@ def _centred(mask: np.ndarray, order: str) -> tuple[np.ndarray, list[str]]:
         line = pattern.take([0], axis)
         pattern = line if (pattern == line).all() else pattern
     evidence = _crowding(np.fft.fftshift(pattern)) - _crowding(pattern)
-    # A larger mask has more clusters by chance, and few masks leave out zero frequency.
-    if evidence > max(_DOUBT, math.log(pattern.size)) * (1 if pattern[0, 0] else 2):
+    # A larger mask has more clusters by chance, and few masks lack the lowest frequencies.
+    lowest = np.roll(pattern, (1, 1), (0, 1))[:3, :3]
+    if evidence > max(_DOUBT, math.log(pattern.size)) * (1 if lowest.all() else 2):
         return np.fft.fftshift(mask), [
             "The mask is densest at its ends, as in the order of fft, so it was centred with "
             "fftshift. If it was centred already, set task.operator.mask_order=centred."
