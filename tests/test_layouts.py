@@ -146,7 +146,7 @@ BEGIN = "BEGIN DATA:\n-1,1,truth,0\n-1,2,truth,1\n"
         (BEGIN + "a,1,m,0,5\n", "", "row 4: 5 cells"),
         ("BEGIN DATA:\na,1,m,1\n", "", "no rows of truth"),
         (jafroc([*ROWS, ROWS[0]]), "", "CaseID of sheet NL: this reader marked it twice"),
-        (jafroc([("r", "m", 1, 0, 2), *ROWS]), "", "only ROC workbooks"),
+        (jafroc([("r", "m", 1, 0, 2), *ROWS]), "", "write LROC in a column Paradigm"),
         (STUDY, "--model CAD", "--model is 'CAD'; name one of several readers, here R1"),
         (STUDY, "--margin 0.1 --reference old", "choose from standard, new"),
     ],
