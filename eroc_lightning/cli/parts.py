@@ -19,7 +19,7 @@ from eroc_lightning.io.descriptions import (
     read_radial_table,
 )
 from eroc_lightning.io.sources import quietly, real
-from eroc_lightning.io.stacks import reading
+from eroc_lightning.io.stacks import locate, reading
 from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.operators import Mtf
@@ -57,21 +57,32 @@ def mri(
     return Mri(mask, acceleration, pattern, centre, coils, mask_order)
 
 
-def mtf(table: Any, units: str | None) -> Mtf:
+def mtf(table: Any, units: str | None, column: str | int | None = None) -> Mtf:
     with _file("table", table) as name:
-        curve = read_radial_table(name, ("mtf", "ttf", "value"), units)
+        curve = read_radial_table(name, ("mtf", "ttf", "value"), units, column)
     return Mtf(curve)
 
 
-def correlated(spectrum: Any, units: str | None) -> CorrelatedNoise:
+def correlated(
+    spectrum: Any,
+    units: str | None,
+    column: str | int | None = None,
+    std: float | None = None,
+    region: Any = None,
+) -> CorrelatedNoise:
     with _file("spectrum", spectrum) as name:
-        if name.lower().endswith(TABLES):
-            return CorrelatedNoise(
-                read_radial_table(name, ("nps", "power", "spectrum", "value"), units)
-            )
-        if units is not None:
-            raise InputError("it is an array, and units is for a table; remove units")
-        return CorrelatedNoise(_real_images(name))
+        if locate(name)[0].suffix.lower() in TABLES:
+            quantities = ("nps", "power", "spectrum", "value")
+            given = read_radial_table(name, quantities, units, column, any_scale=std is not None)
+        elif units is not None or column is not None:
+            setting = "column" if units is None else "units"
+            raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
+        else:
+            given = _real_images(name)
+    settings: dict[str, Any] = {"std": std, "region": region}
+    return CorrelatedNoise(
+        given, **{k: value for k, value in settings.items() if value is not None}
+    )
 
 
 def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:

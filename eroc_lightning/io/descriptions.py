@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,20 +10,23 @@ import numpy as np
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.io import arrays, matlab
-from eroc_lightning.io.sources import joined, require_small
+from eroc_lightning.io.curves import Curve, length_unit, read_curve
+from eroc_lightning.io.sources import Found, joined, require_small
 from eroc_lightning.io.stacks import locate, open_stack, reader_for, reading
-from eroc_lightning.io.tables import clean, read_table
-from eroc_lightning.io.typed_values import numbers
+from eroc_lightning.io.tables import clean, column_name, read_table
 from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
 from eroc_lightning.progress import notify
 
-TABLES = (".csv", ".tsv", ".txt", ".xlsx")
-_FREQUENCY = re.compile(r"freq|^f(?![a-z])|^(cycles|lp|cy)(?![a-z])")
-_UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|px)s?(?![a-z])")
-_NOT_A_PLAIN_CURVE = re.compile(
-    r"nnps|normali[sz]ed_(nps|noise|power)|log|(?<![a-z])(db|[uµμn]?m)(?![a-z])|[3³]"
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
+_NORMALISED = re.compile(
+    r"nnps|normali[sz]|norm(ed)?(?![a-z])|/_?(max|peak|var)"
+    r"|(?<![a-z])(a[._]*u|arb(itrary)?|rel(ative)?)(?![a-z])"
 )
-_AS_SAVED = {
+_LOGARITHM = re.compile(r"(?<![a-z])(log|(db|ln)(?![a-z]))")
+_NO_AREA = re.compile(r"(?<![a-z])[uµμn]?m(?![a-z])|(mm|cm|pixel)s?\W{0,3}3|³")
+_THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
+"""As in "NPS 5 mm", which names a slice and no unit."""
+_AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
     arrays.npy: arrays.in_npy,
     arrays.npz: arrays.in_npz,
     arrays.hdf5: arrays.in_hdf5,
@@ -82,56 +86,56 @@ def read_coils(name: str) -> np.ndarray:
     return maps
 
 
-def _unit(text: str) -> str | None:
-    found = _UNIT.findall(text) if "rad" not in text.replace("radial", "") else []
-    return found[0].replace("px", "pixel") if len(found) == 1 else None
-
-
-def _area_scale(name: str, heading: str, unit: str) -> float:
-    """A spectrum may give its area in another length than its frequency, as mm² against 1/cm."""
-    own = _unit(heading) or unit
-    if _NOT_A_PLAIN_CURVE.search(heading) or (own != unit and "pixel" in (own, unit)):
+def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
+    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
+    heading = _THICKNESS.sub("", column_name(curve.heading))
+    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
+    if "%" in heading or _NORMALISED.search(heading) or unnamed:
         raise InputError(
-            f"{name} has values in unknown units ({heading}); give linear values, and a spectrum "
-            f"in the images' own units squared, times {unit}²"
+            f"{name} has values in unknown units: its spectrum is normalised "
+            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
+            "not its size; set task.noise.std to a pixel's standard deviation"
+        )
+    own = length_unit(heading) or unit
+    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
+        raise InputError(
+            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
+            f"own units squared, times {unit}², or set task.noise.std"
         )
     return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
-def read_radial_table(name: str, quantities: tuple[str, ...], units: str | None) -> RadialTable:
-    """A column of frequencies, and one whose heading names one of the `quantities`.
+def read_radial_table(
+    name: str,
+    quantities: tuple[str, ...],
+    units: str | None,
+    column: str | int | None = None,
+    any_scale: bool = False,
+) -> RadialTable:
+    """The table's curve of one of the `quantities`, or the one that `column` names or counts.
 
-    The frequency's unit comes from its heading or from `units`, such as "cycles/mm".
+    The frequency's unit comes from its heading or from `units`, such as "cycles/mm". A spectrum
+    must be absolute, unless the caller rescales it and so takes `any_scale`.
     """
-
-    def is_value(heading: str) -> bool:
-        return any(word in heading for word in quantities) and not _FREQUENCY.search(heading)
-
-    table = read_table(
-        Path(name).expanduser(),
-        required=lambda names: any(map(_FREQUENCY.search, names)) and any(map(is_value, names)),
-        wanted=lambda heading: is_value(heading) or bool(_FREQUENCY.search(heading)),
-        expected=f"columns such as 'frequency (cycles/mm)' and '{quantities[0]}'",
-    )
-    if len(table.columns) != 2:
-        raise InputError(f"{name} has the columns {', '.join(table.columns)}; keep one curve")
-    frequency, value = sorted(table.columns, key=is_value)
-    stated, given = _unit(frequency), _unit(str(units).casefold()) if units else None
+    curve = read_curve(name, quantities, column)
+    stated, given = curve.unit, length_unit(str(units)) if units else None
     if (units and not given) or not (stated or given) or (stated and given and stated != given):
+        found = units or curve.frequency_heading or "no heading"
         raise InputError(
-            f"{name} has frequencies in unknown or conflicting units ({units or frequency}); head "
-            "the column, or set units, with cycles/mm, cycles/cm or cycles/pixel"
+            f"{name} has frequencies in unknown or conflicting units ({found}); head the column, "
+            "or set units, with cycles/mm, cycles/cm or cycles/pixel"
         )
     unit = stated or given or ""
-    everywhere = np.ones(len(table.rows), bool)
+    if _LOGARITHM.search(column_name(curve.heading)):
+        raise InputError(f"{name} has values in unknown units ({curve.heading}); give linear ones")
+    if "nps" in quantities and not any_scale:
+        scale = _spectrum_scale(name, curve, unit)
+    else:
+        scale = 0.01 if "%" in curve.heading else 1.0
+    for note in curve.notes:
+        notify(f"{name}: {note}")
     try:
-        columns = numbers(table, dict.fromkeys(table.columns, everywhere))
-    except InputError as error:  # only `score` has that flag
-        raise InputError(re.sub("give --decimal.*", "add or drop a digit", str(error))) from None
-    in_percent = "%" in value and "%" not in "".join(table.columns[value])
-    scale = 0.01 if in_percent else _area_scale(name, value, unit)
-    try:
-        return RadialTable(columns[frequency], columns[value] * scale, unit)
+        return RadialTable(curve.frequency, curve.values * scale, unit)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,13 +11,18 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.io.sources import quietly
 
 MAX_BYTES = 2**29
 HEADER_WITHIN = 100
+SPACES = ":spaces"
+"""The name of a text's part in which runs of spaces are the delimiter. No sheet has it."""
+_WORD = re.compile(
+    r'"[^"]*"|(?:(?:spatial|radial|normali[sz]ed) )*(?:\s*[(\[][^)\]]*[)\]]|\S)+', re.IGNORECASE
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -48,7 +54,9 @@ class Source:
 
 
 @contextmanager
-def opened(path: Path, encoding: str | None = None, sheet: str | None = None) -> Iterator[Source]:
+def opened(
+    path: Path, encoding: str | None = None, sheet: str | None = None, spaces: bool = False
+) -> Iterator[Source]:
     """Rows are read on demand, so read them inside the block, which explains what goes wrong."""
     try:
         if path.stat().st_size > MAX_BYTES:
@@ -64,6 +72,7 @@ def opened(path: Path, encoding: str | None = None, sheet: str | None = None) ->
             notes: list[str] = []
             encoding = encoding or _encoding(path, start, notes)
             parts = {mark: partial(_text_rows, path, encoding, mark) for mark in ",;\t|"}
+            parts |= {SPACES: partial(_spaced_rows, path, encoding)} if spaces else {}
             yield Source(path, True, dict(parts), notes)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
@@ -94,10 +103,21 @@ def _encoding(path: Path, start: bytes, notes: list[str]) -> str:
     return "utf-8"
 
 
-def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
+def _open_text(path: Path, encoding: str) -> IO[str]:
     # Bytes that Windows-1252 leaves undefined stay distinct, so that no two names merge.
     errors = "backslashreplace" if encoding == "cp1252" else "strict"
-    with path.open(encoding=encoding, errors=errors, newline="") as file:
+    return path.open(encoding=encoding, errors=errors, newline="")
+
+
+def _spaced_rows(path: Path, encoding: str) -> Rows:
+    """Words, each with any unit in brackets that follows it. A heading may be a comment."""
+    with _open_text(path, encoding) as file:
+        for number, line in enumerate(file, 1):
+            yield number, [word.strip('"') for word in _WORD.findall(line.lstrip("#% \t"))]
+
+
+def _text_rows(path: Path, encoding: str, delimiter: str) -> Rows:
+    with _open_text(path, encoding) as file:
         reader, line = csv.reader(file, delimiter=delimiter, skipinitialspace=True), 0
         try:
             for row in reader:
