@@ -68,6 +68,7 @@ def test_a_case_that_a_reader_was_not_given_is_no_miss(tmp_path):
     [
         ([(0, 0, 70, 1, False), (0, 0, 70, 2, True)], "LROC", "marked it twice"),
         ([(0, 0, 1, 2, True)], "LROC", "other class"),
+        ([(3, 0, 70, None, True)], "LROC", "has no rating"),
         ([], "FROC", "this is FROC data"),
         ([], "ROC", "write LROC"),
     ],

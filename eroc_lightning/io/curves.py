@@ -19,7 +19,7 @@ from eroc_lightning.io.typed_values import numbers
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)? ?%?", re.IGNORECASE)
 _PER_LENGTH = r"(1|c|cyc?|cycles?|lp)_?(/|per)_?(mm|cm|p[ix])|(mm|cm)\^?[{(]?(_1|⁻¹)"
 _FREQUENCY = re.compile(
-    rf"freq|^f(?![a-z])|^(cycles|lp|cyc?)(?![a-z])|^(x_?)?[(\[]?({_PER_LENGTH})"
+    rf"freq|^f(?![a-z]|\d\d)|^(cycles|lp|cyc?)(?![a-z])|^(x_?)?[(\[]?({_PER_LENGTH})"
 )
 _X = re.compile(r"x_?\d*")
 _UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|pix|px)s?(?![a-z])")
@@ -79,7 +79,7 @@ def length_unit(text: str) -> str | None:
     """The one length that a heading names, unless it counts radians or line widths."""
     text = column_name(text)
     found = [] if re.search(r"rad(?!ial)|lw/", text) else _UNIT.findall(text)
-    return re.sub("^p.*", "pixel", found[0]) if len(found) == 1 else None
+    return re.sub("^p.*", "pixel", found[0]) if len(set(found)) == 1 else None
 
 
 def _is_number(cell: str) -> bool:
@@ -114,36 +114,49 @@ def _starts(source: Source, part: str) -> Iterator[_Start]:
     rows = [(number, row) for number, row in stripped if any(row)]
     begun = False
     for i, (number, row) in enumerate(rows):
-        filled = [cell for cell in row if cell]
         headings, title = _headings([cells for _, cells in rows[:i]])
-        if any(_is_number(row[axis]) for axis in _frequencies(headings) if axis < len(row)):
+        below_number, below = rows[i + 1] if i + 1 < len(rows) else (0, [])
+        if _is_text(row) or (_frequencies(below) and _is_text(below)):
+            continue
+        # A first row with a bad cell still starts the table, so that it is refused and not lost.
+        axes = [axis for axis in _frequencies(headings) if axis < len(row)]
+        adjoins = (below_number, len(below)) == (number + 1, len(row)) and _is_data(below)
+        if axes and (_is_number(row[axes[0]]) or not _frequencies(row)):
             headed = 1 + any(_QUANTITY.search(column_name(heading)) for heading in headings)
-        elif not begun and len(filled) > 1 and _is_number(filled[0]):
+        elif not begun and (_is_data(row) or adjoins and not _frequencies(row)):
             headed = 0
         else:
             continue
         begun = True
-        below = rows[i + 1][1] if i + 1 < len(rows) else []
-        if _frequencies(below) and not any(map(_is_number, below)):
-            continue  # a lone row of numbers belongs to the title
-        misfit = len(headings) != len(row) if part == SPACES else len(headings) < len(filled)
-        if headings and misfit and (part == SPACES or not headed):
+        too_few = not headed and len(headings) < sum(map(bool, row))
+        if headings and (too_few or (part == SPACES and len(headings) != len(row))):
             headed, headings, title = 0, [], [*title, " ".join(headings)]
         numeric = [_is_number(cell) for _, cells in rows[i : i + 5] for cell in cells if cell]
         headings = headings or [""] * len(row)
         yield _Start(headed, sum(numeric) / len(numeric), part, number, headings, title)
 
 
+def _is_data(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell]
+    return len(filled) > 1 and _is_number(filled[0])
+
+
+def _is_text(row: list[str]) -> bool:
+    return not any(map(_is_number, row))
+
+
 def _headings(above: list[list[str]]) -> tuple[list[str], list[str]]:
-    """The headings in the last of these rows, if it holds any, and the lines of title."""
+    """The headings that end these rows, joined with any row of units, and the lines of title."""
     lines = [" ".join(row).strip() for row in above]
-    last, before = above[-1] if above else [], above[-2] if len(above) > 1 else []
-    if sum(map(bool, last)) < 2 or (any(map(_is_number, last)) and not _frequencies(last)):
-        return [], lines
-    axes = _frequencies(before) if len(before) == len(last) and sum(map(bool, before)) > 1 else []
-    if axes and re.fullmatch(rf"[(\[]?({_PER_LENGTH})[a-z]*\W*", column_name(last[axes[0]])):
-        return [f"{a} {unit}".strip() for a, unit in zip(before, last, strict=True)], lines[:-2]
-    return last, lines[:-1]
+    before, last = [[], [], *above][-2:]
+    axes = _frequencies(before) if sum(map(bool, before)) > 1 else []
+    if axes and len(last) == len(before) and _is_text(last):
+        is_unit = re.match(rf"\W*({_PER_LENGTH})", column_name(last[axes[0]]))
+        if is_unit or not _frequencies(last):
+            return [f"{a} {b}".strip() for a, b in zip(before, last, strict=True)], lines[:-2]
+    if sum(map(bool, last)) > 1 and (_is_text(last) or _frequencies(last)):
+        return last, lines[:-1]
+    return [], lines
 
 
 def _start(source: Source) -> _Start:
@@ -227,6 +240,13 @@ class _CurveTable:
         table, headings, place = self.table, self.start.headings, self.header.index(name)
         axis = max((i for i in self.axes if i < place), default=self.axes[0])
         frequency, values = self._numbers(self.header[axis], name)
+        if not np.isfinite([frequency, values]).all():
+            raise InputError(f"{table.path}: the curve {name} has an infinite entry; correct it")
+        if axis != self.axes[0] and (np.diff(frequency) <= 0).any():
+            raise InputError(
+                f"{table.path}: {headings[axis]} is headed as the frequency of {name}, but does "
+                "not rise; rename or sort it"
+            )
         notes = [f"read {name}, and left out {shown(others)}."] * bool(others)
         if not _frequencies(headings):
             self._require_no_index(frequency, axis)

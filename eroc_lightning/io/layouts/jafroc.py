@@ -51,6 +51,8 @@ def read(source: Source) -> Table | None:
             raise table.error(i, "case", f"this reader marked it twice; {_ONE_MARK}")
     readings = list(dict.fromkeys((reader, modality) for reader, _, modality in seen))
     if localised:
+        if not all(rated := table.filled("rating")):  # to drop the mark would bias the area
+            raise table.error(rated.index(False), "rating", "the mark has no rating; fill it in")
         table.columns["utility"] = hits
         table.notes.append("This is LROC data: a correct localisation has utility 1, and others 0.")
         _add_unmarked(table, truth, labels, readings, seen)
