@@ -1,8 +1,10 @@
 """What every reader of images returns, and the rules that the readers share."""
 
 import importlib
+import logging
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,6 +19,8 @@ Spacing = tuple[float, ...] | None
 MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(
     ("micron", "microns", "um", "µm", "\\u00B5m"), 1e-3
 )
+_ROUNDING = 1e-6
+_LOGGERS = ("pydicom", "tifffile", "imagecodecs", "nibabel", "PIL", "h5py")
 
 
 class Source(NamedTuple):
@@ -37,6 +41,10 @@ class Source(NamedTuple):
         return self._replace(notes=(*notes, *self.notes))
 
 
+Found = tuple[Any, list[str]]
+"""Anything that slices like an array, with its axes as they were saved, and notes on it."""
+
+
 class Unreadable(ValueError):
     """A reader's own refusal, which names the cause."""
 
@@ -46,6 +54,23 @@ def library(name: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise Unreadable(f"it needs {name}; install eroc_lightning's images extra") from None
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back libraries' warnings and logs. A reader says what matters in notes of its own."""
+    loggers = {log: log.propagate for log in map(logging.getLogger, _LOGGERS)}
+    sink = logging.NullHandler()  # a record that finds no handler is printed
+    for log in loggers:
+        log.propagate = False
+        log.addHandler(sink)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        for log, propagated in loggers.items():
+            log.propagate = propagated
+            log.removeHandler(sink)
 
 
 def reason(error: Exception) -> str:
@@ -139,6 +164,24 @@ def grey(image: np.ndarray) -> np.ndarray:
     if (colours != image[..., :1]).any() or (image[..., colours.shape[2] :] != opaque).any():
         raise Unreadable("it has colour or transparent pixels; give grey images")
     return image[..., 0]
+
+
+def joined(values: np.ndarray) -> np.ndarray:
+    """Complex numbers from the pairs of fields in which MATLAB and ISMRMRD store them."""
+    fields = {name.lower(): name for name in values.dtype.names or ()}
+    for parts in (("real", "imag"), ("re", "im"), ("r", "i")):
+        if set(fields) == set(parts):
+            return values[fields[parts[0]]] + 1j * values[fields[parts[1]]]
+    return values
+
+
+def real(values: np.ndarray) -> np.ndarray:
+    """Real numbers that were saved as complex ones, as BART saves all. Others are refused."""
+    if values.dtype.kind != "c":
+        return values
+    if not np.abs(values.imag).max() <= _ROUNDING * np.abs(values.real).max():
+        raise Unreadable("it has an imaginary part; save real numbers, such as the magnitude")
+    return values.real
 
 
 def from_array(
