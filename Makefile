@@ -24,6 +24,8 @@ lint: .venv/installed-dev
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/suite.py --truth
+	$(BIN)/python benchmarks/invariants.py
+	$(BIN)/python benchmarks/spectra.py
 	$(BIN)/python benchmarks/readers.py
 	$(BIN)/python benchmarks/coverage.py
 	$(BIN)/python benchmarks/speed.py

@@ -49,13 +49,13 @@ def rings(centred):
     return eroc.RadialTable(*means, "pixel")
 
 
-def inputs(spectrum, side, rng):
+def inputs(spectrum, side, count, rng):
     """The ways in which a user may give this noise."""
-    f, cut = np.linspace(0, 0.71, 200), regions(spectrum, side, 400, rng)
+    f, cut = np.linspace(0, 0.71, 200), regions(spectrum, side, count, rng)
     scans = regions(spectrum, 128, 50, rng) + rng.normal(0, 5, (50, 1, 1))
     return {
         "table": eroc.RadialTable(f, spectrum(f), "pixel"),
-        "measured table": rings(periodogram(regions(spectrum, 64, 400, rng), 2)),
+        "measured table": rings(periodogram(regions(spectrum, 64, count, rng), 2)),
         "2-D": np.fft.fftshift(spectrum(radii(side))),
         "measured 2-D": periodogram(cut, 0),
         "detrended 2-D": periodogram(cut, 2),
@@ -95,6 +95,7 @@ def bound_d_primes(given, side, widths):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[24, 32, 64, 128])
+    parser.add_argument("--regions", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     options, widths = parser.parse_args(), (1.5, 3, 4)
     rng, worst = np.random.default_rng(options.seed), {}
@@ -102,7 +103,7 @@ def main():
         for side in options.sides:
             right = np.array([dense_d_prime(spectrum, side, width) for width in widths])
             line = f"{name:10}{side:4}"
-            for way, given in inputs(spectrum, side, rng).items():
+            for way, given in inputs(spectrum, side, options.regions, rng).items():
                 errors = bound_d_primes(given, side, widths) / right - 1
                 error = errors[np.abs(errors).argmax()]
                 worst[way] = max(worst.get(way, 0), abs(error))

@@ -4,4 +4,4 @@ spectrum: null # a 2-D array, a radial table, or a stack of repeated scans
 units: null # of a table's frequency, if its heading does not say
 column: null # a heading, or a number from 1, if the table holds several curves
 std: null # rescales the spectrum to this standard deviation of a pixel; a normalised one needs it
-region: null # the side of the regions on which the spectrum was measured
+region: null # the side, in pixels, of the regions on which it was measured; 0 if it is exact

@@ -1,14 +1,20 @@
-"""`inspect STACK`: what is read from a stack, in words and on a contact sheet."""
+"""`inspect`: what is read from a stack, a table or a study's settings, in words and a picture."""
 
 import argparse
 import tempfile
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.io.curves import TABLES, read_curves
 from eroc_lightning.io.stacks import ImageStack, locate, open_stack
 from eroc_lightning.progress import progress
+from eroc_lightning.report.text import printable
+from eroc_lightning.storage import atomic
 
 _SHOWN = 24
 
@@ -17,10 +23,12 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "eroc inspect",
         description="Say what is read from a stack of images, and save a contact sheet on which "
-        "to check their order and find a signal's coordinates.",
+        "to check their order and find a signal's coordinates. Given a table of curves, plot it. "
+        "Given a study's settings, draw its noise spectrum, MTF, mask and coils as it uses them.",
     )
     add = parser.add_argument
     add("stack", metavar="STACK", help="FILE, FILE:NAME or a folder, as in task.absent")
+    add("settings", metavar="NAME=VALUE", nargs="*", help="in place of STACK, as for a study")
     add("--roi", metavar="X,Y,W,H", type=region, help="crop as task.roi does")
     add("--axis", type=int, help="the axis that counts the images, as task.axis")
     add("--minus", metavar="STACK", help="subtract this stack's mean, to show a faint signal")
@@ -36,9 +44,16 @@ def region(text: str) -> list[int]:
 
 
 def inspect(arguments: list[str]) -> None:
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_intermixed_args(arguments)
+    if options.settings or (
+        "=" in options.stack and not Path(options.stack.split(":")[0]).exists()
+    ):
+        sheet = _sheet_path(Path("system"), options.out, options.overwrite)
+        return _inspect_system([options.stack, *options.settings], sheet)
     path, key = locate(options.stack)
     sheet = _sheet_path(path, options.out, options.overwrite)
+    if path.suffix.lower() in TABLES:
+        return _inspect_curves(options.stack, sheet)
     stack = ImageStack(path, key, options.axis, options.roi)
     count, rows, columns = stack.shape
     if options.window and not options.window[0] < options.window[1]:
@@ -57,8 +72,7 @@ def inspect(arguments: list[str]) -> None:
         "Pixel size": f"{stack.pixel_size:g} mm" if stack.pixel_size else "unknown",
         "Order": stack.order + ends,
     }
-    for label, text in [*lines.items(), *(("Note", note) for note in stack.notes)]:
-        print(f"{label:<12}{text}")
+    _say(lines.items(), stack.notes)
     if options.list:
         print(f"\n{'Image':>6}{'Minimum':>14}{'Maximum':>14}{'Mean':>14}  Origin")
         for index, values in enumerate(facts):
@@ -73,6 +87,48 @@ def inspect(arguments: list[str]) -> None:
     caption = "Mean of all images" + (", less the other stack's" if options.minus else "")
     save_contact_sheet(sheet, tiles, total / count - background, caption, options.window)
     print(f"\nContact sheet: {sheet}")
+
+
+def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
+    for label, text in [*facts, *(("Note", note) for note in notes)]:
+        print(f"{label:<12}{printable(str(text))}")
+
+
+def _inspect_system(settings: list[str], sheet: Path) -> None:
+    from eroc_lightning.cli.library import load_lab  # torch is slow
+    from eroc_lightning.report.system import system_figure
+
+    task = load_lab(*settings).task
+    facts = {
+        "Task": f"Find {task}",
+        "Noise": f"a standard deviation of {task.noise_level():.4g} in one raw datum",
+        "Pixel size": f"{task.system.pixel_size:g} mm" if task.system.pixel_size else "unknown",
+    }
+    _say(facts.items(), task.notes(0) + task.warnings())
+    if shown := task.shown():
+        _save(partial(system_figure, shown), sheet)
+
+
+def _inspect_curves(name: str, sheet: Path) -> None:
+    from eroc_lightning.report.system import curves_figure
+
+    curves = read_curves(name)
+    for heading, curve in curves.items():
+        f, values, unit = curve.frequency, curve.values, curve.unit or "an unstated length"
+        span = f"{len(f)} rows, from {f.min():g} to {f.max():g} cycles in {unit}"
+        _say(
+            [("Curve", f"{heading}: {span}; {values.min():.4g} to {values.max():.4g}")], curve.notes
+        )
+    points = {heading: (curve.frequency, curve.values) for heading, curve in curves.items()}
+    _save(partial(curves_figure, points, "Frequency, in the table's unit"), sheet)
+
+
+def _save(draw: Callable[[], Any], sheet: Path) -> None:
+    from eroc_lightning.report.figures import styled
+
+    with styled(), atomic(sheet) as file:
+        draw().savefig(file, dpi=130)
+    print(f"\nPicture: {sheet}")
 
 
 def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, int]) -> np.ndarray:

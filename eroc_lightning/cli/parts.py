@@ -68,7 +68,7 @@ def correlated(
     units: str | None,
     column: str | int | None = None,
     std: float | None = None,
-    region: Any = None,
+    region: int | None = None,
 ) -> CorrelatedNoise:
     with _file("spectrum", spectrum) as name:
         if locate(name)[0].suffix.lower() in TABLES:
@@ -79,10 +79,7 @@ def correlated(
             raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
         else:
             given = _real_images(name)
-    settings: dict[str, Any] = {"std": std, "region": region}
-    return CorrelatedNoise(
-        given, **{k: value for k, value in settings.items() if value is not None}
-    )
+    return CorrelatedNoise(given, std, region)
 
 
 def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:

@@ -129,9 +129,14 @@ def magnified(
         start = (places[-1].floor() - 1).clamp(0, spans[d] - stencil)
         nodes = start.long()[:, None] + torch.arange(stencil, device=near.device)
         weights = fine.new_zeros(len(start), spans[d])
-        fine = fine.movedim(1, -1) @ weights.scatter(1, nodes, _lagrange(places[-1] - start, stencil)).T
+        fine = (
+            fine.movedim(1, -1)
+            @ weights.scatter(1, nodes, _lagrange(places[-1] - start, stencil)).T
+        )
     mass = fine.flatten(1).clamp(max=1).softmax(1) * window.sum(1, keepdim=True)
-    offsets = torch.cartesian_prod(*places).view(-1, len(order))[:, [order.index(d) for d in range(len(order))]]
+    offsets = torch.cartesian_prod(*places).view(-1, len(order))[
+        :, [order.index(d) for d in range(len(order))]
+    ]
     centres = grid.centres[0] + (first[:, None] + offsets.to(first)) * grid.steps
     parts = grid.placed(centres, grid.steps / grid.steps.new_tensor(factors))
     return posterior.scatter(1, cells, 0), mass, parts

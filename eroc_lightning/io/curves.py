@@ -26,6 +26,7 @@ _UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|pix|px)s?(?![a-z])")
 _QUANTITY = re.compile(r"mtf|ttf|nps|(?<![a-z])(dqe|neq|[elp]sf)(?![a-z])")
 _ERRORS = {"std", "sd", "stdev", "stddev", "dev", "deviation", "se", "sem", "stderr", "sigma"}
 _ERRORS |= {"err", "error", "errors", "uncertainty", "ci", "lower", "upper", "±"}
+TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 _FILLERS = {"mean", "avg", "average", "standard", "of", "mm", "cm", "hu"}
 
 

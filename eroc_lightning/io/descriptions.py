@@ -17,7 +17,6 @@ from eroc_lightning.io.tables import clean, column_name, read_table
 from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
 from eroc_lightning.progress import notify
 
-TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 _NORMALISED = re.compile(
     r"nnps|normali[sz]|norm(ed)?(?![a-z])|/_?(max|peak|var)"
     r"|(?<![a-z])(a[._]*u|arb(itrary)?|rel(ative)?)(?![a-z])"

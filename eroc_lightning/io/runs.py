@@ -28,7 +28,15 @@ _WORK = (
     "raw/checkpoints",
     "stages",
 )
-_DERIVED = ("report.html", "eroc.png", "eroc.pdf", "samples.npz", "samples.pdf", "training.pdf")
+_DERIVED = (
+    "report.html",
+    "eroc.png",
+    "eroc.pdf",
+    "samples.npz",
+    "samples.pdf",
+    "system.pdf",
+    "training.pdf",
+)
 _LOGS = ("tensorboard/multitask", "tensorboard/posterior", "raw/tensorboard")
 _LIBRARIES = ("eroc_lightning", "torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
 

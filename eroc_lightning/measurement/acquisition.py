@@ -32,7 +32,9 @@ class Acquisition:
             self.noise = noise.on(system, self.shape)
         except SettingError as error:
             raise InputError(f"task.noise.{error}") from None
-        gaussian, whole = (offered(self.noise, f"as_{n}", "apply") for n in ("gaussian", "covariance"))
+        gaussian, whole = (
+            offered(self.noise, f"as_{n}", "apply") for n in ("gaussian", "covariance")
+        )
         self.noise_power: Tensor | None = gaussian() if gaussian else None
         """One number for white noise, else its spectrum (H, W). None if it is not Gaussian."""
         self.covariance: Covariance | None = None

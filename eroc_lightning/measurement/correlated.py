@@ -132,7 +132,9 @@ def _field(found: nps.Nps, shape: tuple[int, ...]) -> Tensor:
     fine = _floored(found.on(tuple(side * max(4, math.ceil(256 / side)) for side in shape)))
     lags = torch.fft.ifft2(fine).real
     for times in (2, 4):
-        rows, columns = (torch.fft.fftfreq(times * n, 1 / (times * n)).round().long() for n in shape)
+        rows, columns = (
+            torch.fft.fftfreq(times * n, 1 / (times * n)).round().long() for n in shape
+        )
         power = torch.fft.fft2(lags[rows][:, columns]).real
         if power.min() >= 0:  # then the shorter field has the same covariance within the image
             return power

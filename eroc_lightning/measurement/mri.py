@@ -170,6 +170,9 @@ class Mri(Operator):
     def notes(self) -> list[str]:
         return self._notes
 
+    def shown(self) -> dict[str, Tensor]:
+        return {"mask": self._sampled} | ({} if self._maps is None else {"coils": self._maps})
+
     def sampled(self, data: Tensor) -> Tensor:
         return data * self._sampled.to(data.device)
 

@@ -9,7 +9,7 @@ measured in the same way, gives what was measured. Frequencies here are in cycle
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 
 import numpy as np
@@ -27,6 +27,7 @@ _TILE = 256
 _SPOILED_BINS = 2.2  # how far from zero frequency a second-order trend reaches
 _WIDEST_DIP = 0.05
 _DIP = 0.8
+_NEAR = 0.16  # the frequencies to which the harmonics of angle are fitted
 _ROUNDS = 10
 _PRICE = 6.0  # by how much χ² must fall to earn one more parameter
 _TRENDS = ("mean", "plane", "second-order trend", "third-order trend")
@@ -37,30 +38,45 @@ def radii(shape: tuple[int, ...]) -> np.ndarray:
     return np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
 
 
+@lru_cache(maxsize=3)
+def _harmonics(shape: tuple[int, ...]) -> np.ndarray:
+    """The sine and cosine of twice and four times the angle, times 1, |f| and f²: (H, W, 12).
+
+    |f| stops at _NEAR."""
+    f = np.fft.fftfreq(shape[1]) + 1j * np.fft.fftfreq(shape[0])[:, None]
+    turn = (f / np.maximum(abs(f), 1e-12)).astype(np.complex64)
+    size = np.minimum(abs(f), _NEAR).astype(np.float32)
+    waves = [part for wave in (turn**2, turn**4) for part in (wave.real, wave.imag)]
+    return np.stack([wave * size**power for wave in waves for power in range(3)], 2)
+
+
 def _mirrored(values: np.ndarray) -> np.ndarray:
     return np.roll(values[::-1, ::-1], (1, 1), (0, 1))
 
 
 @dataclass(frozen=True)
 class Nps:
-    """S(f) = `profile`(|f|) · `direction`(f), each interpolated between its own frequencies.
+    """S(f) = `profile`(|f|) · exp(`angular` · harmonics) · `direction`(f).
 
-    The profile is given at the radii `frequency`, and the direction in the order of `fft2`.
+    The profile is given at the radii `frequency`. The harmonics follow a broad dependence on
+    angle right down to zero frequency. `direction` maps the rest, in the order of `fft2`.
     """
 
     frequency: np.ndarray
     profile: np.ndarray
     direction: np.ndarray | None = None
+    angular: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
     def on(self, shape: tuple[int, ...]) -> np.ndarray:
         """S at the frequencies of an image of this shape, in the order of `fft2`."""
         power = np.interp(radii(shape), self.frequency, self.profile)
-        if self.direction is None:
-            return power
-        axes = (np.arange(n) * own / n for n, own in zip(shape, self.direction.shape, strict=True))
-        places = np.meshgrid(*axes, indexing="ij")
-        power *= map_coordinates(self.direction, places, order=1, mode="grid-wrap")
+        if self.angular is not None:
+            power *= np.exp(_harmonics(shape) @ self.angular.astype(np.float32))
+        if self.direction is not None:
+            sides = zip(shape, self.direction.shape, strict=True)
+            places = np.meshgrid(*(np.arange(n) * own / n for n, own in sides), indexing="ij")
+            power *= map_coordinates(self.direction, places, order=1, mode="grid-wrap")
         return (power + _mirrored(power)) / 2
 
     def noted(self, *notes: str) -> "Nps":
@@ -316,13 +332,12 @@ def _measured(
     bare = np.ones(power.shape)
 
     def cost(protocol: Protocol) -> float:
-        price = _PRICE * (protocol.order > 0) + 2 * _PRICE * (not protocol.leaks)
-        return _fitted(power, error, protocol, rings, directed=False)[0] + price
+        return _fitted(power, error, protocol, rings, finest=5)[0]
 
     protocol = min((Protocol(bare, order) for order in range(len(_TRENDS))), key=cost)
     if not surely_cut:
         protocol = min(protocol, replace(protocol, leaks=False), key=cost)
-    return _fitted(power, error, protocol, rings, directed=rings is None)[1].noted(
+    return _fitted(power, error, protocol, rings)[1].noted(
         f"The noise spectrum looks measured on regions of {power.shape[0]} × {power.shape[1]} "
         f"pixels, each less its {_TRENDS[protocol.order]}. It was corrected for that, most of all "
         "near zero frequency. To state the regions' side, or 0 for none, set task.noise.region."
@@ -334,11 +349,12 @@ def _fitted(
     error: float,
     protocol: Protocol,
     rings: np.ndarray | None = None,
-    directed: bool = True,
+    finest: int = 1,
 ) -> tuple[float, Nps]:
     """The smooth spectrum that gives the periodogram `power` (h, w), and the cost of that fit.
 
     Each value has the relative `error`. With `rings` (h, w), only their means were given.
+    What depends on direction is averaged over squares of at least `finest` frequencies a side.
     """
     radius, pooled = radii(power.shape), rings is not None
     rings = _thin_rings(power.shape) if rings is None else rings
@@ -347,12 +363,15 @@ def _fitted(
     nodes = np.linspace(0, 0.85, 400) ** 2
     trusted = np.where(f * min(power.shape) > _SPOILED_BINS, spread, spread + 1)
     nps, sealed = Nps(nodes, _curve(f, measured, trusted)[0](nodes)), replace(protocol, leaks=False)
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         expected = protocol.periodogram(nps)
-        if directed:
+        if not pooled:
             ratio = np.where(rings > 0, power / expected, 1)
             ratio /= np.interp(radius, f, _means(rings, ratio)[1])
-            nps = replace(nps, direction=_direction(ratio, nps.direction, error))
+            if done < _ROUNDS // 2:
+                nps = replace(nps, angular=_angular(ratio, nps.angular, error))
+            elif done < _ROUNDS // 2 + 2:  # more rounds would sharpen the noise
+                nps = replace(nps, direction=_direction(ratio, nps.direction, error, finest))
         _, whole, unleaked = _means(rings, expected, sealed.periodogram(nps))
         short = measured / whole * np.exp(np.minimum(spread, 1) ** 2 / 2)  # so its log is unbiased
         own = np.clip(unleaked / whole, 0.2, 1)  # a ring that is mostly leak says little of itself
@@ -360,16 +379,35 @@ def _fitted(
         curve, count = _curve(f, np.interp(f, nodes, nps.profile) * step, spread / own)
         nps = replace(nps, profile=curve(nodes))
     misses = np.log(short) / spread if pooled else np.log(power / expected)[rings > 0] / error
-    squares = np.square(misses) / (1 if pooled else 2)
-    return len(squares) * math.log(squares.mean()) / (1 if pooled else 2) + _PRICE * count, nps
+    misfit, independent = np.square(misses).mean(), len(misses) / (1 if pooled else 2)
+    # An unusual protocol needs evidence, and more of it where no model fits well.
+    unusual = (0, 2, 1, 2)[protocol.order] + 2 * (not protocol.leaks)
+    return independent * math.log(misfit) + _PRICE * (count + unusual * max(1, misfit) ** 2), nps
 
 
-def _direction(ratio: np.ndarray, before: np.ndarray | None, error: float) -> np.ndarray | None:
+def _angular(ratio: np.ndarray, before: np.ndarray | None, error: float) -> np.ndarray | None:
+    """The harmonics' weights `before`, plus those of `ratio`: as few as earn their price."""
+    near = (radii(ratio.shape) > 0) & (radii(ratio.shape) < _NEAR)
+    every = _harmonics(ratio.shape)[near].astype(float)
+    rest = ratio[near] - 1 if error > 0.3 else np.log(ratio[near])  # a noisy log is biased
+    rest = rest + (0 if before is None else every @ before)
+    best, least = None, np.square(rest).sum() / (2 * error**2)
+    for chosen in ([0, 3], [0, 3, 6, 9], [2, 5], [0, 1, 2, 3, 4, 5], range(12)):
+        weights = np.zeros(12)
+        weights[chosen] = np.linalg.lstsq(every[:, chosen], rest)[0]
+        cost = np.square(rest - every @ weights).sum() / (2 * error**2) + _PRICE * len(chosen)
+        best, least = (weights, cost) if cost < least else (best, least)
+    return best
+
+
+def _direction(
+    ratio: np.ndarray, before: np.ndarray | None, error: float, finest: int
+) -> np.ndarray | None:
     """The map `before` times `ratio`, smoothed as far as lowers its error (Mallows' rule)."""
     rough = ratio if before is None else ratio * before
     rough[0, 0] = (rough[0, 1] + rough[1, 0]) / 2
     best, least = None, np.square(np.log(rough)).mean() - 0.1 * error**2
-    for side in (17, 9, 5, 3, 1):
+    for side in (side for side in (17, 9, 5, 3, 1) if side >= finest):
         smooth = uniform_filter(rough, side, mode="wrap")
         risk = np.square(np.log(rough / smooth)).mean() + 3 * (error / side) ** 2
         best, least = (smooth, risk) if risk < least else (best, least)

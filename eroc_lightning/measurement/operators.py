@@ -47,6 +47,10 @@ class Operator(ABC):
         """What a reader of results should know of it, once it is ready for a system."""
         return []
 
+    def shown(self) -> dict[str, Tensor]:
+        """What was read of it, for a reader to see: "mtf", "mask" or "coils", all centred."""
+        return {}
+
     def noisy(self, clean: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
         return noise.apply(clean, rng)
 
@@ -82,6 +86,9 @@ class Mtf(Operator):
 
     def power(self) -> Tensor:
         return self.gain.square()
+
+    def shown(self) -> dict[str, Tensor]:
+        return {"mtf": torch.fft.fftshift(self.gain)}
 
     def __str__(self) -> str:
         return "a measured MTF"

@@ -42,7 +42,9 @@ def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
         if acquisition.gaussian and not acquisition.gives_images:
             filters = Precision(acquisition, power).filters
             mean = task.processed(clean)[0]
-            return Statistics(mean, lambda s: filters(s.double()) / acquisition.variance, background)
+            return Statistics(
+                mean, lambda s: filters(s.double()) / acquisition.variance, background
+            )
         if acquisition.gives_images and (acquisition.gaussian or power is None):
             filters = Precision(acquisition, power).filters
 
@@ -90,7 +92,9 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
         probes = probes if len(probes) else images[:64]
     mean = task.processed(clean if task.linear else clean.to(_single(clean)))[0].double()
     if task.transforms:  # which may leave directions that hold rounding alone
-        covariance.diagonal().add_(1e-9 * covariance.diagonal().mean() + 1e-12 * mean.square().mean())
+        covariance.diagonal().add_(
+            1e-9 * covariance.diagonal().mean() + 1e-12 * mean.square().mean()
+        )
     factor, failed = torch.linalg.cholesky_ex(covariance)
 
     def solve(images: Tensor) -> Tensor:
@@ -124,7 +128,9 @@ def _background(
         units = () if power is None else _units(task.system.pixels, task.system.shape)
         return mean, (convolved(block, power.sqrt()) for block in units), 0
     sizes = enumerate(progress("covariance", task.block_sizes(samples)))
-    images = torch.cat([task.backgrounds(n, stream(seed, "covariance", i), "train") for i, n in sizes])
+    images = torch.cat(
+        [task.backgrounds(n, stream(seed, "covariance", i), "train") for i, n in sizes]
+    )
     mean = images.mean(0, dtype=torch.float64)
     return mean, ((block - mean) / (samples - 1) ** 0.5 for block in images.split(1024)), samples
 

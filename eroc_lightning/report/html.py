@@ -11,6 +11,7 @@ from eroc_lightning.io.runs import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
 from eroc_lightning.io.score_tables import read_ratings
 from eroc_lightning.report import answer, figures, sweeps, text
 from eroc_lightning.report.search import search_figure, search_rows, search_verdict, write_trials
+from eroc_lightning.report.system import system_caption, system_figure
 from eroc_lightning.storage import read_json, require_format, write_text
 
 
@@ -61,9 +62,13 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         )
         sections.append(Section("Checks", caption, rows=checks))
     if (folder / "samples.npz").exists():
-        with np.load(folder / "samples.npz", allow_pickle=False) as samples:
-            require_format(folder / "samples.npz", int(samples["format"]), SAMPLES_FORMAT)
-            figure = figures.samples_figure(dict(samples), list(results["observers"]))
+        with np.load(folder / "samples.npz", allow_pickle=False) as file:
+            require_format(folder / "samples.npz", int(file["format"]), SAMPLES_FORMAT)
+            samples = dict(file)
+        if "noise_std" in samples:
+            image = figures.publish(system_figure(samples), folder / "system")
+            sections.append(Section("The system, as it was read", system_caption(samples), image))
+        figure = figures.samples_figure(samples, list(results["observers"]))
         caption = (
             "The first signal-present test images, above any posteriors of θ (maps span the prior, "
             "and show the square root). A circle or a black line is the truth, and a cross is the "

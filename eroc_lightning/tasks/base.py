@@ -116,6 +116,10 @@ class Task(ABC):
         """What a reader of results on this many test cases should know."""
         return []
 
+    def shown(self) -> dict[str, np.ndarray]:
+        """The measured parts of the system as the study uses them, for a reader to check."""
+        return {}
+
     def warnings(self) -> list[str]:
         """What may make every observer's result wrong."""
         if self.process is None or self.process.repeatable:

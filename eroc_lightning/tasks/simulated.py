@@ -208,6 +208,14 @@ class SimulatedTask(Task):
             )
         return notes
 
+    def shown(self) -> dict[str, np.ndarray]:
+        acquisition, size = self.acquisition, self.system.millimetres
+        parts = acquisition.operator.shown() if acquisition.operator else {}
+        if acquisition.noise_power is not None and not acquisition.white:
+            parts["spectrum"] = torch.fft.fftshift(acquisition.noise_power) * size**2
+        facts = {"pixel_size": np.array(size), "noise_std": np.array(self.noise_level())}
+        return {name: part.numpy() for name, part in parts.items()} | facts if parts else {}
+
     def identity(self) -> dict[str, Any]:
         parts = ["system", "signal", "background", "noise", "process"]
         own = {} if self.operator is None else {"operator": describe_whole(self.operator)}

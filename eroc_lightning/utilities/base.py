@@ -83,7 +83,9 @@ class Utility(ABC):
 
     def refinement(self, grid: Grid) -> list[int]:
         """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
-        distances = torch.tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12]).to(grid.steps)
+        distances = torch.tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12]).to(
+            grid.steps
+        )
         middle = grid.centres[grid.size // 2]
         worth = self(middle + distances[:, None, None] * grid.steps.diag(), middle)
         fallen = worth[-2] - worth[:-2] > 0.5 * (worth[-2] - worth[-1]).abs()

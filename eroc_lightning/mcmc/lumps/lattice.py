@@ -37,7 +37,10 @@ class Lattice:
         system = acquisition.system
         width = math.hypot(background.width, system.width)
         # Coils and other operators see some places better than others, so all are tried.
-        along = (torch.linspace(0, side, min(_PROBES, 2 * math.ceil(side / width) + 1)) for side in system.shape)
+        along = (
+            torch.linspace(0, side, min(_PROBES, 2 * math.ceil(side / width) + 1))
+            for side in system.shape
+        )
         (y, x), nudge = torch.cartesian_prod(*along).double().T, 1e-3
 
         def lumps(x: Tensor, y: Tensor) -> Tensor:

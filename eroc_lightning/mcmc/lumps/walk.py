@@ -171,7 +171,9 @@ class LumpWalk(Walk):
 
     def sweep_cost(self, stage: str) -> float:
         ones, twos, jumps = self.steps(stage)
-        steps = ones + 1.7 * twos + 5 * jumps + 2.5 * self.cancellations + (7 if stage != "cold" else 0)
+        steps = (
+            ones + 1.7 * twos + 5 * jumps + 2.5 * self.cancellations + (7 if stage != "cold" else 0)
+        )
         return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
 
     def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:

@@ -1,0 +1,146 @@
+"""Noise spectra as they are really measured, against a region cut from a large field."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import eroc_lightning as eroc
+from benchmarks.spectra import (
+    SPECTRA,
+    bound_d_primes,
+    dense_d_prime,
+    periodogram,
+    radii,
+    regions,
+    rings,
+)
+from eroc_lightning.cli.main import main
+from eroc_lightning.measurement.covariance import Region
+from eroc_lightning.measurement.fourier import mirrored
+from eroc_lightning.measurement.nps import Nps, Protocol
+
+F = np.linspace(0, 0.71, 100)
+
+
+def ready(spectrum, side=32, pixel_size=1, **settings):
+    system = eroc.System((side, side), pixel_size=pixel_size)
+    return eroc.CorrelatedNoise(spectrum, **settings).on(system, system.shape)
+
+
+def error(spectrum, name, side=32, width=3):
+    return (
+        bound_d_primes(spectrum, side, [width])[0] / dense_d_prime(SPECTRA[name], side, width) - 1
+    )
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(st.integers(2, 9), st.integers(2, 9), st.integers(0, 99))
+def test_a_region_is_inverted_as_its_matrix_is(rows, columns, seed):
+    generator = torch.Generator().manual_seed(seed)
+    field = torch.rand(2 * rows, 3 * columns, generator=generator).double() ** 4
+    region = Region(field := field + mirrored(field), (rows, columns))
+    y, x = np.divmod(np.arange(rows * columns), columns)
+    matrix = torch.fft.ifft2(field).real[y[:, None] - y, x[:, None] - x]
+    data = torch.randn(3, rows, columns, generator=generator).double()
+    assert torch.allclose(region.times(data).flatten(1), data.flatten(1) @ matrix)
+    assert torch.allclose(region.solve(data).flatten(1), data.flatten(1) @ matrix.inverse())
+
+
+def test_drawn_noise_is_white_under_its_own_covariance_and_does_not_wrap():
+    noise = ready(eroc.RadialTable(F, SPECTRA["low-pass"](F), "pixel"), 12)
+    drawn = noise.apply(torch.zeros(4000, 12, 12), np.random.default_rng(0)).double()
+    chi_squared = -2 * noise.log_likelihood(drawn, 0).mean()
+    assert chi_squared == pytest.approx(144, abs=4 * (2 * 144 / 4000) ** 0.5)
+    near, across = ((drawn[..., 0] * drawn[..., c]).mean() / drawn.var() for c in (1, -1))
+    assert near > 0.4 and abs(across) < 0.04
+
+
+@pytest.mark.parametrize("order", [0, 2])
+def test_a_protocol_foretells_the_periodogram(order):
+    cut = regions(SPECTRA["ramp"], 16, 8000, np.random.default_rng(0))
+    expected = Protocol(np.ones((16, 16)), order).periodogram(Nps(F, SPECTRA["ramp"](F)))
+    ratio = np.fft.ifftshift(periodogram(cut, order)).flat[1:] / expected.flat[1:]
+    assert np.abs(ratio - 1).max() < 4.5 * (2 / 8000) ** 0.5
+
+
+@pytest.mark.parametrize(("name", "side"), [("white", 24), ("ramp", 32), ("low-pass", 40)])
+def test_every_way_to_give_a_spectrum_has_the_regions_d_prime(name, side):
+    spectrum, rng = SPECTRA[name], np.random.default_rng(1)
+    cut, scans = regions(spectrum, side, 1000, rng), regions(spectrum, 96, 50, rng)
+    scans[0] -= 37
+    ways = {
+        "table": eroc.RadialTable(F, spectrum(F), "pixel"),
+        "measured table": rings(periodogram(cut, 2)),
+        "2-D": np.fft.fftshift(spectrum(radii(side))),
+        "2-D of another size": np.fft.fftshift(spectrum(radii(64))),
+        "measured": periodogram(cut, 0),
+        "detrended, not centred": np.fft.ifftshift(periodogram(cut, 2)),
+        "scans": scans,
+    }
+    errors = {way: error(spectrum, name, side) for way, spectrum in ways.items()}
+    assert max(map(abs, errors.values())) < 0.05, errors
+
+
+def test_noise_that_depends_on_direction_keeps_it():
+    along_x = np.fft.fftfreq(256)
+    nps = SPECTRA["ramp"](radii(256)) * (1.1 + np.cos(2 * np.pi * along_x))
+    white = np.random.default_rng(0).normal(size=(30, 256, 256))
+    cut = np.fft.ifft2(np.fft.fft2(white) * nps**0.5).real.reshape(30, 8, 32, 8, 32)
+    measured = periodogram(cut.swapaxes(2, 3).reshape(-1, 32, 32), 0)
+    ratio = ready(measured).eigenvalues.numpy().flat[1:] / nps[::8, ::8].flat[1:]
+    assert np.abs(np.log(ratio)).mean() < 0.06
+
+
+def test_dips_and_padding_are_mended_unless_the_spectrum_is_called_exact():
+    f = np.arange(129) / 128
+    values = 100.0 * (f < 0.6)
+    values[:4] = 0, 10, 40, 70
+    table = eroc.RadialTable(f, values, "pixel")
+    assert abs(error(table, "white")) < 0.02
+    assert "zero frequency" in ready(table).notes()[0]
+    assert ready(table, 64, region=0).eigenvalues[0, 1] == pytest.approx(40)
+
+
+@pytest.mark.parametrize("side", [32, 33])
+@pytest.mark.parametrize("name", ["ramp", "low-pass"])
+def test_a_spectrum_is_read_alike_centred_or_not(name, side):
+    power = SPECTRA[name](radii(side))
+    cornered, centred = ready(power, side), ready(np.fft.fftshift(power), side)
+    assert torch.equal(cornered.eigenvalues, centred.eigenvalues)
+    assert "fftshift" in cornered.notes()[0] and not centred.notes()
+
+
+def test_std_scales_a_spectrum_and_a_missing_pixel_size_is_noted():
+    noise = ready(eroc.RadialTable(F, SPECTRA["ramp"](F) / 7, "pixel"), std=12)
+    drawn = noise.apply(torch.zeros(200, 32, 32), np.random.default_rng(0))
+    assert drawn.std() == pytest.approx(12, rel=0.01)
+    assert "pixel_size" in ready(np.ones((32, 32)), pixel_size=None).notes()[0]
+
+
+def test_a_large_image_is_close_to_the_infinite_plane():
+    f = (np.arange(50000) + 0.5) * 1e-5
+    signal = (2 * np.pi * 16 * np.exp(-2 * np.pi**2 * 16 * f**2)) ** 2
+    plane = np.sqrt((signal / SPECTRA["ramp"](f) * 2 * np.pi * f).sum() * 1e-5)
+    found = bound_d_primes(eroc.RadialTable(F, SPECTRA["ramp"](F), "pixel"), 160, [4])[0]
+    assert found == pytest.approx(plane, rel=0.02)
+
+
+def test_inspect_and_the_report_draw_what_was_read(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = np.c_[F, np.full(100, 25.0), np.exp(-9 * F**2)]
+    np.savetxt("both.csv", table, delimiter=",", header="frequency (1/mm),nps,mtf", comments="")
+    given = ["task=bke", "task.system.shape=[16,16]", "task.signal.location=[8,8]"]
+    given += ["noise=correlated", "task.noise.spectrum=both.csv", "task.system.pixel_size=0.7"]
+    given += ["operator=mtf", "task.operator.table=both.csv"]
+    assert main(["inspect", *given, "--out", "system.png"]) == main(["inspect", "both.csv"]) == 0
+    said = capsys.readouterr().out
+    assert "deviation of 7.143" in said and "mtf: 100 rows" in said
+    assert (tmp_path / "system.png").stat().st_size and (
+        tmp_path / "runs/inspect/both.csv.png"
+    ).exists()
+    lab = eroc.load_lab(*given, folder=tmp_path / "run")
+    assert np.allclose(lab.task.shown()["spectrum"], 25)
+    eroc.Study(lab, {"analytic": eroc.Analytic}, 20).run()
+    assert "standard deviation of 7.143" in (tmp_path / "run/report.html").read_text("utf-8")
