@@ -51,8 +51,8 @@ def fit(
     A new multi-task network may start with the weights of a trained `shared` block.
     """
     kind = checkpoint["kind"]
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(stream(seed, "weights").integers(2**63))
+    with torch.random.fork_rng(devices=[]):  # torch.manual_seed would seed every GPU too
+        torch.default_generator.manual_seed(int(stream(seed, "weights").integers(2**63)))
         network = build_network(checkpoint, task, utility)
     if isinstance(network, PaperNetwork) and training.device.type == "cpu":
         _forecast(network, task, training, training.steps - checkpoint["steps_done"])

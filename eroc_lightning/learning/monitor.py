@@ -38,7 +38,13 @@ class Monitor(Callback):
         self.bar: Any = None
         self.average: Average | None = None
         main = threading.current_thread() is threading.main_thread()
-        self.handlers = {s: signal.getsignal(s) for s in (signal.SIGINT, signal.SIGTERM) if main}
+        # A handler installed from C reads as None and cannot be put back, so SIGINT's stays in
+        # place. Lightning displaces SIGTERM's whatever it is, which then gets the default.
+        found = {
+            signal.SIGINT: signal.getsignal(signal.SIGINT),
+            signal.SIGTERM: signal.getsignal(signal.SIGTERM) or signal.SIG_DFL,
+        }
+        self.handlers = {s: handler for s, handler in found.items() if main and handler is not None}
 
     def on_train_start(self, trainer: Trainer, learner: Learner) -> None:  # type: ignore[override]
         if trainer.world_size != learner.settings.processes:
