@@ -13,11 +13,15 @@ from eroc_lightning.analysis.ratings import Ratings
 STANDARD_ERRORS_ALLOWED = 3
 
 
-def calibration(ratings: Ratings) -> dict[str, Any]:
+def calibration(ratings: Ratings, utility_variance: np.ndarray | None = None) -> dict[str, Any]:
     """Two identities that hold for a true Λ and U, where the observer gives them.
 
     `probability`: the mean of Λ / (1 + Λ), with the classes weighted equally, is ½.
     `utility`: over present images, the mean of U(g) is the mean utility earned.
+
+    A sample with few or no misses understates its own variance, so a check takes the variance
+    that the observer's claims imply, if that is larger. For a utility of 0 or 1 it is U·(1 − U),
+    and for any other the observer's `utility_variance` (N), Var[u | g, H1].
     """
     checks, present = {}, ratings.present
     if min(present.sum(), (~present).sum()) < 2:
@@ -27,17 +31,36 @@ def calibration(ratings: Ratings) -> dict[str, Any]:
         classes = chance[present], chance[~present]
         errors = np.where(present, *((chance - c.mean()) / len(c) / 2 for c in classes))
         mean = sum(c.mean() for c in classes) / 2
-        checks["probability"] = _check(mean, 0.5, errors, ratings.group)
+        implied = _implied_variance(*classes)
+        checks["probability"] = _check(mean, 0.5, errors, implied, ratings.group)
     if (expected := ratings.columns.get("expected_utility")) is not None:
         claimed, earned = expected[present], ratings.utility[present]
         errors = (claimed - earned - (claimed - earned).mean()) / len(claimed)
+        implied = 0.0 if utility_variance is None else utility_variance[present].mean()
+        if np.isin(earned, (0, 1)).all():
+            implied = max(implied, (claimed * (1 - claimed)).mean())
         group = None if ratings.group is None else ratings.group[present]
-        checks["utility"] = _check(claimed.mean(), earned.mean(), errors, group)
+        checks["utility"] = _check(
+            claimed.mean(), earned.mean(), errors, implied / len(claimed), group
+        )
     return {name: check for name, check in checks.items() if check}
 
 
+def _implied_variance(present: np.ndarray, absent: np.ndarray) -> float:
+    """The variance of the classes' mean p = Λ / (1 + Λ), if Λ is true.
+
+    Then E₀ f = 2·E[(1 − p)·f] and E₁ f = 2·E[p·f], where E weights the classes equally. So every
+    doubtful image counts for both classes, whichever it happens to be in.
+    """
+    p = np.concatenate([present, absent])
+    weight = np.concatenate([np.full(len(c), 1 / len(c)) for c in (present, absent)])
+    doubt = weight * p * (1 - p)  # it sums to E₀ p, which is E₁ (1 − p)
+    given_absent, given_present = (max(doubt @ q - doubt.sum() ** 2, 0) for q in (p, 1 - p))
+    return (given_absent / len(absent) + given_present / len(present)) / 4
+
+
 def _check(
-    mean: float, target: float, errors: np.ndarray, group: np.ndarray | None
+    mean: float, target: float, errors: np.ndarray, implied: float, group: np.ndarray | None
 ) -> dict[str, Any]:
     """`errors` are the cases' centred shares of the mean. Those of a group count as one."""
     allowed = float(STANDARD_ERRORS_ALLOWED)
@@ -46,7 +69,7 @@ def _check(
         if len(errors) < 2:
             return {}
         allowed = critical_value(math.erf(allowed / math.sqrt(2)), len(errors) - 1)
-    se = math.sqrt((errors**2).sum() * len(errors) / (len(errors) - 1))
+    se = math.sqrt(max((errors**2).sum() * len(errors) / (len(errors) - 1), implied))
     passed = abs(mean - target) <= allowed * se + 1e-4
     return {"mean": float(mean), "target": float(target), "se": se, "passed": bool(passed)}
 

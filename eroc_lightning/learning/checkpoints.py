@@ -1,5 +1,6 @@
 """Checkpoints: tensors and plain containers, written atomically and read without unpickling."""
 
+import sys
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -8,17 +9,18 @@ from typing import Any
 import torch
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe, differences
+from eroc_lightning.identity import describe, differences, keeping
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
 from eroc_lightning.learning.format_1 import ResidualMultiTask, ResidualPosterior
 from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.provenance import identify
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.storage import atomic, require_format
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import UnitUtility, Utility
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 FILE_NAMES = {"multitask": "last.ckpt", "posterior": "posterior.ckpt"}
 Checkpoint = dict[str, Any]
 
@@ -30,7 +32,8 @@ def new_checkpoint(
     return {
         "format": CHECKPOINT_FORMAT,
         "kind": kind,
-        "task": task.identity(),
+        "python": sys.implementation.cache_tag,
+        "task": identify(task),
         "utility": describe(utility),
         "architecture": asdict(architecture),
         "cells": task.grid.cells,
@@ -67,8 +70,22 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
         torch.save(checkpoint, partial)
 
 
-def load_checkpoint(path: Path, task: Task) -> Checkpoint:
-    """Read a checkpoint, and refuse it unless it was trained on this task."""
+def comparable(description: Any, checkpoint: Checkpoint) -> Any:
+    """As much of a description as can be held against this checkpoint's.
+
+    Formats 1 and 2 recorded nothing hidden, and another Python compiles the same code otherwise.
+    """
+    if "python" not in checkpoint:
+        return keeping(description)
+    same = checkpoint["python"] == sys.implementation.cache_tag
+    return keeping(description, ("values", "code") if same else ("values",))
+
+
+def load_checkpoint(path: Path, task: Task, identity: dict[str, Any] | None = None) -> Checkpoint:
+    """Read a checkpoint, and refuse it unless it was trained on this task.
+
+    `identity` is the task's, if it was taken earlier.
+    """
     if not path.is_file():
         raise InputError(f"checkpoint {path} is not a file; name a .ckpt in a run's checkpoints/")
     try:
@@ -82,7 +99,9 @@ def load_checkpoint(path: Path, task: Task) -> Checkpoint:
             "name a .ckpt in a run's checkpoints/"
         ) from None
     require_format(path, version, CHECKPOINT_FORMAT)
-    if changes := differences(task.identity(), trained_on, "task"):
+    ours = comparable(identity or identify(task), checkpoint)
+    changes = differences(ours, comparable(trained_on, checkpoint), "task")
+    if changes and ours != comparable(checkpoint.get("task_after"), checkpoint):
         raise InputError(
             f"checkpoint {path} was trained on another task: {', '.join(changes[:3])}; "
             "repeat that run's task settings, or drop checkpoint= to train anew"

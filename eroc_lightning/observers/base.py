@@ -15,6 +15,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.observers.lab import Lab
 from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
 
 
@@ -24,6 +25,7 @@ class Observation:
 
     `posterior` is p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x). `details`
     are tensors for `Observer.diagnose`, which chunks join along their first axis.
+    `utility_variance` (N) is Var[u(θ̂, θ) | g, H1], by which the calibration of U is judged.
     """
 
     rating: Tensor
@@ -32,6 +34,7 @@ class Observation:
     expected_utility: Tensor | None = None
     posterior: Tensor | None = None
     details: dict[str, Tensor] = field(default_factory=dict)
+    utility_variance: Tensor | None = None
 
     @classmethod
     def ideal(cls, log_lambda: Tensor, estimate: Tensor, expected_utility: Tensor) -> Self:
@@ -51,7 +54,18 @@ class Observation:
 
         names = [name for name in vars(parts[0]) if name != "details"]
         details = {name: joined([p.details[name] for p in parts]) for name in parts[0].details}
-        return cls(*(joined([getattr(p, name) for p in parts]) for name in names), details=details)  # type: ignore[misc]
+        return cls(**{n: joined([getattr(p, n) for p in parts]) for n in names}, details=details)
+
+    def take(self, cases: np.ndarray, maps: np.ndarray) -> Self:
+        """Reorder the posterior by `maps`, and all else that has a row for each case by `cases`."""
+
+        def taken(part: Any) -> Any:
+            return part[cases] if isinstance(part, Tensor) and len(part) == len(cases) else part
+
+        fields = {name: taken(part) for name, part in vars(self).items()}
+        fields["details"] = {name: taken(part) for name, part in self.details.items()}
+        fields["posterior"] = None if self.posterior is None else self.posterior[maps]
+        return replace(self, **fields)
 
 
 class Observer(ABC):
@@ -107,35 +121,47 @@ class Observer(ABC):
     def __call__(
         self, images: Stack | Tensor, posterior_of: Sequence[int] = (), label: str = "rating"
     ) -> Observation:
-        """Rate any number of images (N, H, W), keeping the posterior maps at `posterior_of`."""
+        """Rate any number of images (N, H, W), keeping the posterior maps at `posterior_of`.
+
+        `rate` gets them in a random order, so that neither a case's place nor its chunk tells its
+        class. All the observers of a lab get the same order, and so can share chains.
+        """
         if tuple(images.shape[1:]) != self.input_shape or len(images) == 0:
-            wanted = ", ".join(map(str, self.input_shape))
-            raise InputError(f"images has shape {tuple(images.shape)}; give (N, {wanted})")
+            sides = ", ".join(map(str, self.input_shape))
+            raise InputError(f"images has shape {tuple(images.shape)}; give (N, {sides})")
         if not self._fitted:
             self.fit()
             self._fitted = True
         self.images_in_all = len(images)
         size, parts = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape))), []
+        order = stream(self.lab.seed, "order").permutation(len(images))
+        wanted = sorted(map(int, posterior_of))
+        kept = np.isin(order, wanted)
         with progress(label, total=len(images)) as bar, torch.no_grad():
             for start in range(0, len(images), size):
-                part = self._rate_checked(images[start : start + size], start)
+                chunk = slice(start, start + size)
+                part = self._rate_checked(images, order[chunk])
                 if part.posterior is not None:
-                    kept = [i - start for i in sorted(posterior_of) if start <= i < start + size]
-                    part = replace(part, posterior=part.posterior[kept])
+                    part = replace(part, posterior=part.posterior[np.flatnonzero(kept[chunk])])
                 parts.append(part)
                 bar.update(len(part.rating))
-        return Observation.join(parts)
+        place = {case: row for row, case in enumerate(order[kept].tolist())}
+        maps = np.array([place[case] for case in wanted if case in place], int)
+        return Observation.join(parts).take(np.argsort(order), maps)
 
-    def _rate_checked(self, block: Any, start: int) -> Observation:
+    def _rate_checked(self, stack: Stack | Tensor, cases: np.ndarray) -> Observation:
+        ascending, places = np.unique(cases, return_inverse=True)  # files are read forwards
+        block = stack[ascending]
         images = (
             block.detach().cpu() if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
         )
         images = images if images.dtype == torch.float64 or images.is_complex() else images.float()
         if not (finite := images.isfinite().flatten(1).all(1)).all():
             raise InputError(
-                f"image {start + int(finite.int().argmin())} has NaN or infinite pixels; repair or "
-                "remove it"
+                f"image {ascending[int(finite.int().argmin())]} has NaN or infinite pixels; repair "
+                "or remove it"
             )
+        images = images[places]
         part, shape = self.rate(images), (len(images), len(self.task.signal.names))
         if tuple(part.rating.shape) != shape[:1] or tuple(part.estimate.shape) != shape:
             raise InputError(
@@ -154,10 +180,17 @@ class Observer(ABC):
             posterior.where(posterior > 1e-20, 0),
         )
         estimate = utility.best_estimate(posterior, grid) if estimate is None else estimate
-        observation = Observation.ideal(
-            log_lambda, estimate, utility.expected(estimate, posterior, grid)
+        expected = utility.expected(estimate, posterior, grid)
+        size = max(1, 2**21 // grid.size)
+        blocks = zip(*(part.split(size) for part in (estimate, expected, posterior)), strict=True)
+        variance = [
+            (p * (utility.over_cells(e, grid) - u[:, None]) ** 2).sum(1) for e, u, p in blocks
+        ]
+        return replace(
+            Observation.ideal(log_lambda, estimate, expected),
+            posterior=posterior.unflatten(1, grid.shape),
+            utility_variance=torch.cat(variance).cpu().double(),
         )
-        return replace(observation, posterior=posterior.unflatten(1, grid.shape))
 
 
 def on_raw(make: Callable[[Lab], Observer]) -> Callable[[Lab], Observer]:

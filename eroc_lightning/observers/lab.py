@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 
 from eroc_lightning.errors import InputError, SettingError, require_count
+from eroc_lightning.identity import describe
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
@@ -85,6 +86,11 @@ class Lab:
                 f"utility fails on {self.device} with {type(error).__name__}: {error}; make its "
                 "tensors attributes, or move them with .to(estimate.device)"
             ) from None
+
+    def identity(self) -> dict[str, Any]:
+        """All that the lab gives an observer's ratings, but for the weights of its networks."""
+        more = {"sampler": self.sampler, "seed": self.seed, "mm": self.task.system.millimetres}
+        return self.networks.provenance | describe(more)
 
     @property
     def device(self) -> torch.device:

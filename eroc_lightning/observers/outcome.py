@@ -12,7 +12,7 @@ from torch import Tensor
 
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.identity import describe
+from eroc_lightning.identity import with_hidden
 from eroc_lightning.io.cases import TestSet
 from eroc_lightning.io.runs import SAMPLES_FORMAT
 from eroc_lightning.observers.base import Observation, Observer
@@ -20,7 +20,7 @@ from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
 
 _SAMPLES = 4
-_STAGE_FORMAT = 2
+_STAGE_FORMAT = 3
 
 
 class Outcome(NamedTuple):
@@ -38,27 +38,10 @@ def _samples(test: TestSet) -> list[int]:
 def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
     """Rate the test images, unless an interrupted run of the same study already has."""
     lab = observer.lab
-    own = {
-        key: value
-        for key, value in vars(observer).items()
-        if isinstance(value, int | float | str)
-        and key not in ("images_in_all", "seen", "_fitted", "_first")
-    }
-    weights = lab.checkpoints.get(observer.network_kind or "", {}).get("state_dict")
-    settings = describe(
-        [
-            _STAGE_FORMAT,
-            name,
-            type(observer),
-            own,
-            observer.resolved_settings(),
-            weights,
-            lab.utility,
-            lab.sampler,
-            lab.seed,
-        ]
-    )
-    path = lab.stages / f"rated-{content_key(settings, lab.task.identity(), test.digest)}.pt"
+    weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
+    own = [observer, observer.resolved_settings(), weights]
+    identity = with_hidden(lab.identity(), own, known=[lab, lab.task, lab.utility])
+    path = lab.stages / f"rated-{content_key(_STAGE_FORMAT, name, identity, test.digest)}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
@@ -108,7 +91,8 @@ def observe(
         summary["monte_carlo_error"] = monte_carlo_error(ratings, list(map(scored, *pairs)))
     assessed = observer.assess(observation, present, independent, confidence)
     warnings = summary.pop("warnings", []) + assessed.pop("warnings", [])
-    checks, tolerance = calibration(ratings), observer.lab.sampler.tolerance
+    variance, tolerance = observation.utility_variance, observer.lab.sampler.tolerance
+    checks = calibration(ratings, None if variance is None else variance.numpy())
     if tolerance and summary.get("monte_carlo_error", 0) > 1.5 * tolerance:
         warnings.append(
             f"its Monte Carlo error, {summary['monte_carlo_error']:.2g}, missed sampler.tolerance. "

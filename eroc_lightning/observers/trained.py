@@ -5,21 +5,24 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe
+from eroc_lightning.identity import differences
 from eroc_lightning.learning.checkpoints import (
     FILE_NAMES,
     Checkpoint,
     build_network,
+    comparable,
     load_checkpoint,
     new_checkpoint,
     save_checkpoint,
 )
 from eroc_lightning.learning.networks import Network
+from eroc_lightning.learning.provenance import as_list, identify, provenance
+from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import default_cache
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.utilities import Utility
+from eroc_lightning.utilities import L1Utility, QuadraticUtility, Utility
 
 
 @dataclass(eq=False)
@@ -36,6 +39,9 @@ class Networks:
     cache: str | Path | None
 
     def __post_init__(self) -> None:
+        self.provenance = provenance(
+            self.task, self.utility, self.seed, self.architecture, self.training
+        )
         self.checkpoints: dict[str, Checkpoint] = self._given_checkpoints()
         self._ready: dict[str, Network] = {}
 
@@ -49,26 +55,27 @@ class Networks:
         if self.checkpoint is None:
             return {}
         path = Path(self.checkpoint).expanduser()
-        named = load_checkpoint(path, self.task)
+        named = self._load(path)
         given = {named["kind"]: named}
         for kind, name in FILE_NAMES.items():
             if kind not in given and path.with_name(name).exists():
                 try:
-                    other = load_checkpoint(path.with_name(name), self.task)
+                    other = self._load(path.with_name(name))
                 except InputError:
                     continue
                 if other["finished"] and self._suits_utility(other):
                     given[kind] = other
         return given
 
+    def _load(self, path: Path) -> Checkpoint:
+        return load_checkpoint(path, self.task, self.provenance["task"])
+
     def _suits_utility(self, checkpoint: Checkpoint) -> bool:
-        ours, theirs = describe(self.utility), checkpoint["utility"]
+        ours, theirs = (comparable(c["utility"], checkpoint) for c in (self.provenance, checkpoint))
         # ε only scales these two losses, which leaves the best estimate as it is.
-        scaled = ours["class"] == theirs["class"] and ours["class"] in (
-            "QuadraticUtility",
-            "L1Utility",
-        )
-        return checkpoint["kind"] == "posterior" or scaled or ours == theirs
+        if type(self.utility) in (QuadraticUtility, L1Utility) and isinstance(theirs, dict):
+            ours, theirs = (side | {"epsilon": None} for side in (ours, theirs))
+        return checkpoint["kind"] == "posterior" or ours == theirs
 
     def records(self) -> dict[str, Any]:
         """The course of training, for each network that was used."""
@@ -101,11 +108,11 @@ class Networks:
         if self.checkpoint:
             notify(f"checkpoint= gives no {kind} network for this task and utility; training one.")
         if path.exists():
-            checkpoint = load_checkpoint(path, task)
+            checkpoint = self._load(path)
             self._require_same_training(checkpoint, path)
         else:
             checkpoint = new_checkpoint(kind, task, self.utility, self.architecture)
-            checkpoint["protocol"] = self._protocol()
+            checkpoint |= self.provenance
             if kind == "multitask" and self.architecture.kind == "compact":
                 shared = self._build_on_posterior(checkpoint)
         self.checkpoints[kind] = checkpoint
@@ -115,12 +122,18 @@ class Networks:
 
         cache = Path(self.cache).expanduser() if self.cache else default_cache()
         try:
-            return fit(
+            network = fit(
                 checkpoint, task, utility, self.training, self.seed, self.path, cache, shared
             )
         except BaseException:
             del self.checkpoints[kind]  # a second attempt resumes from the file
             raise
+        # A user's part may have filled a cache by now, and is still the same part to the next lab.
+        if (after := identify(self.task)) != checkpoint["task"]:
+            checkpoint["task_after"] = after
+            if is_first_process(self.training.distributed):
+                save_checkpoint(checkpoint, path)
+        return network
 
     def _build_on_posterior(self, checkpoint: Checkpoint) -> Network | None:
         """Fit a new multi-task checkpoint to the posterior network, and return that network.
@@ -138,14 +151,14 @@ class Networks:
         )
         return shared
 
-    def _protocol(self) -> Any:
-        training = self.training
-        settings = (training.steps, training.batch_size, training.learning_rate, training.pool)
-        return describe([self.seed, self.architecture, *settings])
-
     def _require_same_training(self, checkpoint: Checkpoint, path: Path) -> None:
-        if checkpoint["protocol"] != self._protocol() or not self._suits_utility(checkpoint):
+        ours, theirs = self.provenance["protocol"], checkpoint["protocol"]
+        changes = differences(ours, theirs, "protocol")
+        if isinstance(theirs, list):
+            changes = ["protocol"] * (as_list(ours) != theirs)
+        if changes := changes + ["utility"] * (not self._suits_utility(checkpoint)):
+            named = ", ".join(change.removeprefix("protocol.") for change in changes[:3])
             raise InputError(
-                f"{path} was trained with other settings; use another folder, or name that file "
-                "as checkpoint to use it as it is"
+                f"{path} was trained with other settings: {named}; use another folder, or name "
+                "that file as checkpoint to use it as it is"
             )
