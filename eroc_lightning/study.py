@@ -1,12 +1,14 @@
 """The whole flow: check, draw the test images, train, observe, compare, report."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from eroc_lightning.analysis.comparison import compare, critical_value
-from eroc_lightning.analysis.verdict import answer, dependence
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.verdict import answer, beaten, dependence
 from eroc_lightning.devices import device_name
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.io.cases import TestSet, draw_test_set, read_test_set
@@ -50,7 +52,7 @@ class Study:
         if test_set:
             self.given = read_test_set(Path(test_set).expanduser(), lab.task, lab.seed)
         self._make_observers(observers, holdout=bool(test_set))
-        if len(self.folds) > 1 and any(own[0].network_kind for own in self.observers.values()):
+        if len(self.folds) > 1 and self.networks:
             self._make_observers(observers, holdout=True)
         families = {own[0].family: name for name, own in self.observers.items()}
         if self.given and "ceiling" in families:
@@ -61,7 +63,15 @@ class Study:
         # A study with no bound still gets its bracket, where the ceiling is cheap.
         cheap = isinstance(lab.task, SimulatedTask) and lab.task.acquisition.gaussian
         unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(families)
-        self.ceiling = Ceiling(lab) if unbounded else None
+        self.ceiling = None
+        with suppress(InputError):  # nobody asked for it, so it must not stop the study
+            self.ceiling = Ceiling.on_own_grid(lab) if unbounded else None
+
+    @property
+    def networks(self) -> list[str]:
+        """The kinds of network that the observers use."""
+        kinds = (own[0].network_kind for own in self.observers.values())
+        return list(dict.fromkeys(filter(None, kinds)))
 
     def _make_observers(
         self, makers: Mapping[str, Callable[[Lab], Observer]], holdout: bool
@@ -111,19 +121,31 @@ class Study:
         results["warnings"] = task.warnings() + dependence(
             ratings, bool(self.given) or not simulated
         )
-        ceiling = None
-        if self.ceiling:
-            outcome = observe("ceiling", [self.ceiling], tests, self.confidence)
-            ceiling = compare({"": outcome.ratings}, self.confidence)["observers"][""]
-            ceiling |= outcome.summary
+        ceiling = self._unasked_ceiling(ratings, tests, results["notes"])
         return results | {
             "task": f"Find {task}. The utility is {lab.utility}.",
-            "answer": answer(results, ceiling),
+            "answer": answer(results, ceiling, staged=bool(task.process)),
             "pixel_size": task.system.millimetres,
             "device": device_name(lab.device),
             "training": lab.training_records(),
             "versions": versions(),
         }
+
+    def _unasked_ceiling(
+        self, ratings: Mapping[str, Ratings], tests: list[TestSet], notes: list[str]
+    ) -> dict[str, Any] | None:
+        """Its entry; or a note, if it fails a check or is beaten and so is no upper limit."""
+        if not self.ceiling:
+            return None
+        outcome = observe("ceiling", [self.ceiling], tests, self.confidence)
+        together = compare({"": outcome.ratings, **ratings}, self.confidence)
+        if outcome.summary["warnings"] or beaten(together, "", list(ratings)):
+            notes.append(
+                "No upper limit is given, because the ceiling did not pass its checks. Add ceiling "
+                "to the observers to see it and its warnings."
+            )
+            return None
+        return together["observers"][""] | outcome.summary
 
     def _test_set(self, fold: int) -> TestSet:
         if self.given:

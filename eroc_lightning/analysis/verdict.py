@@ -55,17 +55,26 @@ def beaten(results: Results, name: str, rivals: list[str]) -> list[str]:
     ]
 
 
-def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def is_bound(entry: Mapping[str, Any]) -> bool:
+    """Whether an observer is meant to be ideal, and no check or rival has said otherwise."""
+    return entry.get("family") == "bound" and not entry.get("warnings")
+
+
+def answer(
+    results: Results, ceiling: Mapping[str, Any] | None = None, staged: bool = False
+) -> dict[str, Any]:
     """The bound; or else the bracket from the best observer to a ceiling; or that observer alone.
 
     Each observer's entry has a `family`. `ceiling` is an entry to use if none is among them.
+    `staged` says whether the task has a stage.
     """
     observers = results["observers"]
     real = {name: entry for name, entry in observers.items() if entry["family"] != "ceiling"}
-    bounds = [name for name, entry in real.items() if entry["family"] == "bound"]
+    bounds = [name for name, entry in real.items() if is_bound(entry)]
+    rejected = [n for n, entry in real.items() if entry["family"] == "bound" and not bounds]
     best = bounds[0] if bounds else max(real, key=lambda n: real[n]["aeroc"], default=None)
-    unlisted = ceiling["warnings"] if ceiling else []
-    ceiling = next((e for e in observers.values() if e["family"] == "ceiling"), ceiling)
+    listed = next((e for e in observers.values() if e["family"] == "ceiling"), None)
+    unlisted, ceiling = ceiling["warnings"] if ceiling else [], listed or ceiling
     found: dict[str, Any] = {"kind": "bound" if bounds else "bracket" if ceiling else "lower limit"}
     if best is None:
         found["kind"] = "upper limit"
@@ -76,8 +85,14 @@ def answer(results: Results, ceiling: Mapping[str, Any] | None = None) -> dict[s
             "warnings": unlisted
         }
     used = [real[best]] if best else []
-    used += [ceiling] if ceiling and not bounds else []
-    return found | {"passed": not (results["warnings"] or any(e["warnings"] for e in used))}
+    used += [listed] if listed and not bounds else []
+    failed = rejected or results["warnings"] or any(entry["warnings"] for entry in used)
+    return found | {
+        "passed": not failed,
+        "checked": any(e.get("calibration") or "r_hat" in e.get("diagnostics", {}) for e in used),
+        "rejected": rejected,
+        "staged": staged,
+    }
 
 
 def dependence(ratings: Mapping[str, Ratings], in_order: bool = True) -> list[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from eroc_lightning.analysis.verdict import beaten, share
+from eroc_lightning.analysis.verdict import beaten, is_bound, share
 from eroc_lightning.observers.base import Observer
 
 _REMEDIES = {
@@ -16,22 +16,23 @@ _REMEDIES = {
 
 def _should_beat(observer: Observer, rival: Observer) -> bool:
     if observer.family in ("ceiling", "bound"):
-        return rival.family not in ("ceiling", observer.family)
+        return rival.family != "ceiling"
     same_images = observer.task.process is rival.task.process
     return observer.best_of_family and rival.family == "linear" and same_images
 
 
 def add_standing(results: dict[str, Any], observers: Mapping[str, Observer]) -> None:
     """Add `share_of_bound` to the entries, and a warning to any that is wrongly beaten."""
-    bound = next((name for name, o in observers.items() if o.family == "bound"), None)
+    entries = results["observers"]
     for name, observer in observers.items():
-        entry = results["observers"][name]
         rivals = [
             n for n, rival in observers.items() if n != name and _should_beat(observer, rival)
         ]
         if winners := beaten(results, name, rivals):
-            entry["warnings"].append(
+            entries[name]["warnings"].append(
                 f"it is significantly beaten by {', '.join(winners)}. {_REMEDIES[observer.family]}"
             )
-        if bound and observer.family not in ("bound", "ceiling"):
-            entry["share_of_bound"] = share(results, name, bound)
+    bound = next((name for name, entry in entries.items() if is_bound(entry)), None)
+    if any(observer.family == "bound" for observer in observers.values()):
+        for name in (n for n, o in observers.items() if o.family not in ("bound", "ceiling")):
+            entries[name]["share_of_bound"] = share(results, name, bound) if bound else None

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from eroc_lightning.analysis.verdict import paired
+from eroc_lightning.analysis.verdict import answer, paired
 from eroc_lightning.report.text import (
     Results,
     Rows,
@@ -17,6 +17,10 @@ from eroc_lightning.report.text import (
 )
 
 _CALIBRATION = {"probability": "mean of Λ/(1+Λ)", "utility": "mean U, against that earned"}
+_OF_RAW_DATA = (
+    "The bound is that of the raw data, before the stage. A stage can only lose information, so "
+    "its images may allow less."
+)
 
 
 def opening(results: Results) -> list[str]:
@@ -24,6 +28,9 @@ def opening(results: Results) -> list[str]:
     if "answer" not in results:
         return []
     found = results["answer"]
+    if "checked" not in found:  # an earlier release's answer is read as a new one would be
+        staged = any(entry.get("reads") == "images" for entry in results["observers"].values())
+        found = answer(results, found.get("ceiling"), staged)
     ceiling = found.get("ceiling", {}).get("aeroc")
     above = f"{number(ceiling, '.3f')} (a ceiling: the observer is told the true background)"
     if found["kind"] == "upper limit":
@@ -31,13 +38,18 @@ def opening(results: Results) -> list[str]:
     else:
         limits = f"{level(results)} {interval(found['ci'], '.3f')}"
         own = f"{found['aeroc']:.3f} ({found['observer']}; {limits})"
+        none = "No exact bound was computed. It"
+        if found["rejected"]:
+            none = f"No bound was found: {' and '.join(found['rejected'])} failed. The ideal area"
         claim = {
             "bound": f"The bound is an AEROC of {own}.",
-            "bracket": f"No exact bound was computed. It lies between {own} and {above}.",
-            "lower limit": f"No exact bound was computed. It is at least {own}.",
+            "bracket": f"{none} lies between {own} and {above}.",
+            "lower limit": f"{none} is at least that of the best observer, {own}.",
         }[found["kind"]]
-    verdict = "Its checks passed." if found["passed"] else "ITS CHECKS FAILED; see the warnings."
-    return [results["task"], f"{claim} {verdict}"]
+    verdict = "Its checks passed." if found["checked"] else "No check applies to it."
+    if not found["passed"]:
+        verdict = f"{'' if found['rejected'] else 'ITS '}CHECKS FAILED; see the warnings."
+    return [results["task"], f"{claim} {verdict}", *[_OF_RAW_DATA] * found["staged"]]
 
 
 def check_rows(results: Results) -> Rows:

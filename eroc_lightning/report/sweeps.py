@@ -1,6 +1,7 @@
 """The summary of a sweep: its table and its plot."""
 
 from collections import defaultdict
+from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eroc_lightning.analysis.selection import below_best
+from eroc_lightning.analysis.verdict import is_bound
 from eroc_lightning.io.runs import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.io.score_tables import read_ratings, write_csv
 from eroc_lightning.report.figures import legend, line_styles
@@ -25,6 +27,11 @@ _FIGURES = (
     "below_best_p",
 )
 _SHARES = ("share_of_bound_value", "share_low", "share_high")
+_NOT_NESTED = (
+    "An area is higher here than at a lower acceleration. Equispaced masks are not nested, so a "
+    "sparser one can keep lines of k-space that a denser one skips, and those may hold more of "
+    "the signal. task.operator.pattern=random and lowpass give nested masks."
+)
 
 
 class Summary(NamedTuple):
@@ -49,7 +56,7 @@ def summarise(folder: Path) -> Summary:
     swept = [key for key in keys if len({setting.get(key) for setting in settings}) > 1]
     rows = []
     for job, setting in zip(jobs, settings, strict=True):
-        point = {
+        point: dict[str, Any] = {
             "job": job.relative_to(folder).as_posix(),
             "settings": [setting.get(k, "") for k in swept],
         }
@@ -59,13 +66,16 @@ def summarise(folder: Path) -> Summary:
             continue
         results = read_json(job / RESULTS)
         point["notes"] = results["notes"] + results.get("warnings", [])
+        point["acceleration"] = _equispaced_acceleration(results.get("config", {}))
         for name, entry in results["observers"].items():
             low, high = entry["ci"] or (None, None)
             own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
             if kept := entry.get("share_of_bound"):
                 own |= dict(zip(_SHARES, (kept["value"], *kept["ci"]), strict=True))
             rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
-    _compare_with_best(folder, [row for row in rows if row["status"] == "ok"])
+    finished = [row for row in rows if row["status"] == "ok"]
+    _compare_with_best(folder, finished)
+    _explain_rises(swept, finished)
     columns = ("observer", "status", *_FIGURES, "seconds", "message")
     lines = (
         [
@@ -92,6 +102,27 @@ def _typed(value: str) -> float | str:
         except ValueError:
             pass
     return value
+
+
+def _equispaced_acceleration(config: dict[str, Any]) -> float:
+    """1 where there is no such mask, or it holds every line."""
+    operator = config.get("task", {}).get("operator")
+    equispaced = isinstance(operator, dict) and operator.get("pattern") == "equispaced"
+    return (equispaced and operator.get("acceleration")) or 1
+
+
+def _explain_rises(swept: list[str], rows: list[dict[str, Any]]) -> None:
+    """Add a note to each job that does better with fewer lines, all else being equal."""
+    others = [i for i, key in enumerate(swept) if not key.endswith("acceleration")]
+    for denser, sparser in permutations(rows, 2):
+        if (
+            1 < denser["acceleration"] < sparser["acceleration"]
+            and denser["observer"] == sparser["observer"]
+            and all(denser["settings"][i] == sparser["settings"][i] for i in others)
+            and denser["aeroc"] < sparser["aeroc"]
+            and _NOT_NESTED not in sparser["notes"]
+        ):
+            sparser["notes"].append(_NOT_NESTED)  # a job's rows share the list
 
 
 def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
@@ -149,9 +180,10 @@ def summary_figure(summary: Summary) -> Figure:
     numeric = not any(isinstance(_typed(name), str) for name in names)
     place = {name: float(name) if numeric else i for i, name in enumerate(names)}
     series = defaultdict(list)
+    not_bounds = {row.get("observer") for row in rows if not is_bound(row)}
     for row in (row for row in rows if row["status"] == "ok"):
         others = [f"{key}={row['settings'][i]}" for i, key in enumerate(swept) if i != axis]
-        own = label(row["observer"], row) + " (bound)" * (row.get("family") == "bound")
+        own = label(row["observer"], row) + " (bound)" * (row["observer"] not in not_bounds)
         series[", ".join([own, *others])].append(row)
     panels = {"AEROC": ("aeroc", "ci_low", "ci_high")}
     panels |= {"Share of the bound": _SHARES} if any(map(share, rows)) else {}
