@@ -7,8 +7,8 @@ from torch import Tensor
 from eroc_lightning.errors import InputError
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.lab import Lab
-from eroc_lightning.observers.mcmc import Mcmc
-from eroc_lightning.observers.sub_ideal import SubIdeal
+from eroc_lightning.observers.mcmc import Mcmc, rule_of
+from eroc_lightning.observers.sub_ideal import SubIdeal, joined
 
 
 class Hybrid(Observer):
@@ -24,19 +24,24 @@ class Hybrid(Observer):
                 "the raw data)"
             )
         self.network, self.chains = SubIdeal(lab), Mcmc(lab)
-        self.chunk = self.chains.chunk
+        self.method, self.chunk = self.chains.method, self.chains.chunk
 
     def fit(self) -> None:
         self.network.fit()
         self.chains.fit()
 
     def rate(self, images: Tensor) -> Observation:
-        log_lambda, estimate = self.network.log_lambda_and_estimate(self.task.processed(images))
-        return self.chains.rate_by(
-            images,
-            lambda _, posterior: self.decide(log_lambda, posterior, self.task.grid, estimate),
-            self.images_in_all,
-        )
+        return self.chains.rate_by(images, rule_of(self, images), self.images_in_all)
+
+    def known_without_chains(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """log Λ and θ̂ of raw data, from the network."""
+        return self.log_lambda_and_estimate(self.task.processed(images))
+
+    def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        return joined(self.predict(images))
+
+    def predict(self, images: Tensor) -> Any:
+        return self.network.predict(images)
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
         report, network = self.chains.diagnose(observation), self.network.diagnose(observation)

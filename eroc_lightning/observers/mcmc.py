@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -41,7 +40,11 @@ class Mcmc(Observer):
             )
 
     def rate(self, images: Tensor) -> Observation:
-        return self.rate_by(images, partial(self.decide, grid=self.task.grid), self.images_in_all)
+        return self.rate_by(images, rule_of(self, images), self.images_in_all)
+
+    def known_without_chains(self, images: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """log Λ and θ̂, where something other than the chains supplies them."""
+        return None, None
 
     def rate_by(
         self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation], total: int | None = None
@@ -100,6 +103,14 @@ class Mcmc(Observer):
             "unconverged_share": unconverged,
             "tolerance": self.lab.sampler.tolerance_for(len(observation.rating)),
         }
+
+
+def rule_of(observer: Any, images: Tensor) -> Callable[[Tensor, Tensor], Observation]:
+    """Λ·U from the chains' log Λ and posterior, but for what the observer knows without them."""
+    known, estimate = observer.known_without_chains(images)
+    return lambda log_lambda, posterior: observer.decide(
+        log_lambda if known is None else known, posterior, observer.task.grid, estimate
+    )
 
 
 def _quantiles(values: Tensor, **levels: float) -> dict[str, float]:

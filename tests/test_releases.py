@@ -1,0 +1,141 @@
+"""Programs and settings written against a release keep working. Never edit a release's record."""
+
+import inspect
+from pkgutil import resolve_name
+
+import interface
+import pytest
+import torch
+from helpers import ROOT, bke, draw, load, tiny_lab
+
+import eroc_lightning as eroc
+
+RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
+each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+
+STILL_BROKEN = {
+    "SimulatedTask.processed",
+    "StackTask.processed",
+    "Slo.statistics",
+    "CenteredSlo.statistics",
+}
+"""Promises that are yet to be restored."""
+
+RETIRED = (
+    "imaging.spectrum.transfer",
+    "imaging.templates.KnownBackgroundRatio",
+    "io.arrays.reason",
+    "learning.layers.Residual",
+    "mcmc.chains.LumpWalk",
+    "mcmc.compiling.",
+    "mcmc.fast.",
+    "mcmc.overlaps.",
+    "observers.scanning.filtered",
+    "report.text.findings",
+)
+"""Inner names of the first release, never exported, that the second was released without."""
+
+
+def takes_the_same_calls(function, arguments):
+    """By position and by name, with every argument and with the required ones alone."""
+    signature, placed, named = inspect.signature(function), [], []
+    signature = signature.replace(
+        parameters=[p for p in signature.parameters.values() if p.name != "self"]
+    )
+    group = placed
+    for name in arguments.split():
+        if name[0] == "*":
+            group = named
+        else:
+            group.append(name)
+
+    def call(positional, keywords):
+        return signature.bind(*positional, **{n.rstrip("="): n for n in keywords})
+
+    try:
+        call([], [name for name in placed + named if name[-1] != "="])
+        by_name, by_place = call([], placed + named).arguments, call(placed, named).arguments
+    except TypeError:
+        return False
+    return by_name == by_place or renamed(by_name, by_place)
+
+
+def renamed(by_name, by_place):
+    """Whether they differ only by an argument that two releases call by different names."""
+    return len(by_name.keys() - by_place.keys()) == 1 and all(
+        by_place[name] == value for name, value in by_name.items() if name in by_place
+    )
+
+
+@each_release
+def test_exported_names_keep_their_members_and_arguments(release):
+    now, broken = interface.exported(), set()
+    assert release["exported"].keys() <= now.keys()
+    for name, members in release["exported"].items():
+        value = getattr(eroc, name)
+        for member, arguments in members.items():
+            found = getattr(value, member, None) if inspect.isclass(value) else value
+            lost = member not in now[name] and found is None
+            if lost or arguments is not None and not takes_the_same_calls(found, arguments):
+                broken.add(f"{name}.{member}")
+    assert broken <= STILL_BROKEN, sorted(broken - STILL_BROKEN)
+
+
+@pytest.mark.parametrize(
+    ("function", "kept"),
+    [
+        (lambda a, b=1, c=2: 0, True),
+        (lambda x=0, b=1, *, a=0: 0, True),
+        (lambda x, b=1: 0, False),
+        (lambda a, b: 0, False),
+        (lambda b=1, a=0: 0, False),
+        (lambda a, *, b=1: 0, False),
+    ],
+)
+def test_a_changed_signature_is_noticed(function, kept):
+    assert takes_the_same_calls(function, "a b=") == kept
+
+
+def missing(names):
+    def resolves(name):
+        try:
+            return callable(resolve_name(name))
+        except (ImportError, AttributeError):
+            return False
+
+    return [name for name in names if not resolves(name)]
+
+
+@each_release
+def test_every_target_of_its_settings_resolves(release):
+    assert release["targets"] and not missing(release["targets"])
+
+
+@each_release
+def test_every_class_and_function_keeps_its_dotted_name(release):
+    lost = (name.removeprefix("eroc_lightning.") for name in missing(release["definitions"]))
+    assert not [name for name in lost if not name.startswith(RETIRED)]
+
+
+def test_the_hybrid_still_gives_its_networks_answers():
+    lab = tiny_lab(bke((16, 16)), eroc.GaussianUtility(3), 2)
+    hybrid, images = eroc.Hybrid(lab), draw(lab.task, 3).images
+    seen = hybrid(images)
+    with torch.no_grad():
+        answers = hybrid.known_without_chains(images), hybrid.log_lambda_and_estimate(images)
+        # In bfloat16, the last digits depend on an image's place in its batch.
+        for log_lambda, estimate in (*answers, *hybrid.predict(images)):
+            assert log_lambda.tolist() == pytest.approx(seen.log_lambda.tolist(), abs=0.05)
+            assert torch.allclose(estimate, seen.estimate, atol=0.05)
+
+
+def test_a_subclass_still_tells_the_chains_what_it_knows():
+    class Told(eroc.Mcmc):
+        def known_without_chains(self, images):
+            return None, torch.full((len(images), 1), 7.0)
+
+    lab = eroc.Lab(bke((16, 16)), eroc.GaussianUtility(3))
+    images = draw(lab.task, 3).images
+    told, plain = Told(lab)(images), eroc.Mcmc(lab)(images)
+    assert eroc.Mcmc(lab).known_without_chains(images) == (None, None)
+    assert (told.estimate == 7).all() and torch.equal(told.log_lambda, plain.log_lambda)
