@@ -9,6 +9,7 @@ import contextlib
 import io
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,10 +39,10 @@ class Draw:
     seed: int
 
     @classmethod
-    def random(cls, seed):
+    def random(cls, seed: int) -> "Draw":
         rng = np.random.default_rng([20, seed])
 
-        def pick(*choices):
+        def pick(*choices: Any) -> Any:
             return choices[rng.integers(len(choices))]
 
         operator, background = (
@@ -70,7 +71,9 @@ class Draw:
         )
 
 
-def build(draw, amplitude, mirrored=False):
+def build(
+    draw: Draw, amplitude: float, mirrored: bool = False
+) -> tuple[eroc.SimulatedTask, eroc.Utility]:
     """The task and the utility. Their mirror image has x reversed in every part."""
     rng, (rows, columns) = np.random.default_rng([21, draw.seed]), draw.shape
     x, y = rng.uniform(0.15, 0.85, 2) * (columns, rows)
@@ -130,12 +133,12 @@ def build(draw, amplitude, mirrored=False):
     return task, utilities[draw.utility]
 
 
-def sum_of_coils(data):
+def sum_of_coils(data: np.ndarray) -> np.ndarray:
     images = np.fft.ifft2(np.fft.ifftshift(data, (-2, -1)), norm="ortho")
     return images.reshape(-1, *images.shape[-2:]).sum(0).real
 
 
-def _operator(draw, rng, mirrored):
+def _operator(draw: Draw, rng: np.random.Generator, mirrored: bool) -> Any:
     if draw.operator == "mtf":
         return eroc.Mtf(eroc.RadialTable(FREQUENCY, np.exp(-8 * FREQUENCY**2), "pixel"))
     if draw.operator != "mri":
@@ -158,7 +161,7 @@ def _operator(draw, rng, mirrored):
     )
 
 
-def mirror_image(draw, raw):
+def mirror_image(draw: Draw, raw: torch.Tensor) -> torch.Tensor:
     """The data that the mirrored task would have measured."""
     if draw.operator == "mri":
         images = torch.fft.ifft2(torch.fft.ifftshift(raw, (-2, -1))).flip(-1)
@@ -168,7 +171,7 @@ def mirror_image(draw, raw):
     return raw.flip(-1)
 
 
-def examine(draw, count=400):
+def examine(draw: Draw, count: int = 400) -> tuple[list[str], bool]:
     """The invariants that this draw breaks, and whether its bound passed calibration."""
     trial, _ = build(draw, 1.0)
     typical = trial.signal.render(trial.system, trial.signal.sample(8, np.random.default_rng(0)))
@@ -216,7 +219,7 @@ def examine(draw, count=400):
     return broken, all(check["passed"] for check in checks.values())
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--first", type=int, default=0)

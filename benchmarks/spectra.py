@@ -4,12 +4,15 @@ Each spectrum is given exactly, and as a clinic would measure it.
 """
 
 import argparse
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 import eroc_lightning as eroc
 
+Spectrum = Callable[[np.ndarray], np.ndarray]
 FIELD = 512
 SPECTRA = {
     "white": lambda f: 100 + 0 * f,
@@ -19,11 +22,11 @@ SPECTRA = {
 }
 
 
-def radii(side):
+def radii(side: int) -> np.ndarray:
     return np.hypot(*np.meshgrid(np.fft.fftfreq(side), np.fft.fftfreq(side)))
 
 
-def regions(spectrum, side, count, rng):
+def regions(spectrum: Spectrum, side: int, count: int, rng: np.random.Generator) -> np.ndarray:
     """Regions (count, side, side) cut from fields of FIELD pixels a side."""
     each = FIELD // side
     white = rng.normal(size=(-(-count // each**2), FIELD, FIELD))
@@ -32,7 +35,7 @@ def regions(spectrum, side, count, rng):
     return fields.reshape(-1, each, side, each, side).swapaxes(2, 3).reshape(-1, side, side)[:count]
 
 
-def periodogram(images, order):
+def periodogram(images: np.ndarray, order: int) -> np.ndarray:
     """The centred mean periodogram, after removing a polynomial of this order from each."""
     y, x = np.indices(images.shape[1:]).reshape(2, -1) / len(images[0]) - 0.5
     trends = [x**i * y**j for i in range(order + 1) for j in range(order + 1 - i)]
@@ -42,14 +45,14 @@ def periodogram(images, order):
     return np.fft.fftshift((np.abs(np.fft.fft2(rest, norm="ortho")) ** 2).mean(0))
 
 
-def rings(centred):
+def rings(centred: np.ndarray) -> eroc.RadialTable:
     radius = np.fft.fftshift(radii(len(centred))).ravel()
     ring = np.rint(radius * len(centred)).astype(int)
     means = (np.bincount(ring, v) / np.bincount(ring) for v in (radius, centred.ravel()))
     return eroc.RadialTable(*means, "pixel")
 
 
-def inputs(spectrum, side, count, rng):
+def inputs(spectrum: Spectrum, side: int, count: int, rng: np.random.Generator) -> dict[str, Any]:
     """The ways in which a user may give this noise."""
     f, cut = np.linspace(0, 0.71, 200), regions(spectrum, side, count, rng)
     scans = regions(spectrum, 128, 50, rng) + rng.normal(0, 5, (50, 1, 1))
@@ -64,7 +67,7 @@ def inputs(spectrum, side, count, rng):
     }
 
 
-def dense_d_prime(spectrum, side, width):
+def dense_d_prime(spectrum: Spectrum, side: int, width: float) -> float:
     """√(sᵀK⁻¹s), where K is the field's covariance between the region's pixels."""
     offset = np.arange(side) + 0.5 - side / 2
     signal = np.exp(-(offset[:, None] ** 2 + offset**2) / (2 * width**2)).ravel()
@@ -74,14 +77,14 @@ def dense_d_prime(spectrum, side, width):
         matrix = np.fft.ifft2(power).real[row[:, None] - row, column[:, None] - column]
         return np.sqrt(signal @ np.linalg.solve(matrix, signal))
 
-    def times(image):
+    def times(image: np.ndarray) -> np.ndarray:
         whole = np.fft.rfft2(image.reshape(side, side), power.shape) * power[:, : FIELD // 2 + 1]
         return np.fft.irfft2(whole)[:side, :side].ravel()
 
     return np.sqrt(signal @ cg(LinearOperator((side**2,) * 2, times), signal, rtol=1e-4)[0])
 
 
-def bound_d_primes(given, side, widths):
+def bound_d_primes(given: Any, side: int, widths: Sequence[float]) -> np.ndarray:
     system = eroc.System((side, side), pixel_size=1)
     noise = eroc.CorrelatedNoise(given).on(system, system.shape)
     found = []
@@ -92,7 +95,7 @@ def bound_d_primes(given, side, widths):
     return np.array(found)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[24, 32, 64, 128])
     parser.add_argument("--regions", type=int, default=2000)

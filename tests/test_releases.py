@@ -13,14 +13,6 @@ import eroc_lightning as eroc
 RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
-STILL_BROKEN = {
-    "SimulatedTask.processed",
-    "StackTask.processed",
-    "Slo.statistics",
-    "CenteredSlo.statistics",
-}
-"""Promises that are yet to be restored."""
-
 RETIRED = (
     "imaging.spectrum.transfer",
     "imaging.templates.KnownBackgroundRatio",
@@ -78,7 +70,7 @@ def test_exported_names_keep_their_members_and_arguments(release):
             lost = member not in now[name] and found is None
             if lost or arguments is not None and not takes_the_same_calls(found, arguments):
                 broken.add(f"{name}.{member}")
-    assert broken <= STILL_BROKEN, sorted(broken - STILL_BROKEN)
+    assert not broken
 
 
 @pytest.mark.parametrize(
@@ -139,3 +131,12 @@ def test_a_subclass_still_tells_the_chains_what_it_knows():
     told, plain = Told(lab)(images), eroc.Mcmc(lab)(images)
     assert eroc.Mcmc(lab).known_without_chains(images) == (None, None)
     assert (told.estimate == 7).all() and torch.equal(told.log_lambda, plain.log_lambda)
+
+
+def test_the_scanning_observer_still_gives_its_covariance():
+    observer = eroc.CenteredSlo(eroc.Lab(bke((6, 6)), eroc.UnitUtility()))
+    mean, factor = observer.statistics()
+    assert torch.allclose(factor, 40 * torch.eye(36).double()) and not mean.any()
+    signals = torch.ones(1, 6, 6).double()
+    assert torch.allclose(observer.statistics(signals)[1](signals), signals / 1600)
+    assert observer.task.processed(images=signals) is signals

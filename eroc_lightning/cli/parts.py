@@ -10,8 +10,8 @@ import torch
 
 from eroc_lightning.cli.targets import call, target_of
 from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.io.curves import TABLES
 from eroc_lightning.io.descriptions import (
-    TABLES,
     read_array,
     read_coils,
     read_groups,

@@ -105,7 +105,7 @@ class Acquisition:
 
     def spectrum(self) -> Tensor | None:
         """G's eigenvalues (H, W), if the Fourier transform diagonalises it."""
-        noise, gain = self.covariance and self.covariance.spectrum, self.gain()
+        noise, gain = getattr(self.covariance, "spectrum", None), self.gain()
         if gain is None or noise is None or not (self.white or self.gives_images):
             return None
         return gain / noise

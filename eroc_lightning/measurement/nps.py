@@ -205,7 +205,7 @@ def _about_zero(given: np.ndarray) -> tuple[np.ndarray, list[str]]:
             require_noise(reading.flatten()[1:])
         misfit = [
             np.abs(np.log(_through(r, 1e-9).direction)).mean()  # type: ignore[arg-type]
-            + np.abs(np.log(r.flat[1:] / _mirrored(r).flat[1:])).mean()
+            + np.abs(np.log(r.ravel()[1:] / _mirrored(r).ravel()[1:])).mean()
             for r in readings
         ]
         cornered = misfit[1] < 0.85 * misfit[0] - 1e-6

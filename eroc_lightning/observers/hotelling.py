@@ -77,7 +77,7 @@ def _linear_part(task: SimulatedTask) -> Linear | None:
 
 
 def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> Statistics | None:
-    acquisition, pixels = task.acquisition, math.prod(task.image_shape)
+    acquisition = task.acquisition
 
     def passed(objects: Tensor) -> Tensor:
         return stage(acquisition.forward(objects)).double()

@@ -133,7 +133,7 @@ def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, O
         "bounds": np.array([prior.bounds for prior in task.signal.priors.values()]),
         "images": task.geometry.to_system(torch.as_tensor(test.images[index]).float()).numpy(),
         "theta": test.theta[index],
-    }
+    } | task.shown()
     for number, (observation, _, summary) in enumerate(outcomes.values()):
         arrays[f"estimate_{number}"] = observation.estimate[index].numpy()
         if observation.posterior is not None and summary["family"] != "ceiling":

@@ -36,11 +36,24 @@ class CenteredSlo(ScanningObserver):
         return {"samples": self.samples}
 
     def design(self, signals: Tensor) -> Design:
-        found = self.statistics(signals)
+        found = self._statistics(signals)
         objects = signals if found.background is None else self.nominal_signals()
         return Design(found.mean, found.solve(objects))
 
-    def statistics(self, signals: Tensor) -> Statistics:
+    def statistics(self, signals: Tensor | None = None) -> tuple[Tensor, Any]:
+        """The mean absent image, and s → K⁻¹s; or, with no `signals`, K's Cholesky factor."""
+        seen = (
+            self.task.expected(self.nominal_signals(), self.lab.seed)
+            if signals is None
+            else signals
+        )
+        found = self._from_images(seen) if self.task.transforms else self._statistics(seen)
+        if signals is not None:
+            return found.mean, found.solve
+        units = torch.eye(found.mean.numel()).double().view(-1, *found.mean.shape)
+        return found.mean, torch.linalg.cholesky(found.solve(units).flatten(1).double().inverse())
+
+    def _statistics(self, signals: Tensor) -> Statistics:
         def measure() -> Statistics:
             task = self.task
             simulated = isinstance(task, SimulatedTask)
@@ -78,7 +91,7 @@ class Slo(CenteredSlo):
     best_of_family = False
 
     def design(self, signals: Tensor) -> Design:
-        mean, solve, background = self.statistics(signals)
+        mean, solve, background = self._statistics(signals)
         level = 0 if isinstance(self.task, SimulatedTask) else mean.mean()
         whole = mean - level if background is None else background
         self.background_filter = solve(whole[None]).flatten().double()

@@ -104,7 +104,9 @@ class Utility(ABC):
         scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
         best = candidates[scan.argmax(1)]
         value = self.expected(best, posterior, grid)
-        worth_of = partial(self.expected, posterior=posterior, grid=grid)
+        worth_of: Callable[[Tensor], Tensor] = partial(
+            self.expected, posterior=posterior, grid=grid
+        )
 
         def consider(other: Tensor) -> Tensor:
             nonlocal best, value

@@ -157,7 +157,7 @@ class Trades(nn.Module):
         node = self._cross(self.to_node, self.to_place, where, uniform[2:4])[0]
         node, growth = node.where(absent, _at(state, slot)), 2 * absent.long() - 1
         steps = zip(self.to_node, where, self.lattice.split(node), strict=True)
-        log_q = sum(kernel.log_share[place, at] for kernel, place, at in steps)  # type: ignore[index]
+        log_q = sum(kernel.log_share[place, at] for kernel, place, at in steps)  # type: ignore[index, misc]
         density = self.lattice.background.mean_count * self.none / self.lattice.size
         log_odds = growth * ((density / (n + absent).clamp(min=1)).log() - log_q)
         possible = (n < state.nodes.shape[1]).where(absent, n > 0)
