@@ -171,8 +171,8 @@ def from_scans(scans: Stack, shape: tuple[int, ...]) -> Nps:
     rows, columns = (side // n for side, n in zip(noise.shape[1:], parts, strict=True))
     window = np.outer(*(tukey(side + 2, 0.25)[1:-1] for side in (rows, columns)))
     power = np.zeros(window.shape)
-    for scan, row, column in product(noise, *map(range, parts)):
-        tile = scan[row * rows :, column * columns :][:rows, :columns]
+    for scan, row, column in product(range(count), *map(range, parts)):
+        tile = noise[scan, row * rows :, column * columns :][:rows, :columns]
         power += np.abs(np.fft.fft2((tile - np.average(tile, weights=window)) * window)) ** 2
     averages = math.prod(parts) * (count - 1)
     require_noise(power.flatten()[1:])
@@ -202,7 +202,7 @@ def _about_zero(given: np.ndarray) -> tuple[np.ndarray, list[str]]:
         cornered = empty[1]
     else:  # rings about zero frequency fit a spectrum better than rings about any other place
         for reading in readings:
-            require_noise(reading.flatten()[1:])
+            require_noise(reading.ravel()[1:])
         misfit = [
             np.abs(np.log(_through(r, 1e-9).direction)).mean()  # type: ignore[arg-type]
             + np.abs(np.log(r.ravel()[1:] / _mirrored(r).ravel()[1:])).mean()
