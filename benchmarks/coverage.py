@@ -48,6 +48,6 @@ def covers(design: Callable[[np.random.Generator], Task], seed: int) -> bool:
 
 
 if __name__ == "__main__":
-    with patch("eroc_lightning.study.write_run_report"):  # it would take most of the time
+    with patch("eroc_lightning.studies.study.write_run_report"):  # it would take most of the time
         for design in (finished, inserted, cropped):
             print(f"{design.__doc__}: {np.mean([covers(design, s) for s in range(STUDIES)]):.1%}")

@@ -15,10 +15,9 @@ from scipy.special import ndtr, ndtri
 
 import eroc_lightning as eroc
 from eroc_lightning.analysis.covariance import estimate
-from eroc_lightning.analysis.pilot import Pilot
-from eroc_lightning.analysis.random_readers import analyse
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.sizing import predicted_power
+from eroc_lightning.readers.sizing import Pilot, predicted_power
+from eroc_lightning.readers.statistics import analyse
 
 Rng = np.random.Generator
 TRIALS = 2000

@@ -17,12 +17,11 @@ from jax.scipy.special import gammaln
 from torch import Tensor
 
 import eroc_lightning as eroc
+from eroc_lightning.display.text import table
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.ladder import Ladder
-from eroc_lightning.mcmc.plain import SIGNAL_STEPS, PlainChains
-from eroc_lightning.mcmc.plain_moves import Lumps
-from eroc_lightning.report.text import table
+from eroc_lightning.mcmc.plain import SIGNAL_STEPS, Lumps, PlainChains
 from eroc_lightning.seeds import stream
 
 IMAGES, CHAINS, SECONDS = 50, 4, 10

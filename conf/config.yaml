@@ -71,17 +71,17 @@ sampler:
   compile: null # has no effect
 
 observer:
-  analytic: {_target_: eroc_lightning.observers.analytic.Analytic}
-  hybrid: {_target_: eroc_lightning.observers.hybrid.Hybrid}
-  sub_ideal: {_target_: eroc_lightning.observers.sub_ideal.SubIdeal}
-  mcmc: {_target_: eroc_lightning.observers.mcmc.Mcmc}
-  posterior: {_target_: eroc_lightning.observers.posterior.Posterior}
+  analytic: {_target_: eroc_lightning.observers.ideal.Analytic}
+  hybrid: {_target_: eroc_lightning.observers.learned.Hybrid}
+  sub_ideal: {_target_: eroc_lightning.observers.learned.SubIdeal}
+  mcmc: {_target_: eroc_lightning.observers.ideal.Mcmc}
+  posterior: {_target_: eroc_lightning.observers.learned.Posterior}
   slo: {_target_: eroc_lightning.observers.slo.Slo, samples: 8000}
   slo_centered: {_target_: eroc_lightning.observers.slo.CenteredSlo, samples: "${..slo.samples}"}
-  ceiling: {_target_: eroc_lightning.observers.ceiling.Ceiling}
-  npw: {_target_: eroc_lightning.observers.npw.Npw, internal_noise: 0}
+  ceiling: {_target_: eroc_lightning.observers.ideal.Ceiling}
+  npw: {_target_: eroc_lightning.observers.scanning.Npw, internal_noise: 0}
   npwe:
-    _target_: eroc_lightning.observers.npw.Npwe
+    _target_: eroc_lightning.observers.scanning.Npwe
     peak: 0.1 # cycles a pixel
     exponent: 1.3
     distance: null # of viewing, in mm; if set, the peak is at cycles_per_degree

@@ -29,9 +29,9 @@ class CapacitySweeper(Sweeper):
         )
 
     def sweep(self, arguments: list[str]) -> None:
-        from eroc_lightning.analysis.capacity import choose_depths
-        from eroc_lightning.io.runs import SEARCH
         from eroc_lightning.storage import read_json, write_json
+        from eroc_lightning.studies.capacity import choose_depths
+        from eroc_lightning.studies.folders import SEARCH
 
         assert self.config is not None and self.launcher is not None
         launcher, path = self.launcher, Path(self.config.hydra.sweep.dir) / SEARCH

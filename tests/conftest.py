@@ -12,7 +12,7 @@ torch.set_num_threads(1)  # the tests themselves run in parallel
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
-    monkeypatch.setattr("eroc_lightning.study.write_run_report", lambda folder: None)
+    monkeypatch.setattr("eroc_lightning.studies.study.write_run_report", lambda folder: None)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 
 import eroc_lightning as eroc
+from eroc_lightning.measurement.fourier import convolved
+from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.seeds import stream
 
 ROOT = Path(__file__).parents[1]
@@ -81,3 +83,22 @@ def filtered(images, gain):
 
 def image_of(signal, side):
     return signal.render(eroc.System((side, side)), torch.empty(1, 0))[0].double().numpy()
+
+
+class PeriodicNoise(Noise):
+    """A user's own Gaussian noise, whose closed forms are sums over frequencies."""
+
+    def __init__(self, power):
+        self.power = torch.as_tensor(power)
+
+    def apply(self, clean, rng):
+        return clean + convolved(torch.tensor(rng.normal(size=clean.shape)), self.power.sqrt())
+
+    def as_gaussian(self):
+        return self.power
+
+    def log_likelihood(self, images, clean):
+        return convolved(images - clean, self.power.rsqrt()).square().sum((-2, -1)) / -2
+
+    def variance(self, clean):
+        return torch.full_like(clean, self.power.mean().item())

@@ -9,10 +9,10 @@ from scipy.stats import norm
 from eroc_lightning import InputError, score
 from eroc_lightning.analysis.areas import area, curve, curve_with_error, ideal_rating
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
-from eroc_lightning.analysis.capacity import choose_depth, choose_depths, improves
+from eroc_lightning.analysis.comparison import below_best
 from eroc_lightning.analysis.covariance import area_between_groups
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.selection import below_best
+from eroc_lightning.studies.capacity import choose_depth, choose_depths, improves
 
 
 @given(st.integers(2, 15), st.integers(2, 15), st.integers(0, 2**30))

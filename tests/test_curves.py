@@ -9,7 +9,7 @@ from layouts import save
 
 import eroc_lightning as eroc
 from eroc_lightning.cli import parts
-from eroc_lightning.io.curves import read_curves
+from eroc_lightning.tables.curves import read_curves
 
 F, MTF, OTHER = [0, 0.25, 0.5, 0.75], [1, 0.8, 0.3, 0.05], [1, 0.9, 0.6, 0.2]
 
@@ -183,5 +183,5 @@ def test_a_spectrums_own_zeros_pass_through(noise, text):
 
 
 def test_curves_need_no_torch():
-    check = "import sys, eroc_lightning.io.curves; assert 'torch' not in sys.modules"
+    check = "import sys, eroc_lightning.tables.curves; assert 'torch' not in sys.modules"
     run("-c", check, command=[sys.executable])

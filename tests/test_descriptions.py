@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import eroc_lightning as eroc
+from benchmarks.spectra import SPECTRA, bound_d_primes, dense_d_prime, regions
 from eroc_lightning.cli.main import main
-from eroc_lightning.io.descriptions import read_radial_table
+from eroc_lightning.cli.parts import read_radial_table
 
 SYSTEM = eroc.System((32, 32), pixel_size=0.5)
 POWER = 1 + 20 * frequency(32)
@@ -32,12 +33,13 @@ def test_every_form_of_a_spectrum_gives_the_same_noise(form):
         "mm": eroc.RadialTable(f / 0.5, (1 + 20 * f) * 0.25, "mm"),
         "cm": eroc.RadialTable(f / 0.05, (1 + 20 * f) * 0.0025, "cm"),
         "pixel": eroc.RadialTable(f, 1 + 20 * f, "pixel"),
-        "scans": filtered(rng.normal(size=(60, 32, 32)), np.sqrt(POWER))
-        + 100 * rng.random((32, 32)),
+        "scans": filtered(rng.normal(size=(20, 128, 128)), np.sqrt(1 + 20 * frequency(128)))
+        + 100 * rng.random((128, 128)),
     }[form]
     task = known(eroc.GaussianSignal(1, 2, (16, 16)), eroc.CorrelatedNoise(given)).task
-    found = (abs(np.fft.fft2(draw(task, 2000).images[:2000], norm="ortho")) ** 2).mean(0)
-    assert (found / POWER).mean() == pytest.approx(1, abs=0.02) and (found / POWER).std() < 0.08
+    found = task.noise.as_gaussian().numpy().flat[1:] / POWER.flat[1:]
+    assert found.mean() == pytest.approx(1, abs=0.02) and found.std() < 0.03
+    assert draw(task, 200).images[:200].var() == pytest.approx(POWER.mean(), rel=0.02)
 
 
 @given(
@@ -175,16 +177,9 @@ def test_the_eye_peaks_at_its_cycles_a_degree():
 
 @pytest.mark.parametrize("count", [6, 10, 50])
 def test_a_spectrum_from_few_scans_keeps_its_dip_at_low_frequencies(count):
-    f, rng = frequency(32), np.random.default_rng(0)
-    power = (f + 0.005) * np.cos(np.pi * f.clip(max=0.45)) ** 2
-    energy = abs(np.fft.fft2(image_of(eroc.GaussianSignal(1, 3, (16, 16)), 32))) ** 2
-
-    def ratio():
-        scans = filtered(rng.normal(size=(count, 32, 32)), np.sqrt(power))
-        found = eroc.CorrelatedNoise(scans).on(SYSTEM, (32, 32)).as_gaussian().numpy()
-        return math.sqrt((energy / found).sum() / (energy / power).sum())
-
-    assert np.mean([ratio() for _ in range(40)]) == pytest.approx(1, abs=0.6 / count)
+    rng, right = np.random.default_rng(0), dense_d_prime(SPECTRA["ramp"], 32, 2)
+    found = [bound_d_primes(regions(SPECTRA["ramp"], 32, count, rng), 32, [2]) for _ in range(12)]
+    assert np.mean(found) / right == pytest.approx(1, abs=0.6 / count + 0.02)
 
 
 def test_a_patch_that_is_made_smaller_keeps_its_integral_everywhere():

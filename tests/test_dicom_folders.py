@@ -13,8 +13,8 @@ from PIL import Image
 from pydicom import uid
 
 from eroc_lightning import InputError, open_stack
-from eroc_lightning.io import stacks
-from eroc_lightning.io.dicom.pixels import Stored
+from eroc_lightning.images import stacks
+from eroc_lightning.images.dicom.pixels import Stored
 
 CORONAL = [1, 0, 0, 0, 0, -1]
 

@@ -18,7 +18,7 @@ from scipy.io import savemat
 
 from eroc_lightning import InputError, open_stack
 from eroc_lightning.cli.compose import compose, quoted
-from eroc_lightning.io import sources, stacks
+from eroc_lightning.images import sources, stacks
 
 STACK = np.random.default_rng(0).integers(0, 60000, (12, 6, 8)).astype(np.uint16)
 IN_MATLAB = STACK.transpose(1, 2, 0)

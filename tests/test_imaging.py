@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.inference.gaussian import GaussianRatio
+from eroc_lightning.inference.exact import GaussianRatio
 from eroc_lightning.inference.spectrum import cosine_bases
 from eroc_lightning.seeds import stream
 

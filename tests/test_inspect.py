@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 
 from eroc_lightning.cli.main import main
-from eroc_lightning.report import contact_sheet
+from eroc_lightning.display import inputs as contact_sheet
 
 STACK = np.random.default_rng(0).integers(0, 60000, (3, 6, 8)).astype(np.uint16)
 

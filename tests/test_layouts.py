@@ -15,7 +15,7 @@ import eroc_lightning as eroc
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.main import main
-from eroc_lightning.io.score_tables import write_ratings
+from eroc_lightning.readers.files import write_ratings
 
 STUDY = ROOT / "tests" / "data" / "reader_study.csv"  # made up
 MAPPED = ("reader=who", "case=What", "truth=sick", "rating=mark")

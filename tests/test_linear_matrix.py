@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import filtered, frequency, image_of, tiny_lab
+from helpers import PeriodicNoise, filtered, frequency, image_of, tiny_lab
 from scipy.stats import norm
 
 import eroc_lightning as eroc
@@ -44,7 +44,7 @@ def make_task(kind, power, blur, rng, unit=1.0):
     if kind == "inserted":
         stored = eroc.StoredBackground(np.concatenate(noise), (0.5, 0.01, 0.49))
         return eroc.SimulatedTask(system, signal, stored, eroc.GaussianNoise(1e-3 * unit), stage)
-    coloured = eroc.CorrelatedNoise(np.fft.fftshift(power) * unit**2)
+    coloured = PeriodicNoise(power * unit**2)
     return eroc.SimulatedTask(system, signal, eroc.KnownBackground(), coloured, stage)
 
 

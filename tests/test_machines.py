@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import eroc_lightning as eroc
 from eroc_lightning import devices
 from eroc_lightning.learning import fit
-from eroc_lightning.learning.muon import Muon, orthogonalise
+from eroc_lightning.learning.optimizers import Muon, orthogonalise
 
 COEFFICIENTS = (3.4445, -4.775, 2.0315)
 TRAIN = ["trainer.max_steps=2", "trainer.accelerator=cpu", "test_size=4", "observers=[posterior]"]

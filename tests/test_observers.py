@@ -8,7 +8,7 @@ from helpers import bke, draw, lumpy, tiny_lab
 from scipy.stats import norm
 
 import eroc_lightning as eroc
-from eroc_lightning.observers.channels import FAMILIES
+from eroc_lightning.observers.cho import FAMILIES
 from eroc_lightning.seeds import stream
 
 pytestmark = pytest.mark.usefixtures("no_report")

@@ -3,13 +3,13 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import draw, filtered, frequency, image_of, load, lumpy, tiny_lab
+from helpers import PeriodicNoise, draw, filtered, frequency, image_of, load, lumpy, tiny_lab
 from skimage.transform import iradon
 
 import eroc_lightning as eroc
-from eroc_lightning.inference.known import ExactRatio
+from eroc_lightning.inference.exact import ExactRatio
 from eroc_lightning.measurement.acquisition import Acquisition
-from eroc_lightning.report.answer import run_for_terminal
+from eroc_lightning.studies.verdict import run_for_terminal
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -95,14 +95,18 @@ def test_the_bound_and_the_ceiling_equal_dense_brute_force(name, textured, monke
         power = 1 + 9 * np.hypot(np.fft.fftfreq(shape[0])[:, None], 2 * np.fft.fftfreq(shape[1]))
         noise = eroc.CorrelatedNoise(np.fft.fftshift(power))
     if name == "coils":  # this one solves for each image, as a large problem does
-        monkeypatch.setattr("eroc_lightning.inference.gaussian._FILTER_PIXELS", 0)
+        monkeypatch.setattr("eroc_lightning.inference.exact._FILTER_PIXELS", 0)
     signal = eroc.DiskSignal(eroc.Uniform(0.3, 1), eroc.Uniform(1.5, 2.5), eroc.Uniform(4, 8))
     background = eroc.PowerLawBackground(2.5, 2, 5) if textured else eroc.KnownBackground(5)
     cells = {"x": 4, "y": 3, "width": 2, "amplitude": 2}
     task = eroc.SimulatedTask(system, signal, background, noise, cells=cells, operator=operator)
     lab, origin = eroc.Lab(task, eroc.UnitUtility()), draw(task, 3).origin
     h, g = dense(task.acquisition), as_real(origin.raw).double()
-    k = circulant(power) if correlated else 1.5**2 * torch.eye(len(h)).double()
+    k = 1.5**2 * torch.eye(len(h)).double()
+    if correlated:
+        y, x = np.divmod(np.arange(len(h)), shape[1])
+        lags = torch.fft.ifft2(task.acquisition.covariance.field).real
+        k = lags[y[:, None] - y, x[:, None] - x]
     s = signal.render(system, task.grid.centres.double()).flatten(1) @ h.T
 
     def log_lambda(covariance, mean):
@@ -131,7 +135,7 @@ def test_d_prime_has_its_closed_form(kind):
     parts, noise_only, total = {
         "mri": ({"operator": eroc.Mri(mask)}, np.fft.ifftshift(mask), None),
         "correlated": (
-            {"noise": eroc.CorrelatedNoise(np.fft.fftshift(30 * f + 1))},
+            {"noise": PeriodicNoise(30 * f + 1)},
             1 / (30 * f + 1),
             None,
         ),

@@ -14,7 +14,7 @@ from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.analysis.hotelling import exact_d_prime
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.templates import unit_signals
-from eroc_lightning.io.score_tables import read_ratings
+from eroc_lightning.readers.files import read_ratings
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

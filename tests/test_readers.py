@@ -14,9 +14,8 @@ from scipy import stats
 
 import eroc_lightning as eroc
 from eroc_lightning.analysis.comparison import band_factor, compare
-from eroc_lightning.analysis.pilot import Pilot
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.sizing import predicted_power
+from eroc_lightning.readers.sizing import Pilot, predicted_power
 
 SIMULATIONS = runpy.run_path(str(ROOT / "benchmarks" / "readers.py"))
 roe_metz, simulate = SIMULATIONS["roe_metz"], SIMULATIONS["simulate"]

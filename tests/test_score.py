@@ -15,7 +15,7 @@ from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.main import main
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.score_tables import read_ratings, write_ratings
+from eroc_lightning.readers.files import read_ratings, write_ratings
 
 DATA = ROOT / "tests" / "data"  # the .json files hold FDA's IQmodelo's results for the tables
 TABLES = ["ratings_five_point", "ratings_negative_utility"]

@@ -10,7 +10,7 @@ import SimpleITK
 import tifffile
 
 import eroc_lightning as eroc
-from eroc_lightning.io import stacks, volumes
+from eroc_lightning.images import stacks, volumes
 
 STACK = np.random.default_rng(0).integers(-1000, 1000, (11, 24, 32)).astype(np.int16)
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import eroc_lightning as eroc
-from eroc_lightning.objects.tissue import Tissue
+from eroc_lightning.objects.crops import Tissue
 from eroc_lightning.seeds import stream
 
 SYSTEM = eroc.System((4, 6), 1, 0)

@@ -4,7 +4,7 @@ import torch
 from helpers import lumpy
 
 import eroc_lightning as eroc
-from eroc_lightning.analysis.array_scoring import ArrayUtility
+from eroc_lightning.analysis.utility import ArrayUtility
 
 UTILITIES = {
     "gaussian": eroc.GaussianUtility(1.5),

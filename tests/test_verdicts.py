@@ -14,7 +14,7 @@ from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.main import main
 from eroc_lightning.measurement.processing import smooth
-from eroc_lightning.report.answer import opening
+from eroc_lightning.studies.verdict import opening
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

@@ -13,15 +13,15 @@ from omegaconf import OmegaConf
 from eroc_lightning.cli import parts as files
 from eroc_lightning.cli.targets import Config, call, instance, require_accepted, target_of
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.io.score_tables import read_truth
-from eroc_lightning.io.stacks import open_stack
+from eroc_lightning.images.stacks import open_stack
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import StoredBackground
 from eroc_lightning.observers.base import on_raw
-from eroc_lightning.observers.lab import Lab
-from eroc_lightning.study import Study
+from eroc_lightning.readers.files import read_truth
+from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.study import Study
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from eroc_lightning.display.text import printable
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.curves import TABLES, read_curves
-from eroc_lightning.io.stacks import ImageStack, locate, open_stack
+from eroc_lightning.images.stacks import ImageStack, locate, open_stack
 from eroc_lightning.progress import progress
-from eroc_lightning.report.text import printable
 from eroc_lightning.storage import atomic
+from eroc_lightning.tables.curves import TABLES, read_curves
 
 _SHOWN = 24
 
@@ -80,7 +80,7 @@ def inspect(arguments: list[str]) -> None:
                 f"{index:>6}{''.join(f'{v:>14.7g}' for v in values)}  {stack.origin(index) or ''}"
             )
 
-    from eroc_lightning.report.contact_sheet import save_contact_sheet  # Matplotlib is slow
+    from eroc_lightning.display.inputs import save_contact_sheet  # Matplotlib is slow
 
     shown = np.linspace(0, count - 1, min(count, _SHOWN)).round().astype(int).tolist()
     tiles = ((f"{index}  {(stack.origin(index) or '')[-20:]}", stack[index]) for index in shown)
@@ -96,7 +96,7 @@ def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
 
 def _inspect_system(settings: list[str], sheet: Path) -> None:
     from eroc_lightning.cli.library import load_lab  # torch is slow
-    from eroc_lightning.report.system import system_figure
+    from eroc_lightning.display.inputs import system_figure
 
     task = load_lab(*settings).task
     facts = {
@@ -110,7 +110,7 @@ def _inspect_system(settings: list[str], sheet: Path) -> None:
 
 
 def _inspect_curves(name: str, sheet: Path) -> None:
-    from eroc_lightning.report.system import curves_figure
+    from eroc_lightning.display.inputs import curves_figure
 
     curves = read_curves(name)
     for heading, curve in curves.items():
@@ -124,7 +124,7 @@ def _inspect_curves(name: str, sheet: Path) -> None:
 
 
 def _save(draw: Callable[[], Any], sheet: Path) -> None:
-    from eroc_lightning.report.figures import styled
+    from eroc_lightning.display.figures import styled
 
     with styled(), atomic(sheet) as file:
         draw().savefig(file, dpi=130)

@@ -14,11 +14,11 @@ from omegaconf import DictConfig
 from eroc_lightning.cli.compose import config_folders, resolved
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.errors import InputError, require_choice, require_count
-from eroc_lightning.io import runs
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import notify
-from eroc_lightning.report.answer import run_for_terminal
 from eroc_lightning.storage import read_json, write_json, write_text
+from eroc_lightning.studies import folders as runs
+from eroc_lightning.studies.verdict import run_for_terminal
 
 THREADS_VARIABLE = "EROC_THREADS"
 

@@ -23,9 +23,9 @@ from eroc_lightning.cli.job import (
 )
 from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.errors import InputError
-from eroc_lightning.io import runs
 from eroc_lightning.learning.ranks import own_process_group
 from eroc_lightning.storage import read_json
+from eroc_lightning.studies import folders as runs
 
 
 class ClaimSweep(Callback):
@@ -107,7 +107,7 @@ def launch(arguments: list[str]) -> None:
 
 
 def _summarise(folder: Path) -> bool:
-    from eroc_lightning.report.html import write_sweep_report  # Matplotlib is slow to import
+    from eroc_lightning.studies.report import write_sweep_report  # Matplotlib is slow to import
 
     summary, succeeded = write_sweep_report(folder)
     print(f"\n{summary}\n\nResults: {folder}")

@@ -6,7 +6,7 @@ from hydra.errors import HydraException
 
 from eroc_lightning.cli.build import build_lab
 from eroc_lightning.cli.compose import compose, explain, quoted, resolved
-from eroc_lightning.observers.lab import Lab
+from eroc_lightning.studies.lab import Lab
 
 
 def load_lab(*settings: str, folder: str | Path | None = None) -> Lab:

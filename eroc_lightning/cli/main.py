@@ -28,7 +28,7 @@ def folder_argument(command: str, description: str, arguments: list[str]) -> Pat
 
 def report(arguments: list[str]) -> None:
     folder = folder_argument("report", "Rebuild the report of a run or a sweep.", arguments)
-    from eroc_lightning.report.html import write_report
+    from eroc_lightning.studies.report import write_report
 
     write_report(folder)
     print(folder / "report.html")

@@ -1,6 +1,8 @@
-"""The parts of a task whose settings name files."""
+"""The parts of a task whose settings name files: masks, coils, curves, patches and groups."""
 
-from collections.abc import Iterator
+import math
+import re
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,21 +12,158 @@ import torch
 
 from eroc_lightning.cli.targets import call, target_of
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.io.curves import TABLES
-from eroc_lightning.io.descriptions import (
-    read_array,
-    read_coils,
-    read_groups,
-    read_mask,
-    read_radial_table,
-)
-from eroc_lightning.io.sources import quietly, real
-from eroc_lightning.io.stacks import locate, reading
+from eroc_lightning.images import arrays, matlab
+from eroc_lightning.images.sources import Found, joined, quietly, real, require_small
+from eroc_lightning.images.stacks import locate, open_stack, reader_for, reading
 from eroc_lightning.measurement.correlated import CorrelatedNoise
+from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.objects.generator import GeneratorBackground
-from eroc_lightning.objects.patch import PatchSignal
+from eroc_lightning.objects.signals import PatchSignal
+from eroc_lightning.progress import notify
+from eroc_lightning.tables.columns import clean, column_name, read_table
+from eroc_lightning.tables.curves import TABLES, Curve, length_unit, read_curve
+
+_NORMALISED = re.compile(
+    r"nnps|normali[sz]|norm(ed)?(?![a-z])|/_?(max|peak|var)"
+    r"|(?<![a-z])(a[._]*u|arb(itrary)?|rel(ative)?)(?![a-z])"
+)
+_LOGARITHM = re.compile(r"(?<![a-z])(log|(db|ln)(?![a-z]))")
+_NO_AREA = re.compile(r"(?<![a-z])[uµμn]?m(?![a-z])|(mm|cm|pixel)s?\W{0,3}3|³")
+_THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
+"""As in "NPS 5 mm", which names a slice and no unit."""
+_AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
+    arrays.npy: arrays.in_npy,
+    arrays.npz: arrays.in_npz,
+    arrays.hdf5: arrays.in_hdf5,
+    arrays.bart: arrays.in_bart,
+    matlab.matlab: matlab.in_matlab,
+}
+_GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
+
+
+def read_array(name: str) -> Any:
+    """A .npy file as it is, complex or not; or any image stack, a single image as (H, W)."""
+    path, key = locate(name)
+    if path.suffix.lower() == ".npy" and key is None:
+        with reading(path):
+            array = np.lib.format.open_memmap(path, mode="r")
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{path} holds {array.dtype} values; save numbers")
+        if array.ndim < 3 or array.dtype.kind == "c":
+            return np.array(array)
+    stack = open_stack(name)
+    return stack[0] if len(stack) == 1 else stack
+
+
+def _as_saved(name: str) -> np.ndarray:
+    """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
+    path, key = locate(name)
+    if (find := _AS_SAVED.get(reader_for(path))) is None:
+        return open_stack(name)[:]
+    with reading(path):
+        array, notes = find(path, key)
+        require_small(8 * math.prod(array.shape))
+        values = joined(np.asarray(array[(slice(None),) * len(array.shape)]))
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{path} holds {values.dtype} values; save numbers")
+    for note in notes:
+        notify(f"{name}: {note}")
+    return values
+
+
+def read_mask(name: str) -> np.ndarray:
+    """A sampling mask of 0 and 1, with the axes that it was saved with."""
+    mask = _as_saved(name)
+    if np.isin(mask, (0, 255)).all():  # as a picture stores it
+        return mask == 255
+    # Checkpoints know a mask by its bytes, which are a small .npy's own and otherwise float64.
+    own = mask.dtype.kind == "c" or (mask.ndim < 3 and reader_for(locate(name)[0]) is arrays.npy)
+    return mask if own else mask.astype(np.float64)
+
+
+def read_coils(name: str) -> np.ndarray:
+    """Coil maps, (coils, H, W) or (H, W, coils), with their phase."""
+    maps = _as_saved(name).squeeze()
+    if maps.ndim == 3 and len(set(maps.shape)) == 1:  # only the format's custom can tell
+        last = reader_for(locate(name)[0]) in (matlab.matlab, arrays.bart)
+        notify(f"{name}: its sides are equal; its {'last' if last else 'first'} axis counts coils.")
+        return np.moveaxis(maps, -1 if last else 0, 0)
+    return maps
+
+
+def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
+    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
+    heading = _THICKNESS.sub("", column_name(curve.heading))
+    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
+    if "%" in heading or _NORMALISED.search(heading) or unnamed:
+        raise InputError(
+            f"{name} has values in unknown units: its spectrum is normalised "
+            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
+            "not its size; set task.noise.std to a pixel's standard deviation"
+        )
+    own = length_unit(heading) or unit
+    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
+        raise InputError(
+            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
+            f"own units squared, times {unit}², or set task.noise.std"
+        )
+    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
+
+
+def read_radial_table(
+    name: str,
+    quantities: tuple[str, ...],
+    units: str | None,
+    column: str | int | None = None,
+    any_scale: bool = False,
+) -> RadialTable:
+    """The table's curve of one of the `quantities`, or the one that `column` names or counts.
+
+    The frequency's unit comes from its heading or from `units`, such as "cycles/mm". A spectrum
+    must be absolute, unless the caller rescales it and so takes `any_scale`.
+    """
+    curve = read_curve(name, quantities, column)
+    stated, given = curve.unit, length_unit(str(units)) if units else None
+    if (units and not given) or not (stated or given) or (stated and given and stated != given):
+        found = units or curve.frequency_heading or "no heading"
+        raise InputError(
+            f"{name} has frequencies in unknown or conflicting units ({found}); head the column, "
+            "or set units, with cycles/mm, cycles/cm or cycles/pixel"
+        )
+    unit = stated or given or ""
+    if _LOGARITHM.search(column_name(curve.heading)):
+        raise InputError(f"{name} has values in unknown units ({curve.heading}); give linear ones")
+    if "nps" in quantities and not any_scale:
+        scale = _spectrum_scale(name, curve, unit)
+    else:
+        scale = 0.01 if "%" in curve.heading else 1.0
+    for note in curve.notes:
+        notify(f"{name}: {note}")
+    try:
+        return RadialTable(curve.frequency, curve.values * scale, unit)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def read_groups(name: str) -> np.ndarray:
+    """The name of each image's group, from a table with a row for each image in order."""
+    table = read_table(
+        Path(name).expanduser(),
+        required=lambda names: bool(set(names) & set(_GROUP)),
+        wanted=_GROUP.__contains__,
+        expected="a column group or patient",
+    )
+    if len(table.columns) > 1:
+        raise InputError(f"{name} has the columns {' and '.join(table.columns)}; keep one of them")
+    (column,) = table.columns
+    for note in table.notes:
+        notify(f"{name}: {note}")
+    names = [clean(cell) for cell in table.columns[column]]
+    if "" in names:
+        raise table.error(names.index(""), column, "the name is missing; fill it in")
+    return np.array(names)
 
 
 @contextmanager

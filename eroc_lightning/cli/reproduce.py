@@ -8,12 +8,12 @@ from pathlib import Path
 
 from eroc_lightning.cli.compose import as_setting, quoted
 from eroc_lightning.cli.launch import launch
+from eroc_lightning.display.text import number, warnings
 from eroc_lightning.errors import InputError
-from eroc_lightning.io.runs import RESULTS, RUN
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import duration, notify
-from eroc_lightning.report.text import number, warnings
 from eroc_lightning.storage import read_json, write_text
+from eroc_lightning.studies.folders import RESULTS, RUN
 
 # Each study, and the checkpoint that it takes from an earlier one. The posterior network serves
 # every utility, and ε only scales the quadratic loss, but l1 needs its own multi-task network.

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.areas import curve
-from eroc_lightning.analysis.non_inferiority import check_margin
-from eroc_lightning.analysis.reader_study import ReaderStudy
 from eroc_lightning.analysis.student import critical_value
-from eroc_lightning.analysis.study_scoring import score_study
 from eroc_lightning.cli import table_options
-from eroc_lightning.io.score_tables import write_csv
-from eroc_lightning.report.reader_text import study_for_terminal
+from eroc_lightning.readers.files import write_csv
+from eroc_lightning.readers.statistics import check_margin, score_study
+from eroc_lightning.readers.study import ReaderStudy
+from eroc_lightning.readers.text import study_for_terminal
 from eroc_lightning.storage import to_json, write_json
 
 _OUTPUTS = ("results.json", "curves.csv", "eroc.png", "eroc.pdf")
@@ -70,7 +69,8 @@ def _points(curves: Mapping[str, Sequence[np.ndarray]]) -> Iterator[tuple[Any, .
 
 
 def _write(folder: Path, study: ReaderStudy, results: dict[str, Any]) -> None:
-    from eroc_lightning.report import figures, reader_figures  # Matplotlib is slow to import
+    from eroc_lightning.display import figures
+    from eroc_lightning.readers import figures as reader_figures  # Matplotlib is slow to import
 
     curves = {name: curve(*table.by_class()) for name, table in study.ratings.items()}
     write_csv(folder / "curves.csv", ("observer", "threshold", *_AXES), _points(curves))

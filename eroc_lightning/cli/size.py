@@ -4,11 +4,11 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from eroc_lightning.analysis.sizing import check_goal, size_study
 from eroc_lightning.cli import table_options
 from eroc_lightning.errors import SettingError
-from eroc_lightning.io.score_tables import write_csv
-from eroc_lightning.report.size_text import size_for_terminal
+from eroc_lightning.readers.files import write_csv
+from eroc_lightning.readers.sizing import check_goal, size_study
+from eroc_lightning.readers.text import size_for_terminal
 from eroc_lightning.storage import to_json, write_json
 
 _OUTPUTS = ("size.json", "power.csv", "power.png", "power.pdf")
@@ -57,7 +57,8 @@ def size(arguments: list[str]) -> None:
 
 
 def _write(folder: Path, plan: dict[str, Any]) -> None:
-    from eroc_lightning.report import figures, reader_figures  # Matplotlib is slow to import
+    from eroc_lightning.display import figures
+    from eroc_lightning.readers import figures as reader_figures  # Matplotlib is slow to import
 
     write_json(folder / "size.json", plan)
     points = ((point["cases"], point["power"]) for point in plan["power_curve"])

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from eroc_lightning.analysis.array_scoring import PARAMETERS, ArrayUtility
-from eroc_lightning.analysis.reader_study import ReaderStudy
+from eroc_lightning.analysis.utility import PARAMETERS, ArrayUtility
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.io.layouts.headings import ROLES
-from eroc_lightning.io.runs import holds_results
-from eroc_lightning.io.score_tables import read_study
-from eroc_lightning.io.tables import column_name
+from eroc_lightning.readers.files import read_study
+from eroc_lightning.readers.layouts.headings import ROLES
+from eroc_lightning.readers.study import ReaderStudy
+from eroc_lightning.studies.folders import holds_results
+from eroc_lightning.tables.columns import column_name
 
 _SCALES = ("sigma", "epsilon", "radius")
 

@@ -7,11 +7,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eroc_lightning.inference.gaussian import GaussianRatio
+from eroc_lightning.inference.exact import GaussianRatio
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.templates import log_ratio
-from eroc_lightning.learning.front import SAMPLES_PER_PATCH, MatchedFilters
-from eroc_lightning.learning.layers import Conv, Head, ToGrid, gated_layers, reduced_precision
+from eroc_lightning.learning.layers import (
+    SAMPLES_PER_PATCH,
+    Conv,
+    Head,
+    MatchedFilters,
+    ToGrid,
+    gated_layers,
+    reduced_precision,
+)
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task

@@ -6,8 +6,7 @@ from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import PosteriorNetwork, log_softmax, softmax
-from eroc_lightning.learning.front import SAMPLES_PER_PATCH
-from eroc_lightning.learning.layers import Conv, Head, reduced_precision
+from eroc_lightning.learning.layers import SAMPLES_PER_PATCH, Conv, Head, reduced_precision
 from eroc_lightning.learning.networks import MultiTask
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task

@@ -10,11 +10,10 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from eroc_lightning.learning.compact import PosteriorNetwork, softmax
-from eroc_lightning.learning.data import Batches, Pool
+from eroc_lightning.learning.data import Batches, Loader, Pool
 from eroc_lightning.learning.lanes import Lanes
-from eroc_lightning.learning.loader import Loader
-from eroc_lightning.learning.muon import Muon
 from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
+from eroc_lightning.learning.optimizers import Muon
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.tasks.base import Cases, Task
 from eroc_lightning.tasks.simulated import SimulatedTask

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-from eroc_lightning.hidden import is_ours
-from eroc_lightning.identity import describe, with_hidden
+from eroc_lightning.identity import describe, is_ours, with_hidden
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import Utility

@@ -7,10 +7,21 @@ import torch
 from scipy.stats import poisson
 from torch import Tensor
 
-from eroc_lightning.mcmc.plain_moves import KINDS
 from eroc_lightning.progress import progress
 
-MOVES = (*KINDS, "swap", "signal", "exchange", "conversion", "gradient")
+MOVES = (
+    "shift",
+    "birth",
+    "death",
+    "pair_shift",
+    "split",
+    "merge",
+    "swap",
+    "signal",
+    "exchange",
+    "conversion",
+    "gradient",
+)
 
 
 def sweeping(stage: str, sweeps: int) -> Iterable[int]:

@@ -11,11 +11,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.inference.known import ExactRatio
+from eroc_lightning.inference.exact import ExactRatio
 from eroc_lightning.inference.templates import unit_signals
 from eroc_lightning.mcmc.chains import MOVES, Random
 from eroc_lightning.mcmc.ladder import Walk
-from eroc_lightning.mcmc.lumps.target import cell_parts
+from eroc_lightning.mcmc.lumps.likelihood import cell_parts
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
 from eroc_lightning.objects.generator import LatentMap
 from eroc_lightning.tasks.simulated import SimulatedTask

@@ -1,4 +1,4 @@
-"""The sampler's settings, and a run of it on one chunk of images."""
+"""The sampler's settings, the chains that suit a task, and a run of them on a chunk of images."""
 
 import math
 import time
@@ -12,24 +12,78 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import require_choice, require_count, require_positive
+from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import describe
 from eroc_lightning.mcmc.chains import Checks, Random, Sampled
 from eroc_lightning.mcmc.ladder import Ladder, Walk
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.target import Target
+from eroc_lightning.mcmc.lumps.likelihood import (
+    Direct,
+    Features,
+    Pairs,
+    PoissonNodes,
+    Target,
+    separable_basis,
+)
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
-from eroc_lightning.mcmc.methods import lump_target, method_for
 from eroc_lightning.mcmc.plain import PlainChains
-from eroc_lightning.mcmc.risk import Risk
-from eroc_lightning.mcmc.rounds import Limits, Schedule, forecast, in_rounds
-from eroc_lightning.mcmc.schedules import Restarting, Tempering
+from eroc_lightning.mcmc.rounds import (
+    Limits,
+    Restarting,
+    Risk,
+    Schedule,
+    Tempering,
+    forecast,
+    in_rounds,
+)
+from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import UnitUtility, Utility
+
+_MOST_FUNCTIONS_IN_WHITE_NOISE = 1000  # beyond this, overlaps in pairs are cheaper
+
+
+def method_for(task: Task, kind: str) -> str:
+    """ "exact", "fast", "latent" or "plain". Raises InputError if no chain applies."""
+    offers = (
+        {n: task.offer(n) for n in ("gaussian", "lumps", "latent")}
+        if isinstance(task, SimulatedTask)
+        else {}
+    )
+    if not isinstance(task, SimulatedTask) or not any(offers.values()):
+        raise InputError(
+            "needs a known or lumpy background, a Gaussian one or a generator, whose density it "
+            "can follow"
+        )
+    known = offers["gaussian"] and offers["gaussian"][1] is None
+    if kind == "plain":
+        if not (known or offers["lumps"]):
+            raise InputError(
+                "cannot use sampler.kind=plain, which needs a known or lumpy background"
+            )
+        return "plain"
+    if offers["gaussian"]:
+        if not (known or task.acquisition.gaussian):
+            raise InputError("needs Gaussian noise on a Gaussian background (ceiling does not)")
+        return "exact"
+    return "fast" if offers["lumps"] else "latent"
+
+
+def lump_target(task: SimulatedTask, lattice: Lattice) -> Target:
+    acquisition = task.acquisition
+    if not acquisition.gaussian:
+        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
+        return (PoissonNodes if smooth else Direct)(task, lattice)
+    if acquisition.plain:
+        (rows, _), (columns, _) = separable_basis(lattice, acquisition)
+        if len(rows) * len(columns) > _MOST_FUNCTIONS_IN_WHITE_NOISE:
+            return Pairs(task, lattice)
+    return Features(task, lattice)
+
 
 CACHE_FORMAT = 2
 _TOLERANCE_FOR_ONE_IMAGE = 0.12

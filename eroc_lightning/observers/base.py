@@ -4,7 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,10 +14,15 @@ from torch import Tensor
 from eroc_lightning.analysis.areas import ideal_rating
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.observers.lab import Lab
+from eroc_lightning.learning.networks import Network
+from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.utilities import Utility
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,29 @@ class Observation:
         return replace(self, **fields)
 
 
+class Bench(Protocol):
+    """All that an observer may ask of its `Lab`. No test case is among it."""
+
+    task: Task
+    utility: Utility
+    seed: int
+    sampler: Sampler
+    chains: Path
+    """Where finished chains are kept."""
+
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def raw(self) -> "Bench": ...
+
+    def shared(self, name: str, make: Callable[[], T]) -> T: ...
+
+    def network(self, kind: str) -> Network: ...
+
+    def notes(self, kind: str) -> list[str]: ...
+
+
 class Observer(ABC):
     """Sees images and the task's statistics, never a case's truth. A subclass needs only `rate`.
 
@@ -88,7 +117,7 @@ class Observer(ABC):
     """How many images are being rated, in all the chunks."""
     _fitted = False
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Bench) -> None:
         self.lab, self.task, self.utility = lab, lab.task, lab.utility
 
     def fit(self) -> None:  # noqa: B027
@@ -193,6 +222,6 @@ class Observer(ABC):
         )
 
 
-def on_raw(make: Callable[[Lab], Observer]) -> Callable[[Lab], Observer]:
+def on_raw(make: Callable[[Bench], Observer]) -> Callable[[Bench], Observer]:
     """The same observer, reading the raw data through their sufficient statistic."""
     return lambda lab: make(lab.raw)

@@ -1,13 +1,14 @@
-"""What the observers that use a network have in common."""
+"""Observers that use a network: the posterior observer, and the paper's sub-ideal and hybrid."""
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.networks import PaperNetwork
-from eroc_lightning.observers.base import Observation, Observer
-from eroc_lightning.observers.lab import Lab
+from eroc_lightning.observers.base import Bench, Observation, Observer
+from eroc_lightning.observers.ideal import Mcmc, rule_of
 
 FEWEST_TRAINING_IMAGES = 50
 
@@ -16,7 +17,7 @@ class Learned(Observer):
     network_kind: str
     family, chunk = "learned", 128
 
-    def __init__(self, lab: Lab) -> None:
+    def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
         count = min(self.task.available("train", present) for present in (False, True))
         if count < FEWEST_TRAINING_IMAGES:
@@ -41,3 +42,74 @@ class Learned(Observer):
         paper = isinstance(self.lab.network(self.network_kind), PaperNetwork)  # it has no grid
         warnings = [] if paper else self.task.grid_warnings(grid)
         return {"warnings": warnings + self.lab.notes(self.network_kind)}
+
+
+class Posterior(Learned):
+    """From logits l(θ) = log Λ(g | θ)·p(θ): Λ = Σ exp l, and p(θ | g, H1) = softmax l.
+
+    θ̂ and U follow for any utility, with no chain and no retraining.
+    """
+
+    network_kind = "posterior"
+    best_of_family = True
+
+    def rate(self, images: Tensor) -> Observation:
+        logits = torch.cat(self.predict(images))
+        grid = self.lab.network(self.network_kind).grid
+        return self.decide(logits.logsumexp(1), logits.softmax(1), grid)
+
+
+def joined(blocks: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """log Λ and θ̂, from the multi-task network's predictions for blocks of images."""
+    log_lambda, estimate = (torch.cat(part).cpu() for part in zip(*blocks, strict=True))
+    return log_lambda.double(), estimate
+
+
+class SubIdeal(Learned):
+    """The multi-task network alone: the rating is its log Λ, which ignores U(g)."""
+
+    network_kind = "multitask"
+
+    def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        return joined(self.predict(images))
+
+    def rate(self, images: Tensor) -> Observation:
+        log_lambda, estimate = self.log_lambda_and_estimate(images)
+        return Observation(log_lambda, estimate, log_lambda)
+
+
+class Hybrid(Observer):
+    """T = Λ·U, with Λ and θ̂ from the multi-task network and U = E[u(θ̂, θ) | g] from chains."""
+
+    network_kind, reads, family = "multitask", "raw", "learned"
+
+    def __init__(self, lab: Bench) -> None:
+        super().__init__(lab)
+        if self.task.process:
+            raise InputError(
+                "needs the likelihood of the raw image, which task.process hides (hybrid_raw reads "
+                "the raw data)"
+            )
+        self.network, self.chains = SubIdeal(lab), Mcmc(lab)
+        self.method, self.chunk = self.chains.method, self.chains.chunk
+
+    def fit(self) -> None:
+        self.network.fit()
+        self.chains.fit()
+
+    def rate(self, images: Tensor) -> Observation:
+        return self.chains.rate_by(images, rule_of(self, images), self.images_in_all)
+
+    def known_without_chains(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """log Λ and θ̂ of raw data, from the network."""
+        return self.log_lambda_and_estimate(self.task.processed(images))
+
+    def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        return joined(self.predict(images))
+
+    def predict(self, images: Tensor) -> Any:
+        return self.network.predict(images)
+
+    def diagnose(self, observation: Observation) -> dict[str, Any]:
+        report, network = self.chains.diagnose(observation), self.network.diagnose(observation)
+        return report | {"warnings": list(dict.fromkeys(report["warnings"] + network["warnings"]))}

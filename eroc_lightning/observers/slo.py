@@ -1,19 +1,169 @@
-"""The scanning linear observer of Whitaker, Clarkson and Barrett."""
+"""The scanning linear observer of Whitaker, Clarkson and Barrett, and the covariance it needs."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from eroc_lightning.errors import require_count
-from eroc_lightning.inference.covariance import ShrunkCovariance
-from eroc_lightning.observers.base import Observation
-from eroc_lightning.observers.hotelling import Statistics, modelled
-from eroc_lightning.observers.lab import Lab
+from eroc_lightning.inference.exact import Precision
+from eroc_lightning.inference.spectrum import ShrunkCovariance
+from eroc_lightning.measurement.fourier import convolved
+from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Design, ScanningObserver
+from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask
+
+MAX_PIXELS = 96 * 96
+"""For a covariance that is a matrix over all pixels."""
+_MOST_DATA_TIMES_PIXELS = 2**27
+_LOSS_ALLOWED = 0.05
+
+Linear = Callable[[Tensor], Tensor]
+
+
+class Statistics(NamedTuple):
+    """The `mean` absent image (H, W), and `solve`, which takes signals s (M, H, W) to K⁻¹s.
+
+    With a mean `background`, it takes them as objects, before any operator or stage.
+    """
+
+    mean: Tensor
+    solve: Linear
+    background: Tensor | None = None
+
+
+def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
+    """None if the stage is not linear, or the matrix is too large or cannot be resolved."""
+    acquisition, gaussian = task.acquisition, task.offer("gaussian")
+    if gaussian is not None and task.process is None:
+        background, power = gaussian
+        clean = acquisition.forward(background[None])
+        if acquisition.gaussian and not acquisition.gives_images:
+            filters = Precision(acquisition, power).filters
+            mean = task.processed(clean)[0]
+            return Statistics(
+                mean, lambda s: filters(s.double()) / acquisition.variance, background
+            )
+        if acquisition.gives_images and (acquisition.gaussian or power is None):
+            filters = Precision(acquisition, power).filters
+
+            def solve(signals: Tensor) -> Tensor:
+                return acquisition.weighted(acquisition.forward(filters(signals.double())), clean)
+
+            return Statistics(clean[0], solve, background)
+    pixels, data = math.prod(task.image_shape), math.prod(acquisition.shape)
+    if pixels > MAX_PIXELS or data * pixels > _MOST_DATA_TIMES_PIXELS:
+        return None
+    stage = _linear_part(task)
+    return None if stage is None else _as_matrix(task, stage, samples, seed)
+
+
+def _linear_part(task: SimulatedTask) -> Linear | None:
+    """How a change in the raw data changes the image, if that is the same for all data."""
+    if task.linear:
+        return task.processed
+    raw = task.draw(3, 3, stream(0, "superposition"), "train").origin.raw
+    offset, size = task.processed(torch.zeros_like(raw[:1])), raw.abs().max()
+
+    def stage(change: Tensor) -> Tensor:
+        # Scaled to the data's size, so that an offset costs no precision.
+        scale = size / change.abs().max().clamp(min=1e-30)
+        return (task.processed((change * scale).to(raw.dtype)) - offset) / scale
+
+    images = task.processed(raw, np.arange(10, 16))
+    change = images[3:] - images[:3]
+    return stage if (stage(raw[3:] - raw[:3]) - change).norm() < 1e-4 * change.norm() else None
+
+
+def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> Statistics | None:
+    acquisition = task.acquisition
+
+    def passed(objects: Tensor) -> Tensor:
+        return stage(acquisition.forward(objects)).double()
+
+    background, deviations, drawn = _background(task, samples, seed)
+    clean = acquisition.forward(background[None])
+    covariance = _noise(task, stage, clean)
+    probes = torch.zeros(0, *task.image_shape)
+    for block in deviations:
+        images = passed(block)
+        covariance.addmm_(images.flatten(1).T, images.flatten(1))
+        probes = probes if len(probes) else images[:64]
+    mean = task.processed(clean if task.linear else clean.to(_single(clean)))[0].double()
+    if task.transforms:  # which may leave directions that hold rounding alone
+        covariance.diagonal().add_(
+            1e-9 * covariance.diagonal().mean() + 1e-12 * mean.square().mean()
+        )
+    factor, failed = torch.linalg.cholesky_ex(covariance)
+
+    def solve(images: Tensor) -> Tensor:
+        return torch.cholesky_solve(images.flatten(1).T, factor).T.reshape(images.shape)
+
+    if drawn and not failed:
+        # bᵀK⁻¹b averages the number of directions that rise above the noise. That number over
+        # the count of distinct backgrounds is about the share of d′² that sampling loses.
+        directions = (solve(probes) * probes).sum((1, 2)).mean() * (drawn - 1)
+        distinct = min(drawn, task.background.split("train").distinct(task.system))
+        failed = directions > _LOSS_ALLOWED * distinct
+    return None if failed else Statistics(mean, lambda s: solve(passed(s.double())), background)
+
+
+def _single(data: Tensor) -> torch.dtype:
+    return torch.complex64 if data.is_complex() else torch.float32
+
+
+def _units(count: int, shape: tuple[int, ...]) -> Iterator[Tensor]:
+    """The columns of the identity, in blocks (M, *shape)."""
+    for block in torch.arange(count).split(512):
+        yield torch.nn.functional.one_hot(block, count).double().view(-1, *shape)
+
+
+def _background(
+    task: SimulatedTask, samples: int, seed: int
+) -> tuple[Tensor, Iterator[Tensor], int]:
+    """Its mean, images whose outer products sum to its covariance, and how many were drawn."""
+    if (gaussian := task.offer("gaussian")) is not None:
+        mean, power = gaussian
+        units = () if power is None else _units(task.system.pixels, task.system.shape)
+        return mean, (convolved(block, power.sqrt()) for block in units), 0
+    sizes = enumerate(progress("covariance", task.block_sizes(samples)))
+    images = torch.cat(
+        [task.backgrounds(n, stream(seed, "covariance", i), "train") for i, n in sizes]
+    )
+    mean = images.mean(0, dtype=torch.float64)
+    return mean, ((block - mean) / (samples - 1) ** 0.5 for block in images.split(1024)), samples
+
+
+def _noise(task: SimulatedTask, stage: Linear, clean: Tensor) -> Tensor:
+    """R·K·Rᵀ (pixels, pixels), for the stage R and the noise's covariance K at these data."""
+    acquisition = task.acquisition
+    correlated = None if acquisition.white else acquisition.covariance
+    variance = task.noise.variance(clean).flatten()
+    units = _units(len(variance), acquisition.shape)
+    if not task.transforms:
+        if correlated is None:
+            return variance.diag()
+        return torch.cat([correlated.times(block).flatten(1) for block in units])
+    if correlated is not None:
+        columns = torch.cat([stage(block).flatten(1) for block in units]).double()
+        return correlated.times(columns.T.unflatten(1, acquisition.shape)).flatten(1) @ columns
+    if acquisition.is_complex:  # what is not sampled has no noise
+        variance = variance * (acquisition.noisy(clean, stream(0)) != 0).flatten()
+    total = variance.new_zeros(2 * (math.prod(task.image_shape),))
+    for block in units:
+        scaled = block * variance.sqrt().view(acquisition.shape)
+        if len(scaled := scaled[scaled.flatten(1).any(1)]):
+            both = torch.cat([scaled, 1j * scaled]) if acquisition.is_complex else scaled
+            images = stage(both).flatten(1).double()
+            total.addmm_(images.T, images)
+    return total
 
 
 class CenteredSlo(ScanningObserver):
@@ -26,7 +176,7 @@ class CenteredSlo(ScanningObserver):
 
     best_of_family = True
 
-    def __init__(self, lab: Lab, samples: int = 8000) -> None:
+    def __init__(self, lab: Bench, samples: int = 8000) -> None:
         super().__init__(lab)
         require_count(2, samples=samples)
         self.samples = samples

@@ -18,8 +18,7 @@ from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.cases import Cases
-from eroc_lightning.tasks.geometry import Geometry
-from eroc_lightning.tasks.response import mean_response, stage_gain
+from eroc_lightning.tasks.response import Geometry, mean_response, stage_gain
 from eroc_lightning.tasks.symmetry import Symmetry
 
 _PIXELS_PER_BLOCK = 2**20

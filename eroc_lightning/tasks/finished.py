@@ -20,8 +20,13 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases, Origin
-from eroc_lightning.tasks.findings import blur_by_scanning, shared_noise, signal_notes
-from eroc_lightning.tasks.fitted import FittedSignal, fit_signal
+from eroc_lightning.tasks.fitted import (
+    FittedSignal,
+    blur_by_scanning,
+    fit_signal,
+    shared_noise,
+    signal_notes,
+)
 
 DEFAULT_FOLDS = 5
 Parts = list[dict[str, np.ndarray]]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.identity import describe, describe_whole
-from eroc_lightning.inference.gaussian import Precision
+from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.noise import Noise

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from eroc_lightning.analysis.units import check_units, error_weights, unit_notes
+from eroc_lightning.analysis.utility import check_units, error_weights, unit_notes
 from eroc_lightning.errors import InputError, require_positive
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.objects.signals import Signal

@@ -1,18 +1,98 @@
-"""Proposals that change the number of lumps, or trade a lump for the signal, for C chains at once.
+"""Proposals over lumps, for C chains at once: shifts, births and deaths, trades and glides.
 
 Each is a pure function of the state and of uniform numbers, and never branches on a value.
+
+Crowded lumps can hide much of a signal, but only by moving together, which steps of one or two
+seldom find. Under a slow fade they give way by themselves. The forces only shape a proposal,
+which the target then accepts or not.
 """
 
 import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.target import State
+from eroc_lightning.mcmc.lumps.likelihood import Slope, State
 from eroc_lightning.measurement.system import COLUMNS, ROWS
+
+_BOX_IN_WIDTHS = 3.2
+_JUMPS = 512
+
+
+class Shifts(NamedTuple):
+    """Each step adds `offsets` to the nodes in `slots`, both (steps, C, lumps), in the chains
+    where that is `possible` (C). With `boxes` (nodes), no lump may leave its box.
+
+    A jump past an edge wraps round, which keeps it symmetric.
+    """
+
+    slots: Tensor
+    offsets: Tensor
+    possible: Tensor
+    boxes: Tensor | None = None
+
+
+def box_of(nodes: Tensor, boxes: Tensor) -> Tensor:
+    return boxes.index_select(0, nodes.flatten()).view_as(nodes)
+
+
+class Shifter:
+    """Proposes shifts that suit each chain's power, from 1 down to the `hottest`."""
+
+    def __init__(self, lattice: Lattice, hottest: float, random: Random) -> None:
+        self.lattice, self.hottest, self.random = lattice, hottest, random
+        self.single, self.double = self._bank(1.1, 3.2), self._bank(1.0, 4.0)
+        self.tilings = [self._tiling(k / 3) for k in range(3)]
+
+    def _bank(self, least: float, most: float) -> Tensor:
+        """Jumps (powers, _JUMPS), from `least` to `most` times a lone lump's deviation at the
+        powers 2^(−k/2). Each jump's opposite is there too, so a random one is symmetric."""
+        lattice, index = self.lattice, torch.arange(_JUMPS // 2) + 0.5
+        widening = 2 ** (torch.arange(2 - 2 * math.log2(self.hottest))[:, None] / 4)
+        size = lattice.deviation * least * (most / least) ** (index / len(index)) * widening
+        size = (size.clamp(max=1.5 * lattice.width) / lattice.spacing(ROWS)).clamp(min=0.75)
+        angle = index * math.pi * (3 - math.sqrt(5))
+        down, across = ((size * part).round().long() for part in (angle.sin(), angle.cos()))
+        jumps = down * lattice.shape[COLUMNS] + across
+        return torch.cat([jumps, -jumps], 1).to(self.random.device)
+
+    def _tiling(self, shift: float) -> Tensor:
+        """The number of each node's box, for boxes moved diagonally by a share of their side."""
+        side = _BOX_IN_WIDTHS * self.lattice.width
+        row, column = ((self.lattice.centres(a) / side + shift).int() for a in (ROWS, COLUMNS))
+        return (row[:, None] * (column[-1] + 1) + column).flatten().to(self.random.device)
+
+    def _offsets(self, steps: int, beta: Tensor, bank: Tensor) -> Tensor:
+        row = (beta.log2() * -2).round_().clamp_(0, len(bank) - 1).long() * _JUMPS
+        index = (self.random.uniform(steps, len(beta)) * _JUMPS).long().add_(row)
+        return bank.view(-1).index_select(0, index.view(-1)).view_as(index)
+
+    def one(self, state: State, steps: int, beta: Tensor) -> Shifts:
+        slots = (self.random.uniform(steps, len(beta)) * state.lumps).long()
+        offsets = self._offsets(steps, beta, self.single)
+        return Shifts(slots[..., None], offsets[..., None], state.lumps > 0)
+
+    def two(self, state: State, steps: int, beta: Tensor) -> Shifts:
+        """Two neighbours move oppositely, which hardly changes their sum.
+
+        They share a box and stay in it, so every move can be proposed in reverse. The boxes lie
+        elsewhere in the next sweep.
+        """
+        self.tilings = self.tilings[1:] + self.tilings[:1]
+        key = box_of(state.nodes, self.tilings[0]) + self.random.uniform(*state.nodes.shape) / 2
+        key, order = key.where(state.alive, math.inf).sort(1)
+        together = (key[:, 1:].floor() == key[:, :-1].floor()) & state.alive[:, 1:]
+        ranks = together.cumsum(1)
+        chosen = (self.random.uniform(len(beta), steps) * ranks[:, -1:]).long()
+        first = torch.searchsorted(ranks, chosen, right=True).clamp_(max=ranks.shape[1] - 1)
+        slots = torch.stack([order.gather(1, first).T, order.gather(1, first + 1).T], 2)
+        offsets = self._offsets(steps, beta, self.double)
+        return Shifts(slots, torch.stack([offsets, -offsets], 2), ranks[:, -1] > 0, self.tilings[0])
 
 
 class Move(NamedTuple):
@@ -198,3 +278,84 @@ class Trades(nn.Module):
         return Move(
             changed, _signs(growth), log_odds.where(possible, -math.inf), (write,), growth, cell
         )
+
+
+LEAPFROGS = 16
+_STEP = 0.9  # in deviations of a lone lump
+_ROWS_PER_BOX = 16
+
+
+class Glider:
+    """Places (2, C, slots) are in units of the lattice's boxes, rows first.
+
+    Past an edge they continue in the lattice's mirror image, so a lump bounces at no cost.
+    """
+
+    def __init__(self, lattice: Lattice, bases: list[Tensor], random: Random) -> None:
+        self.lattice, self.random = lattice, random
+        self.size = torch.tensor(lattice.shape, device=random.device).float()[:, None, None]
+        self.tables = [self._table(axis, bases[axis]) for axis in (ROWS, COLUMNS)]
+        covered = 2 * math.pi * lattice.width**2 / math.prod(lattice.system.shape)
+        stiffness = 1 + lattice.background.mean_count * covered  # overlapping lumps push together
+        self.step = _STEP * lattice.deviation / lattice.spacing(ROWS) / math.sqrt(stiffness)
+
+    def _table(self, axis: int, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """A lump's profile in the basis, and its derivative, along the axis and back: (rows, K)
+        each. The first row is for an empty slot."""
+        lattice = self.lattice
+        ends = torch.arange(lattice.shape[axis] * _ROWS_PER_BOX + 1).double() / _ROWS_PER_BOX
+        profiles = lattice.background.profile(lattice.system, axis, ends * lattice.spacing(axis))
+        profiles = profiles @ basis.to(profiles).T
+        profiles[profiles.abs() < 1e-7 * profiles.abs().max()] = 0  # no slow denormals
+        value, change = (profiles[1:] + profiles[:-1]) / 2, profiles.diff(dim=0) * _ROWS_PER_BOX
+        both = torch.cat([value, value.flip(0)]), torch.cat([change, -change.flip(0)])
+        values, changes = (F.pad(p, (0, 0, 1, 0)).float().to(self.random.device) for p in both)
+        return values, changes
+
+    def _gradient(self, place: Tensor, alive: Tensor, slope: Slope, faded: float) -> Tensor:
+        """Of the log-likelihood in the places."""
+        rows = place.remainder(2 * self.size).mul_(_ROWS_PER_BOX).ceil_().clamp_(min=1)
+        (y, dy), (x, dx) = (
+            [F.embedding(index, table) for table in tables]
+            for index, tables in zip(rows.mul_(alive).long(), self.tables, strict=True)
+        )
+        field = slope(y.mT @ x, faded)
+        pulls = dy.mul_(x @ field.mT), dx.mul_(y @ field)
+        return torch.stack([pull @ pull.new_ones(pull.shape[2]) for pull in pulls])
+
+    def _tilt(self, box: Tensor, alive: Tensor, slope: Slope, faded: float, beta: Tensor) -> Tensor:
+        """t for a density ∝ exp(t·e) of the place e within a box. It follows the target,
+        so that stepping off the lattice and back on adds little to the energy."""
+        tilt = (beta * self._gradient(box + 0.5, alive, slope, faded)).clamp_(-8, 8)
+        return tilt.where(tilt.abs() > 0.01, 0.01)
+
+    def __call__(self, state: State, slope: Slope, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """New nodes (C, enough slots for every chain), and log q(back) / q(forth) (C)."""
+        # Elsewhere, reading the count would stall the device for longer than empty slots take.
+        used = max(1, int(state.lumps.max())) if beta.is_cpu else None
+        beta, random = beta[:, None], self.random
+        alive = state.alive[:, :used].float()
+        box = torch.stack(self.lattice.split(state.nodes[:, :used])).float()
+        tilt = self._tilt(box, alive, slope, 0, beta)
+        within = (random.uniform(*box.shape) * tilt.expm1()).log1p_() / tilt
+        momentum = random.normal(*box.shape)
+        forth = _log_density(tilt, within, momentum)
+
+        step = self.step * (0.6 + 0.8 * random.uniform(*beta.shape)) / beta.sqrt()
+        place, kick = box + within - step / 2 * momentum, step * beta
+        for leap in range(LEAPFROGS):
+            time = (leap + 0.5) / LEAPFROGS
+            place.addcmul_(step, momentum)
+            momentum.addcmul_(kick, self._gradient(place, alive, slope, time**2 * (3 - 2 * time)))
+        place = (place + step / 2 * momentum).nan_to_num_().remainder_(2 * self.size)
+
+        place = place.minimum(2 * self.size - place)
+        box = place.floor().minimum(self.size - 1)
+        back = _log_density(self._tilt(box, alive, slope, 1, beta), place - box, momentum)
+        nodes = box[ROWS].long() * self.lattice.shape[COLUMNS] + box[COLUMNS].long()
+        return nodes, ((back - forth) * alive).sum((0, 2))
+
+
+def _log_density(tilt: Tensor, within: Tensor, momentum: Tensor) -> Tensor:
+    """Of a place `within` its box, from 0 to 1, and of its momentum."""
+    return tilt * within + (tilt / tilt.expm1()).log() - momentum.square() / 2

@@ -9,11 +9,19 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import MOVES, Random, lump_capacity
 from eroc_lightning.mcmc.ladder import Walk
-from eroc_lightning.mcmc.lumps.glide import LEAPFROGS, Glider
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.moves import Move, Trades, birth_or_death, split_or_merge
-from eroc_lightning.mcmc.lumps.shifts import Shifter, Shifts, box_of
-from eroc_lightning.mcmc.lumps.target import State, Target
+from eroc_lightning.mcmc.lumps.likelihood import State, Target
+from eroc_lightning.mcmc.lumps.moves import (
+    LEAPFROGS,
+    Glider,
+    Move,
+    Shifter,
+    Shifts,
+    Trades,
+    birth_or_death,
+    box_of,
+    split_or_merge,
+)
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, bulk, conditional
 
 _MELTED = 18.0  # a lump's d′² at the hottest power

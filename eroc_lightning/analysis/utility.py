@@ -1,0 +1,110 @@
+"""The built-in utilities on NumPy arrays, and the units in which they score θ. No torch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from eroc_lightning.errors import SettingError, is_number, require_choice, require_positive
+
+_LOCATION = ("x", "y")
+_LENGTHS = (*_LOCATION, "z", "width", "size", "radius", "diameter")
+
+
+def check_units(parameters: Sequence[str] | None, scales: Mapping[str, float] | None) -> None:
+    if parameters is not None and not (isinstance(parameters, list | tuple) and parameters):
+        raise SettingError("parameters", f"is {parameters!r}; give a list such as [x,y]")
+    if not isinstance(scales or {}, Mapping):
+        raise SettingError("scales", f"is {scales!r}; give names and sizes, as in {{amplitude:2}}")
+    for name, scale in (scales or {}).items():
+        if scale is not None and not (is_number(scale) and scale > 0):
+            raise SettingError("scales", f"has {name} at {scale!r}; set it to a positive number")
+
+
+def error_weights(
+    names: Sequence[str],
+    parameters: Sequence[str] | None,
+    scales: Mapping[str, float] | None,
+    prefer_location: bool,
+) -> tuple[float, ...]:
+    """What each error in `names` is multiplied by: 1 / its scale, or 0 if it is not scored."""
+    scales = {name: scale for name, scale in (scales or {}).items() if scale is not None}
+    location = [name for name in names if name in _LOCATION]
+    scored = parameters or (location if prefer_location and location else names)
+    if unknown := [str(name) for name in scored if name not in names]:
+        raise SettingError(
+            "parameters", f"names {', '.join(unknown)}, but θ is {', '.join(names)}; use those"
+        )
+    if unused := [str(name) for name in scales if name not in scored]:
+        raise SettingError(
+            "scales", f"names {', '.join(unused)}, but only {', '.join(scored)} are scored"
+        )
+    return tuple((name in scored) / scales.get(name, 1.0) for name in names)
+
+
+def unit_notes(names: Sequence[str], weights: Sequence[float], scaled: bool, how: str) -> list[str]:
+    """What a reader should know of the errors that were added. `how` names the settings."""
+    scored = [name for name, weight in zip(names, weights, strict=True) if weight]
+    notes = [f"The utility scores {', '.join(scored)} alone."] * (len(scored) < len(names))
+    lengths = [name for name in scored if name in _LENGTHS]
+    others = [name for name in scored if name not in _LENGTHS]
+    if lengths and others and not scaled:
+        notes.append(
+            f"The utility adds errors in {', '.join(lengths)} (pixels) to errors in "
+            f"{', '.join(others)} (other units), so the area depends on the units; set {how}."
+        )
+    return notes
+
+
+PARAMETERS = {
+    "gaussian": ("sigma", 3.0),
+    "quadratic": ("epsilon", 200.0),
+    "l1": ("epsilon", 20.0),
+    "hit": ("radius", 5.0),
+    "one": ("", 1.0),
+}
+"""Each utility's parameter and its default."""
+
+
+@dataclass(frozen=True)
+class ArrayUtility:
+    """The utility `name`, with its one parameter set to `scale`.
+
+    `parameters` are the ones that it scores, and each error is divided by its entry in `scales`.
+    """
+
+    name: str
+    scale: float
+    parameters: Sequence[str] | None = None
+    scales: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        require_choice(tuple(PARAMETERS), utility=self.name)
+        require_positive(**{PARAMETERS[self.name][0]: self.scale})
+        check_units(self.parameters, self.scales)
+
+    def weights(self, names: Sequence[str]) -> tuple[float, ...]:
+        return error_weights(names, self.parameters, self.scales, self.name == "hit")
+
+    def notes(self, names: Sequence[str]) -> list[str]:
+        if self.name == "one":
+            return []
+        return unit_notes(names, self.weights(names), bool(self.scales), "--scale or --parameters")
+
+    def __str__(self) -> str:
+        return f"{self.name} ({PARAMETERS[self.name][0]} {self.scale:g})".replace(" ( 1)", "")
+
+    def __call__(self, error: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
+        """u for errors θ̂ − θ: (N, D) → (N). `names` are θ's parameters."""
+        error = error if names is None else error * self.weights(names)
+        squared = (error**2).sum(1)
+        match self.name:
+            case "gaussian":
+                return np.exp(-squared / (2 * self.scale**2))
+            case "quadratic":
+                return 1 - squared / self.scale
+            case "l1":
+                return 1 - np.abs(error).sum(1) / self.scale
+            case "hit":
+                return (squared <= self.scale**2).astype(float)
+        return np.ones(len(error))

@@ -1,0 +1,159 @@
+"""The figures of a run, and the style that all figures share."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import cycle
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from eroc_lightning.analysis.areas import curve_with_error
+from eroc_lightning.analysis.comparison import band_factor
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.display.text import Results, label, printable
+from eroc_lightning.storage import atomic
+
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
+"""Okabe and Ito's, which colour-blind readers can tell apart."""
+_DASHES = ("-", "--", "-.", ":")
+_GRID_AXES = ("amplitude", "width", "y", "x")
+_STYLE: Any = {
+    "font.size": 9,
+    "pdf.fonttype": 42,
+    "text.parse_math": False,  # a $ in a user's name stays a $
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "figure.constrained_layout.use": True,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|constrained_layout")
+        yield
+
+
+def line_styles() -> Iterator[dict[str, Any]]:
+    return ({"color": c, "linestyle": d} for c, d in zip(cycle(COLOURS), cycle(_DASHES)))
+
+
+def legend(axes: Any, lines: list[Any], labels: list[str], **options: Any) -> None:
+    texts = axes.legend(lines, ["x"] * len(lines), **options).get_texts()
+    for text, words in zip(texts, labels, strict=True):
+        text.set_text(printable(words))  # set afterwards, or a leading _ would hide the entry
+
+
+def publish(figure: Figure, stem: Path, png: bool = False) -> str:
+    """Save the figure as PDF, and as PNG if asked. Returns the PNG in base 64, for a page."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=150)
+    with atomic(stem.with_suffix(".pdf")) as partial:
+        figure.savefig(partial)
+    if png:
+        with atomic(stem.with_suffix(".png")) as partial:
+            partial.write_bytes(buffer.getvalue())
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
+    """EROC curves with pointwise bands at the results' confidence."""
+    figure, lines = Figure((6.2, 3.8)), []
+    axes = figure.add_subplot(xlabel="False-positive fraction", xlim=(-0.005, 1))
+    axes.set_ylabel("Expected utility of true positives")
+    for (name, table), style in zip(ratings.items(), line_styles(), strict=False):
+        z = band_factor(results["observers"][name], results["confidence"])
+        x, y, se = curve_with_error(*table.by_class())
+        axes.fill_between(x, y - z * se, y + z * se, color=style["color"], alpha=0.12, linewidth=0)
+        lines += axes.plot(np.r_[0, x], np.r_[0, y], linewidth=1.3, **style)
+    labels = [
+        f"{label(name[:24], entry)}  {entry['aeroc']:.3f}"
+        for name, entry in results["observers"].items()
+    ]
+    legend(figure, lines, labels, title="AEROC", loc="outside right center")
+    return figure
+
+
+def training_figure(training: Mapping[str, Any]) -> Figure:
+    """A network that builds on another is drawn on from that one's last mini-batch."""
+    figure = Figure((8.5, 2.5))
+    panels = {
+        "AEROC": ("posterior_aeroc", "aeroc"),
+        "Cross-entropy": ("detection_loss",),
+        "Estimation loss": ("estimation_loss",),
+    }
+    for axes, (title, metrics) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        for (kind, record), style in zip(training.items(), line_styles(), strict=False):
+            start, history = record.get("steps_before", 0), record["history"]
+            # The untrained network's point would flatten the rest.
+            history = history[1:] if len(history) > 4 and history[0]["step"] == 0 else history
+            points = [[start + e["step"], next(e[m] for m in metrics if m in e)] for e in history]
+            axes.plot(*np.reshape(points, (-1, 2)).T, marker=".", label=kind, **style)
+        axes.set(xlabel="Mini-batches", title=title)
+    axes.legend()
+    return figure
+
+
+def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> Figure:
+    """A column for each image: the image, then the posterior of each observer that has one."""
+    names, images = samples["names"].tolist(), samples["images"]
+    shown = [i for i in range(len(observers)) if f"posterior_{i}" in samples and names][:3]
+    others = [name for name in names if not ({"x", "y"} <= set(names) and name in "xy")]
+    panels = [(i, None) for i in shown if len(others) < len(names)] + [
+        (0, n) for n in others if shown
+    ]
+    figure = Figure((2.1 * len(images), 2.1 * (1 + len(panels))))
+    grid = figure.subplots(1 + len(panels), len(images), squeeze=False)
+    for case, (top, *below) in enumerate(grid.T):
+        height, width = images[case].shape
+        top.imshow(images[case], cmap="gray", extent=(0, width, height, 0))
+        top.set(xticks=[], yticks=[])
+        if len(others) < len(names):
+            _mark(top, samples, case, shown[0] if shown else 0)
+        for axes, (observer, name) in zip(below, panels, strict=True):
+            if name:
+                _marginal(axes, samples, case, name, {i: observers[i] for i in shown})
+                continue
+            (left, right), (upper, lower) = samples["bounds"][:2]
+            mass = samples[f"posterior_{observer}"][case].sum((0, 1))
+            axes.imshow(np.sqrt(mass), cmap="magma", extent=(left, right, lower, upper))
+            axes.set(
+                xticks=[], yticks=[], ylabel=printable(observers[observer]) if case == 0 else ""
+            )
+            _mark(axes, samples, case, observer)
+    return figure
+
+
+def _mark(axes: Any, samples: Mapping[str, np.ndarray], case: int, observer: int) -> None:
+    axes.plot(*samples["theta"][case, :2], "o", color="#00e676", fillstyle="none", markersize=11)
+    axes.plot(*samples[f"estimate_{observer}"][case, :2], "+", color="#00b0ff", markersize=9)
+
+
+def _marginal(
+    axes: Any, samples: Mapping[str, np.ndarray], case: int, name: str, observers: dict[int, str]
+) -> None:
+    column, lines = samples["names"].tolist().index(name), []
+    for observer, style in zip(observers, line_styles(), strict=False):
+        mass = samples[f"posterior_{observer}"][case]
+        mass = mass.sum(tuple(i for i, axis in enumerate(_GRID_AXES) if axis != name))
+        low, high = samples["bounds"][column]
+        edges = np.linspace(low, high, len(mass) + 1)
+        lines += axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), **style)
+        axes.plot(
+            samples[f"estimate_{observer}"][case, column],
+            0,
+            "+",
+            color=style["color"],
+            markersize=9,
+        )
+    axes.axvline(samples["theta"][case, column], color="black", linewidth=0.8)
+    axes.set(xlabel=name, yticks=[])
+    if case == 0:
+        legend(axes, lines, list(observers.values()), fontsize=7)

@@ -1,0 +1,113 @@
+"""Pictures of what was read: a system's measured parts, a table's curves, or a stack's images."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from eroc_lightning.display.figures import legend, line_styles
+from eroc_lightning.storage import atomic
+
+_MOST_COILS = 8
+_ACROSS = 4
+
+
+def system_caption(shown: Mapping[str, np.ndarray]) -> str:
+    return (
+        f"The noise in one raw datum has a standard deviation of {shown['noise_std']:.4g}. Pixels "
+        f"are {shown['pixel_size']:g} mm wide. Zero frequency is in the middle of each map."
+    )
+
+
+def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
+    """The noise spectrum, the MTF, the mask and the coils: those that `Task.shown` gives."""
+    coils = shown.get("coils", np.zeros(0))
+    count = 2 * ("spectrum" in shown) + ("mtf" in shown) + ("mask" in shown)
+    count += 2 * min(len(coils), _MOST_COILS)
+    across, down = min(count, _ACROSS), -(-count // _ACROSS)
+    figure = Figure((max(4, 2.6 * across) + 1, 2.4 * down + 0.3))
+    panels = (figure.add_subplot(down, across, place + 1) for place in range(count))
+    limit = 0.5 / float(shown["pixel_size"])
+    if "spectrum" in shown:
+        _along_axes(next(panels), shown["spectrum"], limit, "Noise spectrum (value² · mm²)")
+        extent = (-limit, limit, limit, -limit)
+        _map(next(panels), shown["spectrum"], "The same, in 2-D", extent=extent, vmin=0)
+    if "mtf" in shown:
+        _along_axes(next(panels), shown["mtf"], limit, "MTF")
+    if "mask" in shown:
+        title = f"Mask ({shown['mask'].mean():.0%} of k-space)"
+        _map(next(panels), shown["mask"].astype(float), title, cmap="gray", vmin=0, vmax=1)
+    for number, coil in enumerate(coils[:_MOST_COILS], 1):
+        name = f"Coil {number} of {len(coils)}"
+        _map(next(panels), np.abs(coil), f"{name}: size", vmin=0, vmax=np.abs(coils).max())
+        _map(next(panels), np.angle(coil), "Its phase", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+    return figure
+
+
+def curves_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], along: str) -> Figure:
+    """A table's curves, each as its frequencies and values."""
+    figure = Figure((7, 3.8))
+    axes = figure.add_subplot(xlabel=along)
+    styled = zip(curves.values(), line_styles(), strict=False)
+    lines = [axes.plot(*curve, marker=".", **style)[0] for curve, style in styled]
+    legend(figure, lines, [name[:32] for name in curves], loc="outside right center")
+    return figure
+
+
+def _along_axes(axes: Any, centred: np.ndarray, limit: float, title: str) -> None:
+    row, column = (side // 2 for side in centred.shape)
+    cuts = {"along x": centred[row, column::-1], "along y": centred[row::-1, column]}
+    for (name, cut), side, style in zip(
+        cuts.items(), centred.shape[::-1], line_styles(), strict=False
+    ):
+        axes.plot(np.arange(len(cut)) * 2 * limit / side, cut, label=name, **style)
+    axes.set(title=title, xlabel="Frequency (cycles/mm)", ylim=(min(0, centred.min()), None))
+    axes.legend()
+
+
+def _map(axes: Any, values: np.ndarray, title: str, **options: Any) -> None:
+    axes.figure.colorbar(axes.imshow(values, interpolation="nearest", **options), shrink=0.8)
+    axes.set_title(title)
+
+
+_TILE_PIXELS = 512
+
+
+def save_contact_sheet(
+    path: Path,
+    tiles: Iterable[tuple[str, np.ndarray]],
+    mean: np.ndarray,
+    caption: str,
+    window: Sequence[float] | None = None,
+) -> None:
+    """The tiles share one window of grey, so that an odd one stands out."""
+    step = math.ceil(max(mean.shape) / _TILE_PIXELS)
+    small = [(title, image[::step, ::step].copy()) for title, image in tiles]
+    low, high = window or _window(np.stack([image for _, image in small]))
+    figure = Figure(figsize=(16, 8), dpi=110, layout="constrained")
+    halves = figure.add_gridspec(1, 2)
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
+    across = math.ceil(math.sqrt(len(small)))
+    for place, (title, image) in enumerate(small, 1):
+        axes = left.add_subplot(math.ceil(len(small) / across), across, place)
+        axes.imshow(image, cmap="gray", vmin=low, vmax=high)
+        axes.set_title(title, fontsize=8, parse_math=False)
+        axes.set_axis_off()
+    # The middle sets the grey scale, since the air around an object would hide a faint signal.
+    middle = mean[tuple(slice(side // 4, side - side // 4) for side in mean.shape)]
+    axes, (low, high) = right.add_subplot(), _window(middle if np.ptp(middle) else mean)
+    extent = (0, mean.shape[1], mean.shape[0], 0)  # the first pixel's centre is (0.5, 0.5)
+    shown = axes.imshow(mean, cmap="gray", vmin=low, vmax=high, extent=extent)
+    axes.set(title=caption, xlabel="x", ylabel="y")
+    axes.minorticks_on()
+    right.colorbar(shown, ax=axes, shrink=0.7)
+    with atomic(path) as partial:
+        figure.savefig(partial)
+
+
+def _window(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.percentile(values, [0.1, 99.9])
+    return (low, high) if low < high else (values.min(), values.max())

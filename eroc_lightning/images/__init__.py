@@ -1,0 +1,1 @@
+"""Stacks of images, in the formats that scanners and programs save."""

@@ -1,0 +1,349 @@
+"""One stack from DICOM files: which frames, and in what order. The user settles any doubt."""
+
+import hashlib
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.images.dicom.headers import CONTRASTS, KINDS, Frame, frames_of
+from eroc_lightning.images.sources import (
+    Source,
+    Spacing,
+    Unreadable,
+    by_numbers,
+    from_array,
+    left_out,
+    library,
+    naming,
+    require_small,
+    same_shape,
+    some,
+)
+
+SERIES, EVERYTHING, PLANE = "SeriesInstanceUID", "all", "Plane"
+_CAPTURE = "1.2.840.10008.5.1.4.1.1.7."  # the Secondary Capture classes
+_IDENTITY = (
+    *(SERIES, "ImagePositionPatient", "ImageOrientationPatient", "InstanceNumber"),
+    *("AcquisitionNumber", "AcquisitionTime", "TemporalPositionIdentifier", "EchoTime"),
+)
+
+
+class Choice:
+    """What follows the colon in FOLDER:..., as terms joined by +: UIDs, Keyword=value, or all."""
+
+    def __init__(self, key: str | None) -> None:
+        self.key, self.everything = key, False
+        self.values: dict[str, list[str]] = defaultdict(list)
+        for term in key.split("+") if key else []:
+            keyword, equals, value = term.partition("=")
+            if term == EVERYTHING:
+                self.everything = True
+            elif not equals:
+                self.values[SERIES].append(term)
+            elif keyword == PLANE or library("pydicom.datadict").tag_for_keyword(keyword):
+                self.values[keyword].append(value)
+            else:
+                raise Unreadable(f"{keyword} is not a DICOM keyword; write one such as EchoTime")
+
+    def matching(self, frames: list[Frame]) -> tuple[list[Frame], str]:
+        """The frames asked for, or none and why."""
+        for keyword in sorted(self.values, key=PLANE.__eq__):
+            if keyword == PLANE:
+                number_planes(frames)
+            found = [[f for f in frames if _equal(f, keyword, v)] for v in self.values[keyword]]
+            for value, matches in zip(self.values[keyword], found, strict=True):
+                if not matches:
+                    options = some((_shown(f[keyword]) or "none" for f in frames), 6)
+                    return [], f"it has no image whose {keyword} is {value}; it has {options}"
+            wanted = {frame for matches in found for frame in matches}
+            frames = [frame for frame in frames if frame in wanted]
+        return frames, ""
+
+    def one_stack(self, frames: list[Frame]) -> tuple[list[Frame], list[str]]:
+        notes: list[str] = []
+
+        def leave_out(what: str, unwanted: Callable[[Frame], bool]) -> None:
+            nonlocal frames
+            if kept := [frame for frame in frames if not unwanted(frame)]:
+                notes.extend(left_out(what, (frame for frame in frames if unwanted(frame))))
+                frames = kept
+
+        leave_out("localizers", lambda f: any(w in f["ImageType"] for w in ("LOCALIZER", "SCOUT")))
+        if not self.everything and SERIES not in self.values:
+            leave_out("screen captures", lambda f: f"{f['SOPClassUID']}.".startswith(_CAPTURE))
+        leave_out("copies", _copies(frames).__contains__)
+        series = grouped(frames, lambda frame: frame[SERIES])
+        if len(series) > 1 and not (self.everything or {SERIES, "SeriesNumber"} & set(self.values)):
+            if len(series) < len(frames):
+                raise Unreadable(_several(series, self.key))
+            notes.append(f"its {len(series)} series of one image each were read as one stack.")
+        if self.everything:
+            return frames, notes
+        if PLANE not in self.values:
+            number_planes(frames)
+            main = max(grouped(frames, lambda frame: frame[PLANE]), key=len)
+            if 2 * len(main) > len(frames):
+                leave_out("images in another plane", lambda frame: frame[PLANE] != main[0][PLANE])
+        turning = len({frame[PLANE] for frame in frames}) == len(frames) > 3
+        if turning:
+            notes.append("each of its images lies in a plane of its own, as in a rotation.")
+        places = {frame["ImagePositionPatient"] for frame in frames}
+        contrasts = CONTRASTS if len(places) < len(frames) else ()
+        for keyword in (*contrasts, *KINDS, *([] if turning else [PLANE])):
+            values = list(dict.fromkeys(_shown(frame[keyword]) for frame in frames))
+            if len(values) > 1 and keyword not in self.values:
+                raise Unreadable(
+                    f"its images differ in {keyword} ({some((v or 'none' for v in values), 6)}); "
+                    f"choose by ending the path with {_then(self.key, f'{keyword}={values[0]}')}, "
+                    f"or take them together with {_then(self.key, EVERYTHING)}"
+                )
+        return frames, notes
+
+
+def grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[list[Frame]]:
+    groups = defaultdict(list)
+    for frame in frames:
+        groups[key(frame)].append(frame)
+    return list(groups.values())
+
+
+def normal(frame: Frame) -> np.ndarray | None:
+    cosines = frame.numbers("ImageOrientationPatient")
+    return np.cross(cosines[:3], cosines[3:]) if len(cosines) == 6 else None
+
+
+def number_planes(frames: list[Frame]) -> None:
+    """Tag each frame with its orientation's number from 1, allowing for rounding."""
+    planes: list[tuple[float, ...]] = []
+    for alike in grouped(frames, lambda frame: frame["ImageOrientationPatient"]):
+        own = alike[0].numbers("ImageOrientationPatient")
+        near = [len(p) == len(own) and np.allclose(p, own, atol=0.01) for p in planes]
+        if not any(near):
+            planes.append(own)
+        for frame in alike:
+            frame.tags[PLANE] = str([*near, True].index(True) + 1)
+
+
+def _copies(frames: list[Frame]) -> set[Frame]:
+    """Frames that repeat another's place and pixels. Scripts reuse UIDs, so those prove little."""
+
+    def identity(frame: Frame) -> Hashable:
+        placed = frame["ImagePositionPatient"] or frame["InstanceNumber"]
+        return (
+            frame.index,
+            placed or frame["SOPInstanceUID"] or frame.name,
+            *map(frame.__getitem__, _IDENTITY),
+        )
+
+    def pixels(frame: Frame) -> bytes:
+        return hashlib.sha256(frame.read().tobytes()).digest()
+
+    suspects = (group for group in grouped(frames, identity) if len(group) > 1)
+    return {copy for group in suspects for same in grouped(group, pixels) for copy in same[1:]}
+
+
+def _shown(value: str) -> str:
+    return value.replace("\\", "/")  # shells and Hydra take a backslash for an escape
+
+
+def _equal(frame: Frame, keyword: str, value: str) -> bool:
+    try:
+        if not keyword.endswith("UID") and frame.numbers(keyword) == (float(value),):
+            return True
+    except ValueError:
+        pass
+    return _shown(frame[keyword]).casefold() == _shown(value).casefold()
+
+
+def _then(key: str | None, term: str) -> str:
+    return f":{key}+{term}" if key else f":{term}"
+
+
+def _several(series: list[list[Frame]], key: str | None) -> str:
+    def described(frames: list[Frame]) -> str:
+        first, number = frames[0], frames[0]["SeriesNumber"]
+        folder = first.name.rpartition("/")[0]
+        facts = [number and f"SeriesNumber={number}", first["SeriesDescription"], folder]
+        return f"{first[SERIES]} ({', '.join(filter(None, [*facts, f'{len(frames)} images']))})"
+
+    return (
+        f"it holds {len(series)} DICOM series: {some(map(described, series), 12)}; name one as "
+        f"FOLDER:UID, or take them together as FOLDER{_then(key, EVERYTHING)}"
+    )
+
+
+_COUNTERS = (
+    "TemporalPositionIdentifier",
+    "AcquisitionNumber",
+    "InstanceNumber",
+    "AcquisitionDate",
+    "AcquisitionTime",
+)
+_BY_NAMES = (
+    "its headers do not settle the order, so the numbers in the files' names did; check it with "
+    "eroc inspect."
+)
+
+
+def ordered(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
+    """Series by series, then file by file, then as stored. Returns the rule used, and notes."""
+    files = {group[0]: group for group in grouped(frames, lambda frame: frame.name)}
+    series = grouped(files, lambda frame: frame[SERIES])
+    keys = [_series_key(group) for group in series]
+    result, rules, notes = [], [], []
+    if len(series) > 1:
+        rules.append("series by SeriesNumber and time")
+        if len({key[:-1] for key in keys}) < len(keys):
+            notes.append(_BY_NAMES)
+    for _, group in sorted(zip(keys, series, strict=True), key=lambda pair: pair[0]):
+        if len(group) > 1:
+            group, rule, remarks = _within_series(group)
+            rules.append(rule)
+            notes += remarks
+        result += [frame for first in group for frame in files[first]]
+    if len(files) < len(frames) or not rules:
+        rules.append("frames as stored")
+    return result, "; ".join(dict.fromkeys(rules)), list(dict.fromkeys(notes))
+
+
+def _counts(frame: Frame, keywords: tuple[str, ...]) -> tuple[tuple[float, ...], ...]:
+    return tuple(frame.numbers(keyword) for keyword in keywords)
+
+
+def _series_key(frames: list[Frame]) -> tuple[Any, ...]:
+    keywords = ("SeriesNumber", "AcquisitionDate", "AcquisitionTime", *_COUNTERS[:3])
+    return min((_counts(frame, keywords), by_numbers(frame.name)) for frame in frames)
+
+
+def _heights(frames: list[Frame]) -> dict[Frame, float]:
+    """Each position in mm along the slices' normal, if they all have one and are parallel."""
+    normals = [
+        normal(alike[0]) for alike in grouped(frames, lambda f: f["ImageOrientationPatient"])
+    ]
+    positions = [frame.numbers("ImagePositionPatient") for frame in frames]
+    known = [np.array([0, 0, 1]) if n is None else n for n in normals]
+    if any(len(p) != 3 for p in positions) or not np.allclose(known, known[0], atol=0.02):
+        return {}
+    return dict(zip(frames, (np.array(positions) @ known[0]).round(3).tolist(), strict=True))
+
+
+def _within_series(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
+    heights = _heights(frames)
+    instance = {frame: frame.numbers("InstanceNumber") for frame in frames}
+    numbered = all(instance.values()) and len(set(instance.values())) == len(frames)
+    if len(set(heights.values())) == len(frames):
+        frames = sorted(frames, key=heights.__getitem__)
+        notes = _against_numbers([instance[frame] for frame in frames]) if numbered else []
+        return frames, "by rising position", notes + _gaps(frames, heights)
+    notes = []
+    if numbered:
+        frames, rule = sorted(frames, key=instance.__getitem__), "by InstanceNumber"
+    else:
+        key = {f: (_counts(f, _COUNTERS), heights.get(f, 0)) for f in frames}
+        frames = sorted(frames, key=lambda frame: (key[frame], by_numbers(frame.name)))
+        used = [keyword for keyword in _COUNTERS if len({f[keyword] for f in frames}) > 1]
+        used += ["rising position"] * (len(set(heights.values())) > 1)
+        if len(set(key.values())) < len(frames):
+            used.append("the numbers in the files' names")
+            notes.append(_BY_NAMES)
+        rule = f"by {', then '.join(used)}"
+    if len(set(heights.values())) > 1:
+        notes.append(f"its slice positions repeat, so its images are ordered {rule}.")
+    return frames, rule, notes
+
+
+def _against_numbers(numbers: list[tuple[float, ...]]) -> list[str]:
+    if numbers == sorted(numbers):
+        return []
+    relation = "the reverse of" if numbers == sorted(numbers, reverse=True) else "not"
+    return [
+        f"its images are ordered by rising position, which is {relation} the order of their "
+        "InstanceNumbers, as a viewer counts them; the rows of task.theta must follow position."
+    ]
+
+
+def _gaps(frames: list[Frame], heights: dict[Frame, float]) -> list[str]:
+    steps = {(a, b): heights[b] - heights[a] for a, b in pairwise(frames)}
+    usual = sorted(steps.values())[(len(steps) - 1) // 2]
+    (before, after), widest = max(steps.items(), key=lambda item: item[1])
+    if widest < 1.5 * usual:
+        return []
+    return [f"{before} and {after} are {widest:g} mm apart, not {usual:g}; slices may be missing."]
+
+
+_REMARKS = {
+    "it is MONOCHROME1: its values were not inverted, so what a viewer shows as bright is low, "
+    "and a bright signal has a negative amplitude.": (
+        lambda frame: frame["PhotometricInterpretation"] == "MONOCHROME1"
+    ),
+    "it is a mosaic, and each tiled frame was read as one image.": (
+        lambda frame: "MOSAIC" in frame["ImageType"]
+    ),
+    "its values are as stored, before DoseGridScaling.": lambda frame: frame["DoseGridScaling"],
+    "its RealWorldValueMapping was not applied.": (
+        lambda frame: frame["RealWorldValueSlope"] not in ("", "1")
+    ),
+    "it has been through lossy compression, which changes the noise.": (
+        lambda frame: frame["LossyImageCompression"] == "01"
+    ),
+}
+
+
+class NoImages(Unreadable):
+    """These files hold nothing of what was asked for, though others may."""
+
+
+def dicom_file(path: Path, key: str | None, axis: int | None) -> Source:
+    source = read(path.parent, [path.name], key)
+    if not axis:
+        return source
+    require_small(8 * math.prod(source.shape))
+    volume = np.stack([source.read(index) for index in range(source.shape[0])])
+    return from_array(volume, axis).noting(*source.notes)
+
+
+def read(folder: Path, names: list[str], key: str | None) -> Source:
+    choice, frames, reports = Choice(key), [], []
+    also = [keyword for keyword in choice.values if keyword != PLANE]
+    for name in names:
+        with naming(name):
+            found = frames_of(folder / name, name, also)
+        frames += found
+        reports += [] if found else [name]
+    if not frames:
+        raise NoImages(f"it holds DICOM objects with no image ({some(reports)}), such as reports")
+    frames, problem = choice.matching(frames)
+    if not frames:
+        raise NoImages(problem)
+    frames, notes = choice.one_stack(frames)
+    for first, *_ in grouped(frames, lambda frame: frame.name):
+        with naming(first.name):
+            first.stored.require_whole()
+            if first["PhotometricInterpretation"] == "PALETTE COLOR":
+                raise Unreadable("it has colour pixels; give grey images")
+    frames, order, remarks = ordered(frames)
+    shapes = {str(frame): (int(frame["Rows"]), int(frame["Columns"])) for frame in frames}
+    shape = same_shape(shapes, f"choose by ending the path with :Rows={frames[0]['Rows']}")
+    notes += left_out("DICOM objects with no image", reports) + remarks
+    notes += [remark for remark, applies in _REMARKS.items() if any(map(applies, frames))]
+    spacings = {_spacing(frame) for frame in frames}
+    if len(spacings) > 1:
+        notes.append("its images differ in pixel size.")
+    return Source(
+        (len(frames), *shape),
+        lambda i: frames[i].read(),
+        order,
+        tuple(notes),
+        spacings.pop() if len(spacings) == 1 else None,
+        lambda i: str(frames[i]),
+    )
+
+
+def _spacing(frame: Frame) -> Spacing:
+    sides = frame.numbers("PixelSpacing") or frame.numbers("ImagerPixelSpacing")
+    return tuple(round(side, 6) for side in sides) if len(sides) == 2 else None

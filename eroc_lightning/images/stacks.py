@@ -1,0 +1,179 @@
+"""Image stacks in any supported format, behind one lazy interface."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.errors import InputError, SettingError, require_choice
+from eroc_lightning.images import arrays, folders, matlab, pictures, volumes
+from eroc_lightning.images.dicom.headers import is_dicom
+from eroc_lightning.images.dicom.series import dicom_file
+from eroc_lightning.images.sources import Source, Spacing, joined, quietly, real, reason
+from eroc_lightning.progress import notify
+
+MAX_IMAGE_PIXELS = 8192 * 8192
+MAX_STACK_PIXELS = 2**36
+_KEEP_IN_MEMORY_PIXELS = 2**25
+READERS = {
+    ".npy": arrays.npy,
+    ".npz": arrays.npz,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), arrays.hdf5),
+    ".mat": matlab.matlab,
+    **dict.fromkeys((".cfl", ".hdr"), arrays.bart),
+    **dict.fromkeys((".tif", ".tiff"), pictures.tiff),
+    ".png": pictures.png,
+    **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr", ".dcm"), volumes.volume),
+}
+
+
+def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
+    if path.is_dir():
+        return folders.folder
+    for suffix, reader in READERS.items():
+        if path.name.lower().endswith(suffix):
+            return reader
+    if path.name.upper() == "DICOMDIR":
+        raise InputError(f"{path} is only an index of DICOM files; name the folder that holds it")
+    if is_dicom(path):
+        return dicom_file
+    raise InputError(f"{path} is not a known image format; use {', '.join(READERS)} or a folder")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Libraries fail in many ways on a bad file; the user gets one line that names it."""
+    try:
+        with quietly():
+            yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = reason(error)
+        if "allow_pickle" in cause:
+            cause = "it holds Python objects, which are never unpickled; save a numeric array"
+        raise InputError(f"cannot read {path}: {cause}") from None
+
+
+class ImageStack:
+    """Images (N, H, W), read when they are indexed. A small stack is read at once.
+
+    `order` says how the images are ordered, and `notes` what was left out or assumed.
+    `pixel_size` is in mm, if the file states one and the pixels are square.
+    """
+
+    def __init__(
+        self, path: Path, key: str | None, axis: int | None, roi: Sequence[int] | None
+    ) -> None:
+        require_choice((None, 0, 1, 2, 3), axis=axis)
+        self.path, self._options = path, (key, axis)
+        self._opened: dict[int, Source] = {}
+        source = self._source()
+        shape, self.order = source.shape, source.order
+        if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
+            raise InputError(f"{path} has shape {shape}; give grey images (N, H, W)")
+        if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
+            raise InputError(
+                f"{path} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
+                "crop or split it"
+            )
+        self.pixel_size, remarks = _pixel_size(source.spacing)
+        name = f"{path}:{key}" if key else path
+        self.notes: list[str] = [f"{name}: {note}" for note in (*source.notes, *remarks)]
+        self._region = _region(roi, shape)
+        self.shape: tuple[int, ...] = (shape[0], *self._read(shape[0] - 1).shape)
+        self._memory: np.ndarray | None = None
+        if math.prod(self.shape) <= _KEEP_IN_MEMORY_PIXELS:
+            self._memory = self[:]
+
+    def _source(self) -> Source:
+        """Each process opens the file for itself, since workers cannot share a handle."""
+        if os.getpid() not in self._opened:
+            with reading(self.path):
+                self._opened[os.getpid()] = reader_for(self.path)(self.path, *self._options)
+        return self._opened[os.getpid()]
+
+    def origin(self, index: int) -> str | None:
+        """The file or volume from which an image comes, if the stack has several."""
+        origin = self._source().origin
+        return origin(index) if origin else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": {}}
+
+    def _read(self, index: int) -> np.ndarray:
+        with reading(self.path):
+            image = real(joined(np.asarray(self._source().read(index))[self._region]))
+        if image.dtype.kind not in "biuf":
+            raise InputError(f"{self.path} holds {image.dtype} values; save real numbers")
+        if not np.isfinite(image).all():
+            raise InputError(
+                f"{self.path}: image {index} (from 0) has NaN or infinite pixels; repair it, or "
+                "crop with task.roi"
+            )
+        return image.astype(np.float64)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if self._memory is not None:
+            return self._memory[index].copy()
+        chosen = np.arange(len(self))[index]
+        images = np.empty((chosen.size, *self.shape[1:]))
+        for row, number in enumerate(chosen.flat):
+            images[row] = self._read(int(number))
+        return images if chosen.ndim else images[0]
+
+
+def open_stack(
+    path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
+) -> ImageStack:
+    """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
+
+    `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
+    """
+    stack = ImageStack(*locate(path), axis, roi)
+    for note in stack.notes:
+        notify(note)
+    return stack
+
+
+def locate(path: str | Path) -> tuple[Path, str | None]:
+    """Split FILE:NAME, as text: a Windows path would turn the slashes of NAME around."""
+    text = os.fspath(path)
+    drive = re.match(r"(\\\\[?.]\\)?[A-Za-z]:[\\/]", text)
+    colons = [i for i in range(drive.end() if drive else 1, len(text)) if text[i] == ":"]
+    for end in (len(text), *reversed(colons)):
+        if os.path.exists(file := Path(text[:end]).expanduser()):
+            return file, text[end + 1 :] or None
+    if os.path.exists(file := Path(f"{text}.cfl").expanduser()):  # as BART names its files
+        return file, None
+    raise InputError(f"{text} does not exist; check the path")
+
+
+def _pixel_size(spacing: Spacing) -> tuple[float | None, list[str]]:
+    if not spacing or not all(0 < side < math.inf for side in spacing):
+        return None, []
+    height, width = spacing
+    if math.isclose(height, width, rel_tol=1e-4):
+        return width, []
+    return None, [f"its pixels are not square: {width:g} mm wide and {height:g} mm high."]
+
+
+def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:
+    match roi:
+        case None:
+            return slice(None), slice(None)
+        case [int(x), int(y), int(width), int(height)] if (
+            0 <= x <= x + 2 <= x + width <= shape[2] and 0 <= y <= y + 2 <= y + height <= shape[1]
+        ):
+            return slice(y, y + height), slice(x, x + width)
+    raise SettingError(
+        "roi", f"is {roi}; give whole [x,y,width,height] within {shape[2]} × {shape[1]} pixels"
+    )

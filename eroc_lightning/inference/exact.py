@@ -1,0 +1,218 @@
+"""The likelihood ratio with no chain: a known background in any noise, or a Gaussian one."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor, nn
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.templates import Templates, log_ratio, unit_signals
+from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.measurement.fourier import convolved
+from eroc_lightning.objects.signals import Signal
+
+_TOLERANCE = 1e-6
+_MOST_ITERATIONS = 3000
+_FEW_DATA = 4096
+_FILTER_PIXELS = 2**25
+
+
+class Precision:
+    """P = Hᵀ(K + H·C·Hᵀ)⁻¹H = (I + G·C)⁻¹G, for a background of spectrum C (H, W), or none.
+
+    Where G is diagonal in frequency, so is P. Otherwise K + H·C·Hᵀ is inverted directly if it is
+    stationary or small, and failing that, conjugate gradients stand in for the inverse.
+    """
+
+    def __init__(self, acquisition: Acquisition, power: Tensor | None = None) -> None:
+        self.acquisition, self.normal = acquisition, acquisition.spectrum()
+        self.power = None if power is None else power.clamp(min=1e-14 * power.max().item())
+        self.iterative = self.normal is None and power is not None
+
+    @property
+    def spectrum(self) -> Tensor | None:
+        if self.normal is None or self.power is None:
+            return self.normal
+        return self.normal / (1 + self.normal * self.power)
+
+    @cached_property
+    def _rough(self) -> Tensor:
+        """The nearest periodic operator to G, as a preconditioner."""
+        generator = torch.Generator().manual_seed(0)
+        probes = torch.randn(32, *self.acquisition.system.shape, generator=generator).double()
+        before, after = torch.fft.fft2(probes), torch.fft.fft2(self.acquisition.normal(probes))
+        return ((before.conj() * after).real.sum(0) / before.abs().square().sum(0)).abs()
+
+    @cached_property
+    def _inverse(self) -> Callable[[Tensor], Tensor] | None:
+        """g → (K + H·C·Hᵀ)⁻¹g, if that is the better way."""
+        acquisition, noise, power = self.acquisition, self.acquisition.covariance, self.power
+        if not self.iterative or acquisition.is_complex:
+            return None
+        assert power is not None and noise is not None
+        if acquisition.gives_images and (gain := acquisition.gain()) is not None:
+            return noise.plus(gain * power).solve
+        # Conjugate gradients are slowest when the data are few, or each step must invert K.
+        count = math.prod(acquisition.shape)
+        if count > _FEW_DATA or (acquisition.white and count >= acquisition.system.pixels):
+            return None
+        units = torch.eye(count).double().view(count, *acquisition.shape)
+        rows = [
+            acquisition.forward(convolved(acquisition.adjoint(block), power)) + noise.times(block)
+            for block in units.split(max(1, 2**19 // acquisition.system.pixels))
+        ]
+        factor = torch.linalg.cholesky(torch.cat(rows).flatten(1))
+        return lambda g: torch.cholesky_solve(g.flatten(1).T, factor.to(g)).T.reshape(g.shape)
+
+    def _through_data(self, images: Tensor) -> Tensor:
+        """P · images, by that inverse."""
+        assert self._inverse is not None
+        return self.acquisition.adjoint(self._inverse(self.acquisition.forward(images)))
+
+    def _solve(self, images: Tensor) -> Tensor:
+        """(C⁻¹ + G)⁻¹ · images."""
+        assert self.power is not None
+        inverse = 1 / self.power
+        if self.normal is not None:
+            return convolved(images, 1 / (inverse + self.normal))
+        return _conjugate_gradients(
+            lambda x: convolved(x, inverse) + self.acquisition.normal(x),
+            lambda x: convolved(x, 1 / (inverse + self._rough)),
+            images,
+        )
+
+    def whitened(self, statistic: Tensor) -> Tensor:
+        """(I + G·C)⁻¹z, whose product with a signal is the prewhitened matched filter."""
+        if self.power is None:
+            return statistic
+        if self._inverse is not None:
+            return statistic - self._through_data(convolved(statistic, self.power))
+        return convolved(self._solve(statistic), 1 / self.power)
+
+    def filters(self, signals: Tensor) -> Tensor:
+        """(I + C·G)⁻¹s, whose product with z is the same."""
+        if self.power is None:
+            return signals
+        if self._inverse is not None:
+            return signals - convolved(self._through_data(signals), self.power)
+        return self._solve(convolved(signals, 1 / self.power))
+
+    def energy(self, signals: Tensor) -> Tensor:
+        """⟨s, P·s⟩, which is d′²: (N, H, W) → (N)."""
+        if self._inverse is not None:
+            return (signals * self._through_data(signals)).sum((1, 2))
+        return (self.filters(signals) * self.acquisition.normal(signals)).sum((1, 2))
+
+
+def _conjugate_gradients(
+    apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
+) -> Tensor:
+    def dot(a: Tensor, b: Tensor) -> Tensor:
+        return (a * b).sum((1, 2), keepdim=True).clamp(min=1e-300)
+
+    solution, residual = torch.zeros_like(target), target.clone()
+    direction = precondition(residual)
+    size = first = dot(residual, direction)
+    for _ in range(_MOST_ITERATIONS):
+        if (size <= (_TOLERANCE**2 * first).clamp(min=1e-300)).all():
+            return solution
+        image = apply(direction)
+        step = size / dot(direction, image)
+        solution.addcmul_(step, direction)
+        smoothed = precondition(residual.addcmul_(step, image, value=-1))
+        size, before = dot(residual, smoothed), size
+        direction = smoothed.addcmul_(size / before, direction)
+    raise InputError(
+        "the exact observer's equations did not converge, since the noise is too weak beside "
+        "the background; raise task.noise.sigma"
+    )
+
+
+class GaussianRatio(nn.Module):
+    """log Λ(g | θ) + log p(θ) = ⟨s, (I + G·C)⁻¹z⟩ − ⟨s, P·s⟩ / 2 + log p(θ) on the grid.
+
+    It takes the backprojection σ²·z (N, H, W) of the data less their mean, and gives (N, cells).
+    """
+
+    energy: Tensor
+    amplitudes: Tensor
+    log_prior: Tensor
+    filters: Tensor | None
+
+    def __init__(
+        self, signal: Signal, grid: Grid, acquisition: Acquisition, power: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        system, self.precision = acquisition.system, Precision(acquisition, power)
+        nodes = {name: values.double() for name, values in grid.nodes.items()}
+        self.templates, self.scale = Templates.at(signal, system, nodes), 1 / acquisition.variance
+        kept: list[Tensor] = []
+        if acquisition.plain and power is None:
+            energy = self.templates.energy(torch.full(system.shape, self.scale).double())
+        elif (spectrum := self.precision.spectrum) is not None:
+            energy = self.templates.in_frequency().energy(spectrum)
+        else:
+            # Filters that fit in memory spare a solve for every image.
+            keep = self.precision.iterative and grid.places * system.pixels <= _FILTER_PIXELS
+            energies = []
+            for signals in unit_signals(signal, system, nodes):
+                filters = self.precision.filters(signals)
+                energies.append((filters * acquisition.normal(signals)).sum((1, 2)))
+                kept += [filters.flatten(1)] * keep
+            energy = torch.cat(energies).view(grid.shape[1:])
+        self.register_buffer("filters", torch.cat(kept) if kept else None, persistent=False)
+        self.register_buffer("energy", energy, persistent=False)
+        self.register_buffer("amplitudes", nodes["amplitude"], persistent=False)
+        self.register_buffer("log_prior", grid.log_prior.double(), persistent=False)
+
+    def correlate(self, backprojected: Tensor) -> Tensor:
+        statistic = backprojected * self.scale
+        if self.filters is not None:
+            return (statistic.flatten(1) @ self.filters.T).unflatten(1, self.energy.shape)
+        return self.templates.correlate(self.precision.whitened(statistic))
+
+    def from_correlation(self, correlation: Tensor) -> Tensor:
+        return log_ratio(self.amplitudes, correlation, self.energy).add_(self.log_prior)
+
+    def forward(self, backprojected: Tensor) -> Tensor:
+        return self.from_correlation(self.correlate(backprojected))
+
+
+_VALUES_AT_ONCE = 2**18
+
+
+class ExactRatio:
+    """log Λ(g | θ) + log p(θ), given the mean data ḡ under H0, with no chain.
+
+    `power` is the spectrum of a Gaussian background about that mean, in Gaussian noise.
+    """
+
+    def __init__(
+        self, signal: Signal, grid: Grid, acquisition: Acquisition, power: Tensor | None = None
+    ) -> None:
+        self.signal, self.grid, self.acquisition = signal, grid, acquisition
+        self.gaussian = None
+        if acquisition.gaussian:
+            self.gaussian = GaussianRatio(signal, grid, acquisition, power)
+
+    def __call__(self, data: Tensor, mean: Tensor) -> Tensor:
+        """g (N, ...) and ḡ (N or 1, ...) → (N, cells), in float64 on the data's device."""
+        if self.gaussian is not None:
+            wide = torch.complex128 if data.is_complex() else torch.float64
+            residual = data.to(wide) - mean.to(data.device, wide)
+            return self.gaussian.to(data.device)(self.acquisition.backprojected(residual))
+        acquisition, data = self.acquisition, data.float()
+        mean = mean.to(data).expand_as(data)
+        size = max(1, _VALUES_AT_ONCE // math.prod(acquisition.shape))
+        blocks = []
+        for theta in self.grid.centres.to(data.device).split(size):
+            signals = acquisition.forward(self.signal.render(acquisition.system, theta))
+            pairs = zip(data, mean, strict=True)
+            blocks.append(
+                torch.stack([acquisition.log_likelihood(g, b + signals) for g, b in pairs])
+            )
+        ratios = torch.cat(blocks, 1).double() - acquisition.log_likelihood(data, mean)[:, None]
+        return ratios + self.grid.log_prior.to(data.device)

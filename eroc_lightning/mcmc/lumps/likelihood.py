@@ -1,0 +1,565 @@
+"""The log-likelihood of lumps and a signal, in four forms that each make a step cheap somewhere.
+
+Lumps are smooth, so their images span a small space. In a basis of it that is orthonormal under
+G = HᵀK⁻¹H, log p(g | b) = −|y − Σ φ(lump)|² / 2 + const, whatever the operator and the noise.
+A signal has features too, and its part outside that space does not interact with the lumps.
+
+log p(g | b) = ⟨g, b⟩ − ⟨b, b⟩ / 2 in units of the noise, and an overlap is a product of one
+number for each axis. A step costs in proportion to the lumps, however large the image is.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.inference.exact import GaussianRatio
+from eroc_lightning.inference.templates import log_ratio, unit_signals
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.measurement.system import COLUMNS, ROWS
+from eroc_lightning.offers import offered
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.simulated import SimulatedTask
+
+Slope = Callable[[Tensor, float], Tensor]
+"""The log-likelihood's gradient in the background (C, K, K′), both in a target's `bases`, when
+that share of a change in the signal is done."""
+
+
+class State(NamedTuple):
+    """C chains. The first `lumps` (C) of `nodes` (C, slots) are in use, and `cell` (C) is the
+    signal's on the grid, or one past the last for none. `image` (C) says whose chain it is.
+    `cache` (C, D) is the target's own, and `fit` (C) the part of log p(g | b, θ) that it gives.
+    """
+
+    nodes: Tensor
+    lumps: Tensor
+    cell: Tensor
+    image: Tensor
+    cache: Tensor
+    fit: Tensor
+
+    @property
+    def alive(self) -> Tensor:
+        return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.lumps[:, None]
+
+    def select(self, chains: Tensor) -> "State":
+        return State(*(part.index_select(0, chains) for part in self))
+
+    def part(self, chains: slice) -> "State":
+        """A view of some of the chains."""
+        return State(*(part[chains] for part in self))
+
+
+class Target(nn.Module, ABC):
+    """log p(g | b, θ) = `fit` + `own`[image, cell], for the images that `load` was given."""
+
+    own: Tensor
+    """(N, cells + 1): what depends on the signal alone."""
+    dimension: int
+    """The length of a chain's cache, which sets the cost of a step."""
+    most_cells = 2**30
+    """Over a larger grid, θ is chosen among a few candidates, not summed over."""
+    bases: list[Tensor] | None = None
+    """Functions (K, pixels) along the rows and the columns, if the target has a `slope`."""
+    slope_cost = 0.0
+    """About the seconds that one chain's gradient takes."""
+
+    @property
+    def step_cost(self) -> float:
+        """About the seconds that one chain's step takes, in a full batch on two cores."""
+        return 7e-10 * (self.dimension + 80)
+
+    @abstractmethod
+    def load(self, data: Tensor) -> None:
+        """Take the raw data (N, ...)."""
+
+    @abstractmethod
+    def empty(self, image: Tensor) -> Tensor:
+        """The cache (C, D) of chains with no lump and no signal."""
+
+    @abstractmethod
+    def changed(
+        self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The cache and the fit after adding `signs` (C, P) times the lumps at `nodes` (C, P),
+        and after moving the signal to `cell` (C) if that is given."""
+
+    @abstractmethod
+    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+        """log Λ(g | θ, b) for every cell (C, cells), or for the given `cells` (C, K)."""
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        """For a signal on its way from the state's cell to `cell` (C)."""
+        raise NotImplementedError
+
+    def keep(self, **tensors: Any) -> None:
+        for name, tensor in tensors.items():
+            wide = tensor is not None and tensor.is_floating_point()
+            value = tensor.float().contiguous() if wide else tensor
+            self.register_buffer(name, value, persistent=False)
+
+
+def cell_parts(amplitudes: Tensor, places: int) -> tuple[Tensor, Tensor]:
+    """The place and the amplitude of each cell, and then of no signal: (cells + 1) each."""
+    place = torch.cat([torch.arange(places).repeat(len(amplitudes)), torch.zeros(1).long()])
+    return place, torch.cat([amplitudes.repeat_interleave(places), amplitudes.new_zeros(1)])
+
+
+DIRECT_VALUES = 2**26
+"""A table of up to this many values has a row for every node."""
+_MOST_VALUES = 2**28
+_SPLINE_ERROR = 0.01  # in noise deviations
+
+
+def _spline(lattice: Lattice, axis: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Cubic B-splines for a lump's profile: each node's knots and weights (nodes, 4), and the
+    profile (knots, pixels) that each knot stands for."""
+    spacing = lattice.width * min(0.5, (300 * _SPLINE_ERROR / lattice.snr) ** 0.25)
+    position = lattice.centres(axis)[:, None] / spacing
+    knots = position.floor().long() + torch.arange(4)
+    distance = (position + 1 - knots).abs()
+    weights = ((2 - distance) ** 3 - 4 * (1 - distance).clamp(min=0) ** 3) / 6
+    design = weights.new_zeros(len(weights), int(knots.max()) + 1).scatter_(1, knots, weights)
+    return knots, weights, torch.linalg.pinv(design) @ lattice.profiles(axis)
+
+
+class Tabulated(Target):
+    """A target whose cache is linear in the image: a start, plus a row for each blob.
+
+    Where a row for every node would be too much, lumps are splines through fewer rows.
+    """
+
+    table: Tensor
+    place: Tensor
+    amplitude: Tensor
+    knots_y: Tensor | None
+    knots_x: Tensor
+    weights_y: Tensor
+    weights_x: Tensor
+
+    def tabulate(
+        self,
+        lattice: Lattice,
+        rows_of: Callable[[Tensor, Tensor], Tensor],
+        signals: Tensor,
+        amplitudes: Tensor,
+    ) -> None:
+        """`rows_of` takes profiles (Y, H) and (X, W) to the rows (Y · X, D) of their products.
+        `signals` (places, D) are the rows of the unit-amplitude signals."""
+        self.lattice, self.dimension = lattice, signals.shape[1]
+        profiles = [lattice.profiles(axis) for axis in (ROWS, COLUMNS)]
+        self.keep(knots_y=None)
+        if lattice.size * self.dimension > DIRECT_VALUES:
+            (y, along_y, profiles[0]), (x, along_x, profiles[1]) = (
+                _spline(lattice, a) for a in (0, 1)
+            )
+            self.keep(knots_y=y * len(profiles[1]), knots_x=x, weights_y=along_y, weights_x=along_x)
+        lumps = len(profiles[0]) * len(profiles[1])
+        if (lumps + len(signals)) * self.dimension > _MOST_VALUES:
+            raise InputError(
+                "would need too large a table of lumps; use a smaller task.system.shape, or "
+                "sampler.kind=plain"
+            )
+        table = torch.empty(lumps + len(signals), self.dimension)
+        for line, rows in zip(
+            profiles[0].split(4), table[:lumps].split(4 * len(profiles[1])), strict=True
+        ):
+            rows.copy_(rows_of(line, profiles[1]))
+        table[lumps:] = signals
+        place, amplitude = cell_parts(amplitudes, len(signals))
+        self.keep(table=table, place=place + lumps, amplitude=amplitude)
+
+    def summed(self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None) -> Tensor:
+        """The cache after a change: (C, D)."""
+        if self.knots_y is not None:
+            row, column = self.lattice.split(nodes)
+            nodes = (self.knots_y[row][..., None] + self.knots_x[column][..., None, :]).flatten(1)
+            along_y = self.weights_y[row] * signs[..., None]
+            signs = (along_y[..., None] * self.weights_x[column][..., None, :]).flatten(1)
+        if cell is not None:
+            places = self.place[torch.stack([state.cell, cell], 1)]
+            weights = torch.stack([-self.amplitude[state.cell], self.amplitude[cell]], 1)
+            nodes, signs = torch.cat([nodes, places], 1), torch.cat([signs, weights], 1)
+        change = F.embedding_bag(nodes, self.table, per_sample_weights=signs, mode="sum")
+        return change.add_(state.cache)
+
+    def signal(self, cell: Tensor) -> Tensor:
+        """What a signal adds to the cache: (C) → (C, D)."""
+        return self.table.index_select(0, self.place[cell]).mul_(self.amplitude[cell, None])
+
+    def without_signal(self, state: State) -> Tensor:
+        return self.signal(state.cell).neg_().add_(state.cache)
+
+
+_ERROR = 0.02  # of a lump's or a signal's features, in noise deviations
+_MOST_FUNCTIONS = 6400
+_ALIGNMENT = 16
+
+
+def separable_basis(lattice: Lattice, acquisition: Acquisition) -> list[tuple[Tensor, Tensor]]:
+    """For each axis, orthonormal functions (K, pixels) and their RMS weights in a lump (K)."""
+    profiles = [lattice.profiles(axis) for axis in (ROWS, COLUMNS)]
+    parts = [torch.linalg.svd(p / len(p) ** 0.5, full_matrices=False)[1:] for p in profiles]
+    some = [p[torch.linspace(0, len(p) - 1, 6).round().long()] for p in profiles]
+    lumps = (some[0][:, None, :, None] * some[1][:, None]).flatten(0, 1)
+    for exponent in range(4, 25):
+        kept = [values > values[0] * 10 ** (-exponent / 2) for values, _ in parts]
+        basis = [(vectors[k], values[k]) for (values, vectors), k in zip(parts, kept, strict=True)]
+        rows, columns = (vectors.T @ vectors for vectors, _ in basis)
+        error = lumps - rows @ lumps @ columns
+        if (error * acquisition.normal(error)).sum((1, 2)).mean() < _ERROR**2 / 2:
+            break
+    return basis
+
+
+def _enough(energies: Tensor, allowed: float) -> int:
+    """How many of these falling energies leave out no more than is allowed."""
+    needed = int((energies.flip(0).cumsum(0) > allowed).sum())
+    return max(
+        1, min(-(-needed // _ALIGNMENT) * _ALIGNMENT, int((energies > 1e-12 * energies[0]).sum()))
+    )
+
+
+class Features(Tabulated):
+    """The cache is Σ φ − y, the features of the fitted image less those of the data."""
+
+    most_cells = 2500
+    to_features: Tensor
+    of_lumps: Tensor
+    along_y: Tensor
+    along_x: Tensor
+    coupling: Tensor
+    energy: Tensor
+
+    def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
+        super().__init__()
+        self.acquisition = acquisition = task.acquisition
+        (along_y, y_weights), (along_x, x_weights) = separable_basis(lattice, acquisition)
+        weights = torch.outer(y_weights, x_weights).flatten()
+        if len(weights) > _MOST_FUNCTIONS:
+            raise InputError(
+                f"would need {len(weights):,} functions to describe these lumps, over the limit of "
+                f"{_MOST_FUNCTIONS:,}; use a smaller task.system.shape, or sampler.kind=plain"
+            )
+
+        def coefficients(images: Tensor) -> Tensor:
+            return (along_y @ acquisition.normal(images) @ along_x.T).flatten(1)
+
+        if acquisition.plain:
+            values, order = (weights.square() / acquisition.variance).sort()
+            vectors = torch.eye(len(order)).double()[:, order]
+        else:
+            gram = torch.cat([coefficients(row[:, None] * along_x[:, None]) for row in along_y])
+            values, vectors = torch.linalg.eigh(gram * weights * weights[:, None])
+        count = _enough(values.flip(0).clamp(min=0), _ERROR**2 / 2)
+        roots, vectors = values[-count:].sqrt(), vectors[:, -count:]
+        of_lumps, to_features = (
+            vectors * roots / weights[:, None],
+            vectors / roots * weights[:, None],
+        )
+
+        nodes = {name: values.double() for name, values in task.grid.nodes.items()}
+        blocks = unit_signals(task.signal, task.system, nodes)
+        signals = torch.cat([coefficients(block) @ to_features for block in blocks])
+        # Turn the features so that the first few hold the signals, which makes their sums cheap.
+        energies, turn = (
+            part.flip(-1) for part in torch.linalg.eigh(signals.T @ signals / len(signals))
+        )
+        self.shared = _enough(
+            energies.clamp(min=1e-300), (2.5 * _ERROR / task.signal.typical_amplitude) ** 2
+        )
+        signals = F.pad(signals @ turn[:, : self.shared], (0, count - self.shared))
+        of_lumps = (of_lumps @ turn).view(len(along_y), len(along_x), count)
+
+        def rows_of(rows: Tensor, columns: Tensor) -> Tensor:
+            half = torch.einsum("yi,ijd->yjd", rows @ along_y.T, of_lumps)
+            return (columns @ along_x.T @ half).flatten(0, 1)
+
+        self.tabulate(lattice, rows_of, signals, nodes["amplitude"])
+        self.ratio = GaussianRatio(task.signal, task.grid, acquisition)
+        self.keep(to_features=to_features @ turn, along_y=along_y, along_x=along_x)
+        self.keep(coupling=-signals[:, : self.shared].T, energy=signals.square().sum(1))
+        self.keep(of_lumps=of_lumps.flatten(0, 1))
+        self.bases, self.slope_cost = [along_y, along_x], 1.2e-6 + 2.5e-11 * of_lumps.numel()
+
+    def load(self, data: Tensor) -> None:
+        wide = data.to(torch.complex128 if data.is_complex() else torch.float64)
+        backprojected = self.acquisition.backprojected(wide)
+        coefficients = self.along_y.double() @ backprojected @ self.along_x.T.double()
+        features = coefficients.flatten(1) @ self.to_features.double() / self.acquisition.variance
+        inside = features[:, : self.shared] @ self.coupling.double()
+        outside = self.ratio.correlate(backprojected).flatten(1) + inside
+        energy, amplitudes = self.ratio.energy.view(1, 1, -1), self.ratio.amplitudes
+        self.start = -features.float()
+        self.alone = log_ratio(amplitudes, outside[:, None, None], energy).float()
+        own = log_ratio(amplitudes, outside[:, None, None], energy - self.energy)
+        self.own = F.pad(own, (0, 1)).float()
+
+    def empty(self, image: Tensor) -> Tensor:
+        return self.start[image]
+
+    def changed(
+        self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        cache = self.summed(state, nodes, signs, cell)
+        return cache, torch.linalg.vector_norm(cache, dim=1).square_().mul_(-0.5)
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        before, after = (self.signal(c) + self.empty(state.image) for c in (state.cell, cell))
+
+        def at(background: Tensor, faded: float) -> Tensor:
+            cache = before.lerp(after, faded)
+            misfit = cache.addmm_(background.flatten(1), self.of_lumps, beta=-1, alpha=-1)
+            return (misfit @ self.of_lumps.T).view_as(background)
+
+        return at
+
+    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+        residual = self.without_signal(state)[:, : self.shared]
+        if cells is not None:
+            rows = self.table[:, : self.shared].index_select(0, self.place[cells].flatten())
+            overlap = (rows.unflatten(0, cells.shape) * residual[:, None]).sum(2)
+            return self.alone[state.image[:, None], cells] - overlap * self.amplitude[cells]
+        alone = self.alone.index_select(0, state.image)
+        if alone.shape[1] == self.coupling.shape[1]:  # one amplitude
+            return alone.addmm_(residual * self.amplitude[0], self.coupling)
+        amplitudes = self.amplitude[: -1 : self.coupling.shape[1], None]
+        alone.view(len(alone), len(amplitudes), -1).addcmul_(
+            amplitudes, (residual @ self.coupling)[:, None]
+        )
+        return alone
+
+
+class Pairs(Target):
+    """The cache holds the lumps' own log-likelihood, and their overlap with the signal."""
+
+    along_y: Tensor
+    along_x: Tensor
+    between_y: Tensor
+    between_x: Tensor
+    signal_y: Tensor
+    signal_x: Tensor
+    place: Tensor
+    amplitude: Tensor
+
+    def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
+        super().__init__()
+        self.lattice, self.sigma, self.dimension = lattice, task.acquisition.variance**0.5, 256
+        self.ratio = GaussianRatio(task.signal, task.grid, task.acquisition)
+        rows, columns = lattice.profiles(ROWS) / self.sigma, lattice.profiles(COLUMNS)
+        seen = self.ratio.templates.in_basis(rows / self.sigma, columns)
+        place, amplitude = cell_parts(self.ratio.amplitudes, task.grid.places)
+        self.keep(along_y=rows, along_x=columns, place=place, amplitude=amplitude)
+        self.keep(between_y=rows @ rows.T, between_x=columns @ columns.T)
+        # (nodes, widths, grid nodes, terms) for each axis
+        self.keep(signal_y=seen.rows.permute(3, 0, 2, 1), signal_x=seen.columns.permute(3, 0, 2, 1))
+        for name in ("between_y", "between_x", "signal_y", "signal_x"):
+            table = getattr(self, name)
+            table.masked_fill_(table.abs() < 1e-12 * table.abs().max(), 0)  # no slow denormals
+
+    def load(self, data: Tensor) -> None:
+        self.with_lump = (self.along_y @ (data.float() / self.sigma) @ self.along_x.T).flatten(1)
+        own = log_ratio(
+            self.ratio.amplitudes, self.ratio.correlate(data.double()), self.ratio.energy
+        )
+        self.own = F.pad(own, (0, 1)).float()
+
+    def empty(self, image: Tensor) -> Tensor:
+        return self.own.new_zeros(len(image), 2)
+
+    def changed(
+        self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        row, column = self.lattice.split(torch.cat([nodes, state.nodes], 1))
+        (rows, columns), new, alive = self.lattice.shape, slice(nodes.shape[1]), state.alive
+        overlaps = self.between_y.take(row[:, new, None] * rows + row[:, None])
+        overlaps *= self.between_x.take(column[:, new, None] * columns + column[:, None])
+        against = (overlaps * torch.cat([signs / 2, alive], 1)[:, None]).sum(2)
+        own = state.cache[:, 0] + (
+            signs * (self.with_lump[state.image[:, None], nodes] - against)
+        ).sum(1)
+        if cell is None:
+            overlap = state.cache[:, 1] + self._with_signal(
+                state.cell, row[:, new], column[:, new], signs
+            )
+        else:
+            overlap = self._with_signal(cell, row, column, torch.cat([signs, alive], 1))
+        return torch.stack([own, overlap], 1), own - overlap
+
+    def _with_signal(self, cell: Tensor, row: Tensor, column: Tensor, signs: Tensor) -> Tensor:
+        shape = *self.signal_y.shape[1:3], self.signal_x.shape[2]
+        place = self.place[cell, None]
+        width, y, x = place // (shape[1] * shape[2]), place // shape[2] % shape[1], place % shape[2]
+        terms = self.signal_y[row, width, y] * self.signal_x[column, width, x]
+        return (terms.sum(2) * signs).sum(1) * self.amplitude[cell]
+
+    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+        row, column = self.lattice.split(state.nodes)
+        rows = self.signal_y[row] * state.alive[..., None, None, None]
+        overlap = torch.einsum("csvyr,csvxr->cvyx", rows, self.signal_x[column]).flatten(1)
+        amplitudes = self.amplitude[: -1 : overlap.shape[1], None]
+        return self.own[state.image, :-1] - (amplitudes * overlap[:, None]).flatten(1)
+
+
+_FIT_ERROR = 0.05  # in the log-likelihood of a whole image
+_SNAPSHOTS = 96
+_VALUES_AT_ONCE = 2**19
+
+
+class Direct(Tabulated):
+    """The cache is the noiseless data, and the noise gives their log-likelihood. Any noise."""
+
+    most_cells = 16  # each costs as much as a step
+
+    def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
+        super().__init__()
+        self.acquisition, grid = task.acquisition, task.grid
+
+        def rows_of(rows: Tensor, columns: Tensor) -> Tensor:
+            images = (rows[:, None, :, None] * columns[:, None]).flatten(0, 1)
+            return self.rows(self.acquisition.forward(images.float()))
+
+        blocks = unit_signals(task.signal, task.system, grid.nodes)
+        signals = torch.cat([self.rows(self.acquisition.forward(block)) for block in blocks])
+        self.tabulate(lattice, rows_of, signals, grid.nodes["amplitude"])
+        self.table.masked_fill_(self.table.abs() < 1e-12 * self.table.abs().max(), 0)
+
+    @property
+    def step_cost(self) -> float:
+        return 1.6e-9 * (self.dimension + 80)
+
+    def rows(self, clean: Tensor) -> Tensor:
+        return clean.flatten(1)
+
+    def load(self, data: Tensor) -> None:
+        self.data = data.float()
+        self.own = self.data.new_zeros(1, len(self.place)).expand(len(data), -1)
+
+    def empty(self, image: Tensor) -> Tensor:
+        return self.table.new_zeros(len(image), self.dimension)
+
+    def fit(self, cache: Tensor, image: Tensor) -> Tensor:
+        """(C, K, D), (C) → (C, K)."""
+        clean = cache.unflatten(2, self.acquisition.shape)
+        return self.acquisition.log_likelihood(self.data[image, None], clean)
+
+    def changed(
+        self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        cache = self.summed(state, nodes, signs, cell)
+        return cache, self.fit(cache[:, None], state.image)[:, 0]
+
+    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+        if cells is None:
+            cells = torch.arange(len(self.place) - 1, device=state.cell.device).expand(
+                len(state.cell), -1
+            )
+        base, found = self.without_signal(state)[:, None], []
+        for some in cells.split(max(1, _VALUES_AT_ONCE // base.numel()), 1):
+            rows = self.table.index_select(0, self.place[some].flatten()).unflatten(0, some.shape)
+            found.append(self.fit(rows.mul_(self.amplitude[some, None]).add_(base), state.image))
+        return torch.cat(found, 1) - self.fit(base, state.image)
+
+
+class PoissonNodes(Direct):
+    """Σ counts · log rate − Σ rate, with the smooth log rate interpolated from a few data.
+
+    Those lie on chosen rows and columns, as few as keep the error within tolerance on draws from
+    the task. The cache holds the noiseless data there, and last the excess of their sum.
+    """
+
+    from_rows: Tensor
+    from_columns: Tensor
+
+    def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
+        self.exposure, self.floor = offered(task.noise, "as_poisson", "apply")()  # type: ignore[misc]
+        (self.rows_at, from_rows), (self.columns_at, from_columns) = self._interpolation(task)
+        super().__init__(task, lattice)
+        self.keep(from_rows=from_rows, from_columns=from_columns)
+        if task.acquisition.operator is None:  # the chosen pixels, and last the sum of them all
+            self.bases = [
+                F.pad(torch.eye(pixels)[chosen], (0, 0, 0, 1), value=1)
+                for pixels, chosen in zip(
+                    task.system.shape, (self.rows_at, self.columns_at), strict=True
+                )
+            ]
+            self.slope_cost = 6e-9 * (self.dimension + 80)
+
+    def _interpolation(self, task: SimulatedTask) -> list[tuple[Tensor, Tensor]]:
+        """For each axis, the chosen indices (K) and the matrix (data, K) that fills in the rest."""
+        rng = stream(0, "snapshots")
+        images = task.backgrounds(2 * _SNAPSHOTS, rng, "train")
+        images += task.signal.render(task.system, task.signal.sample(len(images), rng))
+        rates = (task.acquisition.forward(images).double() + self.floor).clamp(
+            min=1e-3 * self.floor
+        )
+        fitted, tested = rates.log().split(_SNAPSHOTS)
+        lines = fitted.mT.flatten(0, 1), fitted.flatten(0, 1)
+        parts = [torch.linalg.svd(along, full_matrices=False)[1:] for along in lines]
+        counts = rates[_SNAPSHOTS:] * self.exposure
+        for exponent in range(8, 49):
+            chosen = [
+                _nodes(vectors[values > values[0] * 10 ** (-exponent / 4)].T)
+                for values, vectors in parts
+            ]
+            (rows, from_rows), (columns, from_columns) = chosen
+            error = tested - from_rows @ tested[:, rows][:, :, columns] @ from_columns.T
+            variance = (counts * error.square()).sum((1, 2)).mean() + (counts * error).sum(
+                (1, 2)
+            ).var()
+            if variance < _FIT_ERROR**2:
+                break
+        return chosen
+
+    def rows(self, clean: Tensor) -> Tensor:
+        chosen = clean[:, self.rows_at][:, :, self.columns_at].flatten(1) / self.floor
+        return torch.cat([chosen, clean.sum((1, 2))[:, None] * self.exposure], 1)
+
+    def load(self, data: Tensor) -> None:
+        super().load(data)
+        counts = (self.data + self.floor) * self.exposure
+        self.weights = (self.from_rows.T @ counts @ self.from_columns).flatten(1)
+        # Logs are taken about the mean rate, which keeps the sums small enough for float32.
+        self.scale = self.floor * self.exposure / counts.mean((1, 2)).clamp(min=1e-6)
+        self.total = self.data.sum((1, 2)) * self.exposure
+
+    def empty(self, image: Tensor) -> Tensor:
+        return F.pad(-self.total[image, None], (self.dimension - 1, 0))
+
+    def fit(self, cache: Tensor, image: Tensor) -> Tensor:
+        scale = self.scale[image, None, None]
+        logs = torch.addcmul(scale - 1, cache[..., :-1], scale).clamp_(min=1e-7 - 1).log1p_()
+        weighted = logs.mul_(self.weights.index_select(0, image)[:, None]).sum(2)
+        return weighted - cache[..., -1]
+
+    def slope(self, state: State, cell: Tensor) -> Slope:
+        def framed(nodes: Tensor, value: float) -> Tensor:
+            return F.pad(nodes.unflatten(1, (len(self.rows_at), -1)), (0, 1, 0, 1), value=value)
+
+        weights = framed(self.weights[state.image], 0)
+        before, after = (
+            framed(self.signal(c)[:, :-1] + 1, 1) * self.floor for c in (state.cell, cell)
+        )
+
+        def at(background: Tensor, faded: float) -> Tensor:
+            rate = background.add_(before.lerp(after, faded)).clamp_(min=1e-3 * self.floor)
+            field = torch.div(weights, rate, out=rate)
+            field[:, -1, -1] = -self.exposure
+            return field
+
+        return at
+
+
+def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Where to sample the span of a basis (n, K), by pivoted QR, and how to fill in the rest."""
+    pivots = scipy.linalg.qr(basis.T.numpy(), pivoting=True, mode="r")[1]
+    chosen = torch.from_numpy(np.sort(pivots[: basis.shape[1]])).long()
+    return chosen, basis @ basis[chosen].inverse()

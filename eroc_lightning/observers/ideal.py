@@ -1,0 +1,221 @@
+"""The ideal observer, T = Λ·U: from chains, in closed form, and told the true background."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from eroc_lightning import utilities
+from eroc_lightning.errors import InputError
+from eroc_lightning.inference.exact import ExactRatio, Precision
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.mcmc.chains import MOVES
+from eroc_lightning.objects.backgrounds import KnownBackground
+from eroc_lightning.objects.priors import Fixed, Normal
+from eroc_lightning.observers.base import Bench, Observation, Observer
+from eroc_lightning.tasks.simulated import SimulatedTask
+
+UNCONVERGED_SHARE_ALLOWED = 0.02
+
+
+class Mcmc(Observer):
+    """Λ(g) and p(θ | g, H1) from chains; θ̂ maximises U, and the rating is Λ·U. Any utility."""
+
+    reads, family = "raw", "bound"
+    task: SimulatedTask
+    _first = True
+
+    def __init__(self, lab: Bench) -> None:
+        super().__init__(lab)
+        self.method, self.chunk = (
+            lab.sampler.method(self.task),
+            lab.sampler.chunk(self.task, lab.device),
+        )
+
+    def fit(self) -> None:
+        task = self.task
+        if self.method == "exact":
+            mean, power = task.offer("gaussian")
+            self.mean = task.acquisition.forward(mean[None])
+            self.ratio = self.lab.shared(
+                "exact", lambda: ExactRatio(task.signal, task.grid, task.acquisition, power)
+            )
+
+    def rate(self, images: Tensor) -> Observation:
+        return self.rate_by(images, rule_of(self, images), self.images_in_all)
+
+    def known_without_chains(self, images: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """log Λ and θ̂, where something other than the chains supplies them."""
+        return None, None
+
+    def rate_by(
+        self, data: Tensor, rule: Callable[[Tensor, Tensor], Observation], total: int | None = None
+    ) -> Observation:
+        """Apply a rule to log Λ (N) and the posterior (N, cells), and to their replicates."""
+        lab = self.lab
+        if self.method == "exact":
+            logits = self.ratio(data.to(lab.device), self.mean).cpu()
+            return rule(logits.logsumexp(1), logits.softmax(1).float())
+        sampled = lab.sampler(
+            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total, self._first
+        )
+
+        self._first = False
+
+        def observe(without: int | None = None) -> Observation:
+            return rule(*sampled.pooled(without))
+
+        replicates = [observe(without) for without in range(lab.sampler.chains)]
+        details = {
+            **sampled.checks._asdict(),
+            "moves": sampled.moves[None],
+            "reused_seconds": sampled.reused_seconds[None],
+            "replicate_ratings": torch.stack([r.rating for r in replicates], 1),
+            "replicate_estimates": torch.stack([r.estimate for r in replicates], 1),
+        }
+        return replace(observe(), details=details)
+
+    def diagnose(self, observation: Observation) -> dict[str, Any]:
+        details, grid = observation.details, self.task.grid
+        warnings: list[str] = []
+        report: dict[str, Any] = {"sampler": self.method, "cells": grid.cells, "warnings": warnings}
+        warnings += self.task.grid_warnings(grid)
+        if self.method == "exact":
+            return report
+        unconverged = (~(details["doubt"] <= 1)).double().mean().item()
+        if unconverged > UNCONVERGED_SHARE_ALLOWED:
+            warnings.append(
+                f"the chains did not converge on {unconverged:.1%} of the images, so the area may "
+                "fall short of the bound. Raise sampler.sweeps, sampler.burn_in and sampler.budget."
+            )
+        if (full := (details["full"] > 0.01).sum().item()) > 0:
+            warnings.append(
+                f"{full} images needed more lumps than the prior allows, so they may not come "
+                "from this task. Check task.background.mean_count."
+            )
+        accepted, proposed = details["moves"].sum(0).tolist()
+        return report | {
+            "acceptance": {
+                m: a / p for m, a, p in zip(MOVES, accepted, proposed, strict=True) if p
+            },
+            "r_hat": _quantiles(details["r_hat"], median=0.5, p99=0.99, max=1),
+            "ess": _quantiles(details["ess"], median=0.5, p1=0.01, min=0),
+            "log_lambda_error": _quantiles(details["log_lambda_error"], median=0.5, p99=0.99),
+            "retried_share": (details["retries"] > 0).double().mean().item(),
+            "unconverged_share": unconverged,
+            "tolerance": self.lab.sampler.tolerance_for(len(observation.rating)),
+        }
+
+
+def rule_of(observer: Any, images: Tensor) -> Callable[[Tensor, Tensor], Observation]:
+    """Λ·U from the chains' log Λ and posterior, but for what the observer knows without them."""
+    known, estimate = observer.known_without_chains(images)
+    return lambda log_lambda, posterior: observer.decide(
+        log_lambda if known is None else known, posterior, observer.task.grid, estimate
+    )
+
+
+def _quantiles(values: Tensor, **levels: float) -> dict[str, float]:
+    values = values.double().nan_to_num(1e12, 1e12)
+    return {name: values.quantile(level).item() for name, level in levels.items()}
+
+
+class Analytic(Observer):
+    """For A ~ N(μ, τ²), with c = sᵀK⁻¹(g − ḡ) and e = sᵀK⁻¹s at unit amplitude:
+
+    Â = (τ²·c + μ) / (1 + τ²·e), with posterior variance v = τ² / (1 + τ²·e), and
+    log Λ = (τ²·c² + 2μ·c − μ²·e) / 2(1 + τ²·e) − ½ log(1 + τ²·e). U is the same for every image.
+    """
+
+    task: SimulatedTask
+    reads, family = "raw", "bound"
+
+    def __init__(self, lab: Bench) -> None:
+        super().__init__(lab)
+        task, amplitude = self.task, self.task.signal.parameters["amplitude"]
+        gaussian = task.offer("gaussian") if isinstance(task, SimulatedTask) else None
+        if gaussian is None or not task.acquisition.gaussian:
+            raise InputError("needs a known background, or a Gaussian one, and Gaussian noise")
+        if set(task.signal.names) - {"amplitude"} or type(amplitude) not in (Normal, Fixed):
+            raise InputError("needs a signal that is known but for a normal amplitude")
+        self.level, self.mean = task.acquisition.forward(gaussian[0][None]), amplitude.mean
+        self.variance = getattr(amplitude, "std", 0.0) ** 2
+        values = {n: torch.tensor([p.mean]).double() for n, p in task.signal.parameters.items()}
+        reference = task.signal.image(task.system, **values | {"amplitude": torch.ones(1).double()})
+        precision = Precision(task.acquisition, gaussian[1])
+        self.filter, self.energy = (
+            precision.filters(reference).flatten(),
+            precision.energy(reference).item(),
+        )
+        (weight,) = getattr(self.utility, "weights", None) or (1,)
+        self.expected_utility = self._expected(
+            weight**2 * self.variance / (1 + self.variance * self.energy)
+        )
+
+    def _expected(self, v: float) -> float:
+        utility = self.utility
+        if type(utility) is utilities.GaussianUtility:
+            return utility.sigma / math.sqrt(utility.sigma**2 + v)
+        if type(utility) is utilities.QuadraticUtility:
+            return 1 - v / utility.epsilon
+        if type(utility) is utilities.L1Utility:
+            return 1 - math.sqrt(2 * v / math.pi) / utility.epsilon
+        if type(utility) is utilities.HitUtility:
+            return math.erf(utility.radius / math.sqrt(2 * v))
+        if type(utility) is utilities.UnitUtility:
+            return 1.0
+        raise InputError("has closed forms for the built-in utilities only (mcmc takes any)")
+
+    def rate(self, images: Tensor) -> Observation:
+        c = self.task.acquisition.statistic(images - self.level).flatten(1) @ self.filter
+        mean, variance, shrink = self.mean, self.variance, 1 + self.variance * self.energy
+        log_lambda = (variance * c**2 + 2 * mean * c - mean**2 * self.energy) / (2 * shrink)
+        estimate = ((variance * c + mean) / shrink)[:, None][:, : len(self.task.signal.names)]
+        expected = torch.full_like(c, self.expected_utility)
+        return Observation.ideal(log_lambda - math.log(shrink) / 2, estimate, expected)
+
+
+class Ceiling(Observer):
+    """Λ(g | b)·U(g | b). No real observer knows b, so this is above the bound, not the bound.
+
+    It rates pairs (N, 2, ...) of raw data and their noiseless background, H·b.
+    """
+
+    reads, family = "raw and background", "ceiling"
+    task: SimulatedTask
+
+    def __init__(self, lab: Bench) -> None:
+        super().__init__(lab)
+        if not isinstance(self.task, SimulatedTask):
+            raise InputError("must be told the true background, which only a simulated task knows")
+        self._use(self.task.grid)
+
+    def _use(self, grid: Grid) -> None:
+        self.grid, self.chunk = grid, max(1, min(256, 2**23 // grid.size))
+
+    @classmethod
+    def on_own_grid(cls, lab: Bench) -> Self:
+        """On a finer grid if the task's will not do, since a known background sharpens θ."""
+        ceiling = cls(lab)
+        if ceiling._known().grid_warnings(ceiling.grid):
+            with suppress(InputError):  # it would be too large
+                ceiling._use(ceiling._known().variant(cells={}).grid)
+        return ceiling
+
+    def _known(self) -> SimulatedTask:
+        task = self.task
+        return task.variant(background=KnownBackground()) if task.acquisition.gaussian else task
+
+    def fit(self) -> None:
+        self.ratio = ExactRatio(self.task.signal, self.grid, self.task.acquisition)
+
+    def rate(self, images: Tensor) -> Observation:
+        logits = self.ratio(*images.to(self.lab.device).unbind(1)).cpu()
+        return self.decide(logits.logsumexp(1), logits.softmax(1).float(), self.grid)
+
+    def diagnose(self, observation: Observation) -> dict[str, Any]:
+        return {"warnings": self._known().grid_warnings(self.grid)}

@@ -1,0 +1,1 @@
+"""Reader studies: their files, statistics, sizing and text. No torch."""

@@ -1,0 +1,295 @@
+"""Tables of ratings, read and written: who gave each rating, and to which case."""
+
+import csv
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.analysis.covariance import with_groups
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.utility import ArrayUtility
+from eroc_lightning.errors import InputError
+from eroc_lightning.readers.layouts.detect import read_long
+from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, ROLES, Chosen, Headings
+from eroc_lightning.readers.study import ReaderStudy, cross, first_rows, rows_of
+from eroc_lightning.storage import atomic
+from eroc_lightning.tables.columns import Table, as_text, clean, flags, numbers, read_table, shown
+
+MAX_OBSERVERS = 200
+Design = dict[str, tuple[str, str]]
+
+
+def observers(table: Table) -> tuple[np.ndarray, list[str], Design]:
+    """Each row's observer, their names, and in a reader study their readers and modalities."""
+    named, reader, modality = (
+        _codes(table, column) if column in table.columns else None
+        for column in ("observer", "reader", "modality")
+    )
+    observer, names = named or (np.zeros(len(table.rows), np.int64), ["observer"])
+    design: Design = {}
+    if reader or modality:
+        pair, design = cross(reader or named, modality, len(table.rows))
+        if named and np.array_equal(pair, observer):
+            design = dict(zip(names, design.values(), strict=True))
+        elif named and reader:
+            table.notes.append("The observer column was used, and readers and modalities were not.")
+            design = {}
+        else:
+            observer, names = pair, list(design)
+        if named and not reader:
+            table.notes.append("The observers were taken as a sample of readers.")
+    if len(names) > MAX_OBSERVERS:
+        raise InputError(f"{table.path} names {len(names)} observers; the limit is {MAX_OBSERVERS}")
+    return observer, names, design
+
+
+def cases_and_groups(
+    table: Table, observer: np.ndarray, present: np.ndarray, design: Design
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """A number for each row's case, and for its group if the table has groups."""
+    count, group = observer.max() + 1, _groups(table) if "group" in table.columns else None
+    if "case" in table.columns:
+        case, names = _codes(table, "case")
+    elif group is not None and not _repeats(group, observer, count).any():
+        case, names = _codes(table, "group")
+    else:
+        if group is None:
+            _without_cases(table, count, design)
+        return np.arange(len(present)), group
+
+    def refuse(bad: np.ndarray, earlier: np.ndarray, column: str, problem: str) -> None:
+        if bad.any():
+            i = int(bad.argmax())
+            text = problem.replace("ROW", str(table.rows[earlier[i]]), 1)
+            raise table.error(i, column, text.replace("CASE", repr(names[name[i]]), 1))
+
+    name, repeated = case, _repeats(case, observer, count)
+    if group is not None and repeated.any():
+        case = first_rows(first_rows(group) * len(names) + name)
+        repeated = _repeats(case, observer, count)
+        table.notes.append("Case names repeat between groups, and were taken as different cases.")
+    refuse(
+        repeated,
+        first_rows(case * count + observer) if repeated.any() else case,
+        "case",
+        "this observer already rated CASE in row ROW; give every case its own name, or name the "
+        "column that tells the rows apart, as in --column reader=HEADING or modality=HEADING"
+        + (f" (found: {shown(table.headings)})" if table.headings else ""),
+    )
+    first, remedy = first_rows(case), "in row ROW; correct one, or name different cases apart"
+    refuse(
+        present != present[first], first, "present", f"case CASE has the opposite label {remedy}"
+    )
+    if group is not None:
+        refuse(group != group[first], first, "group", f"case CASE is in another group {remedy}")
+    return case, group
+
+
+def _repeats(case: np.ndarray, observer: np.ndarray, count: int) -> np.ndarray:
+    return first_rows(case * count + observer) != np.arange(len(case))
+
+
+def _without_cases(table: Table, count: int, design: Design) -> None:
+    if max(Counter(modality for _, modality in design.values()).values(), default=0) > 1:
+        raise InputError(
+            f"{table.path} has readers but no case column, and the variance depends on who read "
+            f"the same cases; name one with --column case=HEADING (found: {shown(table.headings)})"
+        )
+    if count > 1:
+        table.notes.append("There is no case column, so the observers cannot be paired.")
+
+
+def _groups(table: Table) -> np.ndarray:
+    """Whole numbers stay as they are, so that the groups of two runs still match."""
+    codes, names = _codes(table, "group")
+    if all(name.isdecimal() and len(name) < 13 and str(int(name)) == name for name in names):
+        return np.array(names, np.int64)[codes]
+    return codes
+
+
+def _codes(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
+    """A number for each row's name, and the names in order of appearance."""
+    cells, code = table.columns[column], {}
+    names: dict[str, int] = {}
+    spellings: dict[str, str] = {}
+    for cell in dict.fromkeys(cells):
+        if not (name := clean(cell)):
+            raise table.error(cells.index(cell), column, "the name is missing; fill it in")
+        if column != "case" and (other := spellings.setdefault(name.casefold(), name)) != name:
+            raise table.error(
+                cells.index(cell),
+                column,
+                f"{name!r} and {other!r} differ only in letter case; spell them alike, or apart",
+            )
+        code[cell] = names.setdefault(name, len(names))
+    return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells)), list(names)
+
+
+_COLUMNS = ("observer", "case", "present", "rating", "utility")
+_ORDER = ("case", "image", "index", "slice")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Numbers at full precision, text that stays text, and blanks for None and NaN."""
+
+    def cell(value: Any) -> Any:
+        return as_text(value) if isinstance(value, str) else None if value != value else value
+
+    with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(cell, header))
+        writer.writerows(map(cell, row) for row in rows)
+
+
+def write_ratings(path: Path, ratings: Mapping[str, Ratings]) -> None:
+    tables = with_groups(list(ratings.values()))
+    extras = list(dict.fromkeys(name for table in tables for name in table.columns))
+    grouped = any(table.group is not None for table in tables)
+
+    def rows(name: str, table: Ratings) -> Iterable[Sequence[Any]]:
+        blank, utility = (
+            np.full(len(table.case), np.nan),
+            np.where(table.present, table.utility, np.nan),
+        )
+        columns = [table.case, table.present.astype(int), table.rating, utility]
+        columns += [table.columns.get(extra, blank) for extra in extras]
+        columns += [] if table.group is None else [table.group]
+        return ((name, *row) for row in zip(*(column.tolist() for column in columns), strict=True))
+
+    every = (row for item in zip(ratings, tables, strict=True) for row in rows(*item))
+    write_csv(path, [*_COLUMNS, *extras, *["group"] * grouped], every)
+
+
+def read_ratings(
+    path: str | Path,
+    utility: ArrayUtility | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> tuple[dict[str, Ratings], list[str]]:
+    """Each observer's ratings, and notes on how the file was understood.
+
+    `utility` computes the utilities from the estimate_P and true_P columns.
+    """
+    study, notes = read_study(path, utility, decimal, encoding, sheet)
+    return study.ratings, notes
+
+
+def read_study(
+    path: str | Path,
+    utility: ArrayUtility | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    columns: Chosen | None = None,
+) -> tuple[ReaderStudy, list[str]]:
+    """As `read_ratings`, with each observer's reader and modality.
+
+    `columns` gives a role its heading, as in {"rating": "Q3"}. None leaves the role unfilled.
+    """
+    table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
+    if {"reader", "modality"} & set(table.columns):
+        _drop_gaps(table)
+    present = flags(table, "present")
+    rating, worth, log_lambda = _values(table, present, utility, decimal)
+    observer, names, design = observers(table)
+    case, group = cases_and_groups(table, observer, present, design)
+    ratings = {}
+    for name, own in zip(names, rows_of(observer), strict=True):
+        if present[own].all() or not present[own].any():
+            lacking = "absent" if present[own[0]] else "present"
+            problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
+            raise table.error(int(own[0]), "present", f"{problem}; add some, or correct the name")
+        known = log_lambda is not None and not np.isnan(log_lambda[own]).any()
+        ratings[name] = replace(
+            Ratings.of(rating[own], present[own], worth[own], case[own], name),
+            columns={LAMBDA: log_lambda[own]} if log_lambda is not None and known else {},
+            group=None if group is None else group[own],
+        )
+    return ReaderStudy(ratings, design), table.notes
+
+
+def _drop_gaps(table: Table) -> None:
+    given = table.filled("rating")
+    if not any(given):
+        raise table.error(0, "rating", "every rating is blank; fill them in")
+    if gaps := given.count(False):
+        table.notes.append(
+            f"Blank ratings count as not read: {gaps}, the first in row "
+            f"{table.rows[given.index(False)]}."
+        )
+        table.keep(given)
+
+
+def _values(
+    table: Table, present: np.ndarray, utility: ArrayUtility | None, decimal: str | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Each row's rating, utility and log Λ."""
+    pairs = _estimate_columns(table) if utility else []
+    needed = {"rating": np.ones_like(present)} | {name: present for pair in pairs for name in pair}
+    if "utility" in table.columns and not utility:
+        needed["utility"] = present
+    if LAMBDA in table.columns:
+        needed[LAMBDA] = np.array(table.filled(LAMBDA))
+    values = numbers(table, needed, decimal)
+    for name in set(values) - {"rating", LAMBDA}:
+        if (bad := np.isinf(values[name])).any():
+            raise table.error(int(bad.argmax()), name, "the value is infinite; correct it")
+    if infinite := np.isinf(values["rating"]).sum():
+        table.notes.append(f"{infinite} ratings are infinite, and rank beyond all finite ones.")
+    worth = values.get("utility", np.ones(len(present)))
+    if utility:
+        parameters = [estimate.removeprefix("estimate").lstrip("_") for estimate, _ in pairs]
+        errors = np.stack([values[estimate] - values[true] for estimate, true in pairs], 1)
+        worth = utility(errors, parameters)
+        table.notes += utility.notes(parameters)
+        table.notes.append(
+            f"Utilities were computed as {utility} from {', '.join(e for e, _ in pairs)}."
+        )
+    elif "utility" not in values:
+        table.notes.append(
+            "There is no utility column, so this is plain ROC analysis: AEROC = AUC."
+        )
+    return values["rating"], worth, values.get(LAMBDA)
+
+
+def _estimate_columns(table: Table) -> list[tuple[str, str]]:
+    pairs = []
+    for name in (name for name in table.columns if name.split("_")[0] == "estimate"):
+        options = [truth + name.removeprefix("estimate") for truth in OF_THETA[1:]]
+        pairs.append((name, next((o for o in options if o in table.columns), options[0])))
+    paired = {name for pair in pairs for name in pair}
+    lone = paired ^ (set(table.columns) - {*ROLES, LAMBDA})
+    if lone or not pairs:
+        raise InputError(
+            f"{table.path}: --utility needs pairs of columns such as estimate_x and true_x"
+            + (f"; check {', '.join(sorted(lone))}" if lone else "; add them")
+        )
+    return pairs
+
+
+def read_truth(path: Path, names: Sequence[str]) -> np.ndarray:
+    """True θ (N, D), a row for each present image in order, from columns P or true_P."""
+
+    def parameter(column: str) -> str:
+        return column.removeprefix("true_")
+
+    table = read_table(
+        path,
+        required=lambda header: set(names) <= set(map(parameter, header)),
+        wanted=lambda column: parameter(column) in names or column in _ORDER,
+        expected=f"columns {', '.join(names)}",
+    )
+    for column in set(_ORDER) & set(table.columns):
+        cells = [clean(cell) for cell in table.columns.pop(column)]
+        if all(map(str.isdecimal, cells)) and cells != sorted(cells, key=int):
+            raise InputError(f"{path}: {column} is out of order; sort the rows as the images are")
+    if len(table.columns) > len(names):
+        raise InputError(f"{path} has both P and true_P for one parameter; remove one")
+    values = numbers(table, dict.fromkeys(table.columns, np.ones(len(table.rows), bool)))
+    by_name = {parameter(column): value for column, value in values.items()}
+    return np.stack([by_name[name] for name in names], 1)

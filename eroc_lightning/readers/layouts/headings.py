@@ -1,0 +1,102 @@
+"""Which column plays which role."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.tables.columns import Table, column_name, shown
+
+ROLES = {
+    "present": ("truth", "label", "groundtruth", "truthstate", "goldstandard", "diseased"),
+    "rating": ("score", "confidence"),
+    "utility": (),
+    "observer": (),
+    "reader": ("readerid", "readername", "rater", "raterid", "radiologist"),
+    "modality": ("modalityid", "treatment", "treatmentid"),
+    "case": ("caseid", "casename", "casenumber", "caseno"),
+    "group": ("groupid", "patient", "patientid", "cluster", "clusterid"),
+}
+"""Each role's other usual headings, without spaces or punctuation."""
+LAMBDA = "log_lambda"
+OF_THETA = ("estimate", "true", "truth")
+
+Chosen = Mapping[str, str | Sequence[str] | None]
+
+
+def bare(name: str) -> str:
+    """A column's name without punctuation, or a closing remark such as (0-100)."""
+    return re.sub(r"[(\[].*[)\]]$|[\W_]", "", name)
+
+
+class Headings:
+    """The usual headings, and before them those that the user has `chosen` for some roles."""
+
+    def __init__(self, chosen: Chosen | None = None, with_theta: bool = False) -> None:
+        self.with_theta = with_theta
+        self.chosen: dict[str, list[str]] = {}
+        for given, headings in (chosen or {}).items():
+            name = column_name(given)
+            role = next((r for r, usual in ROLES.items() if bare(name) in (r, *usual)), name)
+            if role not in ROLES and not _is_ours(role):
+                raise SettingError(
+                    "column", f"has no role {given!r}; use {', '.join(ROLES)}, estimate_P or true_P"
+                )
+            several = [headings or ""] if isinstance(headings, str | None) else headings
+            self.chosen.setdefault(role, []).extend(filter(None, map(column_name, several)))
+            if len(self.chosen[role]) > 1 and role != "rating":
+                raise SettingError("column", f"gives {role} two headings; choose one")
+        self.taken = [name for names in self.chosen.values() for name in names]
+        if len(set(self.taken)) < len(self.taken):
+            raise SettingError("column", "names one heading twice; give each one role")
+        if self.chosen.get("reader"):
+            self.chosen.setdefault("observer", [])
+
+    def candidates(self, header: Sequence[str], role: str) -> list[str]:
+        """The names in `header` that may play `role`. The role's own name rules out the rest."""
+        if role in self.chosen:
+            return [name for name in self.chosen[role] if name in header]
+        free = [name for name in dict.fromkeys(header) if name not in self.taken]
+        usual = [name for word in (role, *ROLES[role]) for name in free if bare(name) == word]
+        return [role] if role in free else usual
+
+    def has(self, roles: Sequence[str], header: Sequence[str]) -> bool:
+        named = set(self.taken) <= set(header)
+        return named and all(self.candidates(header, role) for role in roles)
+
+    def assign(self, table: Table) -> None:
+        """Rename the table's header to roles. A name with none gets a leading ?."""
+        roles: dict[str, str] = {}
+        for role in dict.fromkeys([*ROLES, *self.chosen]):
+            names = self.candidates(table.header, role)
+            if len(names) > 1 and role in ("present", "rating"):
+                if role in self.chosen:
+                    continue  # the columns of a wide table
+                raise InputError(
+                    f"{table.path}: any of {shown(names)} could be the {role} column; choose with "
+                    f"--column {role}=HEADING"
+                )
+            roles |= dict.fromkeys(names[:1], role)
+        for i, name in enumerate(table.header):
+            if roles.get(name, name) != name:
+                table.labels[roles[name]] = table.headings[i]
+            ours = _is_ours(name) and name not in self.chosen
+            table.header[i] = roles.get(name) or (name if ours or not name else f"?{name}")
+        if read := [f"{heading} as {role}" for role, heading in table.labels.items()]:
+            table.notes.append(f"Columns read: {', '.join(read)}.")
+
+    def wanted(self, name: str) -> bool:
+        return name in (*ROLES, LAMBDA) or self.with_theta and name.split("_")[0] in OF_THETA
+
+
+def note_unused(table: Table, used: Sequence[str] = ()) -> None:
+    if unused := [name[1:] for name in table.header if name[:1] == "?" and name not in used]:
+        table.notes.append(f"Columns not used: {', '.join(unused)}.")
+        if not {"case", "group"} & set(table.columns):
+            table.notes.append(
+                "With no case column, every row counts as an independent case. If an unused column "
+                "names cases, readers or patients, give --column ROLE=HEADING."
+            )
+
+
+def _is_ours(name: str) -> bool:
+    return name in (LAMBDA, "expected_utility") or name.split("_")[0] in OF_THETA

@@ -1,0 +1,271 @@
+"""Readers and cases for a wanted power, from a pilot study (Hillis, Obuchowski and Berbaum)."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.analysis.comparison import listed
+from eroc_lightning.analysis.covariance import estimate
+from eroc_lightning.analysis.student import ROUNDING, critical_value
+from eroc_lightning.errors import InputError, SettingError, is_number, require_count, require_finite
+from eroc_lightning.readers.statistics import Panel, Spread, check_margin
+from eroc_lightning.readers.study import ReaderStudy
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """The variance of each reader's difference between `a` and `b`, in three parts.
+
+    `between` comes from readers. `own` and `common` come from cases and fall as 1 / cases; `common`
+    is the covariance of two readers of the same cases. `overlap` is the mean share of their cases
+    that two readers have in common. Fixed observers count as one reader, with `common` alone.
+    """
+
+    a: str
+    b: str
+    difference: float
+    readers: int
+    absent: int
+    present: int
+    groups: int | None
+    between: float
+    own: float
+    common: float
+    overlap: float
+    cases_df: float
+    notes: Sequence[str]
+
+    @classmethod
+    def of(cls, study: ReaderStudy, compare: Sequence[str] | None = None) -> "Pilot":
+        panels = study.panels() or {name: {name: i} for i, name in enumerate(study.ratings)}
+        (a, b), notes = _choose(list(panels), compare)
+        first, second = _pairs(panels[a], panels[b])
+        areas, r = estimate(study.ratings), len(first)
+        differences = areas.value[first] - areas.value[second]
+        blocks = [areas.covariance[np.ix_(i, j)] for i in (first, second) for j in (first, second)]
+        covariance = blocks[0] - blocks[1] - blocks[2] + blocks[3]
+        variance = float(covariance.diagonal().mean())
+        if math.isnan(variance):
+            raise InputError("the pilot has too few cases or groups for a variance; add more")
+        if variance <= ROUNDING * blocks[0].diagonal().mean() + ROUNDING**2:
+            raise InputError(f"{a} - {b} does not vary over the pilot's cases; use a larger pilot")
+        between, own, common, overlap = 0.0, 0.0, variance, 1.0
+        if r > 1:
+            readers, others = first if len(panels[a]) > 1 else second, ~np.eye(r, dtype=bool)
+            shared = areas.shared[np.ix_(readers, readers)]
+            counts = shared.diagonal()
+            if not (overlap := float((shared / np.sqrt(np.outer(counts, counts)))[others].mean())):
+                raise InputError("no two of the pilot's readers share a case, which sizing needs")
+            common = min(max(float(covariance[others].mean()), 0) / overlap, variance)
+            own = variance - common
+            between = float(differences.var(ddof=1)) - variance + overlap * common
+            if between <= 0:
+                notes.append(
+                    "The pilot's readers differ no more than chance explains, so their variance "
+                    "is taken as zero. Few readers can hide it, and the power is then too high."
+                )
+            if overlap < 0.95:
+                notes.append("Each reader reads the same share of the cases as in the pilot.")
+        if r < max(len(panels[a]), len(panels[b])):
+            notes.append(f"Only the {r} readers who read both {a} and {b} were used.")
+
+        every = list(study.ratings.values())
+        tables = [every[i] for i in {*first, *second}]
+        case, present = (np.concatenate([getattr(t, k) for t in tables]) for k in _COUNTED)
+        classes = [len(np.unique(case[side])) for side in (~present, present)]
+        df, groups = float(areas.df[first + second].min()), None
+        if df < math.inf:
+            groups = len(
+                np.unique(np.concatenate([t.group for t in tables if t.group is not None]))
+            )
+        sizes = (r, classes[0], classes[1], groups)
+        parts = (max(between, 0), own, common, overlap)
+        return cls(a, b, float(differences.mean()), *sizes, *parts, df, notes)
+
+    @property
+    def cases(self) -> int:
+        return self.absent + self.present
+
+    @property
+    def share(self) -> float:
+        """Of the cases, that each reader reads."""
+        return (1 + self.overlap * (self.readers - 1)) / self.readers
+
+    @property
+    def fewest(self) -> int:
+        """The cases that give a reader two cases or groups of each class."""
+        smaller = min(self.cases_df + 1, self.share * min(self.absent, self.present))
+        return math.ceil(2 * self.cases / smaller)
+
+    def by_class(self, cases: int) -> tuple[int, int]:
+        """Absent and present cases, in the pilot's proportion."""
+        present = round(cases * self.present / self.cases)
+        return cases - present, present
+
+    def spread(self, readers: int, cases: int) -> Spread:
+        """Of the mean difference, in a study that is laid out as the pilot is."""
+        scale = self.cases / cases
+        cases_df = max((self.cases_df + 1) / scale - 1, 1)
+        if self.readers == 1:
+            return Spread(0, scale * self.common, math.inf, cases_df)
+        overlap = max(readers * self.share - 1, 0) / (readers - 1)
+        apart = self.between + scale * (self.own + (1 - overlap) * self.common)
+        return Spread(apart / readers, scale * overlap * self.common, readers - 1, cases_df)
+
+    def summary(self) -> dict[str, Any]:
+        keys = ("a", "b", "difference", "readers", "cases", "absent", "present", "groups")
+        se = math.sqrt(self.spread(self.readers, self.cases).variance)
+        return {key: getattr(self, key) for key in keys} | {"se": se}
+
+
+_COUNTED = ("case", "present")
+
+
+def _choose(names: list[str], compare: Sequence[str] | None) -> tuple[Sequence[str], list[str]]:
+    if len(names) < 2:
+        raise InputError(
+            "sizing needs a pilot that compares two modalities, two observers, or a panel and a "
+            f"model; this one has only {names[0]}"
+        )
+    if compare is None:
+        note = f"This is for the first two of {listed(names, 20)}; --compare names others."
+        return names[:2], [note] * (len(names) > 2)
+    if len(compare) != 2 or len(set(compare) & set(names)) != 2:
+        raise SettingError("compare", f"takes two of {listed(names, 20)}")
+    return compare, []
+
+
+def _pairs(a: Panel, b: Panel) -> tuple[list[int], list[int]]:
+    """The two areas of each reader's difference. A fixed observer is in every one."""
+    if min(len(a), len(b)) == 1:
+        return list(a.values()) * len(b), list(b.values()) * len(a)
+    if len(both := [reader for reader in a if reader in b]) < 2:
+        raise InputError("sizing needs two or more readers who read both modalities in the pilot")
+    return [a[reader] for reader in both], [b[reader] for reader in both]
+
+
+_MOST_CASES, _MOST_READERS = 10**9, 1000
+
+
+def size_study(
+    study: ReaderStudy,
+    effect: float,
+    readers: int | None = None,
+    power: float = 0.8,
+    cases: int | None = None,
+    alpha: float = 0.05,
+    margin: float | None = None,
+    compare: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """What `eroc size --json` prints: the `cases` that reach `power`, or the power of `cases`.
+
+    `effect` is the true difference between the two modalities or observers in `compare`. The
+    test is two-sided at `alpha`. With a `margin` it is one-sided, of non-inferiority, and `effect`
+    is the second's area minus the first's.
+    """
+    check_goal(effect, readers, power, cases, alpha, margin)
+    pilot = Pilot.of(study, compare)
+    if pilot.readers == 1 and readers not in (None, 1):
+        raise SettingError(
+            "readers", "needs a pilot with two or more readers; for fixed observers, leave it out"
+        )
+    if pilot.readers > 1 and readers == 1:
+        raise SettingError("readers", "is 1; a variance over readers needs two or more")
+    readers, notes = readers or pilot.readers, list(pilot.notes)
+    if cases is not None and cases < pilot.fewest:
+        raise SettingError("cases", f"is {cases}; a variance needs {pilot.fewest} or more")
+
+    def power_of(readers: int, cases: int) -> float:
+        return predicted_power(pilot, effect, readers, cases, alpha, margin)
+
+    def needed(readers: int) -> int | None:
+        return _first(partial(power_of, readers), power, pilot.fewest, _MOST_CASES)
+
+    wanted = power if cases is None else None
+    if (cases := cases or needed(readers)) is None:
+        enough = _first(lambda r: power_of(r, _MOST_CASES), power, readers, _MOST_READERS)
+        remedy = f"it takes {enough} readers or more" if enough else "the effect is too small"
+        notes.append(f"No number of cases gives a power of {power:g}; {remedy}.")
+    elif min(pilot.absent, pilot.present, *pilot.by_class(cases)) < 20:
+        notes.append("With under 20 cases in a class, in pilot or plan, the power is rough.")
+    centre = cases or 4 * pilot.cases
+    counts = sorted({max(round(centre * 2 ** (k / 4)), pilot.fewest) for k in range(-12, 9)})
+    panels = sorted({max(readers + more, 2) for more in (-2, -1, 0, 1, 2, 4, 8)})
+    absent, present = pilot.by_class(cases) if cases else (None, None)
+    return {
+        "cases": cases,
+        "power": power_of(readers, cases) if cases else None,
+        "readers": readers if pilot.readers > 1 else None,
+        "absent": absent,
+        "present": present,
+        "groups": math.ceil(cases * pilot.groups / pilot.cases) if cases and pilot.groups else None,
+        **{"effect": effect, "alpha": alpha, "margin": margin, "wanted_power": wanted},
+        "pilot": pilot.summary(),
+        "power_curve": [{"cases": count, "power": power_of(readers, count)} for count in counts],
+        "by_readers": [
+            {"readers": r, "cases": needed(r)} for r in panels if wanted and pilot.readers > 1
+        ],
+        "notes": notes,
+    }
+
+
+def check_goal(
+    effect: float,
+    readers: int | None,
+    power: float,
+    cases: int | None,
+    alpha: float,
+    margin: float | None,
+) -> None:
+    require_finite(effect=effect)
+    check_margin(margin)
+    given = {"readers": readers, "cases": cases}
+    require_count(1, **{name: count for name, count in given.items() if count is not None})
+    if not is_number(alpha) or not 0 < alpha < 0.5:
+        raise SettingError("alpha", f"is {alpha!r}; give a fraction under 0.5, such as 0.05")
+    if not is_number(power) or not alpha < power < 1:
+        raise SettingError("power", f"is {power!r}; give a fraction above alpha, such as 0.8")
+    if abs(effect) >= 1:
+        raise SettingError("effect", f"is {effect:g}; give a difference of areas, such as 0.05")
+    if margin is None and effect == 0:
+        raise SettingError("effect", "is 0, which no study detects; give another, or a margin")
+    if margin is not None and effect <= -margin:
+        raise SettingError("effect", "is a loss of the margin or more, so it is truly inferior")
+
+
+def predicted_power(
+    pilot: Pilot,
+    effect: float,
+    readers: int,
+    cases: int,
+    alpha: float = 0.05,
+    margin: float | None = None,
+) -> float:
+    """The chance that a t with noncentrality effect / SE passes its critical value."""
+    from scipy.stats import nct
+
+    spread = pilot.spread(readers, cases)
+    df, se = min(spread.df, 1e6), math.sqrt(spread.variance)
+    shifts = np.array([effect, -effect] if margin is None else [effect + margin]) / se
+    critical = critical_value(1 - 2 * alpha / len(shifts), df)
+    # Far in a tail, where the chance is 0 or 1, SciPy can give NaN.
+    chances = nct.sf(critical, df, shifts.clip(-8, 1000))
+    return min(float(np.where(np.isnan(chances), shifts > critical, chances).sum()), 1.0)
+
+
+def _first(power: Callable[[int], float], wanted: float, low: int, most: int) -> int | None:
+    """The smallest count from `low` that reaches the power.
+
+    Doubling comes first, since more cases cost degrees of freedom and power can fall again.
+    """
+    high = low
+    while power(high) < wanted:
+        if high >= most:
+            return None
+        low, high = high, min(2 * high, most)
+    return low + bisect_left(range(low, high), wanted, key=power)

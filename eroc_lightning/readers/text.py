@@ -1,0 +1,125 @@
+"""A reader study's results, and a planned study's size, for the terminal."""
+
+from typing import Any
+
+from eroc_lightning.display.text import (
+    Results,
+    Rows,
+    for_terminal,
+    interval,
+    number,
+    p_value,
+    printable,
+    table,
+)
+
+
+def study_for_terminal(results: Results) -> str:
+    """Modalities if there are any, or else observers; then the verdicts on non-inferiority."""
+    blocks = _modality_blocks(results) if "modalities" in results else [for_terminal(results)]
+    blocks.append("\n".join(map(printable, map(_verdict, results.get("non_inferiority", [])))))
+    return "\n\n".join(filter(None, blocks))
+
+
+def _modality_blocks(results: Results) -> list[str]:
+    level = f"{100 * results['confidence']:g}% interval"
+    areas = [["modality", "readers", "AEROC", "SE", "df", level, "AUC"]]
+    for name, entry in results["modalities"].items():
+        figures = [number(entry["aeroc"]), *_spread(entry), number(entry["auc"])]
+        areas.append([name, str(len(entry["readers"])), *figures])
+    differences = [["difference", "AEROC", "SE", "df", level, "p"]]
+    for entry in results["modality_differences"]:
+        figures = [number(entry["difference"], "+.4f"), *_spread(entry), p_value(entry["p"])]
+        differences.append([f"{entry['a']} - {entry['b']}", *figures])
+    return [
+        table(_reader_rows(results)),
+        _components(results["variance_components"]),
+        table(areas),
+        table(differences) if differences[1:] else "",
+        printable(_global_test(results["global_test"])) if differences[2:] else "",
+        "\n".join(printable(f"Note: {note}") for note in results["notes"]),
+    ]
+
+
+def _spread(entry: dict[str, Any]) -> list[str]:
+    return [number(entry["se"]), number(entry["df"], ".1f"), interval(entry["ci"])]
+
+
+def _reader_rows(results: Results) -> Rows:
+    panels = [entry["readers"] for entry in results["modalities"].values()]
+    readers = dict.fromkeys(reader for panel in panels for reader in panel)
+    rows = [[r, *(number(panel[r]) if r in panel else "" for panel in panels)] for r in readers]
+    return [["AEROC of reader", *results["modalities"]], *rows]
+
+
+def _components(components: dict[str, float | None] | None) -> str:
+    known = [
+        f"{name} {value:.3g}" for name, value in (components or {}).items() if value is not None
+    ]
+    return f"Variance components: {', '.join(known)}." if known else ""
+
+
+def _global_test(test: dict[str, Any] | None) -> str:
+    if not test or test["f"] is None:
+        return ""
+    first, second = test["df"]
+    return (
+        f"Test that {', '.join(test['modalities'])} are all equal: "
+        f"F({first}, {f'{second:.1f}' if second else '∞'}) = {test['f']:.2f}, "
+        f"p {p_value(test['p'])}. The p of each pair is not corrected for multiplicity."
+    )
+
+
+def _verdict(test: dict[str, Any]) -> str:
+    new, reference, margin = test["new"], test["reference"], test["margin"]
+    if test["non_inferior"] is None:
+        return f"Whether {new} is non-inferior to {reference} cannot be tested without a variance."
+    verdict, loss = ("is", "is") if test["non_inferior"] else ("is not shown to be", "cannot be")
+    return (
+        f"{new} {verdict} non-inferior to {reference}: that its area is lower by {margin:g} or "
+        f"more {loss} ruled out. The difference {new} - {reference} is {test['difference']:+.4f}, "
+        f"with lower limit {test['lower']:+.4f} (one-sided p {p_value(test['p'])}, at level "
+        f"{test['alpha']:g})."
+    )
+
+
+def size_for_terminal(plan: dict[str, Any]) -> str:
+    curve = [[str(point["cases"]), f"{point['power']:.3f}"] for point in plan["power_curve"][::2]]
+    panels = [[str(row["readers"]), number(row["cases"], "d")] for row in plan["by_readers"]]
+    lines = [_pilot(plan["pilot"]), _goal(plan), _answer(plan)]
+    blocks = [
+        table([["cases", "power"], *curve]),
+        table([["readers", f"cases for {plan['wanted_power']:g}"], *panels]) if panels else "",
+        "\n".join(map(printable, filter(None, lines))),
+        "\n".join(printable(f"Note: {note}") for note in plan["notes"]),
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _pilot(pilot: dict[str, Any]) -> str:
+    readers = f"{pilot['readers']} readers and " * (pilot["readers"] > 1)
+    return (
+        f"In the pilot, with {readers}{pilot['cases']} cases, {pilot['a']} - {pilot['b']} is "
+        f"{pilot['difference']:+.4f}. The plan takes its SE as {pilot['se']:.4f}."
+    )
+
+
+def _goal(plan: dict[str, Any]) -> str:
+    a, b, level = plan["pilot"]["a"], plan["pilot"]["b"], f"at level {plan['alpha']:g}"
+    if plan["margin"] is None:
+        return f"The test is two-sided {level}, for a true difference of {abs(plan['effect']):g}."
+    return (
+        f"The test is one-sided {level}, that {b} is non-inferior to {a} by a margin of "
+        f"{plan['margin']:g}, when {b} - {a} is truly {plan['effect']:g}."
+    )
+
+
+def _answer(plan: dict[str, Any]) -> str:
+    if plan["cases"] is None:
+        return ""
+    readers = f"{plan['readers']} readers and " if plan["readers"] else ""
+    groups = f", in {plan['groups']} groups" if plan["groups"] else ""
+    return (
+        f"{readers}{plan['cases']} cases ({plan['absent']} absent and {plan['present']} present"
+        f"{groups}) give a power of {plan['power']:.3f}."
+    )

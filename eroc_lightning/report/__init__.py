@@ -1,1 +1,0 @@
-"""Terminal tables, figures and HTML. Built from stored results alone, with no torch."""

@@ -1,0 +1,130 @@
+"""What observers share: the task, the settings, trained networks and finished chains."""
+
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+from eroc_lightning.errors import InputError, SettingError, require_count
+from eroc_lightning.identity import describe
+from eroc_lightning.learning.networks import Network
+from eroc_lightning.learning.settings import Architecture, Training
+from eroc_lightning.mcmc.sampler import Sampler
+from eroc_lightning.studies.networks import Networks
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.simulated import SimulatedTask
+from eroc_lightning.utilities import Utility
+
+T = TypeVar("T")
+
+
+@dataclass(eq=False)
+class Lab:
+    """A task and a utility, with the settings for whatever must be trained or sampled.
+
+    `folder` receives checkpoints, logs and results; without it they go to a temporary folder
+    that lives as long as the lab. `checkpoint` names a trained network to use. `cache` holds
+    pools of backgrounds, and `chain_cache` keeps finished chains for other runs to reuse.
+    """
+
+    task: Task
+    utility: Utility
+    seed: int = 0
+    architecture: Architecture = field(default_factory=Architecture)
+    training: Training = field(default_factory=Training)
+    sampler: Sampler = field(default_factory=Sampler)
+    folder: str | Path | None = None
+    checkpoint: str | Path | None = None
+    cache: str | Path | None = None
+    chain_cache: str | Path | None = None
+
+    def __post_init__(self) -> None:
+        require_count(0, seed=self.seed)
+        self._check_utility()
+        self._check_utility_on_device()
+        if self.training.pool and not isinstance(self.task, SimulatedTask):
+            raise InputError("training.pool needs a simulated task; set it to null")
+        self._scratch = None if self.folder else tempfile.TemporaryDirectory(prefix="eroc-")
+        self.path = Path(self._scratch.name if self._scratch else str(self.folder)).expanduser()
+        self.stages = self.path / "stages"
+        self.chains = Path(self.chain_cache).expanduser() if self.chain_cache else self.stages
+        self.networks = Networks(
+            self.task, self.utility, self.seed, self.architecture, self.training,
+            self.path, self.checkpoint, self.cache,
+        )  # fmt: skip
+        self.checkpoints = self.networks.checkpoints
+        self._shared: dict[str, Any] = {}
+
+    def _check_utility(self) -> None:
+        self.utility.check(self.task.signal.names)
+        try:
+            self.utility = self.utility.over(self.task.signal)
+        except SettingError as error:
+            raise InputError(f"utility.{error}") from None
+        theta = torch.tensor([[p.mean for p in self.task.signal.priors.values()]]).repeat(5, 1)
+        try:
+            valid = self.utility(theta[:3, None], theta).isfinite().sum(1).tolist() == [5] * 3
+            problem = "" if valid else "gave a wrong shape or a value that is not finite"
+        except Exception as error:
+            problem = f"failed with {type(error).__name__}: {error}"
+        if problem:
+            raise InputError(
+                f"utility {problem}; it must map torch tensors (..., D) and (..., D) to (...), "
+                f"where θ is {list(self.task.signal.names)}"
+            )
+
+    def _check_utility_on_device(self) -> None:
+        theta = torch.ones(2, len(self.task.signal.names), device=self.device)
+        try:
+            utility = self.utility.on(self.device)
+            utility(theta, theta), utility.surrogate(theta, theta)
+        except Exception as error:
+            raise InputError(
+                f"utility fails on {self.device} with {type(error).__name__}: {error}; make its "
+                "tensors attributes, or move them with .to(estimate.device)"
+            ) from None
+
+    def identity(self) -> dict[str, Any]:
+        """All that the lab gives an observer's ratings, but for the weights of its networks."""
+        more = {"sampler": self.sampler, "seed": self.seed, "mm": self.task.system.millimetres}
+        return self.networks.provenance | describe(more)
+
+    @property
+    def device(self) -> torch.device:
+        return self.training.device
+
+    def shared(self, name: str, make: Callable[[], T]) -> T:
+        """Compute something once for all the observers in this lab."""
+        if name not in self._shared:
+            self._shared[name] = make()
+        return self._shared[name]
+
+    def network(self, kind: str) -> Network:
+        """The "multitask" or "posterior" network: given, resumed or trained, once."""
+        return self.networks[kind]
+
+    def training_records(self) -> dict[str, Any]:
+        """The course of training, for each network that was used."""
+        raw = self._shared["raw"].networks.records() if "raw" in self._shared else {}
+        return self.networks.records() | {f"{kind}_raw": record for kind, record in raw.items()}
+
+    def notes(self, kind: str) -> list[str]:
+        return self.networks.notes(kind)
+
+    @property
+    def raw(self) -> "Lab":
+        """This lab without the task's stage. Its networks have a folder of their own."""
+        if not self.task.process:
+            return self
+        changes: dict[str, Any] = {"folder": self.path / "raw", "chain_cache": self.chains}
+        changes |= {"task": self.task.unprocessed(), "checkpoint": None}
+        if self.checkpoint:
+            given = Path(self.checkpoint).expanduser().absolute()
+            own = sorted((given.parents[1] / "raw" / "checkpoints").glob("*.ckpt"))
+            changes["checkpoint"] = next(
+                (p for p in own if p.name == given.name), own[0] if own else None
+            )
+        return self.shared("raw", lambda: replace(self, **changes))

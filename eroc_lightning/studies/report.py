@@ -1,0 +1,141 @@
+"""report.html: one self-contained page for a run, a sweep or a search."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jinja2 import Environment, PackageLoader
+
+from eroc_lightning.display import figures, text
+from eroc_lightning.display.inputs import system_caption, system_figure
+from eroc_lightning.errors import InputError
+from eroc_lightning.readers.files import read_ratings
+from eroc_lightning.storage import read_json, require_format, write_text
+from eroc_lightning.studies import sweeps
+from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
+from eroc_lightning.studies.search import search_figure, search_rows, search_verdict, write_trials
+from eroc_lightning.studies.verdict import check_rows, opening
+
+
+class Section(NamedTuple):
+    title: str
+    caption: str = ""
+    image: str = ""
+    rows: text.Rows | None = None
+    items: list[str] | None = None
+    code: str = ""
+
+
+def _write(
+    folder: Path, title: str, warnings: list[str], sections: list[Section], **more: Any
+) -> None:
+    environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
+    page = environment.get_template("page.html")
+    write_text(
+        folder / "report.html",
+        page.render(title=title, warnings=warnings, sections=sections, **more),
+    )
+
+
+def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
+    ratings, level = read_ratings(folder / "ratings.csv")[0], f"{100 * results['confidence']:g}%"
+    first = next(iter(results["observers"].values()))
+    answer = opening(results)
+    sections = [Section("Answer", items=answer)] * bool(answer) + [
+        Section(
+            "EROC curves",
+            f"{first['absent']} signal-absent and {first['present']} signal-present images. Bands "
+            f"are pointwise {level} intervals. Seconds include the training and chains that each "
+            "observer needs, even where observers share them.",
+            figures.publish(figures.eroc_figure(ratings, results), folder / "eroc", png=True),
+            text.observer_rows(results),
+            results["notes"],
+        )
+    ]
+    if results["differences"]:
+        caption = (
+            "All observers saw the same images. p is two-sided and not corrected for multiplicity."
+        )
+        sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
+    if checks := check_rows(results):
+        caption = (
+            "R-hat near 1 means that independent chains agree. A calibration check passes within "
+            "three standard errors; an ideal observer must pass, but passing does not make one."
+        )
+        sections.append(Section("Checks", caption, rows=checks))
+    if (folder / "samples.npz").exists():
+        with np.load(folder / "samples.npz", allow_pickle=False) as file:
+            require_format(folder / "samples.npz", int(file["format"]), SAMPLES_FORMAT)
+            samples = dict(file)
+        if "noise_std" in samples:
+            image = figures.publish(system_figure(samples), folder / "system")
+            sections.append(Section("The system, as it was read", system_caption(samples), image))
+        figure = figures.samples_figure(samples, list(results["observers"]))
+        caption = (
+            "The first signal-present test images, above any posteriors of θ (maps span the prior, "
+            "and show the square root). A circle or a black line is the truth, and a cross is the "
+            "estimate."
+        )
+        sections.append(
+            Section("Sample images", caption, figures.publish(figure, folder / "samples"))
+        )
+    if results["training"]:
+        image = figures.publish(figures.training_figure(results["training"]), folder / "training")
+        sections.append(Section("Training", text.training(results["training"]), image))
+    versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
+    versions += f"; on {results['device']}" if "device" in results else ""
+    command = results.get("command", "This study was run from Python.")
+    return [*sections, Section("To repeat this run", versions, code=command)]
+
+
+def write_run_report(folder: Path) -> None:
+    results = read_json(folder / RESULTS)
+    with figures.styled():
+        _write(folder, "EROC study", text.warnings(results), _run_sections(folder, results))
+
+
+def write_sweep_report(folder: Path) -> tuple[str, bool]:
+    """Returns the summary for a terminal, and whether every job succeeded."""
+    repeat = Section("To repeat this sweep", code=read_json(folder / SWEEP)["command"])
+    with figures.styled():
+        return (_search_report if (folder / SEARCH).exists() else _grid_report)(folder, repeat)
+
+
+def _search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    search = read_json(folder / SEARCH)
+    image = figures.publish(search_figure(search), folder / "search", png=True)
+    rows, verdict = search_rows(search), search_verdict(search)
+    write_trials(folder, search)
+    losses = Section("Validation losses", verdict, image, rows)
+    _write(folder, "Capacity search", [], [losses, repeat])
+    return f"{text.table(rows)}\n\n{verdict}", search["shared_layers"] is not None
+
+
+def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    summary, points = sweeps.summarise(folder), []
+    rows, remarks = sweeps.summary_rows(summary), sweeps.summary_remarks(summary)
+    image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
+    caption = (
+        "Points share their random draws, so the shortfall from an observer's best point is a "
+        "paired difference, and more precise than the intervals suggest. p allows for every "
+        "comparison that could have been made, since the best point was picked from them."
+    )
+    for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
+        label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))
+        sections = _run_sections(folder / job, read_json(folder / job / RESULTS))
+        points.append((f"Job {job}: {label}", sections))
+    areas = Section("AEROC", caption, image, rows)
+    _write(folder, "EROC sweep", remarks, [areas, repeat], points=points)
+    return "\n".join([text.table(rows), *map(text.printable, remarks)]), not summary.failures
+
+
+def write_report(folder: Path) -> None:
+    """Rebuild the report and figures of a run or a sweep from what its folder stores."""
+    if (folder / SWEEP).exists():
+        write_sweep_report(folder)
+    elif (folder / RESULTS).exists() and "training" in read_json(folder / RESULTS):
+        write_run_report(folder)
+    else:
+        raise InputError(
+            f"{folder} holds no finished run or sweep; name the folder that one printed"
+        )

@@ -1,0 +1,175 @@
+"""Sets an observer's answers beside the truth. Truth and observer meet here and nowhere else."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.identity import with_hidden
+from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.studies.folders import SAMPLES_FORMAT
+from eroc_lightning.studies.test_sets import TestSet
+from eroc_lightning.studies.verdict import beaten, is_bound, share
+from eroc_lightning.tasks.base import Task
+
+_SAMPLES = 4
+_STAGE_FORMAT = 3
+
+
+class Outcome(NamedTuple):
+    """`summary` is what the observer adds to its entry in results.json."""
+
+    observation: Observation
+    ratings: Ratings
+    summary: dict[str, Any]
+
+
+def _samples(test: TestSet) -> list[int]:
+    return np.flatnonzero(test.present)[:_SAMPLES].tolist()
+
+
+def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
+    """Rate the test images, unless an interrupted run of the same study already has."""
+    lab: Any = observer.lab
+    weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
+    own = [observer, observer.resolved_settings(), weights]
+    identity = with_hidden(lab.identity(), own, known=[lab, lab.task, lab.utility])
+    path = lab.stages / f"rated-{content_key(_STAGE_FORMAT, name, identity, test.digest)}.pt"
+    if path.exists():
+        fields, seconds = torch.load(path, weights_only=True)
+        return Observation(**fields), seconds
+    start = time.perf_counter()
+    observation = observer(test.view(observer.reads, observer.task), _samples(test), label=name)
+    seconds = time.perf_counter() - start
+    with atomic(path) as partial:
+        torch.save((vars(observation), seconds), partial)
+    return observation, seconds
+
+
+def observe(
+    name: str, folds: Sequence[Observer], tests: Sequence[TestSet], confidence: float = 0.9
+) -> Outcome:
+    """Run one observer, which has an instance for each fold, and score its estimates."""
+    parts, times = zip(
+        *(_rate_once(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True
+    )
+    observer, observation = folds[0], Observation.join(parts)
+    present = np.concatenate([test.present for test in tests])
+    theta = np.concatenate([test.theta for test in tests])
+    case = np.concatenate([test.case for test in tests])
+    groups = [test.group for test in tests if test.group is not None]
+    group = np.concatenate(groups) if groups else None
+    independent = group is None or len(set(group)) == len(group)
+
+    def scored(rating: Tensor, estimate: Tensor) -> Ratings:
+        utility = observer.utility(estimate.double(), torch.from_numpy(theta).double())
+        return Ratings.of(rating.numpy(), present, utility.numpy(), case, name)
+
+    columns = {}
+    for i, parameter in enumerate(observer.task.signal.names):
+        columns[f"estimate_{parameter}"] = observation.estimate[:, i].double().numpy()
+        columns[f"true_{parameter}"] = theta[:, i]
+    for column in ("log_lambda", "expected_utility"):
+        if (values := getattr(observation, column)) is not None:
+            columns[column] = values.double().numpy()
+    ratings = replace(
+        scored(observation.rating, observation.estimate),
+        columns=columns,
+        group=group,
+    )
+
+    details, summary = observation.details, observer.diagnose(observation)
+    if "replicate_ratings" in details:
+        pairs = (details[key].unbind(1) for key in ("replicate_ratings", "replicate_estimates"))
+        summary["monte_carlo_error"] = monte_carlo_error(ratings, list(map(scored, *pairs)))
+    assessed = observer.assess(observation, present, independent, confidence)
+    warnings = summary.pop("warnings", []) + assessed.pop("warnings", [])
+    variance, tolerance = observation.utility_variance, observer.lab.sampler.tolerance
+    checks = calibration(ratings, None if variance is None else variance.numpy())
+    if tolerance and summary.get("monte_carlo_error", 0) > 1.5 * tolerance:
+        warnings.append(
+            f"its Monte Carlo error, {summary['monte_carlo_error']:.2g}, missed sampler.tolerance. "
+            "Raise sampler.budget and any sampler.max_seconds."
+        )
+    if failed := [_CLAIMS[check] for check, result in checks.items() if not result["passed"]]:
+        warnings.append(
+            f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of "
+            "these images."
+        )
+    # Shared work counts for each observer that needs it, so that times can be compared.
+    trained = observer.lab.checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)
+    seconds = sum(times) + trained + float(details.get("reused_seconds", torch.zeros(())).sum())
+    entry = {
+        "family": observer.family,
+        "reads": "images" if observer.reads == "images" and observer.task.process else "raw",
+        "parameters": observer.resolved_settings(),
+        "seconds": seconds,
+        "calibration": checks,
+        "diagnostics": summary | assessed,
+        "warnings": warnings,
+    }
+    return Outcome(observation, ratings, entry)
+
+
+_CLAIMS = {
+    "probability": "Λ/(1+Λ) does not average ½",
+    "utility": "U differs from the utility earned",
+}
+
+
+def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, Outcome]) -> None:
+    """A few present images with their truth, estimates and posteriors, for the report."""
+    index = _samples(test)
+    arrays: dict[str, Any] = {
+        "format": SAMPLES_FORMAT,
+        "names": np.array(task.signal.names, dtype=str),
+        "bounds": np.array([prior.bounds for prior in task.signal.priors.values()]),
+        "images": task.geometry.to_system(torch.as_tensor(test.images[index]).float()).numpy(),
+        "theta": test.theta[index],
+    } | task.shown()
+    for number, (observation, _, summary) in enumerate(outcomes.values()):
+        arrays[f"estimate_{number}"] = observation.estimate[index].numpy()
+        if observation.posterior is not None and summary["family"] != "ceiling":
+            arrays[f"posterior_{number}"] = observation.posterior[: len(index)].numpy()
+    with atomic(path) as partial:
+        np.savez_compressed(partial, **arrays)
+
+
+_REMEDIES = {
+    "ceiling": "Raise task.cells.*.",
+    "bound": "It is not the bound of these images; check that they match the task.",
+    "learned": "It has not reached the bound; give it more training or more images.",
+    "linear": "It is not the best linear observer here; it needs more training images.",
+}
+
+
+def _should_beat(observer: Observer, rival: Observer) -> bool:
+    if observer.family in ("ceiling", "bound"):
+        return rival.family != "ceiling"
+    same_images = observer.task.process is rival.task.process
+    return observer.best_of_family and rival.family == "linear" and same_images
+
+
+def add_standing(results: dict[str, Any], observers: Mapping[str, Observer]) -> None:
+    """Add `share_of_bound` to the entries, and a warning to any that is wrongly beaten."""
+    entries = results["observers"]
+    for name, observer in observers.items():
+        rivals = [
+            n for n, rival in observers.items() if n != name and _should_beat(observer, rival)
+        ]
+        if winners := beaten(results, name, rivals):
+            entries[name]["warnings"].append(
+                f"it is significantly beaten by {', '.join(winners)}. {_REMEDIES[observer.family]}"
+            )
+    bound = next((name for name, entry in entries.items() if is_bound(entry)), None)
+    if any(observer.family == "bound" for observer in observers.values()):
+        for name in (n for n, o in observers.items() if o.family not in ("bound", "ceiling")):
+            entries[name]["share_of_bound"] = share(results, name, bound) if bound else None

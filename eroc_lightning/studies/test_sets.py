@@ -1,0 +1,164 @@
+"""Test sets: read from the user's .npz, or drawn from a task and kept on disk."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.images.arrays import npz_shapes
+from eroc_lightning.images.stacks import reading
+from eroc_lightning.objects.splits import group_numbers
+from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
+from eroc_lightning.storage import DiskArray, Stack, content_key
+from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
+from eroc_lightning.tasks.simulated import SimulatedTask
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A stack that is computed, a block at a time, when it is indexed."""
+
+    shape: tuple[int, ...]
+    compute: Callable[[Any], np.ndarray]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.compute(index)
+
+
+@dataclass(frozen=True)
+class TestSet:
+    """`images` (N, H, W), `present` (N), `theta` (N, D), and each case's number and `group` (N).
+
+    `others` holds the "raw" data and their noiseless "background", where they are needed.
+    """
+
+    images: Stack
+    present: np.ndarray
+    theta: np.ndarray
+    case: np.ndarray
+    group: np.ndarray | None = None
+    others: dict[str, Stack] = field(default_factory=dict)
+
+    @cached_property
+    def digest(self) -> str:
+        raw = self.others.get("raw", self.images)
+        blocks = (np.asarray(raw[i : i + 64]) for i in range(0, len(self.case), 64))
+        return content_key(self.case, [content_key(block) for block in blocks])
+
+    def view(self, reads: str, task: Task) -> Stack:
+        """What an observer `reads` under its own task, which may lack the study's stage."""
+        raw = self.others.get("raw", self.images)
+        if reads == "raw and background":
+            mean, shape = self.others["background"], (len(raw), 2, *raw.shape[1:])
+            return Derived(shape, lambda i: np.stack([raw[i], mean[i]], 1))
+        if reads == "raw":
+            return raw
+        if task.process or raw is self.images:
+            return self.images
+        shape = (len(raw), *task.image_shape)
+        return Derived(shape, lambda i: task.processed(torch.as_tensor(raw[i])).numpy())
+
+
+def draw_test_set(
+    task: Task, size: int, seed: int, path: Path, others: Collection[str] = ()
+) -> TestSet:
+    """`size` cases of each class, or the task's own. The images stay at `path`, not in memory."""
+    case, labels = task.case_numbers(size), []
+    paths = {name: path.with_stem(f"{path.stem}-{name}") for name in others} | {"images": path}
+
+    def blocks() -> Iterator[Cases]:
+        for present in (False, True):
+            yield from task.cases("test", present, size, seed)
+
+    def part(cases: Cases, name: str) -> torch.Tensor:
+        if name == "background":
+            assert isinstance(task, SimulatedTask) and cases.origin.background is not None
+            return task.acquisition.forward(cases.origin.background)
+        return cases.images if name == "images" else cases.origin.raw
+
+    with ExitStack() as files, progress("test images", total=len(case)) as bar:
+        writers = {
+            n: files.enter_context(DiskArray.writing(p, len(case))) for n, p in paths.items()
+        }
+        for cases in blocks():
+            for name, write in writers.items():
+                write(part(cases, name).numpy())
+            labels.append((cases.present, cases.theta.double(), cases.origin.group))
+            bar.update(len(cases.images))
+    present, theta, group = (
+        None if parts[0] is None else torch.cat(parts).numpy()
+        for parts in zip(*labels, strict=True)
+    )
+    assert present is not None and theta is not None
+    stacks: dict[str, Stack] = {name: DiskArray(file) for name, file in paths.items()}
+    return TestSet(stacks.pop("images"), present, theta, case, group, stacks)
+
+
+def read_test_set(path: Path, task: Task, seed: int = 0) -> TestSet:
+    """Read and check the raw `images`, `present`, `theta` and any `group`, then process them."""
+
+    def refuse(problem: str) -> InputError:
+        return InputError(f"test_set {path}: {problem}")
+
+    if not path.is_file():
+        raise refuse("no such file; give an .npz with images, present and theta")
+    names, is_complex = (
+        task.signal.names,
+        isinstance(task, SimulatedTask) and task.acquisition.is_complex,
+    )
+    with reading(path):
+        shapes = npz_shapes(path)
+        key = "data" if "data" in shapes and "images" not in shapes else "images"
+        if missing := {key, "present", *["theta"] * bool(names)} - set(shapes):
+            raise refuse(f"lacks {', '.join(sorted(missing))}; save images, present and theta")
+        with np.load(path, allow_pickle=False) as file:
+            raw, present = file[key], file["present"].squeeze()
+            theta = file["theta"] if names else np.empty((present.size, 0))
+            group = file["group"].squeeze() if "group" in shapes else None
+    if is_complex and raw.dtype.kind != "c":
+        raise refuse("images must hold the operator's raw data, which are complex")
+    if {"f" if is_complex else raw.dtype.kind, present.dtype.kind, theta.dtype.kind} - set("biuf"):
+        raise refuse("images, present and theta must hold real numbers")
+    if raw.shape[1:] != task.raw_shape:
+        raise refuse(
+            f"images is {raw.shape}, but the task needs (N, {str(task.raw_shape)[1:]}; "
+            "change task.system.shape or the file"
+        )
+    count, theta = len(raw), theta[:, None] if theta.ndim == 1 else theta
+    if present.shape != (count,) or not np.isin(present, (0, 1)).all() or len(set(present)) < 2:
+        raise refuse(f"present must hold {count} values of 0 or 1, with both classes")
+    present = present.astype(bool)
+    if theta.shape != (count, len(names)) or not np.isfinite(theta[present]).all():
+        raise refuse(
+            f"theta is {theta.shape} or has gaps; give ({count}, {len(names)}) with "
+            f"{', '.join(names)} for every present image"
+        )
+    if group is not None and group.shape != (count,):
+        raise refuse(f"group must hold {count} names")
+    for index, image in enumerate(raw):
+        if not np.isfinite(image).all():
+            raise refuse(f"image {index} has NaN or infinite pixels; repair or remove it")
+    if problem := task.signal.implausible(theta[present]):
+        raise refuse(f"theta {problem}; order its columns as {', '.join(names)}")
+    images, others = raw, {}
+    if task.transforms:
+        others["raw"] = raw = raw.astype(np.complex64 if is_complex else np.float32, copy=False)
+        seeds = stream(seed, "stage").integers(2**32, size=count)
+        blocks = (slice(start, start + 64) for start in range(0, count, 64))
+        images = torch.cat(
+            [task.processed(torch.from_numpy(raw[b]), seeds[b]) for b in blocks]
+        ).numpy()
+    theta = np.where(present[:, None], theta, np.nan)
+    group = None if group is None else group_numbers(group, (count,))
+    return TestSet(images, present, theta, np.arange(count), group, others)

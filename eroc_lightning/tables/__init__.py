@@ -1,0 +1,1 @@
+"""Rows, cells and curves, from CSV files and workbooks."""

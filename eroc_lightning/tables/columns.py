@@ -1,0 +1,276 @@
+"""Finds a table under its header, and reads its cells as people type them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import compress, dropwhile
+from pathlib import Path
+
+import numpy as np
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.tables.rows import HEADER_WITHIN, Number, Rows, Source, opened
+from eroc_lightning.tables.rows import MAX_BYTES as MAX_BYTES
+
+MAX_ROWS = 5_000_000
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_BLANK = ("", "na", "nan", "n/a", "#n/a")
+
+
+@dataclass
+class Table:
+    """Text cells by column, with each row's number in the file."""
+
+    path: Path
+    delimiter: str | None
+    header: list[str] = field(default_factory=list)
+    rows: list[int] = field(default_factory=list)
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    headings: list[str] = field(default_factory=list)
+    """The header as the user wrote it."""
+    labels: dict[str, str | list[str]] = field(default_factory=dict)
+    """What messages call a column, or each of its cells, where that is not its name."""
+
+    def error(self, index: int, column: str, problem: str) -> InputError:
+        label = self.labels.get(column, column)
+        label = label if isinstance(label, str) else label[index]
+        return InputError(f"{self.path}, row {self.rows[index]}, column {label}: {problem}")
+
+    def keep(self, mask: Sequence[bool]) -> None:
+        """Drop the other rows."""
+        for cells in (self.rows, *self.columns.values(), *self.labels.values()):
+            if isinstance(cells, list):
+                cells[:] = compress(cells, mask)  # type: ignore[arg-type]
+
+    def filled(self, column: str) -> list[bool]:
+        """Whether each cell holds a value."""
+        cells = self.columns[column]
+        # Only a short or padded cell can be blank, and cleaning millions of others is slow.
+        doubtful = {c for c in cells if len(c) < 5 or not (c[0].isdigit() or c[-1].isdigit())}
+        blank = {cell for cell in doubtful if clean(cell).casefold() in _BLANK}
+        return [cell not in blank for cell in cells]
+
+
+def as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula. `clean` reads it back."""
+    return "'" + cell if cell.lstrip("' ").startswith(_FORMULA_STARTS) else cell
+
+
+def clean(cell: str) -> str:
+    if not cell.isascii() or "\x1a" in cell:
+        cell = unicodedata.normalize("NFC", cell.translate(_INVISIBLE).replace("\xa0", " "))
+    cell = cell.strip()
+    return cell[1:] if cell[:1] == "'" and cell.lstrip("' ").startswith(_FORMULA_STARTS) else cell
+
+
+def column_name(cell: str) -> str:
+    return re.sub(r"[\s_-]+", "_", clean(cell).strip("\"'# ").casefold())
+
+
+def read_table(
+    path: Path,
+    required: Callable[[list[str]], bool],
+    wanted: Callable[[str], bool],
+    expected: str,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """Read the `wanted` columns under the first row whose names satisfy `required`."""
+    with opened(path, encoding, sheet) as source:
+        if not (found := find_table(source, required)):
+            raise no_header(source, expected, "add one")
+        return fill(*found, wanted)
+
+
+def find_table(
+    source: Source, required: Callable[[list[str]], bool], parts: Iterable[str] | None = None
+) -> tuple[Table, Rows] | None:
+    """An empty table under the first row whose names satisfy `required`, and the rows below."""
+    found = {}
+    for part in source.parts if parts is None else parts:
+        headers = (row for row in source.head(part) if required(list(map(column_name, row[1]))))
+        if header := next(headers, None):
+            found[part] = header
+    if len(found) > 1 and not source.is_text:
+        raise InputError(
+            f"{source.path} has tables on sheets {', '.join(found)}; choose with --sheet"
+        )
+    if not found:
+        return None
+    part, (number, cells) = next(iter(found.items()))
+    table = Table(source.path, part if source.is_text else None, list(map(column_name, cells)))
+    table.notes, table.headings = source.notes, [clean(cell).strip('"# ') for cell in cells]
+    return table, dropwhile(lambda row: row[0] <= number, source.parts[part]())
+
+
+def no_header(source: Source, expected: str, remedy: str) -> InputError:
+    """A refusal that lists the likeliest headings: the first row with the most cells."""
+    rows = ([*filter(None, map(clean, row))] for p in source.parts for _, row in source.head(p))
+    likeliest = max(rows, key=len, default=[])
+    found = f" (found: {shown(likeliest)})" if likeliest else ""
+    return InputError(
+        f"{source.path} has no header with {expected} in its first {HEADER_WITHIN} rows{found}; "
+        + remedy
+    )
+
+
+def shown(headings: Iterable[str]) -> str:
+    names = [heading[:40] for heading in headings if heading]
+    return ", ".join(names[:30]) + ", …" * (len(names) > 30)
+
+
+def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
+    header, path = table.header, table.path
+    for name in filter(wanted, header):
+        if header.count(name) > 1:
+            raise InputError(
+                f"{path} has two columns named {table.labels.get(name, name)}; rename one"
+            )
+        table.columns[name] = []
+    targets = [(header.index(name), cells.append) for name, cells in table.columns.items()]
+    unused = [i for i, name in enumerate(header) if name not in table.columns]
+    width = max(i for i, name in enumerate(header) if name) + 1
+    for number, row in rows:
+        if not "".join(row).strip(" \t\xa0\x1a\ufeff"):
+            continue
+        if len(row) != width:
+            # In a text file, surplus cells mean that a delimiter inside a value shifted the rest.
+            spilled = any(row[i].strip().isdigit() for i in unused if len(row) > len(header))
+            if table.delimiter and (spilled or any(map(clean, row[len(header) :]))):
+                raise InputError(
+                    f"{path}, row {number}: {len(row)} cells under {len(header)} headings; quote "
+                    "values that contain the separator, such as decimal commas"
+                )
+            row += [""] * (width - len(row))
+        if len(table.rows) == MAX_ROWS:
+            raise InputError(f"{path} has over {MAX_ROWS:,} rows, which is the limit; split it")
+        table.rows.append(number)
+        for position, append in targets:
+            append(row[position])
+    if not table.rows:
+        raise InputError(f"{path} has a header but no rows; add them")
+    return table
+
+
+_YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
+_NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
+_YES |= {"positive", "diseased", "abnormal"}
+_NO |= {"negative", "nondiseased", "non-diseased", "normal"}
+_OTHER = {".": ",", ",": "."}
+_PLAIN = str.maketrans("\u2212．，", "-.,")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
+
+
+def flags(table: Table, column: str) -> np.ndarray:
+    cells, meaning = table.columns[column], {}
+    for cell in dict.fromkeys(cells):
+        word = re.sub(r"([.,]0+)?(e[+-]0+)?$", "", clean(cell).casefold())
+        if word not in _YES | _NO:
+            found = f"{cell[:40]!r} is neither yes nor no" if word else "the value is missing"
+            raise table.error(cells.index(cell), column, f"{found}; write 1 or 0")
+        meaning[cell] = word in _YES
+    return np.fromiter(map(meaning.__getitem__, cells), bool, len(cells))
+
+
+def numbers(
+    table: Table, needed: dict[str, np.ndarray], decimal: str | None = None
+) -> dict[str, np.ndarray]:
+    """Read each column where its mask (rows) is true; it is NaN elsewhere.
+
+    The decimal mark is the same in all of them. Unless it is given, the cells must settle it.
+    It concerns only text: what a workbook stores as a number is that number.
+    """
+    cells = {
+        column: [(table.columns[column][i]) for i in np.flatnonzero(mask).tolist()]
+        for column, mask in needed.items()
+    }
+    mark, result = decimal or _decimal_mark(table, cells, needed), {}
+    for column, mask in needed.items():
+        texts = cells[column]
+        if table.delimiter is None:
+            texts = [_respelled(cell, mark) for cell in texts]
+        values = _parse(texts, mark, grouping=decimal is not None)
+        if (bad := np.isnan(values)).any():
+            position = int(bad.argmax())
+            problem = _problem(clean(cells[column][position]), mark)
+            raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
+        if 0 < "".join(cells[column]).count("%") < len(values):
+            position = next(i for i, cell in enumerate(cells[column]) if "%" not in cell)
+            problem = "other cells are percentages and this one is not; write them alike"
+            raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
+        result[column] = np.full(len(mask), np.nan)
+        result[column][mask] = values
+    return result
+
+
+def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, np.ndarray]) -> str:
+    """The mark of the first cell that can be read only one way."""
+    doubtful = None
+    for column, texts in cells.items():
+        for position, text in enumerate(texts):
+            if not isinstance(text, Number) and (marks := [m for m in ".," if m in text]):
+                last = max(marks, key=text.rfind)
+                if not _GROUPED[last].fullmatch(_tidy(text)):
+                    return last
+                doubtful = doubtful or (column, position, last)
+    if doubtful is None:
+        return "."
+    column, position, mark = doubtful
+    usual = "," if table.delimiter == ";" else "."
+    # If every cell has the mark, both readings put the ratings in the same order.
+    if all(mark in t and not isinstance(t, Number) for texts in cells.values() for t in texts):
+        return mark
+    if mark == usual:
+        example = clean(cells[column][position])
+        table.notes.append(f"{example} was read as a decimal; if it is thousands, give --decimal.")
+        return mark
+    index = int(np.flatnonzero(needed[column])[position])
+    raise table.error(index, column, _problem(clean(cells[column][position]), _OTHER[mark]))
+
+
+def _respelled(cell: str, mark: str) -> str:
+    return cell.replace(".", mark) if isinstance(cell, Number) else cell
+
+
+def _tidy(text: str) -> str:
+    return _SPACED.sub("", clean(text).translate(_PLAIN))
+
+
+def _parse(cells: list[str], mark: str, grouping: bool) -> np.ndarray:
+    joined = "".join(cells)
+    if "_" not in joined and _OTHER[mark] not in joined:
+        try:
+            plain = cells if mark == "." else (cell.replace(",", ".") for cell in cells)
+            return np.fromiter(map(float, plain), float, len(cells))
+        except ValueError:
+            pass
+    return np.array([_number(cell, mark, grouping) for cell in cells], dtype=float)
+
+
+def _number(cell: str, mark: str, grouping: bool) -> float:
+    """NaN if it is no number. A bare 1,234 counts as thousands only when `grouping` is certain."""
+    text, other = _tidy(cell), _OTHER[mark]
+    whole, separator, fraction = text.removesuffix("%").partition(mark)
+    if (separator or grouping) and _GROUPED[other].fullmatch(whole):
+        whole = whole.replace(other, "")
+    if other in whole + fraction or "_" in text:
+        return math.nan
+    try:
+        return float(whole + "." * bool(separator) + fraction) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return math.nan
+
+
+def _problem(text: str, mark: str) -> str:
+    if not text:
+        return "the value is missing; fill it in, or remove the row"
+    if _GROUPED[_OTHER[mark]].fullmatch(text):
+        return f"{text!r} could be thousands or decimals; give --decimal . or --decimal ,"
+    if not math.isnan(_number(text, _OTHER[mark], False)):
+        return f"{text!r} does not use the decimal mark {mark!r} of the other cells; use one mark"
+    return f"{text[:40]!r} is not a number; correct it, or remove the row"
