@@ -1,6 +1,7 @@
 """The scanning linear observer of Whitaker, Clarkson and Barrett, and the covariance it needs."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import require_count
+from eroc_lightning.errors import InputError, require_count
 from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import ShrunkCovariance
 from eroc_lightning.measurement.fourier import convolved
@@ -70,7 +71,7 @@ def _linear_part(task: SimulatedTask) -> Linear | None:
     if task.linear:
         return task.processed
     raw = task.draw(3, 3, stream(0, "superposition"), "train").origin.raw
-    offset, size = task.processed(torch.zeros_like(raw[:1])), raw.abs().max()
+    size = raw.abs().max()
 
     def stage(change: Tensor) -> Tensor:
         # Scaled to the data's size, so that an offset costs no precision.
@@ -79,7 +80,13 @@ def _linear_part(task: SimulatedTask) -> Linear | None:
 
     images = task.processed(raw, np.arange(10, 16))
     change = images[3:] - images[:3]
-    return stage if (stage(raw[3:] - raw[:3]) - change).norm() < 1e-4 * change.norm() else None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            offset = task.processed(torch.zeros_like(raw[:1]))
+            error = stage(raw[3:] - raw[:3]) - change
+    except InputError:  # a linear stage would take any data
+        return None
+    return stage if error.norm() < 1e-4 * change.norm() else None
 
 
 def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> Statistics | None:
@@ -187,7 +194,8 @@ class CenteredSlo(ScanningObserver):
 
     def design(self, signals: Tensor) -> Design:
         found = self._statistics(signals)
-        objects = signals if found.background is None else self.nominal_signals()
+        as_objects = found.background is not None and self.task.transforms
+        objects = self.nominal_signals() if as_objects else signals
         return Design(found.mean, found.solve(objects))
 
     def statistics(self, signals: Tensor | None = None) -> tuple[Tensor, Any]:
