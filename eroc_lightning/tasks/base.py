@@ -38,6 +38,14 @@ class Task(ABC):
     image_shape: tuple[int, ...]
     _resampling: Geometry | None = None
 
+    def offer(self, name: str) -> Any:
+        """What only some tasks have, or None.
+
+        A task that simulates its images offers its "acquisition", and its background as
+        "gaussian", "lumps" or "latent" if that describes it.
+        """
+        return None
+
     @property
     def knows_truth(self) -> bool:
         """Whether every present case comes with its θ."""

@@ -87,7 +87,8 @@ class SimulatedTask(Task):
         return not isinstance(self.process, Processing) or self.process.linear
 
     def offer(self, name: str) -> Any:
-        """The background as "gaussian", "lumps" or "latent", if it offers that; else None."""
+        if name == "acquisition":
+            return self.acquisition
         method = offered(self.background, f"as_{name}", "sample")
         return method(self.system) if method else None
 
