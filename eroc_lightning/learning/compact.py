@@ -23,7 +23,6 @@ from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
-from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.tasks.symmetry import Symmetry
 from eroc_lightning.utilities import Utility
 
@@ -75,8 +74,8 @@ class PosteriorNetwork(Network):
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
         self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
         self.teacher: GaussianRatio | None = None
-        if isinstance(task, SimulatedTask) and task.acquisition.gaussian:
-            self.teacher = GaussianRatio(task.signal, grid, task.acquisition).float()
+        if (acquisition := task.offer("acquisition")) and acquisition.gaussian:
+            self.teacher = GaussianRatio(task.signal, grid, acquisition).float()
 
     def build(self, symmetries: list[Symmetry]) -> None:
         """Make the trunk and the head, and choose the symmetries to average over."""
@@ -116,25 +115,30 @@ class PosteriorNetwork(Network):
         """The logits (N, cells)."""
         return self.averaged(lambda view: self(view).logits, images)
 
+    def log_lambda(self, logits: Tensor) -> Tensor:
+        """log Λ (N), from the logits (N, cells)."""
+        return self.hypotheses.log_lambda(self.hypotheses.with_no_signal(logits))
+
     def _labels(self, cases: Cases) -> Tensor:
-        """A distribution over {absent} ∪ {cells} whose mean, given g, is the posterior.
+        """A distribution over the hypotheses whose mean, given g, is the posterior.
 
         The true class is one. The posterior given the true background is another, with far
         less variance, and in Gaussian noise it costs one matched filter.
         """
+        hypotheses = self.hypotheses
         if self.teacher is not None and cases.residual is not None:
-            return softmax(F.pad(self.teacher(cases.residual), (1, 0)))
-        label = (1 + self.grid.locate(cases.theta.nan_to_num())) * cases.present
-        return (label[:, None] == torch.arange(1 + self.grid.size, device=label.device)).float()
+            return softmax(hypotheses.with_no_signal(self.teacher(cases.residual)))
+        cell = hypotheses.locate(cases.present, cases.theta)
+        return (cell[:, None] == torch.arange(hypotheses.size, device=cell.device)).float()
 
     def cross_entropy(self, logits: Tensor, cases: Cases) -> Tensor:
-        """Of each case (N), over {absent} ∪ {cells}."""
-        return -(self._labels(cases) * log_softmax(F.pad(logits, (1, 0)))).sum(1)
+        """Of each case (N), over the hypotheses."""
+        return -(self._labels(cases) * log_softmax(self.hypotheses.with_no_signal(logits))).sum(1)
 
     def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
         output = self(cases.images)
         losses = {
-            "detection": detection_loss(output.logits.detach().logsumexp(1), cases.present),
+            "detection": detection_loss(self.log_lambda(output.logits.detach()), cases.present),
             "posterior": self.cross_entropy(output.logits, cases).mean(),
         }
         objective = losses["posterior"]
@@ -183,7 +187,8 @@ class CompactMultiTask(MultiTask):
     def _decide(self, logits: Tensor, reweighted: Tensor) -> tuple[Tensor, Tensor]:
         posterior = softmax(logits)
         estimate = self.best_estimate(posterior.detach(), self.grid)
-        return logits.logsumexp(1), estimate + (softmax(reweighted) - posterior) @ self.grid.centres
+        shift = (softmax(reweighted) - posterior) @ self.grid.centres
+        return self.shared.log_lambda(logits), estimate + shift
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return self._decide(*self._logits(images))

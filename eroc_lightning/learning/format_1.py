@@ -65,7 +65,7 @@ class ResidualMultiTask(MultiTask):
         sharpness, bias = maps[:, 0].mean((1, 2, 3)), self.shared.to_grid(maps[:, 1])
         tilted = log_softmax(logits) * sharpness.clamp(-2, 2).exp()[:, None]
         tilted = (tilted.unflatten(1, self.grid.shape) + bias[:, None]).flatten(1)
-        return logits.logsumexp(1), softmax(tilted) @ self.grid.centres
+        return self.shared.log_lambda(logits), softmax(tilted) @ self.grid.centres
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
         log_lambdas, estimates = [], []

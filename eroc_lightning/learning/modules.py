@@ -120,7 +120,7 @@ class Learner(LightningModule):
 
 
 class PosteriorLearner(Learner):
-    """One cross-entropy over {absent} ∪ {cells of θ}. No utility enters the loss."""
+    """One cross-entropy over the hypotheses. No utility enters the loss."""
 
     network: PosteriorNetwork
 
@@ -143,7 +143,7 @@ class PosteriorLearner(Learner):
         posterior = softmax(logits)
         estimate = self.utility.best_estimate(posterior, grid)
         return Prediction(
-            logits.logsumexp(1),
+            self.network.log_lambda(logits),
             estimate,
             self.utility.expected(estimate, posterior, grid),
             self.network.cross_entropy(logits, cases),

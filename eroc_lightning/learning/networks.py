@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
@@ -22,7 +23,7 @@ class Network(nn.Module, ABC):
 
     def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
         super().__init__()
-        self.grid, self.architecture = grid, architecture
+        self.grid, self.hypotheses, self.architecture = grid, Hypotheses(grid), architecture
 
     @abstractmethod
     def calibrate(self, task: Task, seed: int) -> None:

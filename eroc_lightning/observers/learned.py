@@ -54,9 +54,11 @@ class Posterior(Learned):
     best_of_family = True
 
     def rate(self, images: Tensor) -> Observation:
-        logits = torch.cat(self.predict(images))
-        grid = self.lab.network(self.network_kind).grid
-        return self.decide(logits.logsumexp(1), logits.softmax(1), grid)
+        hypotheses = self.lab.network(self.network_kind).hypotheses
+        weights = hypotheses.with_no_signal(torch.cat(self.predict(images)))
+        return self.decide(
+            hypotheses.log_lambda(weights), hypotheses.posterior(weights), hypotheses.grid
+        )
 
 
 def joined(blocks: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
