@@ -1,10 +1,10 @@
 """Sets an observer's answers beside the truth. Truth and observer meet here and nowhere else."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -12,14 +12,19 @@ from torch import Tensor
 
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.identity import with_hidden
 from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.progress import notify
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.studies.folders import SAMPLES_FORMAT
-from eroc_lightning.studies.test_sets import TestSet
+from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.test_sets import TestSet, draw_test_set, read_test_set
 from eroc_lightning.studies.verdict import beaten, is_bound, share
 from eroc_lightning.tasks.base import Task
+from eroc_lightning.utilities import UnitUtility
 
+Maker = Callable[[Lab], Observer]
 _SAMPLES = 4
 _STAGE_FORMAT = 3
 
@@ -32,13 +37,101 @@ class Outcome(NamedTuple):
     summary: dict[str, Any]
 
 
+def rate(
+    lab: Lab, observer: Maker, test_size: int = 1000, test_set: str | Path | None = None
+) -> Ratings:
+    """One observer's ratings of a test set, as a `Study` would give them, but with no files.
+
+    For example, `rate(Lab(task, utility), Npw, 500)`. The test images are held in memory, and any
+    warnings go to standard error. The lab still keeps the networks and chains that it had to make.
+
+    Args:
+        lab: The task, the utility and the seed. Labs with one seed draw paired cases.
+        observer: An observer's class, or any callable that makes an observer from a lab.
+        test_size: How many images of each class to draw from the task.
+        test_set: An .npz of images to rate instead.
+    """
+    name = getattr(observer, "__name__", "observer")
+    panel = Panel(lab, {name: observer}, test_size, test_set)
+    outcome = observe(name, panel.observers[name], panel.test_sets())
+    for warning in (*lab.task.warnings(), *outcome.summary["warnings"]):
+        notify(f"Warning for {name}: {warning}")
+    return outcome.ratings
+
+
+class Panel:
+    """Observers that can all rate one test set, each with an instance for each fold of the task."""
+
+    def __init__(
+        self, lab: Lab, observers: Mapping[str, Maker], test_size: int, test_set: str | Path | None
+    ) -> None:
+        require_count(1, test_size=test_size)
+        if not observers:
+            raise InputError("observers is empty; name at least one")
+        if not (lab.task.knows_truth or test_set or isinstance(lab.utility, UnitUtility)):
+            raise InputError("utility needs the true θ; give task.theta, or use utility=one")
+        self.lab, self.test_size, self.given = lab, test_size, None
+        if test_set:
+            self.given = read_test_set(Path(test_set).expanduser(), lab.task, lab.seed)
+        self._make_observers(observers, holdout=bool(test_set))
+        if len(self.folds) > 1 and self.networks:
+            self._make_observers(observers, holdout=True)
+        self.families = {own[0].family: name for name, own in self.observers.items()}
+        if self.given and "ceiling" in self.families:
+            raise InputError(
+                f"observers: {self.families['ceiling']} must be told the true background, which a "
+                "test_set does not hold; remove it from observers=[...]"
+            )
+
+    @property
+    def networks(self) -> list[str]:
+        """The kinds of network that the observers use."""
+        kinds = (own[0].network_kind for own in self.observers.values())
+        return list(dict.fromkeys(filter(None, kinds)))
+
+    def test_sets(self, folder: Path | None = None, backgrounds: bool = False) -> list[TestSet]:
+        """One for each fold, in `folder` or in memory, with the true `backgrounds` if asked."""
+        if self.given:
+            return [self.given] * len(self.folds)
+        others = ["raw"] * self.lab.task.transforms
+        others += ["background"] * (backgrounds or "ceiling" in self.families)
+        return [
+            draw_test_set(
+                lab.task, self.test_size, lab.seed, folder and folder / f"test-{fold}.npy", others
+            )
+            for fold, lab in enumerate(self.folds)
+        ]
+
+    def _make_observers(self, makers: Mapping[str, Maker], holdout: bool) -> None:
+        lab = self.lab
+        self.folds = [
+            lab if t is lab.task else replace(lab, task=t) for t in lab.task.folds(holdout)
+        ]
+        self.observers = {n: [_make(n, make, f) for f in self.folds] for n, make in makers.items()}
+
+
+def _make(name: str, make: Maker, lab: Lab) -> Observer:
+    try:
+        return make(lab)
+    except SettingError as error:
+        raise InputError(f"observer.{name}.{error}") from None
+    except InputError as error:
+        raise InputError(f"observers: {name} {error}; remove it from observers=[...]") from None
+
+
 def _samples(test: TestSet) -> list[int]:
     return np.flatnonzero(test.present)[:_SAMPLES].tolist()
 
 
+def _rate(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
+    start = time.perf_counter()
+    observation = observer(test.view(observer.reads, observer.task), _samples(test), label=name)
+    return observation, time.perf_counter() - start
+
+
 def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
     """Rate the test images, unless an interrupted run of the same study already has."""
-    lab: Any = observer.lab
+    lab = cast(Lab, observer.lab)
     weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
     own = [observer, observer.resolved_settings(), weights]
     identity = with_hidden(lab.identity(), own, known=[lab, lab.task, lab.utility])
@@ -46,21 +139,25 @@ def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observatio
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
-    start = time.perf_counter()
-    observation = observer(test.view(observer.reads, observer.task), _samples(test), label=name)
-    seconds = time.perf_counter() - start
+    observation, seconds = _rate(name, observer, test)
     with atomic(path) as partial:
         torch.save((vars(observation), seconds), partial)
     return observation, seconds
 
 
 def observe(
-    name: str, folds: Sequence[Observer], tests: Sequence[TestSet], confidence: float = 0.9
+    name: str,
+    folds: Sequence[Observer],
+    tests: Sequence[TestSet],
+    confidence: float = 0.9,
+    resumable: bool = False,
 ) -> Outcome:
-    """Run one observer, which has an instance for each fold, and score its estimates."""
-    parts, times = zip(
-        *(_rate_once(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True
-    )
+    """Run one observer, which has an instance for each fold, and score its estimates.
+
+    If `resumable`, its answers are kept in its lab's folder, and taken from there next time.
+    """
+    run = _rate_once if resumable else _rate
+    parts, times = zip(*(run(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True)
     observer, observation = folds[0], Observation.join(parts)
     present = np.concatenate([test.present for test in tests])
     theta = np.concatenate([test.theta for test in tests])
@@ -81,9 +178,7 @@ def observe(
         if (values := getattr(observation, column)) is not None:
             columns[column] = values.double().numpy()
     ratings = replace(
-        scored(observation.rating, observation.estimate),
-        columns=columns,
-        group=group,
+        scored(observation.rating, observation.estimate), columns=columns, group=group
     )
 
     details, summary = observation.details, observer.diagnose(observation)
@@ -104,8 +199,9 @@ def observe(
             f"it fails calibration: {' and '.join(failed)}, so it is not the ideal observer of "
             "these images."
         )
+    checkpoints = cast(Lab, observer.lab).checkpoints
     # Shared work counts for each observer that needs it, so that times can be compared.
-    trained = observer.lab.checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)
+    trained = checkpoints.get(observer.network_kind or "", {}).get("seconds", 0)
     seconds = sum(times) + trained + float(details.get("reused_seconds", torch.zeros(())).sum())
     entry = {
         "family": observer.family,

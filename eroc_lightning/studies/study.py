@@ -1,31 +1,34 @@
 """The whole flow: check, draw the test images, train, observe, compare, report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from eroc_lightning.analysis.comparison import compare, critical_value
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.devices import device_name
-from eroc_lightning.errors import InputError, SettingError, require_count
+from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import is_first_process
-from eroc_lightning.observers.base import Observer
 from eroc_lightning.observers.ideal import Ceiling
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
 from eroc_lightning.studies.folders import RESULTS, clear_stages, versions
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.report import write_run_report
-from eroc_lightning.studies.scoring import Outcome, add_standing, observe, save_samples
-from eroc_lightning.studies.test_sets import TestSet, draw_test_set, read_test_set
+from eroc_lightning.studies.scoring import (
+    Maker,
+    Outcome,
+    Panel,
+    add_standing,
+    observe,
+    save_samples,
+)
+from eroc_lightning.studies.test_sets import TestSet
 from eroc_lightning.studies.verdict import answer, beaten, dependence
-from eroc_lightning.tasks.simulated import SimulatedTask
-from eroc_lightning.utilities import UnitUtility
 
 
-class Study:
+class Study(Panel):
     """Observers compared on one test set. The constructor refuses what cannot work; `run` works.
 
     `observers` maps names to observer classes, or to any callable that makes one from a lab.
@@ -35,65 +38,37 @@ class Study:
     def __init__(
         self,
         lab: Lab,
-        observers: Mapping[str, Callable[[Lab], Observer]],
+        observers: Mapping[str, Maker],
         test_size: int = 1000,
         test_set: str | Path | None = None,
         confidence: float = 0.9,
     ) -> None:
-        require_count(1, test_size=test_size)
         critical_value(confidence)
-        if not observers:
-            raise InputError("observers is empty; name at least one")
-        if not (lab.task.knows_truth or test_set or isinstance(lab.utility, UnitUtility)):
-            raise InputError("utility needs the true θ; give task.theta, or use utility=one")
-        self.lab, self.test_size, self.confidence = lab, test_size, confidence
-        self.given = None
-        if test_set:
-            self.given = read_test_set(Path(test_set).expanduser(), lab.task, lab.seed)
-        self._make_observers(observers, holdout=bool(test_set))
-        if len(self.folds) > 1 and self.networks:
-            self._make_observers(observers, holdout=True)
-        families = {own[0].family: name for name, own in self.observers.items()}
-        if self.given and "ceiling" in families:
-            raise InputError(
-                f"observers: {families['ceiling']} must be told the true background, which a "
-                "test_set does not hold; remove it from observers=[...]"
-            )
+        super().__init__(lab, observers, test_size, test_set)
+        self.confidence = confidence
         # A study with no bound still gets its bracket, where the ceiling is cheap.
-        cheap = isinstance(lab.task, SimulatedTask) and lab.task.acquisition.gaussian
-        unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(families)
+        cheap = (acquisition := lab.task.offer("acquisition")) and acquisition.gaussian
+        unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(self.families)
         self.ceiling = None
         with suppress(InputError):  # nobody asked for it, so it must not stop the study
             self.ceiling = Ceiling.on_own_grid(lab) if unbounded else None
-
-    @property
-    def networks(self) -> list[str]:
-        """The kinds of network that the observers use."""
-        kinds = (own[0].network_kind for own in self.observers.values())
-        return list(dict.fromkeys(filter(None, kinds)))
-
-    def _make_observers(
-        self, makers: Mapping[str, Callable[[Lab], Observer]], holdout: bool
-    ) -> None:
-        lab = self.lab
-        self.folds = [
-            lab if t is lab.task else replace(lab, task=t) for t in lab.task.folds(holdout)
-        ]
-        self.observers = {n: [_make(n, make, f) for f in self.folds] for n, make in makers.items()}
 
     def run(self, record: Mapping[str, Any] | None = None) -> dict[str, Any]:
         """Write the lab's folder and return its results.json, to which `record` is added."""
         lab, first = self.lab, is_first_process(self.lab.training.distributed)
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
-        tests = [self._test_set(index) for index in range(len(self.folds))] if first else []
+        tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling)) if first else []
         for observer, *_ in self.observers.values():
             if observer.network_kind:
                 observer.lab.network(observer.network_kind)
         if not first:  # the other DDP processes are there only to train
             return {}
 
-        outcomes = {n: observe(n, own, tests, self.confidence) for n, own in self.observers.items()}
+        outcomes = {
+            n: observe(n, own, tests, self.confidence, resumable=True)
+            for n, own in self.observers.items()
+        }
         results = self._results(outcomes, tests) | dict(record or {})
         write_ratings(lab.path / "ratings.csv", {n: o.ratings for n, o in outcomes.items()})
         save_samples(lab.path / "samples.npz", lab.task, tests[0], outcomes)
@@ -114,7 +89,7 @@ class Study:
             results["notes"].append(
                 f"Observers that learn were cross-validated over {len(self.folds)} folds."
             )
-        simulated = isinstance(task, SimulatedTask)
+        simulated = task.offer("acquisition") is not None
         if simulated or not self.given:
             results["notes"] += task.notes(0 if self.given else sum(len(t.case) for t in tests))
         results["warnings"] = task.warnings() + dependence(
@@ -136,7 +111,7 @@ class Study:
         """Its entry; or a note, if it fails a check or is beaten and so is no upper limit."""
         if not self.ceiling:
             return None
-        outcome = observe("ceiling", [self.ceiling], tests, self.confidence)
+        outcome = observe("ceiling", [self.ceiling], tests, self.confidence, resumable=True)
         together = compare({"": outcome.ratings, **ratings}, self.confidence)
         if outcome.summary["warnings"] or beaten(together, "", list(ratings)):
             notes.append(
@@ -145,23 +120,3 @@ class Study:
             )
             return None
         return together["observers"][""] | outcome.summary
-
-    def _test_set(self, fold: int) -> TestSet:
-        if self.given:
-            return self.given
-        lab, observers = self.folds[fold], [own[fold] for own in self.observers.values()]
-        others = ["raw"] * lab.task.transforms
-        others += ["background"] * any(
-            o and o.family == "ceiling" for o in [*observers, self.ceiling]
-        )
-        path = self.lab.stages / f"test-{fold}.npy"
-        return draw_test_set(lab.task, self.test_size, lab.seed, path, others)
-
-
-def _make(name: str, make: Callable[[Lab], Observer], lab: Lab) -> Observer:
-    try:
-        return make(lab)
-    except SettingError as error:
-        raise InputError(f"observer.{name}.{error}") from None
-    except InputError as error:
-        raise InputError(f"observers: {name} {error}; remove it from observers=[...]") from None

@@ -19,7 +19,6 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import DiskArray, Stack, content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
-from eroc_lightning.tasks.simulated import SimulatedTask
 
 
 @dataclass(frozen=True)
@@ -71,11 +70,12 @@ class TestSet:
 
 
 def draw_test_set(
-    task: Task, size: int, seed: int, path: Path, others: Collection[str] = ()
+    task: Task, size: int, seed: int, path: Path | None = None, others: Collection[str] = ()
 ) -> TestSet:
-    """`size` cases of each class, or the task's own. The images stay at `path`, not in memory."""
-    case, labels = task.case_numbers(size), []
-    paths = {name: path.with_stem(f"{path.stem}-{name}") for name in others} | {"images": path}
+    """`size` cases of each class, or the task's own. The images stay at `path`, or in memory."""
+    case, labels, names = task.case_numbers(size), [], ("images", *others)
+    paths = {name: path.with_stem(f"{path.stem}-{name}") for name in names} if path else {}
+    held: dict[str, list[np.ndarray]] = {name: [] for name in names if name not in paths}
 
     def blocks() -> Iterator[Cases]:
         for present in (False, True):
@@ -83,12 +83,11 @@ def draw_test_set(
 
     def part(cases: Cases, name: str) -> torch.Tensor:
         if name == "background":
-            assert isinstance(task, SimulatedTask) and cases.origin.background is not None
-            return task.acquisition.forward(cases.origin.background)
+            return task.offer("acquisition").forward(cases.origin.background)
         return cases.images if name == "images" else cases.origin.raw
 
     with ExitStack() as files, progress("test images", total=len(case)) as bar:
-        writers = {
+        writers = {name: parts.append for name, parts in held.items()} | {
             n: files.enter_context(DiskArray.writing(p, len(case))) for n, p in paths.items()
         }
         for cases in blocks():
@@ -102,6 +101,7 @@ def draw_test_set(
     )
     assert present is not None and theta is not None
     stacks: dict[str, Stack] = {name: DiskArray(file) for name, file in paths.items()}
+    stacks |= {name: np.concatenate(parts) for name, parts in held.items()}
     return TestSet(stacks.pop("images"), present, theta, case, group, stacks)
 
 
@@ -113,10 +113,8 @@ def read_test_set(path: Path, task: Task, seed: int = 0) -> TestSet:
 
     if not path.is_file():
         raise refuse("no such file; give an .npz with images, present and theta")
-    names, is_complex = (
-        task.signal.names,
-        isinstance(task, SimulatedTask) and task.acquisition.is_complex,
-    )
+    names, acquisition = task.signal.names, task.offer("acquisition")
+    is_complex = acquisition and acquisition.is_complex
     with reading(path):
         shapes = npz_shapes(path)
         key = "data" if "data" in shapes and "images" not in shapes else "images"

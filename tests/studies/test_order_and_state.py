@@ -177,7 +177,9 @@ def stages():
 def test_a_description_is_the_same_in_another_process():
     code = "import test_order_and_state as t; print(t.describe(t.stages()))"
     environment = {"PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
-    other = run("-c", code, command=[sys.executable], cwd=ROOT / "tests" / "studies", env=environment)
+    other = run(
+        "-c", code, command=[sys.executable], cwd=ROOT / "tests" / "studies", env=environment
+    )
     assert other.stdout.strip() == str(describe(stages()))
 
 
