@@ -7,86 +7,21 @@ c that are tuned before collection until both are visited equally. On the cold r
 """
 
 import math
-from abc import ABC, abstractmethod
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.inference.grid import Grid
-from eroc_lightning.mcmc.chains import MOVES, Draws, Random, sweeping
+from eroc_lightning.mcmc.chains import MOVES, Draws, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.signal import SignalDraw
+from eroc_lightning.mcmc.walk import Conditions, Walk
 
 # Far past this |log Λ| an image's rank is beyond doubt, so its chains need not cross between
 # the hypotheses, which by then fit the background too differently for that to be cheap.
 _ODDS = 8
 _MOST_RUNGS = 24
 _RUNG_GAP = 2.0  # in log β, times the root of the freedom; about 40% of swaps succeed
-
-
-class Walk(ABC):
-    """C chains over backgrounds and signals. `log_odds` (C) are those of H1, before the data."""
-
-    grid: Grid
-    random: Random
-    moves: Tensor
-    hottest: float
-    """The power of the likelihood at which a chain forgets its background."""
-    freedom: float
-    """About how many numbers the data fix, which spaces the rungs."""
-    glide_cost = 0.0
-    """About the seconds that one chain's `glide` takes."""
-    full_batch: int
-    """How many chains make a step's arithmetic outweigh its overhead."""
-    lean: Tensor | None = None
-    """While annealing, how far (C), from 0 to 1, each chain favours a fuller background."""
-    counting = False
-
-    @property
-    @abstractmethod
-    def present(self) -> Tensor: ...
-
-    @property
-    @abstractmethod
-    def log_likelihood(self) -> Tensor: ...
-
-    @abstractmethod
-    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
-        """One sweep at the powers β (C), while "annealing", "cold" or "tempered".
-
-        Unless it is cold, it must move the signal too.
-        """
-
-    @abstractmethod
-    def sweep_cost(self, stage: str) -> float:
-        """About the seconds that one chain's sweep takes, in a full batch on two cores."""
-
-    @abstractmethod
-    def draw_signal(
-        self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
-    ) -> SignalDraw:
-        """Draw the hypothesis and θ of the first chains, given their backgrounds."""
-
-    @abstractmethod
-    def select(self, chains: Tensor, afresh: bool = False) -> None:
-        """Go on with these chains, in this order."""
-
-    @abstractmethod
-    def adapt(self, cold: int, chains: int) -> None:
-        """Tune the proposals to the first chains, `chains` an image, never during collection."""
-
-    def glide(self, beta: Tensor, log_odds: Tensor) -> None:  # noqa: B027
-        """A dear, far-reaching step for as many of the first chains as there are powers."""
-
-    def count(self, kind: str, accept: Tensor, among: Tensor | None = None) -> None:
-        if self.counting:
-            among = torch.ones_like(accept) if among is None else among
-            self.moves[:, MOVES.index(kind)] += torch.stack([(accept & among).sum(), among.sum()])
-
-    def full(self, cold: int) -> Tensor:
-        """Which of the first chains have run out of room."""
-        return torch.zeros_like(self.present[:cold])
 
 
 class Ladder:
@@ -127,7 +62,7 @@ class Ladder:
         self.walk.select(order.flatten(), afresh=True)
         self._spread()
 
-    def _swap(self, log_odds: Tensor) -> None:
+    def _swap(self, at: Conditions) -> None:
         """Offer alternate pairs of neighbouring rungs each other's states."""
         self.swaps += 1
         walk, own = self.walk, torch.arange(len(self.beta), device=self.beta.device)
@@ -135,18 +70,21 @@ class Ladder:
         partner = partner.where((partner >= 0) & (partner < len(own)), own)
         fit, present = walk.log_likelihood, walk.present.float()
         gain = (self.beta - self.beta[partner]) * (fit[partner] - fit)
-        gain += (log_odds - log_odds[partner]) * (present[partner] - present)
+        gain += (at.log_odds - at.log_odds[partner]) * (present[partner] - present)
         accept = walk.random.uniform(len(own))[own.minimum(partner)].log() < gain
         walk.select(partner.where(accept, own))
-        walk.count("swap", accept, partner != own)
+        at.record("swap", accept, partner != own)
 
-    def sweep(self, mass: Tensor | None = None) -> SignalDraw:
+    def sweep(self, mass: Tensor | None = None, tally: Tensor | None = None) -> SignalDraw:
+        """Move every chain, swap between rungs, and draw the cold chains' signals into `mass`."""
         log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
-        self.walk.move(self.beta, log_odds, "tempered" if len(self.powers) > 1 else "cold")
-        if len(self.powers) > 1:
-            self._swap(log_odds)
-            self.walk.glide(self.beta[: self.cold], log_odds)
-        return self.walk.draw_signal(self.cold, log_odds[: self.cold], 1.0, mass)
+        stage = "tempered" if len(self.powers) > 1 else "cold"
+        at = Conditions(self.beta, log_odds, stage, tuning=mass is None, tally=tally)
+        self.walk.step(at)
+        if stage == "tempered":
+            self._swap(at)
+            self.walk.glide(at.part(slice(self.cold)))
+        return self.walk.draw_signal(at.part(slice(self.cold)), mass)
 
     def anneal(self, sweeps: int) -> None:
         """Raise the likelihood's power from the hottest to 1.
@@ -161,11 +99,11 @@ class Ladder:
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
                 self.walk.adapt(self.cold, self.chains)
-            self.walk.lean = chain * ((1 - power) / max(self.chains - 1, 1))
-            self.walk.move(self.beta * power, log_odds, "annealing")
+            lean = chain * ((1 - power) / max(self.chains - 1, 1))
+            at = Conditions(self.beta * power, log_odds, "annealing", lean, tuning=True)
+            self.walk.step(at)
             if index % 4 == 3:
-                self.walk.draw_signal(self.cold, log_odds, power, None)
-        self.walk.lean = None
+                self.walk.draw_signal(at)
 
     def tune(self, sweeps: int) -> None:
         """Move each rung's odds towards 1 / Λ, in steps that shrink.
@@ -190,10 +128,11 @@ class Ladder:
         mass, full = self.beta.new_zeros(self.cold, walk.grid.size), self.beta.new_zeros(self.cold)
         traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
         fits = mass.new_empty(sweeps, self.cold)
-        walk.moves.zero_()
+        moves = mass.new_zeros(2, len(MOVES), dtype=torch.long)
         for index in sweeping("sampling", sweeps):
-            walk.counting = index % 8 < 2  # a fair sample of the rates, at a fraction of the cost
-            _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass)
+            # A fair sample of the acceptance rates, at a fraction of the cost.
+            tally = moves if index % 8 < 2 else None
+            _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass, tally)
             full += walk.full(self.cold)
             fits[index] = walk.log_likelihood[: self.cold]
         traces, log_odds = (
@@ -205,7 +144,6 @@ class Ladder:
         mean, spread = chance.mean((1, 2)), chance.std((1, 2))
         present, absent = (F.logsigmoid(side).logsumexp(2) for side in (by_family, -by_family))
         wanted = (log_odds + absent.logsumexp(1) - present.logsumexp(1)).clamp(-_ODDS, _ODDS)
-        walk.counting = False
         return Draws(
             mass=mass.view(shape[0], self.families, -1, walk.grid.size).sum(2).cpu(),
             log_present=present - log_odds[:, None],
@@ -213,7 +151,7 @@ class Ladder:
             traces=traces,
             log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
             full=full.view(shape).mean(1).cpu() / sweeps,
-            moves=walk.moves.cpu().clone(),
+            moves=moves.cpu(),
             fits=fits.T.unflatten(0, shape).cpu(),
             mistuning=(wanted - log_odds).abs().float(),
         )

@@ -6,6 +6,9 @@ says how z should give way when the signal changes. Every proposal is accepted o
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,10 +16,10 @@ from torch import Tensor
 
 from eroc_lightning.inference.exact import ExactRatio
 from eroc_lightning.inference.templates import unit_signals
-from eroc_lightning.mcmc.chains import MOVES, Random
-from eroc_lightning.mcmc.ladder import Walk
+from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.lumps.likelihood import cell_parts
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
+from eroc_lightning.mcmc.walk import Conditions, Walk, chosen
 from eroc_lightning.objects.generator import LatentMap
 from eroc_lightning.tasks.simulated import SimulatedTask
 
@@ -25,44 +28,51 @@ _ACCEPTANCE = 0.75
 _VALUES_AT_ONCE = 2**20
 
 
+class LatentState(NamedTuple):
+    """Latents `z` (C, L), with `fit` = log p(g | z, θ) (C) and its gradient `slope` (C, L)."""
+
+    z: Tensor
+    cell: Tensor
+    image: Tensor
+    fit: Tensor
+    slope: Tensor
+
+
 class LatentWalk(Walk):
-    """Chains on raw data (N, ...), from draws of the prior."""
+    """Chains on raw data (N, ...). Blind ones start from draws of the prior."""
+
+    state: LatentState
 
     def __init__(
         self, task: SimulatedTask, latent: LatentMap, data: Tensor, image: Tensor, random: Random
     ) -> None:
         device, grid = data.device, task.grid
-        self.acquisition, self.latent, self.data, self.random = (
-            task.acquisition,
-            latent,
-            data,
-            random,
-        )
+        self.acquisition, self.latent = task.acquisition, latent
+        self.data, self.random = data, random
         self.grid, self.ratio = grid.on(device), ExactRatio(task.signal, grid, task.acquisition)
         signals = torch.cat(list(unit_signals(task.signal, task.system, grid.nodes)))
         self.signals = task.acquisition.forward(signals.to(device))
         self.place, self.amplitude = (
             p.to(device) for p in cell_parts(grid.nodes["amplitude"], grid.places)
         )
-        self.log_prior, self.proposal = (
-            F.pad(self.grid.log_prior, (0, 1)),
-            Proposal(self.grid, len(data)),
-        )
-        self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=device)
-        self.image, self.cell = image, torch.full_like(image, grid.size)
-        self.z, self.step = (
-            random.normal(len(image), latent.size),
-            torch.full_like(image, 0.4, dtype=torch.float32),
-        )
+        self.log_prior = F.pad(self.grid.log_prior, (0, 1))
+        self.proposal = Proposal(self.grid, len(data))
+        self.stride = torch.full_like(image, 0.4, dtype=torch.float32)
         self.axes = torch.eye(latent.size, device=device).repeat(len(data), 1, 1)
-        self.curvature = self.z.new_zeros(len(data), latent.size)
-        self.yielding = self.z.new_zeros(len(data), grid.places, latent.size)
-        self.adapting = True
+        self.curvature = self.axes.new_zeros(len(data), latent.size)
+        self.yielding = self.axes.new_zeros(len(data), grid.places, latent.size)
+        self.start(image)
         self._linearise(len(image))
-        self._evaluate_state()
         self.hottest = min(1.0, 4 / self.curvature.amax(1).median().item())
         self.full_batch = 32
         self.freedom = (self.curvature / (1 + self.curvature)).sum(1).median().item() + 1
+
+    def start(
+        self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
+    ) -> None:
+        z = self.random.normal(len(image), self.latent.size) if latents is None else latents
+        cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
+        self.state = self._evaluate(z, cell, image)
 
     def sweep_cost(self, stage: str) -> float:
         return (_LEAPFROGS + 2) * 1.5e-8 * math.prod(self.acquisition.system.shape)
@@ -71,8 +81,7 @@ class LatentWalk(Walk):
         signals = self.signals[self.place[cell]]
         return signals * self.amplitude[cell].view(-1, *[1] * (signals.ndim - 1))
 
-    def _evaluate(self, z: Tensor, cell: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(g | z, θ) (C) and its gradient in z (C, L)."""
+    def _evaluate(self, z: Tensor, cell: Tensor, image: Tensor) -> LatentState:
         size, fits, slopes = max(1, _VALUES_AT_ONCE // self.signals[0].numel()), [], []
         for part, cells, images in zip(*(t.split(size) for t in (z, cell, image)), strict=True):
             with torch.enable_grad():
@@ -83,20 +92,15 @@ class LatentWalk(Walk):
             )
             fits.append(fit)
             slopes.append(torch.autograd.grad(background, part, slope)[0])
-        return torch.cat(fits), torch.cat(slopes)
-
-    def _evaluate_state(self) -> None:
-        self.fit, self.slope = self._evaluate(self.z, self.cell, self.image)
+        return LatentState(z, cell, image, torch.cat(fits), torch.cat(slopes))
 
     def _linearise(self, cold: int) -> None:
         """JᵀGJ = axes · curvature · axesᵀ, and JᵀG·s on the axes, at two chains of each image."""
-        acquisition, nudges = (
-            self.acquisition,
-            0.05 * torch.eye(self.latent.size, device=self.z.device),
-        )
-        images, counts = self.image[:cold].unique_consecutive(return_counts=True)
+        acquisition, state = self.acquisition, self.state
+        nudges = 0.05 * torch.eye(self.latent.size, device=state.z.device)
+        images, counts = state.image[:cold].unique_consecutive(return_counts=True)
         for image, chains in zip(
-            images.tolist(), self.z[:cold].split(counts.tolist()), strict=True
+            images.tolist(), state.z[:cold].split(counts.tolist()), strict=True
         ):
             gram, cross = torch.zeros_like(self.axes[0]), torch.zeros_like(self.yielding[0])
             for z in chains[:2]:
@@ -113,95 +117,81 @@ class LatentWalk(Walk):
                 cross @ self.axes[image],
             )
 
-    @property
-    def present(self) -> Tensor:
-        return self.cell < self.grid.size
-
-    @property
-    def log_likelihood(self) -> Tensor:
-        return self.fit
-
     def select(self, chains: Tensor, afresh: bool = False) -> None:
-        names = ["z", "cell", "image", "fit", "slope"] + [
-            "step"
-        ] * afresh  # a step belongs to its rung
-        vars(self).update({name: getattr(self, name)[chains] for name in names})
+        super().select(chains)
+        if afresh:  # in a swap, a stride stays with its rung
+            self.stride = self.stride[chains]
 
-    def _accept(self, kind: str, log_ratio: Tensor, **proposed: Tensor) -> None:
+    def moves(self, at: Conditions) -> list[Callable[[], Any]]:
+        spread = (1 + at.beta[:, None] * self.curvature[self.state.image]).rsqrt()
+        root = self.axes[self.state.image] * spread[:, None]  # z = root · u makes u white
+        return [partial(self._hamiltonian, at, root), partial(self._jump, at, root, spread)]
+
+    def _try(self, at: Conditions, kind: str, new: LatentState, log_odds: Tensor) -> Tensor:
+        """Accept each chain's new state or not, and return the log of its odds."""
+        old = self.state
+        gain = at.beta * (new.fit - old.fit) - (new.z.square() - old.z.square()).sum(1) / 2
+        log_ratio = (gain + log_odds).nan_to_num(-math.inf)
         accept = self.random.uniform(len(log_ratio)).log() < log_ratio
-        for name, new in proposed.items():
-            setattr(
-                self, name, new.where(accept.view(-1, *[1] * (new.ndim - 1)), getattr(self, name))
-            )
-        self.count(kind, accept)
+        self.state = chosen(accept, new, old)
+        at.record(kind, accept)
+        return log_ratio
 
-    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
-        power, random = beta[:, None], self.random
-        spread = (1 + power * self.curvature[self.image]).rsqrt()
-        root = self.axes[self.image] * spread[:, None]  # z = root · u makes the model's u white
+    def _hamiltonian(self, at: Conditions, root: Tensor) -> None:
+        def force(state: LatentState) -> Tensor:
+            return ((at.beta[:, None] * state.slope - state.z)[:, None] @ root)[:, 0]
 
-        def force(z: Tensor, slope: Tensor) -> Tensor:
-            return ((power * slope - z)[:, None] @ root)[:, 0]
-
-        def gain(z: Tensor, fit: Tensor) -> Tensor:
-            return beta * (fit - self.fit) - (z.square() - self.z.square()).sum(1) / 2
-
-        first = random.normal(*self.z.shape)
-        step = (self.step * (0.7 + 0.6 * random.uniform(len(beta))))[:, None]
-        z, momentum, slope = self.z, first, self.slope
+        state = self.state
+        momentum = first = self.random.normal(*state.z.shape)
+        step = (self.stride * (0.7 + 0.6 * self.random.uniform(len(first))))[:, None]
         for _ in range(_LEAPFROGS):
-            momentum = momentum + step / 2 * force(z, slope)
-            z = (z + step * (root @ momentum[..., None])[..., 0]).nan_to_num().clamp(-50, 50)
-            fit, slope = self._evaluate(z, self.cell, self.image)
-            momentum = momentum + step / 2 * force(z, slope)
-        log_ratio = (gain(z, fit) - (momentum.square() - first.square()).sum(1) / 2).nan_to_num(
-            -math.inf
+            momentum = momentum + step / 2 * force(state)
+            z = (state.z + step * (root @ momentum[..., None])[..., 0]).nan_to_num().clamp(-50, 50)
+            state = self._evaluate(z, state.cell, state.image)
+            momentum = momentum + step / 2 * force(state)
+        log_ratio = self._try(
+            at, "gradient", state, (first.square() - momentum.square()).sum(1) / 2
         )
-        self._accept("gradient", log_ratio, z=z, fit=fit, slope=slope)
-        if self.adapting:
-            self.step = (
-                self.step * (0.3 * (log_ratio.clamp(max=0).exp() - _ACCEPTANCE)).exp()
-            ).clamp(max=0.6)
+        if at.tuning:
+            excess = log_ratio.clamp(max=0).exp() - _ACCEPTANCE
+            self.stride = (self.stride * (0.3 * excess).exp()).clamp(max=0.6)
 
-        cell, odds = self.proposal.jump(self.cell, self.image, random)
+    def _jump(self, at: Conditions, root: Tensor, spread: Tensor) -> None:
+        """Change the signal, while z gives way as the model says that it should."""
+        z, old, image = self.state[:3]
+        cell, odds = self.proposal.jump(old, image, self.random)
         before, after = (
-            self.yielding[self.image, self.place[c]] * self.amplitude[c, None]
-            for c in (self.cell, cell)
+            self.yielding[image, self.place[c]] * self.amplitude[c, None] for c in (old, cell)
         )
-        z = self.z + (root @ (power * spread * (before - after))[..., None])[..., 0]
-        fit, slope = self._evaluate(z, cell, self.image)
-        odds = odds + self.log_prior[cell] - self.log_prior[self.cell]
-        odds = odds + ((cell < self.grid.size).float() - self.present.float()) * log_odds
-        self._accept("signal", gain(z, fit) + odds, z=z, cell=cell, fit=fit, slope=slope)
+        z = z + (root @ (at.beta[:, None] * spread * (before - after))[..., None])[..., 0]
+        odds = odds + self.log_prior[cell] - self.log_prior[old]
+        odds = odds + ((cell < self.grid.size).float() - self.present.float()) * at.log_odds
+        self._try(at, "signal", self._evaluate(z, cell, image), odds)
 
     def _ratios(self, cold: int) -> Tensor:
         """log Λ(g | θ, b) (C, cells)."""
-        size = max(1, _VALUES_AT_ONCE // self.signals[0].numel())
-        blocks = zip(self.z[:cold].split(size), self.image[:cold].split(size), strict=True)
+        size, state = max(1, _VALUES_AT_ONCE // self.signals[0].numel()), self.state
+        blocks = zip(state.z[:cold].split(size), state.image[:cold].split(size), strict=True)
         found = [
             self.ratio(self.data[i], self.acquisition.forward(self.latent(z))) for z, i in blocks
         ]
         return torch.cat(found).float() - self.grid.log_prior
 
-    def draw_signal(
-        self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
-    ) -> SignalDraw:
-        self.adapting = mass is None
-        logits = self._ratios(cold) * power + self.grid.log_prior
-        found = conditional(logits, None, log_odds, self.grid, self.random, mass)
-        self.cell[:cold] = found.cell
-        self.fit[:cold], self.slope[:cold] = self._evaluate(
-            self.z[:cold], found.cell, self.image[:cold]
-        )
+    def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
+        cold, state = len(at.beta), self.state
+        logits = self._ratios(cold) * at.beta[:, None] + self.grid.log_prior
+        found = conditional(logits, None, at.log_odds, self.grid, self.random, mass)
+        new = self._evaluate(state.z[:cold], found.cell, state.image[:cold])
+        state.cell[:cold], state.fit[:cold], state.slope[:cold] = new.cell, new.fit, new.slope
         return found
 
     def adapt(self, cold: int, chains: int) -> None:
         """Aim θ's proposal at the model's posterior with z integrated out, not held fixed."""
         self._linearise(cold)
-        image, places = self.image[:cold], self.grid.places
-        bare = self._evaluate(self.z[:cold], torch.full_like(image, self.grid.size), image)[1]
+        z, image, places = self.state.z[:cold], self.state.image[:cold], self.grid.places
+        bare = self._evaluate(z, torch.full_like(image, self.grid.size), image).slope
         spread = (1 + self.curvature[image]).rsqrt()
-        pull = ((bare - self.z[:cold])[:, None] @ self.axes[image]) * spread[:, None]
+        pull = ((bare - z)[:, None] @ self.axes[image]) * spread[:, None]
         ratios, amplitudes = self._ratios(cold), self.amplitude[:-1:places, None]
         for row, own, force, scale in zip(ratios, image.tolist(), pull, spread, strict=True):
             yielding = self.yielding[own] * scale

@@ -18,6 +18,8 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 
 KINDS = MOVES[:6]
 UNIFORMS, NORMALS = 4, 4
+SIGNAL_STEPS = 8
+_STEPS_PER_LUMP = 4
 _JUMP_SHARE = {"birth": 0.12, "split": 0.3}
 
 
@@ -45,7 +47,7 @@ class Lumps(NamedTuple):
 
 
 class Field(NamedTuple):
-    """The prior and the proposal scales. Tensors, so that one compilation serves every task."""
+    """The prior and the proposal scales. They are tensors on the chains' device."""
 
     size_x: Tensor
     size_y: Tensor
@@ -160,10 +162,6 @@ def tally(kind: Tensor, accept: Tensor) -> Tensor:
     """Accepted and proposed moves of each kind: (C), (C) → (2, kinds)."""
     proposed = kind == torch.arange(len(KINDS), device=kind.device)[:, None]
     return torch.stack([(proposed & (accept > 0)).sum(1), proposed.sum(1)])
-
-
-SIGNAL_STEPS = 8
-_STEPS_PER_LUMP = 4
 
 
 class PlainWalk:

@@ -1,9 +1,4 @@
-"""Runs chains in rounds, each longer than the last, on the images that can still move the area.
-
-An image is present with chance p = Λ / (1 + Λ). If absent, it adds to the area the utility of the
-present images that outrank it; if present, its own utility times the share of absent images that
-it outranks. Weighted by p, the images themselves stand in for both classes.
-"""
+"""Runs chains in rounds, each longer than the last, on the images that can still move the area."""
 
 import math
 import time
@@ -24,12 +19,26 @@ from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.progress import duration, notify
 from eroc_lightning.utilities import Utility
 
+R_HAT_LIMIT = 1.1
+LOG_LAMBDA_TOLERANCE = 0.25
+_FIT_R_HAT_LIMIT = 1.5
+_MISTUNING_LIMIT = 4.0
+_DOUBT_LEFT = 0.01
+SETTLED = 0.025
+"""An image whose contribution to the area, of order 1, is known this well needs no more."""
+_FIRST_TEMPERED = 1.5
+_GROWTH = 3
 _STAND_INS = torch.linspace(-7, 7, 57).double()  # log Λ of some more images, for small batches
 _AT_ONCE = 2**21
 
 
 class Risk:
-    """Keeps the latest log Λ and U of N images, as the population in which each one ranks."""
+    """Keeps the latest log Λ and U of N images, as the population in which each one ranks.
+
+    An image is present with chance p = Λ / (1 + Λ). If absent, it adds to the area the utility of
+    the present images that outrank it; if present, its own utility times the share of absent
+    images that it outranks. Weighted by p, the images themselves stand in for both classes.
+    """
 
     def __init__(self, utility: Utility, grid: Grid, images: int) -> None:
         self.utility, self.grid = utility, grid
@@ -81,15 +90,6 @@ class Risk:
         present = np.cumsum((chance * worth.numpy())[order]) / chance.sum()
         below, passed = (np.interp(rating, ranked[order], total) for total in (absent, present))
         return torch.from_numpy(below), torch.from_numpy(present[-1] - passed)
-
-
-R_HAT_LIMIT = 1.1
-LOG_LAMBDA_TOLERANCE = 0.25
-_FIT_R_HAT_LIMIT = 1.5
-_MISTUNING_LIMIT = 4.0
-_DOUBT_LEFT = 0.01
-SETTLED = 0.025
-"""An image whose contribution to the area, of order 1, is known this well needs no more."""
 
 
 class Schedule(ABC):
@@ -184,10 +184,6 @@ def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
     if draws.mistuning is not None:  # chains kept to one hypothesis agree, and prove nothing
         doubt.copy_(doubt.maximum(draws.mistuning / _MISTUNING_LIMIT))
     return sampled
-
-
-_FIRST_TEMPERED = 1.5
-_GROWTH = 3
 
 
 class Tempering(Schedule):

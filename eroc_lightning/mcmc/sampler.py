@@ -15,17 +15,10 @@ from torch import Tensor
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import describe
 from eroc_lightning.mcmc.chains import Checks, Random, Sampled
-from eroc_lightning.mcmc.ladder import Ladder, Walk
+from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.likelihood import (
-    Direct,
-    Features,
-    Pairs,
-    PoissonNodes,
-    Target,
-    separable_basis,
-)
+from eroc_lightning.mcmc.lumps.likelihood import Target, lump_target
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.rounds import (
@@ -37,24 +30,24 @@ from eroc_lightning.mcmc.rounds import (
     forecast,
     in_rounds,
 )
-from eroc_lightning.offers import offered
+from eroc_lightning.mcmc.walk import Walk
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import UnitUtility, Utility
 
-_MOST_FUNCTIONS_IN_WHITE_NOISE = 1000  # beyond this, overlaps in pairs are cheaper
+CACHE_FORMAT = 2
+_TOLERANCE_FOR_ONE_IMAGE = 0.12
+_FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
+_GPU_FACTOR = 32
+_targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
 
 
 def method_for(task: Task, kind: str) -> str:
     """ "exact", "fast", "latent" or "plain". Raises InputError if no chain applies."""
-    offers = (
-        {n: task.offer(n) for n in ("gaussian", "lumps", "latent")}
-        if isinstance(task, SimulatedTask)
-        else {}
-    )
-    if not isinstance(task, SimulatedTask) or not any(offers.values()):
+    offers = {name: task.offer(name) for name in ("gaussian", "lumps", "latent")}
+    if not any(offers.values()):
         raise InputError(
             "needs a known or lumpy background, a Gaussian one or a generator, whose density it "
             "can follow"
@@ -67,29 +60,19 @@ def method_for(task: Task, kind: str) -> str:
             )
         return "plain"
     if offers["gaussian"]:
-        if not (known or task.acquisition.gaussian):
+        if not (known or task.offer("acquisition").gaussian):
             raise InputError("needs Gaussian noise on a Gaussian background (ceiling does not)")
         return "exact"
     return "fast" if offers["lumps"] else "latent"
 
 
-def lump_target(task: SimulatedTask, lattice: Lattice) -> Target:
-    acquisition = task.acquisition
-    if not acquisition.gaussian:
-        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
-        return (PoissonNodes if smooth else Direct)(task, lattice)
-    if acquisition.plain:
-        (rows, _), (columns, _) = separable_basis(lattice, acquisition)
-        if len(rows) * len(columns) > _MOST_FUNCTIONS_IN_WHITE_NOISE:
-            return Pairs(task, lattice)
-    return Features(task, lattice)
-
-
-CACHE_FORMAT = 2
-_TOLERANCE_FOR_ONE_IMAGE = 0.12
-_FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
-_GPU_FACTOR = 32
-_targets: weakref.WeakKeyDictionary[Task, tuple[Any, Lattice, Target]] = weakref.WeakKeyDictionary()
+def _lump_target(task: SimulatedTask, device: torch.device) -> Target:
+    """Its tables are slow to make and large, so those of the last task alone are kept."""
+    if _targets.get(task, [None])[0] != (task.grid.cells, device):
+        _targets.clear()
+        lattice = Lattice.resolving(task.offer("lumps"), task.acquisition)
+        _targets[task] = (task.grid.cells, device), lump_target(task, lattice).to(device)
+    return _targets[task][1]
 
 
 @dataclass(frozen=True)
@@ -134,9 +117,8 @@ class Sampler:
     def budget_for(self, task: SimulatedTask) -> float:
         return self.budget or (0.25 if task.acquisition.gaussian and task.offer("lumps") else 0.8)
 
-    def chunk(self, task: Task, device: torch.device | None = None) -> int:
+    def chunk(self, task: SimulatedTask, device: torch.device | None = None) -> int:
         """How many images to sample at once: enough to fill the device, in bounded memory."""
-        assert isinstance(task, SimulatedTask)
         method, values = self.method(task), math.prod(task.raw_shape)
         images = min(1000, 2**25 // (self.chains * task.grid.size), 2**23 // values)
         if method == "plain":
@@ -158,13 +140,8 @@ class Sampler:
         image = torch.arange(len(data), device=data.device).repeat_interleave(self.chains)
         if self.method(task) == "latent":
             return LatentWalk(task, task.offer("latent"), data, image, random)
-        if _targets.get(task, [None])[0] != task.grid.cells:
-            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition)
-            _targets.clear()  # tables are large, so only the last task's are kept
-            _targets[task] = task.grid.cells, lattice, lump_target(task, lattice)
-        _, lattice, target = _targets[task]
-        target.to(data.device).load(data)
-        return LumpWalk(target, lattice, task.grid.on(data.device), image, random)
+        target = _lump_target(task, data.device).of(data)
+        return LumpWalk(target, target.lattice, task.grid.on(data.device), image, random)
 
     def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
         if self.method(task) != "plain":
@@ -181,7 +158,7 @@ class Sampler:
 
     def __call__(
         self,
-        task: Task,
+        task: SimulatedTask,
         images: Tensor,
         seed: int,
         device: torch.device,
@@ -194,7 +171,6 @@ class Sampler:
 
         The `first` chunk says how long they will all take.
         """
-        assert isinstance(task, SimulatedTask)
         data = images.to(torch.complex64 if images.is_complex() else torch.float32)
         utility, total = utility or UnitUtility(), total or len(data)
         # The default tolerance is loose enough for one utility's chains to serve another.

@@ -137,7 +137,7 @@ class Analytic(Observer):
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
         task, amplitude = self.task, self.task.signal.parameters["amplitude"]
-        gaussian = task.offer("gaussian") if isinstance(task, SimulatedTask) else None
+        gaussian = task.offer("gaussian")
         if gaussian is None or not task.acquisition.gaussian:
             raise InputError("needs a known background, or a Gaussian one, and Gaussian noise")
         if set(task.signal.names) - {"amplitude"} or type(amplitude) not in (Normal, Fixed):
@@ -190,7 +190,7 @@ class Ceiling(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        if not isinstance(self.task, SimulatedTask):
+        if not self.task.offer("acquisition"):
             raise InputError("must be told the true background, which only a simulated task knows")
         self._use(self.task.grid)
 

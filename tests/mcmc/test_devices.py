@@ -45,8 +45,7 @@ def test_a_tempered_sweep_stays_on_its_device(target):
     noise = eroc.PoissonNoise(0.005, 100) if target is PoissonNodes else None
     task, meta = lumpy(noise=noise, amplitude=eroc.Uniform(4, 8)), torch.device("meta")
     lattice = Lattice.resolving(task.background, task.acquisition)
-    target = target(task, lattice).to(meta)
-    target.load(torch.empty(3, 24, 32, device=meta))
+    target = target(task, lattice).to(meta).of(torch.empty(3, 24, 32, device=meta))
     image = torch.arange(6, device=meta) // 2
     ladder = Ladder(LumpWalk(target, lattice, task.grid.on(meta), image, Random(None, meta)), 3, 2)
     ladder.narrow(torch.arange(3, device=meta))

@@ -8,6 +8,7 @@ from helpers import lumpy
 import eroc_lightning as eroc
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.walk import Conditions
 from eroc_lightning.seeds import stream
 
 CHAINS = 1500
@@ -51,7 +52,7 @@ def test_glides_alone_go_far_and_preserve_the_posterior(noise, operator):
 
     before, nodes = summary(), walk.state.nodes.clone()
     for _ in range(20):
-        walk.glide(torch.ones(CHAINS), torch.zeros(CHAINS))
+        walk.glide(Conditions(torch.ones(CHAINS), torch.zeros(CHAINS)))
     change = summary() - before
     assert (change.mean(1).abs() < 4 * change.std(1) / math.sqrt(CHAINS)).all()
     # With a wrong force they would be as valid, but never accepted.

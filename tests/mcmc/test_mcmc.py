@@ -18,6 +18,7 @@ from eroc_lightning.mcmc.lumps.likelihood import Direct, Features, Pairs, Poisso
 from eroc_lightning.mcmc.lumps.moves import split_or_merge
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.mcmc.walk import Conditions
 from eroc_lightning.measurement.fourier import convolved, frequencies
 from eroc_lightning.seeds import stream
 
@@ -33,9 +34,10 @@ def ladder_on(task, data, chains, seed=0, target=None):
         walk = eroc.Sampler(chains=chains).walk(task, data, Random(seeded(seed), CPU))
     else:
         lattice = Lattice.resolving(task.background, task.acquisition)
-        (target := target(task, lattice)).load(data)
         image = torch.arange(len(data)).repeat_interleave(chains)
-        walk = LumpWalk(target, lattice, task.grid, image, Random(seeded(seed), CPU))
+        walk = LumpWalk(
+            target(task, lattice).of(data), lattice, task.grid, image, Random(seeded(seed), CPU)
+        )
     return Ladder(walk, len(data), chains)
 
 
@@ -66,7 +68,7 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood(location):
     task.cells = dict.fromkeys(task.signal.names, 3)
     walk = ladder_on(task, torch.zeros(1, 12, 16), 4000).walk
     for _ in range(70):  # with no exact draw of the signal, which would hide a wrong trade
-        walk.move(torch.ones(4000), torch.full((4000,), math.log(3)), "annealing")
+        walk.step(Conditions(torch.ones(4000), torch.full((4000,), math.log(3)), "annealing"))
     state = walk.state
     assert is_poisson(state.lumps[walk.present]) and is_poisson(state.lumps[~walk.present])
     assert is_even(state.nodes[state.alive], walk.lattice.size)
@@ -83,7 +85,7 @@ def test_splits_and_merges_alone_preserve_the_poisson_count():
         move = split_or_merge(
             walk.state, walk.lattice, random.uniform(3, 3000), random.normal(4, 3000)
         )
-        walk._try("split", move, ones, ones)
+        walk._try(Conditions(ones, ones), "split", lambda _, move=move: move)
     assert is_poisson(walk.state.lumps, least=1)
 
 
@@ -201,11 +203,9 @@ def test_blind_chains_agree_with_chains_started_at_the_truth(width):
     blind = eroc.Sampler()(task, cases.images, 0, CPU)
     informed = ladder_on(task, cases.images, 4)
     walk, cell = informed.walk, task.grid.locate(cases.theta.nan_to_num())
-    walk.state.nodes[:, : x.shape[1]] = walk.lattice.nearest(x, y).repeat_interleave(4, 0)
-    rest = (
-        p.repeat_interleave(4) for p in (alive.sum(1), cell.where(cases.present, task.grid.size))
-    )
-    walk.place(walk.state.nodes, *rest, walk.state.image)
+    latents = torch.stack([x, y], 2).where(alive[..., None], torch.nan)
+    image = walk.state.image
+    walk.start(image, latents[image], cell.where(cases.present, task.grid.size)[image])
     informed.narrow(torch.arange(24))
     informed.tune(60)
     draws = informed.collect(150)
@@ -393,9 +393,39 @@ def test_capacity_follows_the_prior_and_running_out_is_reported():
 
 
 def test_finished_chains_are_reused_only_for_the_same_settings(tmp_path):
-    task, sampler = lumpy(), eroc.Sampler(burn_in=3, sweeps=4, retries=0)
-    images = draw(task, 2).images
-    first, again, other = (sampler(task, images, seed, CPU, tmp_path) for seed in (0, 0, 1))
-    assert torch.equal(first.mass, again.mass) and again.reused_seconds > 0 == other.reused_seconds
-    assert torch.equal(first.mass, sampler(task, images, 0, CPU).mass)
-    assert not torch.equal(first.mass, other.mass)
+    task, sampler = lumpy(), eroc.Sampler(burn_in=3, sweeps=4, retries=0, tolerance=0.1)
+    images, utility = draw(task, 2).images, eroc.L1Utility(20)
+
+    def sample(sampler=sampler, task=task, images=images, seed=0, utility=utility, cache=tmp_path):
+        return sampler(task, images, seed, CPU, cache, utility)
+
+    first, again = sample(), sample()
+    assert torch.equal(first.mass, again.mass) and again.reused_seconds > 0 == first.reused_seconds
+    assert torch.equal(first.mass, sample(cache=None).mass)
+    others = [
+        {"seed": 1},
+        {"images": images + 1},
+        {"utility": eroc.L1Utility(5)},
+        {"sampler": replace(sampler, sweeps=5)},
+        {"task": lumpy(sigma=321)},
+        {"task": lumpy(mean_count=2.1)},
+        {"task": lumpy(amplitude=6.1)},
+        {"task": task.variant(cells={"x": 7})},
+        {"task": task.variant(operator=eroc.Mtf(eroc.RadialTable([0, 1], [1, 0.5], "pixel")))},
+    ]
+    assert [other for other in others if sample(**other).reused_seconds > 0] == []
+    # The chains read the raw data, so a later stage cannot matter to them.
+    assert sample(task=task.variant(process=np.tanh)).reused_seconds > 0
+
+
+def test_two_walks_on_one_task_leave_each_other_alone():
+    task, at = lumpy(), Conditions(torch.ones(8), torch.zeros(8), "annealing")
+    ours, theirs = draw(task, 2).images, draw(task, 2, seed=1).images
+    alone = ladder_on(task, ours, 2).walk
+    for _ in range(3):
+        alone.step(at)
+    together = [ladder_on(task, images, 2).walk for images in (ours, theirs)]
+    for walk in together * 3:
+        walk.step(at)
+    assert all(map(torch.equal, alone.state, together[0].state))
+    assert not torch.equal(alone.state.fit, together[1].state.fit)

@@ -1,16 +1,13 @@
 """The log-likelihood of lumps and a signal, in four forms that each make a step cheap somewhere.
 
-Lumps are smooth, so their images span a small space. In a basis of it that is orthonormal under
-G = HᵀK⁻¹H, log p(g | b) = −|y − Σ φ(lump)|² / 2 + const, whatever the operator and the noise.
-A signal has features too, and its part outside that space does not interact with the lumps.
-
-log p(g | b) = ⟨g, b⟩ − ⟨b, b⟩ / 2 in units of the noise, and an overlap is a product of one
-number for each axis. A step costs in proportion to the lumps, however large the image is.
+`Features` serves Gaussian noise, and `Pairs` white noise on large images. `PoissonNodes` serves
+Poisson noise, and `Direct` any other. `lump_target` chooses among them.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -27,6 +24,18 @@ from eroc_lightning.measurement.system import COLUMNS, ROWS
 from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.simulated import SimulatedTask
+
+DIRECT_VALUES = 2**26
+"""A table of up to this many values has a row for every node."""
+_MOST_VALUES = 2**28
+_SPLINE_ERROR = 0.01  # in noise deviations
+_ERROR = 0.02  # of a lump's or a signal's features, in noise deviations
+_MOST_FUNCTIONS = 6400
+_ALIGNMENT = 16
+_FIT_ERROR = 0.05  # in the log-likelihood of a whole image
+_SNAPSHOTS = 96
+_VALUES_AT_ONCE = 2**19
+_MOST_FUNCTIONS_IN_WHITE_NOISE = 1000  # beyond this, overlaps in pairs are cheaper
 
 Slope = Callable[[Tensor, float], Tensor]
 """The log-likelihood's gradient in the background (C, K, K′), both in a target's `bases`, when
@@ -50,17 +59,15 @@ class State(NamedTuple):
     def alive(self) -> Tensor:
         return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.lumps[:, None]
 
-    def select(self, chains: Tensor) -> "State":
-        return State(*(part.index_select(0, chains) for part in self))
-
     def part(self, chains: slice) -> "State":
         """A view of some of the chains."""
         return State(*(part[chains] for part in self))
 
 
 class Target(nn.Module, ABC):
-    """log p(g | b, θ) = `fit` + `own`[image, cell], for the images that `load` was given."""
+    """log p(g | b, θ) = `fit` + `own`[image, cell], for the images that `of` was given."""
 
+    lattice: Lattice
     own: Tensor
     """(N, cells + 1): what depends on the signal alone."""
     dimension: int
@@ -77,9 +84,14 @@ class Target(nn.Module, ABC):
         """About the seconds that one chain's step takes, in a full batch on two cores."""
         return 7e-10 * (self.dimension + 80)
 
+    def of(self, data: Tensor) -> Self:
+        """This target for the raw data (N, ...). It shares the tables, which are large."""
+        target = copy.copy(self)
+        target.load(data)
+        return target
+
     @abstractmethod
-    def load(self, data: Tensor) -> None:
-        """Take the raw data (N, ...)."""
+    def load(self, data: Tensor) -> None: ...
 
     @abstractmethod
     def empty(self, image: Tensor) -> Tensor:
@@ -111,12 +123,6 @@ def cell_parts(amplitudes: Tensor, places: int) -> tuple[Tensor, Tensor]:
     """The place and the amplitude of each cell, and then of no signal: (cells + 1) each."""
     place = torch.cat([torch.arange(places).repeat(len(amplitudes)), torch.zeros(1).long()])
     return place, torch.cat([amplitudes.repeat_interleave(places), amplitudes.new_zeros(1)])
-
-
-DIRECT_VALUES = 2**26
-"""A table of up to this many values has a row for every node."""
-_MOST_VALUES = 2**28
-_SPLINE_ERROR = 0.01  # in noise deviations
 
 
 def _spline(lattice: Lattice, axis: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -199,11 +205,6 @@ class Tabulated(Target):
         return self.signal(state.cell).neg_().add_(state.cache)
 
 
-_ERROR = 0.02  # of a lump's or a signal's features, in noise deviations
-_MOST_FUNCTIONS = 6400
-_ALIGNMENT = 16
-
-
 def separable_basis(lattice: Lattice, acquisition: Acquisition) -> list[tuple[Tensor, Tensor]]:
     """For each axis, orthonormal functions (K, pixels) and their RMS weights in a lump (K)."""
     profiles = [lattice.profiles(axis) for axis in (ROWS, COLUMNS)]
@@ -229,7 +230,12 @@ def _enough(energies: Tensor, allowed: float) -> int:
 
 
 class Features(Tabulated):
-    """The cache is Σ φ − y, the features of the fitted image less those of the data."""
+    """The cache is Σ φ − y, the features of the fitted image less those of the data.
+
+    Lumps are smooth, so their images span a small space. In a basis of it that is orthonormal
+    under G = HᵀK⁻¹H, log p(g | b) = −|y − Σ φ(lump)|² / 2 + const, whatever the operator and the
+    noise. A signal has features too, and its part outside that space leaves the lumps alone.
+    """
 
     most_cells = 2500
     to_features: Tensor
@@ -339,7 +345,11 @@ class Features(Tabulated):
 
 
 class Pairs(Target):
-    """The cache holds the lumps' own log-likelihood, and their overlap with the signal."""
+    """The cache holds the lumps' own log-likelihood, and their overlap with the signal.
+
+    log p(g | b) = ⟨g, b⟩ − ⟨b, b⟩ / 2 in units of the noise, and an overlap is a product of one
+    number for each axis. A step costs in proportion to the lumps, however large the image is.
+    """
 
     along_y: Tensor
     along_x: Tensor
@@ -407,11 +417,6 @@ class Pairs(Target):
         overlap = torch.einsum("csvyr,csvxr->cvyx", rows, self.signal_x[column]).flatten(1)
         amplitudes = self.amplitude[: -1 : overlap.shape[1], None]
         return self.own[state.image, :-1] - (amplitudes * overlap[:, None]).flatten(1)
-
-
-_FIT_ERROR = 0.05  # in the log-likelihood of a whole image
-_SNAPSHOTS = 96
-_VALUES_AT_ONCE = 2**19
 
 
 class Direct(Tabulated):
@@ -563,3 +568,15 @@ def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:
     pivots = scipy.linalg.qr(basis.T.numpy(), pivoting=True, mode="r")[1]
     chosen = torch.from_numpy(np.sort(pivots[: basis.shape[1]])).long()
     return chosen, basis @ basis[chosen].inverse()
+
+
+def lump_target(task: SimulatedTask, lattice: Lattice) -> Target:
+    acquisition = task.acquisition
+    if not acquisition.gaussian:
+        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
+        return (PoissonNodes if smooth else Direct)(task, lattice)
+    if acquisition.plain:
+        (rows, _), (columns, _) = separable_basis(lattice, acquisition)
+        if len(rows) * len(columns) > _MOST_FUNCTIONS_IN_WHITE_NOISE:
+            return Pairs(task, lattice)
+    return Features(task, lattice)

@@ -1,10 +1,6 @@
 """Proposals over lumps, for C chains at once: shifts, births and deaths, trades and glides.
 
 Each is a pure function of the state and of uniform numbers, and never branches on a value.
-
-Crowded lumps can hide much of a signal, but only by moving together, which steps of one or two
-seldom find. Under a slow fade they give way by themselves. The forces only shape a proposal,
-which the target then accepts or not.
 """
 
 import math
@@ -22,6 +18,9 @@ from eroc_lightning.measurement.system import COLUMNS, ROWS
 
 _BOX_IN_WIDTHS = 3.2
 _JUMPS = 512
+LEAPFROGS = 16
+_STEP = 0.9  # in deviations of a lone lump
+_ROWS_PER_BOX = 16
 
 
 class Shifts(NamedTuple):
@@ -77,14 +76,14 @@ class Shifter:
         offsets = self._offsets(steps, beta, self.single)
         return Shifts(slots[..., None], offsets[..., None], state.lumps > 0)
 
-    def two(self, state: State, steps: int, beta: Tensor) -> Shifts:
+    def two(self, state: State, steps: int, beta: Tensor, sweep: int) -> Shifts:
         """Two neighbours move oppositely, which hardly changes their sum.
 
         They share a box and stay in it, so every move can be proposed in reverse. The boxes lie
         elsewhere in the next sweep.
         """
-        self.tilings = self.tilings[1:] + self.tilings[:1]
-        key = box_of(state.nodes, self.tilings[0]) + self.random.uniform(*state.nodes.shape) / 2
+        boxes = self.tilings[sweep % len(self.tilings)]
+        key = box_of(state.nodes, boxes) + self.random.uniform(*state.nodes.shape) / 2
         key, order = key.where(state.alive, math.inf).sort(1)
         together = (key[:, 1:].floor() == key[:, :-1].floor()) & state.alive[:, 1:]
         ranks = together.cumsum(1)
@@ -92,7 +91,7 @@ class Shifter:
         first = torch.searchsorted(ranks, chosen, right=True).clamp_(max=ranks.shape[1] - 1)
         slots = torch.stack([order.gather(1, first).T, order.gather(1, first + 1).T], 2)
         offsets = self._offsets(steps, beta, self.double)
-        return Shifts(slots, torch.stack([offsets, -offsets], 2), ranks[:, -1] > 0, self.tilings[0])
+        return Shifts(slots, torch.stack([offsets, -offsets], 2), ranks[:, -1] > 0, boxes)
 
 
 class Move(NamedTuple):
@@ -280,15 +279,15 @@ class Trades(nn.Module):
         )
 
 
-LEAPFROGS = 16
-_STEP = 0.9  # in deviations of a lone lump
-_ROWS_PER_BOX = 16
-
-
 class Glider:
-    """Places (2, C, slots) are in units of the lattice's boxes, rows first.
+    """Moves all the lumps along a Hamiltonian path, while the signal fades in or out.
 
-    Past an edge they continue in the lattice's mirror image, so a lump bounces at no cost.
+    Crowded lumps can hide much of a signal, but only by moving together, which steps of one or
+    two seldom find. Under a slow fade they give way by themselves. The forces only shape a
+    proposal, which the target then accepts or not.
+
+    Places (2, C, slots) are in units of the lattice's boxes, rows first. Past an edge they
+    continue in the lattice's mirror image, so a lump bounces at no cost.
     """
 
     def __init__(self, lattice: Lattice, bases: list[Tensor], random: Random) -> None:

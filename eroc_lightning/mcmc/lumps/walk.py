@@ -1,14 +1,16 @@
 """Metropolis-Hastings steps over lumps and a signal, on any target."""
 
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.mcmc.chains import MOVES, Random, lump_capacity
-from eroc_lightning.mcmc.ladder import Walk
+from eroc_lightning.mcmc.chains import Random, lump_capacity
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.likelihood import State, Target
 from eroc_lightning.mcmc.lumps.moves import (
@@ -23,6 +25,7 @@ from eroc_lightning.mcmc.lumps.moves import (
     split_or_merge,
 )
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, bulk, conditional
+from eroc_lightning.mcmc.walk import Conditions, Walk
 
 _MELTED = 18.0  # a lump's d′² at the hottest power
 _FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
@@ -41,7 +44,9 @@ _VALUES_IN_CACHE = 2**20
 
 
 class LumpWalk(Walk):
-    """Chains on the target's images. They start with no lumps and no signal."""
+    """Chains on the target's images. Blind ones start with no lumps and no signal."""
+
+    state: State
 
     def __init__(
         self, target: Target, lattice: Lattice, grid: Grid, image: Tensor, random: Random
@@ -50,20 +55,30 @@ class LumpWalk(Walk):
         self.trades = Trades(lattice, grid).to(image.device)
         self.lumps = lattice.background.mean_count
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
-        self.shifter, self.turn = Shifter(lattice, self.hottest, random), False
+        self.shifter = Shifter(lattice, self.hottest, random)
         self.glider = Glider(lattice, target.bases, random) if target.bases else None
         self.glide_cost = (LEAPFROGS + 3) * target.slope_cost * (0.5 + self.lumps / 20)
         self.full_batch = 400_000 // (target.dimension + 60)
-        self.adapted = 0
+        self.sweeps = self.adapted = 0
         self.cancellations = 3 * bool((grid.nodes["amplitude"] < 0).double().mean() > 0.2)
         self.freedom = 2 * self.lumps + 2
-        self.log_prior = torch.nn.functional.pad(grid.log_prior, (0, 1))
+        self.log_prior = F.pad(grid.log_prior, (0, 1))
         self.boldness = _BOLDNESS * bulk(grid)
         self.proposal = Proposal(grid, len(target.own))
-        self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=image.device)
-        none = torch.zeros_like(image)
-        nodes = image.new_zeros(len(image), lump_capacity(self.lumps))
-        self.place(nodes, none, none + grid.size, image)
+        self.start(image)
+
+    def start(
+        self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
+    ) -> None:
+        """`latents` (C, lumps, 2) are centres (x, y), followed by NaN."""
+        count, slots = torch.zeros_like(image), lump_capacity(self.lumps)
+        nodes = image.new_zeros(len(image), slots)
+        if latents is not None:
+            given = latents[:, :slots]
+            nodes[:, : given.shape[1]] = self.lattice.nearest(*given.nan_to_num().unbind(2))
+            count = given[..., 0].isfinite().sum(1)
+        cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
+        self.place(nodes, count, cell, image)
 
     def place(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> None:
         """Set the state, and compute its cache afresh."""
@@ -75,13 +90,9 @@ class LumpWalk(Walk):
         )
 
     def select(self, chains: Tensor, afresh: bool = False) -> None:
-        self.state = self.state.select(chains)
+        super().select(chains)
         if afresh:  # rounding errors pile up in the cache
             self.place(*self.state[:4])
-
-    @property
-    def present(self) -> Tensor:
-        return self.state.cell < self.grid.size
 
     @property
     def log_likelihood(self) -> Tensor:
@@ -94,7 +105,7 @@ class LumpWalk(Walk):
         state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
         torch.where(accept, fit, state.fit, out=state.fit)
 
-    def _decide(self, state: State, move: Move, beta: Tensor, log_odds: Tensor) -> Tensor:
+    def _decide(self, state: State, move: Move, at: Conditions) -> Tensor:
         """Which chains accept. Their cache, fit and signal change, and as yet not their lumps."""
         own = self.target.own
         cache, fit = self.target.changed(state, move.nodes, move.signs, move.cell)
@@ -102,19 +113,21 @@ class LumpWalk(Walk):
         if move.cell is not None:
             gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
             turn = (move.cell < self.grid.size).float() - (state.cell < self.grid.size).float()
-            odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell] + turn * log_odds
-            if self.lean is not None:
+            odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell]
+            odds = odds + turn * at.log_odds
+            if at.lean is not None:
                 odds = odds + self.boldness[move.cell] - self.boldness[state.cell]
-        if move.growth is not None and self.lean is not None:
-            odds = odds + _MOST_LEAN * self.lean * move.growth
-        accept = self.random.uniform(len(beta)).log() < beta * gain + odds
+        if move.growth is not None and at.lean is not None:
+            odds = odds + _MOST_LEAN * at.lean * move.growth
+        accept = self.random.uniform(len(gain)).log() < at.beta * gain + odds
         self._commit(state, cache, fit, accept)
         if move.cell is not None:
             torch.where(accept, move.cell, state.cell, out=state.cell)
         return accept
 
-    def _try(self, kind: str, move: Move, beta: Tensor, log_odds: Tensor) -> None:
-        state, accept = self.state, self._decide(self.state, move, beta, log_odds)
+    def _try(self, at: Conditions, kind: str, propose: Callable[[State], Move]) -> None:
+        state, move = self.state, propose(self.state)
+        accept = self._decide(state, move, at)
         for slot, node in move.writes:
             slot = slot.clamp(0, state.nodes.shape[1] - 1)[:, None]
             state.nodes.scatter_(
@@ -122,16 +135,17 @@ class LumpWalk(Walk):
             )
         if move.growth is not None:
             state.lumps.add_(move.growth * accept)
-        if self.counting and move.growth is not None and kind in _REVERSES:
-            self.count(kind, accept, move.growth > 0)
-            self.count(_REVERSES[kind], accept, move.growth < 0)
+        if at.tally is not None and move.growth is not None and kind in _REVERSES:
+            at.record(kind, accept, move.growth > 0)
+            at.record(_REVERSES[kind], accept, move.growth < 0)
         else:
-            self.count(kind, accept)
+            at.record(kind, accept)
 
-    def _shift(self, kind: str, shifts: Shifts, beta: Tensor) -> None:
+    def _shift(self, at: Conditions, kind: str, propose: Callable[[State], Shifts]) -> None:
+        shifts = propose(self.state)
         steps, chains, lumps = shifts.slots.shape
         # How far each step may lower the fit and still be accepted.
-        slack = (self.random.uniform(steps, chains).log_() / -beta).where(
+        slack = (self.random.uniform(steps, chains).log_() / -at.beta).where(
             shifts.possible, -math.inf
         )
         for part in self._blocks(chains, self.target.dimension):
@@ -150,21 +164,21 @@ class LumpWalk(Walk):
                     accept &= (boxes[:, :lumps] == boxes[:, lumps:]).all(1)
                 self._commit(state, cache, fit, accept)
                 state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
-            self.count(kind, accept, shifts.possible[part])
+            at.record(kind, accept, shifts.possible[part])
 
-    def glide(self, beta: Tensor, log_odds: Tensor) -> None:
+    def glide(self, at: Conditions) -> None:
         if self.glider is None:
             return
-        for part in self._blocks(len(beta), 16 * self.target.dimension):
+        for part in self._blocks(len(at.beta), 16 * self.target.dimension):
             state = self.state.part(part)
             cell, odds = self.proposal.jump(state.cell, state.image, self.random)
-            new, ratio = self.glider(state, self.target.slope(state, cell), beta[part])
+            new, ratio = self.glider(state, self.target.slope(state, cell), at.beta[part])
             old, signs = (p[:, : new.shape[1]] for p in (state.nodes, state.alive.float()))
             both = torch.cat([old, new], 1), torch.cat([-signs, signs], 1)
             move = Move(*both, odds + ratio, cell=cell)
-            accept = self._decide(state, move, beta[part], log_odds[part])
+            accept = self._decide(state, move, at.part(part))
             old.copy_(new.where(accept[:, None], old))
-            self.count("gradient", accept)
+            at.record("gradient", accept)
 
     def _blocks(self, chains: int, values: int) -> list[slice]:
         """Runs of chains whose `values` each fit in a processor's cache together."""
@@ -184,44 +198,50 @@ class LumpWalk(Walk):
         )
         return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
 
-    def move(self, beta: Tensor, log_odds: Tensor, stage: str) -> None:
-        state, random, chains = self.state, self.random, len(beta)
-        ones, twos, jumps = self.steps(stage)
-        attempt = partial(self._try, beta=beta, log_odds=log_odds)
-        self._shift("shift", self.shifter.one(state, ones, beta), beta)
-        self._shift("pair_shift", self.shifter.two(state, twos, beta), beta)
-        self.turn = not self.turn
-        for _ in range(jumps):
-            attempt("birth", birth_or_death(state, self.lattice, random.uniform(3, chains)))
-            if stage == "cold" and self.turn:  # a birth seldom lands on a lump taken for a signal
-                attempt("conversion", self.trades(state, random.uniform(6, chains), exchange=False))
-            else:
-                numbers = random.uniform(3, chains), random.normal(4, chains)
-                attempt("split", split_or_merge(state, self.lattice, *numbers))
-        for _ in range(self.cancellations):
-            attempt("conversion", self.trades.cancel(state, random.uniform(4, chains)))
-        if stage != "cold":
-            trade = self.trades(state, random.uniform(6, chains), exchange=self.turn)
-            attempt("exchange" if self.turn else "conversion", trade)
-            step = self.proposal.nudge if self.turn else self.proposal.jump
-            cell, odds = step(state.cell, state.image, random)
-            attempt("signal", Move(state.nodes[:, :0], state.cache[:, :0], odds, cell=cell))
+    def moves(self, at: Conditions) -> list[Callable[[], Any]]:
+        self.sweeps += 1
+        lattice, trades, turn = self.lattice, self.trades, self.sweeps % 2 == 1
+        ones, twos, jumps = self.steps(at.stage)
+        shift, attempt = partial(partial, self._shift, at), partial(partial, self._try, at)
 
-    def draw_signal(
-        self, cold: int, log_odds: Tensor, power: float, mass: Tensor | None
-    ) -> SignalDraw:
-        blocks = self._blocks(cold, max(self.grid.size // 2, self.target.dimension))
+        def uniform(count: int) -> Tensor:
+            return self.random.uniform(count, len(at.beta))
+
+        def split(state: State) -> Move:
+            return split_or_merge(state, lattice, uniform(3), self.random.normal(4, len(at.beta)))
+
+        def signal(state: State) -> Move:
+            step = self.proposal.nudge if turn else self.proposal.jump
+            cell, odds = step(state.cell, state.image, self.random)
+            return Move(state.nodes[:, :0], state.cache[:, :0], odds, cell=cell)
+
+        birth = attempt("birth", lambda state: birth_or_death(state, lattice, uniform(3)))
+        conversion = attempt("conversion", lambda state: trades(state, uniform(6), False))
+        exchange = attempt("exchange", lambda state: trades(state, uniform(6), True))
+        cancel = attempt("conversion", lambda state: trades.cancel(state, uniform(4)))
+        moves: list[Callable[[], Any]] = [
+            shift("shift", partial(self.shifter.one, steps=ones, beta=at.beta)),
+            shift(
+                "pair_shift", partial(self.shifter.two, steps=twos, beta=at.beta, sweep=self.sweeps)
+            ),
+        ]
+        # A birth seldom lands on a lump that was taken for a signal, so cold chains convert too.
+        cold = at.stage == "cold"
+        moves += [birth, conversion if cold and turn else attempt("split", split)] * jumps
+        moves += [cancel] * self.cancellations
+        return (
+            moves if cold else [*moves, exchange if turn else conversion, attempt("signal", signal)]
+        )
+
+    def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
+        blocks = self._blocks(len(at.beta), max(self.grid.size // 2, self.target.dimension))
         found = (
-            self._draw_signal(
-                self.state.part(p), log_odds[p], power, None if mass is None else mass[p]
-            )
+            self._draw_signal(self.state.part(p), at.part(p), None if mass is None else mass[p])
             for p in blocks
         )
         return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
 
-    def _draw_signal(
-        self, state: State, log_odds: Tensor, power: float, mass: Tensor | None
-    ) -> SignalDraw:
+    def _draw_signal(self, state: State, at: Conditions, mass: Tensor | None) -> SignalDraw:
         if self._by_candidates:
             cells, log_weights = self.proposal.candidates(
                 state.cell, state.image, _CANDIDATES, self.random
@@ -229,10 +249,12 @@ class LumpWalk(Walk):
             ratios = self.target.ratios(state, cells)
         else:
             cells, log_weights, ratios = None, self.grid.log_prior, self.target.ratios(state)
-        if self.lean is not None:
+        if at.lean is not None:
+            ratios.mul_(at.beta[:, None])
             log_weights = log_weights + self.boldness[slice(-1) if cells is None else cells]
-        logits = ratios.add_(log_weights) if power == 1 else ratios.mul_(power).add_(log_weights)
-        found = conditional(logits, cells, log_odds, self.grid, self.random, mass)
+        found = conditional(
+            ratios.add_(log_weights), cells, at.log_odds, self.grid, self.random, mass
+        )
         cache, fit = self.target.changed(state, state.nodes[:, :0], state.cache[:, :0], found.cell)
         for old, new in ((state.cache, cache), (state.fit, fit), (state.cell, found.cell)):
             old.copy_(new)
