@@ -6,16 +6,15 @@ With absent ratings t0 (m), present ratings t1 (n) and utilities u (n),
 
 import math
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 
 
-def _weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The total weight of the ratings below each value, with ties counted as half."""
-    order = np.argsort(ratings)
-    ranked, total = ratings[order], np.concatenate([[0], np.cumsum(weights[order])])
-    left, right = (np.searchsorted(ranked, values, side) for side in ("left", "right"))
-    return (total[left] + total[right]) / 2
+def area(rating: np.ndarray, present: np.ndarray, utility: np.ndarray | None = None) -> float:
+    """The AEROC of ratings (N) with labels (N) and utilities (N); the AUC without utilities."""
+    worth = np.ones(present.sum()) if utility is None else utility[present]
+    return float(placements(rating[~present], rating[present], worth)[1].mean())
 
 
 def placements(
@@ -27,10 +26,54 @@ def placements(
     return a, b
 
 
-def area(rating: np.ndarray, present: np.ndarray, utility: np.ndarray | None = None) -> float:
-    """The AEROC of ratings (N) with labels (N) and utilities (N); the AUC without utilities."""
-    worth = np.ones(present.sum()) if utility is None else utility[present]
-    return float(placements(rating[~present], rating[present], worth)[1].mean())
+def _weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The total weight of the ratings below each value, with ties counted as half."""
+    order = np.argsort(ratings)
+    ranked, total = ratings[order], np.concatenate([[0], np.cumsum(weights[order])])
+    left, right = (np.searchsorted(ranked, values, side) for side in ("left", "right"))
+    return (total[left] + total[right]) / 2
+
+
+def d_prime_of(auc: float) -> float:
+    """The separation, in standard deviations, of two equal Gaussians that have this AUC."""
+    return math.sqrt(2) * NormalDist().inv_cdf(auc)
+
+
+def auc_of(d_prime: float) -> float:
+    return NormalDist().cdf(d_prime / math.sqrt(2))
+
+
+def bounded_interval(
+    area: float, variance: float, z: float, fewer: float, plain_roc: bool
+) -> list[float]:
+    """The score interval {A: (area − A)² ≤ z² · V(A)}, where V(A) is the variance if A were true.
+
+    The measured variance vanishes as the area nears 0 or 1, so V carries it to A along a model
+    M: V(A) = max(variance · M(A) / M(area), variance + M(A) − M(area)). For an ROC area M is
+    Hanley and McNeil's, made symmetric; with utilities it is binomial, the largest possible.
+    With many cases this is the normal interval. `fewer` counts the independent cases of the
+    smaller class.
+    """
+
+    def model(a: float) -> float:
+        shape = (1 - a) / (2 - a) + a / (1 + a) if plain_roc else 1
+        return a * (1 - a) * (1 + (fewer - 1) * shape) / fewer**2
+
+    area = min(max(area, 0.0), 1.0)
+    own = model(area)
+
+    def holds(a: float) -> bool:
+        scaled = variance * model(a) / own if own > 0 else 0.0
+        return abs(area - a) <= z * math.sqrt(max(scaled, variance + model(a) - own))
+
+    def limit(outside: float) -> float:
+        inside = area  # bisection, since SciPy takes longer to import than a table to score
+        for _ in range(50):
+            middle = (inside + outside) / 2
+            inside, outside = (middle, outside) if holds(middle) else (inside, middle)
+        return inside
+
+    return [limit(0.0), limit(1.0)]
 
 
 def curve(
@@ -64,18 +107,6 @@ def curve_with_error(
     return x, y, np.sqrt(vertical + horizontal**2)
 
 
-def ideal_rating(log_lambda: np.ndarray, expected_utility: np.ndarray) -> np.ndarray:
-    """asinh(Λ · U) in float64, without forming Λ: it neither overflows nor ties."""
-    with np.errstate(divide="ignore"):
-        log_size = log_lambda.astype(np.float64) + np.log(
-            np.abs(expected_utility, dtype=np.float64)
-        )
-    # Below e⁻⁶⁰⁰, T would underflow; a slower, still increasing decay keeps such ratings apart.
-    log_size = np.where(log_size < -600, -600 - np.log1p(np.abs(log_size + 600)), log_size)
-    size = np.where(log_size > 30, log_size + np.log(2), np.arcsinh(np.exp(log_size.clip(max=30))))
-    return np.sign(expected_utility) * size
-
-
 def mean_curve(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
     """The mean height of curves (x, y) at each x. It encloses exactly their mean area."""
     x = np.unique(np.concatenate([own for own, _ in curves]))
@@ -85,34 +116,11 @@ def mean_curve(curves: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndar
     return x.repeat(2), np.column_stack([arriving, leaving]).ravel() / len(curves)
 
 
-def bounded_interval(
-    area: float, variance: float, z: float, fewer: float, plain_roc: bool
-) -> list[float]:
-    """The score interval {A: (area − A)² ≤ z² · V(A)}, where V(A) is the variance if A were true.
-
-    The measured variance vanishes as the area nears 0 or 1, so V carries it to A along a model
-    M: V(A) = max(variance · M(A) / M(area), variance + M(A) − M(area)). For an ROC area M is
-    Hanley and McNeil's, made symmetric; with utilities it is binomial, the largest possible.
-    With many cases this is the normal interval. `fewer` counts the independent cases of the
-    smaller class.
-    """
-
-    def model(a: float) -> float:
-        shape = (1 - a) / (2 - a) + a / (1 + a) if plain_roc else 1
-        return a * (1 - a) * (1 + (fewer - 1) * shape) / fewer**2
-
-    area = min(max(area, 0.0), 1.0)
-    own = model(area)
-
-    def holds(a: float) -> bool:
-        scaled = variance * model(a) / own if own > 0 else 0.0
-        return abs(area - a) <= z * math.sqrt(max(scaled, variance + model(a) - own))
-
-    def limit(outside: float) -> float:
-        inside = area
-        for _ in range(50):
-            middle = (inside + outside) / 2
-            inside, outside = (middle, outside) if holds(middle) else (inside, middle)
-        return inside
-
-    return [limit(0.0), limit(1.0)]
+def ideal_rating(log_lambda: np.ndarray, expected_utility: np.ndarray) -> np.ndarray:
+    """asinh(Λ · U) in float64, without forming Λ: it neither overflows nor ties."""
+    with np.errstate(divide="ignore"):
+        log_size = log_lambda + np.log(np.abs(expected_utility, dtype=np.float64))
+    # Below e⁻⁶⁰⁰, T would underflow; a slower, still increasing decay keeps such ratings apart.
+    log_size = np.where(log_size < -600, -600 - np.log1p(np.abs(log_size + 600)), log_size)
+    size = np.where(log_size > 30, log_size + np.log(2), np.arcsinh(np.exp(log_size.clip(max=30))))
+    return np.sign(expected_utility) * size

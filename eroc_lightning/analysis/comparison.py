@@ -3,13 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eroc_lightning.analysis.areas import area, bounded_interval
+from eroc_lightning.analysis.areas import area, bounded_interval, d_prime_of
 from eroc_lightning.analysis.covariance import (
     Areas,
     area_between_groups,
@@ -50,9 +49,8 @@ def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str
     """
     critical_value(confidence)
     if not ratings:
-        return {"confidence": confidence, "observers": {}} | {
-            key: [] for key in ("covariance", "differences", "notes")
-        }
+        lists = ("covariance", "differences", "notes")
+        return {"confidence": confidence, "observers": {}} | {key: [] for key in lists}
     return summarise(ratings, estimate(ratings), confidence)
 
 
@@ -91,20 +89,6 @@ def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -
     }
 
 
-def band_factor(entry: Mapping[str, Any], confidence: float) -> float:
-    """What multiplies a curve's pointwise standard error, for one entry of `observers`.
-
-    That error is for independent cases, so clusters widen it as they widen the area's.
-    """
-    widening = math.sqrt(entry.get("design_effect") or 1)
-    return critical_value(confidence, entry.get("df") or math.inf) * widening
-
-
-def listed(names: Sequence[str], most: int = 4) -> str:
-    more = f" and {len(names) - most + 1} others"
-    return ", ".join(names) if len(names) <= most else ", ".join(names[: most - 1]) + more
-
-
 def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[str, Any]:
     value, variance, df = map(float, (areas.value[i], areas.covariance[i, i], areas.df[i]))
     # A rating of Λ·U is the best for the EROC curve, but Λ alone is the best detector.
@@ -117,7 +101,7 @@ def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[s
         **interval(value, variance, confidence, df),
         "auc": auc,
         "auc_from": source,
-        "d_prime": math.sqrt(2) * NormalDist().inv_cdf(auc) if 0 < auc < 1 else None,
+        "d_prime": d_prime_of(auc) if 0 < auc < 1 else None,
         "absent": int(counts[0]),
         "present": int(counts[1]),
     }
@@ -201,3 +185,17 @@ def below_best(points: Mapping[str, Mapping[str, Ratings]]) -> dict[tuple[str, s
             p = p if p in (None, 1) else -math.expm1(tests * math.log1p(-p))
             found[point, name] = {"difference": entry["difference"], "se": entry["se"], "p": p}
     return found
+
+
+def band_factor(entry: Mapping[str, Any], confidence: float) -> float:
+    """What multiplies a curve's pointwise standard error, for one entry of `observers`.
+
+    That error is for independent cases, so clusters widen it as they widen the area's.
+    """
+    widening = math.sqrt(entry.get("design_effect") or 1)
+    return critical_value(confidence, entry.get("df") or math.inf) * widening
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    more = f" and {len(names) - most + 1} others"
+    return ", ".join(names) if len(names) <= most else ", ".join(names[: most - 1]) + more

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from eroc_lightning.analysis.areas import area
+from eroc_lightning.analysis.areas import area, auc_of, d_prime_of
 
 
 def exact_d_prime(
@@ -46,13 +45,9 @@ def exact_d_prime(
     return {
         "estimate": estimate,
         "ci": limits,
-        "auc": _auc(estimate),
-        "auc_ci": [*map(_auc, limits)],
+        "auc": auc_of(estimate),
+        "auc_ci": [*map(auc_of, limits)],
     }
-
-
-def _auc(d_prime: float) -> float:
-    return NormalDist().cdf(d_prime / math.sqrt(2))
 
 
 def training_loss(
@@ -72,7 +67,7 @@ def training_loss(
     noise = (channels - 1) * sum(1 / count for count in counts) * measured_signal
     if d_prime is None:
         auc = min(max(area(rating, present), 0.5), 0.9999)
-        seen = 2 * NormalDist().inv_cdf(auc) ** 2 / kept
+        seen = d_prime_of(auc) ** 2 / kept
         d_prime = math.sqrt((seen + math.sqrt(seen**2 + 4 * seen * noise)) / 2)
     trained = d_prime**2 * math.sqrt(kept / (d_prime**2 + noise)) if d_prime else 0.0
-    return _auc(trained), _auc(d_prime)
+    return auc_of(trained), auc_of(d_prime)

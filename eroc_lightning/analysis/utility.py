@@ -9,6 +9,14 @@ from eroc_lightning.errors import SettingError, is_number, require_choice, requi
 
 _LOCATION = ("x", "y")
 _LENGTHS = (*_LOCATION, "z", "width", "size", "radius", "diameter")
+PARAMETERS = {
+    "gaussian": ("sigma", 3.0),
+    "quadratic": ("epsilon", 200.0),
+    "l1": ("epsilon", 20.0),
+    "hit": ("radius", 5.0),
+    "one": ("", 1.0),
+}
+"""Each utility's parameter and its default."""
 
 
 def check_units(parameters: Sequence[str] | None, scales: Mapping[str, float] | None) -> None:
@@ -54,16 +62,6 @@ def unit_notes(names: Sequence[str], weights: Sequence[float], scaled: bool, how
             f"{', '.join(others)} (other units), so the area depends on the units; set {how}."
         )
     return notes
-
-
-PARAMETERS = {
-    "gaussian": ("sigma", 3.0),
-    "quadratic": ("epsilon", 200.0),
-    "l1": ("epsilon", 20.0),
-    "hit": ("radius", 5.0),
-    "one": ("", 1.0),
-}
-"""Each utility's parameter and its default."""
 
 
 @dataclass(frozen=True)

@@ -45,16 +45,32 @@ def region(text: str) -> list[int]:
 
 def inspect(arguments: list[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
-    if options.settings or (
-        "=" in options.stack and not Path(options.stack.split(":")[0]).exists()
-    ):
+    is_setting = "=" in options.stack and not Path(options.stack.split(":")[0]).exists()
+    if options.settings or is_setting:
         sheet = _sheet_path(Path("system"), options.out, options.overwrite)
         return _inspect_system([options.stack, *options.settings], sheet)
     path, key = locate(options.stack)
     sheet = _sheet_path(path, options.out, options.overwrite)
     if path.suffix.lower() in TABLES:
         return _inspect_curves(options.stack, sheet)
-    stack = ImageStack(path, key, options.axis, options.roi)
+    _inspect_stack(ImageStack(path, key, options.axis, options.roi), options, sheet)
+
+
+def _sheet_path(stack: Path, out: Path | None, overwrite: bool) -> Path:
+    """Never inside the stack, where it would later be read as one of the images."""
+    sheet = out or Path("runs", "inspect", f"{stack.resolve().name}.png")
+    if out and out.suffix.lower() not in (".png", ".pdf"):
+        raise InputError(f"--out is {out}; name a .png or a .pdf file")
+    if sheet.resolve().is_relative_to(stack.resolve()):
+        if out:
+            raise InputError(f"--out {out} would become part of the stack; name another place")
+        return Path(tempfile.mkdtemp(prefix="eroc-"), sheet.name)
+    if out and out.exists() and not overwrite:
+        raise InputError(f"{out} exists; name another file, or add --overwrite")
+    return sheet
+
+
+def _inspect_stack(stack: ImageStack, options: argparse.Namespace, sheet: Path) -> None:
     count, rows, columns = stack.shape
     if options.window and not options.window[0] < options.window[1]:
         raise InputError("--window needs LOW below HIGH; swap them")
@@ -76,9 +92,8 @@ def inspect(arguments: list[str]) -> None:
     if options.list:
         print(f"\n{'Image':>6}{'Minimum':>14}{'Maximum':>14}{'Mean':>14}  Origin")
         for index, values in enumerate(facts):
-            print(
-                f"{index:>6}{''.join(f'{v:>14.7g}' for v in values)}  {stack.origin(index) or ''}"
-            )
+            figures = "".join(f"{value:>14.7g}" for value in values)
+            print(f"{index:>6}{figures}  {stack.origin(index) or ''}")
 
     from eroc_lightning.display.inputs import save_contact_sheet  # Matplotlib is slow
 
@@ -89,9 +104,11 @@ def inspect(arguments: list[str]) -> None:
     print(f"\nContact sheet: {sheet}")
 
 
-def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
-    for label, text in [*facts, *(("Note", note) for note in notes)]:
-        print(f"{label:<12}{printable(str(text))}")
+def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, int]) -> np.ndarray:
+    stack = open_stack(name, options.roi, options.axis)
+    if stack.shape[1:] != shape:
+        raise InputError(f"--minus has images of {stack.shape[1:]}, not {shape}; name another")
+    return sum(map(stack.__getitem__, range(len(stack))), np.zeros(shape)) / len(stack)
 
 
 def _inspect_system(settings: list[str], sheet: Path) -> None:
@@ -116,11 +133,15 @@ def _inspect_curves(name: str, sheet: Path) -> None:
     for heading, curve in curves.items():
         f, values, unit = curve.frequency, curve.values, curve.unit or "an unstated length"
         span = f"{len(f)} rows, from {f.min():g} to {f.max():g} cycles in {unit}"
-        _say(
-            [("Curve", f"{heading}: {span}; {values.min():.4g} to {values.max():.4g}")], curve.notes
-        )
+        facts = f"{heading}: {span}; {values.min():.4g} to {values.max():.4g}"
+        _say([("Curve", facts)], curve.notes)
     points = {heading: (curve.frequency, curve.values) for heading, curve in curves.items()}
     _save(partial(curves_figure, points, "Frequency, in the table's unit"), sheet)
+
+
+def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
+    for label, text in [*facts, *(("Note", note) for note in notes)]:
+        print(f"{label:<12}{printable(str(text))}")
 
 
 def _save(draw: Callable[[], Any], sheet: Path) -> None:
@@ -129,24 +150,3 @@ def _save(draw: Callable[[], Any], sheet: Path) -> None:
     with styled(), atomic(sheet) as file:
         draw().savefig(file, dpi=130)
     print(f"\nPicture: {sheet}")
-
-
-def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, int]) -> np.ndarray:
-    stack = open_stack(name, options.roi, options.axis)
-    if stack.shape[1:] != shape:
-        raise InputError(f"--minus has images of {stack.shape[1:]}, not {shape}; name another")
-    return sum(map(stack.__getitem__, range(len(stack))), np.zeros(shape)) / len(stack)
-
-
-def _sheet_path(stack: Path, out: Path | None, overwrite: bool) -> Path:
-    """Never inside the stack, where it would later be read as one of the images."""
-    sheet = out or Path("runs", "inspect", f"{stack.resolve().name}.png")
-    if out and out.suffix.lower() not in (".png", ".pdf"):
-        raise InputError(f"--out is {out}; name a .png or a .pdf file")
-    if sheet.resolve().is_relative_to(stack.resolve()):
-        if out:
-            raise InputError(f"--out {out} would become part of the stack; name another place")
-        return Path(tempfile.mkdtemp(prefix="eroc-"), sheet.name)
-    if out and out.exists() and not overwrite:
-        raise InputError(f"{out} exists; name another file, or add --overwrite")
-    return sheet

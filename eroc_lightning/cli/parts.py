@@ -1,8 +1,10 @@
-"""The parts of a task whose settings name files: masks, coils, curves, patches and groups."""
+"""The parts of a task whose settings name files: masks, coils, curves, patches and groups.
 
-import math
+The files under conf/ name these functions as their `_target_`. Each is followed by its readers.
+"""
+
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,8 @@ import torch
 from eroc_lightning.cli.targets import call, target_of
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.images import arrays, matlab
-from eroc_lightning.images.sources import Found, joined, quietly, real, require_small
-from eroc_lightning.images.stacks import locate, open_stack, reader_for, reading
+from eroc_lightning.images.sources import quietly, real
+from eroc_lightning.images.stacks import as_saved, locate, open_stack, reader_for, reading
 from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
 from eroc_lightning.measurement.mri import Mri
@@ -33,49 +35,34 @@ _LOGARITHM = re.compile(r"(?<![a-z])(log|(db|ln)(?![a-z]))")
 _NO_AREA = re.compile(r"(?<![a-z])[uµμn]?m(?![a-z])|(mm|cm|pixel)s?\W{0,3}3|³")
 _THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
 """As in "NPS 5 mm", which names a slice and no unit."""
-_AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
-    arrays.npy: arrays.in_npy,
-    arrays.npz: arrays.in_npz,
-    arrays.hdf5: arrays.in_hdf5,
-    arrays.bart: arrays.in_bart,
-    matlab.matlab: matlab.in_matlab,
-}
 _GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
 
 
-def read_array(name: str) -> Any:
-    """A .npy file as it is, complex or not; or any image stack, a single image as (H, W)."""
-    path, key = locate(name)
-    if path.suffix.lower() == ".npy" and key is None:
-        with reading(path):
-            array = np.lib.format.open_memmap(path, mode="r")
-        if array.dtype.kind not in "biufc":
-            raise InputError(f"{path} holds {array.dtype} values; save numbers")
-        if array.ndim < 3 or array.dtype.kind == "c":
-            return np.array(array)
-    stack = open_stack(name)
-    return stack[0] if len(stack) == 1 else stack
+@contextmanager
+def _file(setting: str, value: Any) -> Iterator[str]:
+    if value is None:
+        raise SettingError(setting, "is not set; name its file")
+    try:
+        yield str(value)
+    except InputError as error:
+        raise SettingError(setting, f"cannot be used: {error}") from None
 
 
-def _as_saved(name: str) -> np.ndarray:
-    """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
-    path, key = locate(name)
-    if (find := _AS_SAVED.get(reader_for(path))) is None:
-        return open_stack(name)[:]
-    with reading(path):
-        array, notes = find(path, key)
-        require_small(8 * math.prod(array.shape))
-        values = joined(np.asarray(array[(slice(None),) * len(array.shape)]))
-    if values.dtype.kind not in "biufc":
-        raise InputError(f"{path} holds {values.dtype} values; save numbers")
-    for note in notes:
-        notify(f"{name}: {note}")
-    return values
+def mri(
+    mask: Any, acceleration: Any, pattern: str, centre: float, coils: Any, mask_order: str = "auto"
+) -> Mri:
+    if mask is not None:
+        with _file("mask", mask) as name:
+            mask = read_mask(name)
+    if coils is not None:
+        with _file("coils", coils) as name:
+            coils = read_coils(name)
+    return Mri(mask, acceleration, pattern, centre, coils, mask_order)
 
 
 def read_mask(name: str) -> np.ndarray:
     """A sampling mask of 0 and 1, with the axes that it was saved with."""
-    mask = _as_saved(name)
+    mask = as_saved(name)
     if np.isin(mask, (0, 255)).all():  # as a picture stores it
         return mask == 255
     # Checkpoints know a mask by its bytes, which are a small .npy's own and otherwise float64.
@@ -85,7 +72,7 @@ def read_mask(name: str) -> np.ndarray:
 
 def read_coils(name: str) -> np.ndarray:
     """Coil maps, (coils, H, W) or (H, W, coils), with their phase."""
-    maps = _as_saved(name).squeeze()
+    maps = as_saved(name).squeeze()
     if maps.ndim == 3 and len(set(maps.shape)) == 1:  # only the format's custom can tell
         last = reader_for(locate(name)[0]) in (matlab.matlab, arrays.bart)
         notify(f"{name}: its sides are equal; its {'last' if last else 'first'} axis counts coils.")
@@ -93,23 +80,29 @@ def read_coils(name: str) -> np.ndarray:
     return maps
 
 
-def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
-    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
-    heading = _THICKNESS.sub("", column_name(curve.heading))
-    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
-    if "%" in heading or _NORMALISED.search(heading) or unnamed:
-        raise InputError(
-            f"{name} has values in unknown units: its spectrum is normalised "
-            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
-            "not its size; set task.noise.std to a pixel's standard deviation"
-        )
-    own = length_unit(heading) or unit
-    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
-        raise InputError(
-            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
-            f"own units squared, times {unit}², or set task.noise.std"
-        )
-    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
+def mtf(table: Any, units: str | None, column: str | int | None = None) -> Mtf:
+    with _file("table", table) as name:
+        curve = read_radial_table(name, ("mtf", "ttf", "value"), units, column)
+    return Mtf(curve)
+
+
+def correlated(
+    spectrum: Any,
+    units: str | None,
+    column: str | int | None = None,
+    std: float | None = None,
+    region: int | None = None,
+) -> CorrelatedNoise:
+    with _file("spectrum", spectrum) as name:
+        if locate(name)[0].suffix.lower() in TABLES:
+            quantities = ("nps", "power", "spectrum", "value")
+            given = read_radial_table(name, quantities, units, column, any_scale=std is not None)
+        elif units is not None or column is not None:
+            setting = "column" if units is None else "units"
+            raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
+        else:
+            given = _real_images(name)
+    return CorrelatedNoise(given, std, region)
 
 
 def read_radial_table(
@@ -147,33 +140,32 @@ def read_radial_table(
         raise InputError(f"{name}: {error}") from None
 
 
-def read_groups(name: str) -> np.ndarray:
-    """The name of each image's group, from a table with a row for each image in order."""
-    table = read_table(
-        Path(name).expanduser(),
-        required=lambda names: bool(set(names) & set(_GROUP)),
-        wanted=_GROUP.__contains__,
-        expected="a column group or patient",
-    )
-    if len(table.columns) > 1:
-        raise InputError(f"{name} has the columns {' and '.join(table.columns)}; keep one of them")
-    (column,) = table.columns
-    for note in table.notes:
-        notify(f"{name}: {note}")
-    names = [clean(cell) for cell in table.columns[column]]
-    if "" in names:
-        raise table.error(names.index(""), column, "the name is missing; fill it in")
-    return np.array(names)
+def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
+    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
+    heading = _THICKNESS.sub("", column_name(curve.heading))
+    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
+    if "%" in heading or _NORMALISED.search(heading) or unnamed:
+        raise InputError(
+            f"{name} has values in unknown units: its spectrum is normalised "
+            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
+            "not its size; set task.noise.std to a pixel's standard deviation"
+        )
+    own = length_unit(heading) or unit
+    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
+        raise InputError(
+            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
+            f"own units squared, times {unit}², or set task.noise.std"
+        )
+    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
-@contextmanager
-def _file(setting: str, value: Any) -> Iterator[str]:
-    if value is None:
-        raise SettingError(setting, "is not set; name its file")
+def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
+    with _file("image", image) as name:
+        pixels = _real_images(name)[:]
     try:
-        yield str(value)
-    except InputError as error:
-        raise SettingError(setting, f"cannot be used: {error}") from None
+        return PatchSignal(pixels, amplitude, location, width)
+    except SettingError as error:
+        raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
 
 
 def _real_images(name: str) -> Any:
@@ -184,50 +176,18 @@ def _real_images(name: str) -> Any:
         return real(images.squeeze() if images.ndim > 2 else images)
 
 
-def mri(
-    mask: Any, acceleration: Any, pattern: str, centre: float, coils: Any, mask_order: str = "auto"
-) -> Mri:
-    if mask is not None:
-        with _file("mask", mask) as name:
-            mask = read_mask(name)
-    if coils is not None:
-        with _file("coils", coils) as name:
-            coils = read_coils(name)
-    return Mri(mask, acceleration, pattern, centre, coils, mask_order)
-
-
-def mtf(table: Any, units: str | None, column: str | int | None = None) -> Mtf:
-    with _file("table", table) as name:
-        curve = read_radial_table(name, ("mtf", "ttf", "value"), units, column)
-    return Mtf(curve)
-
-
-def correlated(
-    spectrum: Any,
-    units: str | None,
-    column: str | int | None = None,
-    std: float | None = None,
-    region: int | None = None,
-) -> CorrelatedNoise:
-    with _file("spectrum", spectrum) as name:
-        if locate(name)[0].suffix.lower() in TABLES:
-            quantities = ("nps", "power", "spectrum", "value")
-            given = read_radial_table(name, quantities, units, column, any_scale=std is not None)
-        elif units is not None or column is not None:
-            setting = "column" if units is None else "units"
-            raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
-        else:
-            given = _real_images(name)
-    return CorrelatedNoise(given, std, region)
-
-
-def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
-    with _file("image", image) as name:
-        pixels = _real_images(name)[:]
-    try:
-        return PatchSignal(pixels, amplitude, location, width)
-    except SettingError as error:
-        raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
+def read_array(name: str) -> Any:
+    """A .npy file as it is, complex or not; or any image stack, a single image as (H, W)."""
+    path, key = locate(name)
+    if path.suffix.lower() == ".npy" and key is None:
+        with reading(path):
+            array = np.lib.format.open_memmap(path, mode="r")
+        if array.dtype.kind not in "biufc":
+            raise InputError(f"{path} holds {array.dtype} values; save numbers")
+        if array.ndim < 3 or array.dtype.kind == "c":
+            return np.array(array)
+    stack = open_stack(name)
+    return stack[0] if len(stack) == 1 else stack
 
 
 def generator(generator: Any, weights: Any, latents: int) -> GeneratorBackground:
@@ -256,3 +216,22 @@ def groups(value: Any) -> Any:
         return value
     with _file("groups", value) as name:
         return read_groups(name)
+
+
+def read_groups(name: str) -> np.ndarray:
+    """The name of each image's group, from a table with a row for each image in order."""
+    table = read_table(
+        Path(name).expanduser(),
+        required=lambda names: bool(set(names) & set(_GROUP)),
+        wanted=_GROUP.__contains__,
+        expected="a column group or patient",
+    )
+    if len(table.columns) > 1:
+        raise InputError(f"{name} has the columns {' and '.join(table.columns)}; keep one of them")
+    (column,) = table.columns
+    for note in table.notes:
+        notify(f"{name}: {note}")
+    names = [clean(cell) for cell in table.columns[column]]
+    if "" in names:
+        raise table.error(names.index(""), column, "the name is missing; fill it in")
+    return np.array(names)

@@ -10,11 +10,11 @@ import numpy as np
 from eroc_lightning.analysis.areas import curve
 from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.cli import table_options
-from eroc_lightning.readers.files import write_csv
 from eroc_lightning.readers.statistics import check_margin, score_study
 from eroc_lightning.readers.study import ReaderStudy
 from eroc_lightning.readers.text import study_for_terminal
-from eroc_lightning.storage import to_json, write_json
+from eroc_lightning.storage import write_json
+from eroc_lightning.tables.columns import write_csv
 
 _OUTPUTS = ("results.json", "curves.csv", "eroc.png", "eroc.pdf")
 _OF_READERS = ("modality_curves.csv", "readers.png", "readers.pdf")
@@ -52,15 +52,7 @@ def score(arguments: list[str]) -> None:
     results["notes"] = notes + results["notes"]
     if options.out:
         _write(options.out, study, results)
-    if options.json:
-        print(to_json(results), end="")
-    else:
-        where = (
-            f"Written to {options.out}"
-            if options.out
-            else "--out DIR saves the curves and their plot."
-        )
-        print(f"{study_for_terminal(results)}\n\n{where}")
+    table_options.tell(options, results, study_for_terminal(results), "the curves and their plot")
 
 
 def _points(curves: Mapping[str, Sequence[np.ndarray]]) -> Iterator[tuple[Any, ...]]:

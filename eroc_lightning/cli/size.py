@@ -6,10 +6,10 @@ from typing import Any
 
 from eroc_lightning.cli import table_options
 from eroc_lightning.errors import SettingError
-from eroc_lightning.readers.files import write_csv
 from eroc_lightning.readers.sizing import check_goal, size_study
 from eroc_lightning.readers.text import size_for_terminal
-from eroc_lightning.storage import to_json, write_json
+from eroc_lightning.storage import write_json
+from eroc_lightning.tables.columns import write_csv
 
 _OUTPUTS = ("size.json", "power.csv", "power.png", "power.pdf")
 
@@ -49,11 +49,7 @@ def size(arguments: list[str]) -> None:
     plan["notes"] = notes + plan["notes"]
     if options.out:
         _write(options.out, plan)
-    if options.json:
-        print(to_json(plan), end="")
-    else:
-        where = f"Written to {options.out}" if options.out else "--out DIR saves the power curve."
-        print(f"{size_for_terminal(plan)}\n\n{where}")
+    table_options.tell(options, plan, size_for_terminal(plan), "the power curve")
 
 
 def _write(folder: Path, plan: dict[str, Any]) -> None:

@@ -6,10 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from eroc_lightning.analysis.utility import PARAMETERS, ArrayUtility
+from eroc_lightning.display.text import Results
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.readers.files import read_study
 from eroc_lightning.readers.layouts.headings import ROLES
 from eroc_lightning.readers.study import ReaderStudy
+from eroc_lightning.storage import to_json
 from eroc_lightning.studies.folders import holds_results
 from eroc_lightning.tables.columns import column_name
 
@@ -75,6 +77,12 @@ def read(path: Path, options: argparse.Namespace) -> tuple[ReaderStudy, list[str
     how = options.decimal, options.encoding, options.sheet
     study, notes = read_study(path, _utility(options), *how, columns)
     return study if options.model is None else study.with_model(options.model), notes
+
+
+def tell(options: argparse.Namespace, results: Results, text: str, saves: str) -> None:
+    """Print the results as JSON, or else their `text` and what --out saved or would save."""
+    where = f"Written to {options.out}" if options.out else f"--out DIR saves {saves}."
+    print(to_json(results) if options.json else f"{text}\n\n{where}\n", end="")
 
 
 def _utility(options: argparse.Namespace) -> ArrayUtility | None:

@@ -1,4 +1,8 @@
-"""Calls what a setting names, and names that setting in any complaint."""
+"""Calls what a setting names, and names that setting in any complaint.
+
+Hydra's `instantiate` would wrap our errors in its own, and give a wrong setting's name no list of
+the right ones.
+"""
 
 import inspect
 from collections.abc import Callable

@@ -106,16 +106,15 @@ def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> F
     names, images = samples["names"].tolist(), samples["images"]
     shown = [i for i in range(len(observers)) if f"posterior_{i}" in samples and names][:3]
     others = [name for name in names if not ({"x", "y"} <= set(names) and name in "xy")]
-    panels = [(i, None) for i in shown if len(others) < len(names)] + [
-        (0, n) for n in others if shown
-    ]
+    located = len(others) < len(names)
+    panels = [(i, "") for i in shown if located] + [(0, name) for name in others if shown]
     figure = Figure((2.1 * len(images), 2.1 * (1 + len(panels))))
     grid = figure.subplots(1 + len(panels), len(images), squeeze=False)
     for case, (top, *below) in enumerate(grid.T):
         height, width = images[case].shape
         top.imshow(images[case], cmap="gray", extent=(0, width, height, 0))
         top.set(xticks=[], yticks=[])
-        if len(others) < len(names):
+        if located:
             _mark(top, samples, case, shown[0] if shown else 0)
         for axes, (observer, name) in zip(below, panels, strict=True):
             if name:
@@ -124,9 +123,7 @@ def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> F
             (left, right), (upper, lower) = samples["bounds"][:2]
             mass = samples[f"posterior_{observer}"][case].sum((0, 1))
             axes.imshow(np.sqrt(mass), cmap="magma", extent=(left, right, lower, upper))
-            axes.set(
-                xticks=[], yticks=[], ylabel=printable(observers[observer]) if case == 0 else ""
-            )
+            axes.set(xticks=[], yticks=[], ylabel=printable(observers[observer]) * (case == 0))
             _mark(axes, samples, case, observer)
     return figure
 
@@ -146,13 +143,8 @@ def _marginal(
         low, high = samples["bounds"][column]
         edges = np.linspace(low, high, len(mass) + 1)
         lines += axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), **style)
-        axes.plot(
-            samples[f"estimate_{observer}"][case, column],
-            0,
-            "+",
-            color=style["color"],
-            markersize=9,
-        )
+        estimate = samples[f"estimate_{observer}"][case, column]
+        axes.plot(estimate, 0, "+", color=style["color"], markersize=9)
     axes.axvline(samples["theta"][case, column], color="black", linewidth=0.8)
     axes.set(xlabel=name, yticks=[])
     if case == 0:

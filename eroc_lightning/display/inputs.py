@@ -13,6 +13,7 @@ from eroc_lightning.storage import atomic
 
 _MOST_COILS = 8
 _ACROSS = 4
+_TILE_PIXELS = 512
 
 
 def system_caption(shown: Mapping[str, np.ndarray]) -> str:
@@ -47,16 +48,6 @@ def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def curves_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], along: str) -> Figure:
-    """A table's curves, each as its frequencies and values."""
-    figure = Figure((7, 3.8))
-    axes = figure.add_subplot(xlabel=along)
-    styled = zip(curves.values(), line_styles(), strict=False)
-    lines = [axes.plot(*curve, marker=".", **style)[0] for curve, style in styled]
-    legend(figure, lines, [name[:32] for name in curves], loc="outside right center")
-    return figure
-
-
 def _along_axes(axes: Any, centred: np.ndarray, limit: float, title: str) -> None:
     row, column = (side // 2 for side in centred.shape)
     cuts = {"along x": centred[row, column::-1], "along y": centred[row::-1, column]}
@@ -73,7 +64,14 @@ def _map(axes: Any, values: np.ndarray, title: str, **options: Any) -> None:
     axes.set_title(title)
 
 
-_TILE_PIXELS = 512
+def curves_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], along: str) -> Figure:
+    """A table's curves, each as its frequencies and values."""
+    figure = Figure((7, 3.8))
+    axes = figure.add_subplot(xlabel=along)
+    styled = zip(curves.values(), line_styles(), strict=False)
+    lines = [axes.plot(*curve, marker=".", **style)[0] for curve, style in styled]
+    legend(figure, lines, [name[:32] for name in curves], loc="outside right center")
+    return figure
 
 
 def save_contact_sheet(

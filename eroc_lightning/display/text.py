@@ -1,6 +1,6 @@
 """Results as rows of text and plain sentences, for the terminal and for the page."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 Results = dict[str, Any]
@@ -58,15 +58,9 @@ def difference_rows(results: Results) -> Rows:
 
 def warnings(results: Results) -> list[str]:
     ceiling = results.get("answer", {}).get("ceiling", {}).get("warnings", [])
-    return (
-        results.get("warnings", [])
-        + [f"ceiling: {w}" for w in ceiling]
-        + [
-            f"{n}: {w}"
-            for n, entry in results["observers"].items()
-            for w in entry.get("warnings", [])
-        ]
-    )
+    own = ((name, entry.get("warnings", [])) for name, entry in results["observers"].items())
+    named = [f"{name}: {line}" for name, lines in [("ceiling", ceiling), *own] for line in lines]
+    return results.get("warnings", []) + named
 
 
 def printable(text: str) -> str:
@@ -83,15 +77,23 @@ def table(rows: Rows) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
+def sentences(lines: Iterable[str], lead: str = "") -> str:
+    return "\n".join(printable(lead + line) for line in lines if line)
+
+
+def paragraphs(*blocks: str) -> str:
+    return "\n\n".join(filter(None, blocks))
+
+
 def remarks(results: Results) -> str:
-    lines = [f"Note: {note}" for note in results["notes"]]
-    return "\n".join(map(printable, lines + [f"Warning: {w}" for w in warnings(results)]))
+    notes = [f"Note: {note}" for note in results["notes"]]
+    return sentences(notes + [f"Warning: {warning}" for warning in warnings(results)])
 
 
 def for_terminal(results: Results) -> str:
     """The least important first, so that the table and the warnings stay on the screen."""
     differences = table(difference_rows(results)) if results["differences"] else ""
-    return "\n\n".join(filter(None, [differences, table(observer_rows(results)), remarks(results)]))
+    return paragraphs(differences, table(observer_rows(results)), remarks(results))
 
 
 def training(records: Mapping[str, Any]) -> str:

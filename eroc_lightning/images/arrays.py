@@ -1,4 +1,4 @@
-"""Readers of NumPy, HDF5 and BART files."""
+"""Readers of NumPy, HDF5 and BART files. `in_npy` finds an array, and `npy` makes it a stack."""
 
 import math
 import re
@@ -9,8 +9,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from eroc_lightning.images.matlab import matlab as matlab  # also under its released name
-from eroc_lightning.images.sources import MAX_WHOLE_BYTES as MAX_WHOLE_BYTES
 from eroc_lightning.images.sources import (
     Found,
     Mapped,
@@ -23,12 +21,6 @@ from eroc_lightning.images.sources import (
     require_no_key,
     require_small,
 )
-
-
-def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
-    if np.lib.format.read_magic(file) == (1, 0):
-        return np.lib.format.read_array_header_1_0(file)
-    return np.lib.format.read_array_header_2_0(file)
 
 
 def npy(path: Path, key: str | None, axis: int | None) -> Source:
@@ -60,22 +52,16 @@ def in_npy(path: Path, key: str | None) -> Found:
     return Mapped(path, dtype, offset, shape, "F" if fortran else "C"), []
 
 
-def in_bart(path: Path, key: str | None) -> Found:
-    """A .cfl file of complex values in column order, beside a .hdr file that gives its shape."""
-    require_no_key(key)
-    header, data = path.with_suffix(".hdr"), path.with_suffix(".cfl")
-    for part in (header, data):
-        if not part.exists():
-            raise Unreadable(f"{part.name} is missing; BART's format needs a .cfl and a .hdr")
-    if not (line := re.search(rb"# *Dimensions\s+(\d[\d \t]*)", header.read_bytes())):
-        raise Unreadable(f"{header.name} has no line '# Dimensions', so it is not BART's")
-    shape = [*map(int, line[1].split()), 1]
-    while len(shape) > 2 and shape[-1] == 1:  # BART lists 16 axes
-        shape.pop()
-    array = Mapped(data, np.dtype("<c8"), 0, tuple(shape), "F")
-    if data.stat().st_size > 8 * math.prod(shape):
-        raise Unreadable(f"it holds more than the {array.shape} values that {header.name} states")
-    return array, []
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def in_npz(path: Path, key: str | None) -> Found:
+    name, notes = choose(npz_shapes(path), key)
+    with np.load(path, allow_pickle=False) as archive:
+        return archive[name], notes
 
 
 def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
@@ -91,25 +77,6 @@ def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
             total += math.prod(shape) * dtype.itemsize
     require_small(total)
     return shapes
-
-
-def in_npz(path: Path, key: str | None) -> Found:
-    name, notes = choose(npz_shapes(path), key)
-    with np.load(path, allow_pickle=False) as archive:
-        return archive[name], notes
-
-
-def _datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
-    """Every name of every dataset, following links. A broken link gives the link itself."""
-    h5py = library("h5py")
-    for name in group:
-        item = group.get(name)
-        if item is None:
-            yield name, group.get(name, getlink=True)
-        elif isinstance(item, h5py.Dataset):
-            yield name, item
-        elif isinstance(item, h5py.Group) and item not in (group, *above):
-            yield from ((f"{name}/{n}", d) for n, d in _datasets(item, (group, *above)))
 
 
 def in_hdf5(path: Path, key: str | None) -> Found:
@@ -129,6 +96,19 @@ def in_hdf5(path: Path, key: str | None) -> Found:
     return arrays[name], notes
 
 
+def _datasets(group: Any, above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    """Every name of every dataset, following links. A broken link gives the link itself."""
+    h5py = library("h5py")
+    for name in group:
+        item = group.get(name)
+        if item is None:
+            yield name, group.get(name, getlink=True)
+        elif isinstance(item, h5py.Dataset):
+            yield name, item
+        elif isinstance(item, h5py.Group) and item not in (group, *above):
+            yield from ((f"{name}/{n}", d) for n, d in _datasets(item, (group, *above)))
+
+
 def _require_sources(dataset: Any) -> None:
     """HDF5 fills in a virtual dataset's missing parts in silence."""
     folder = Path(dataset.file.filename).parent
@@ -136,3 +116,21 @@ def _require_sources(dataset: Any) -> None:
         places = (Path(part.file_name), folder / part.file_name, folder / Path(part.file_name).name)
         if "%" not in part.file_name and not any(place.exists() for place in places):
             raise Unreadable(f"its images lie in {part.file_name}, which is missing; restore it")
+
+
+def in_bart(path: Path, key: str | None) -> Found:
+    """A .cfl file of complex values in column order, beside a .hdr file that gives its shape."""
+    require_no_key(key)
+    header, data = path.with_suffix(".hdr"), path.with_suffix(".cfl")
+    for part in (header, data):
+        if not part.exists():
+            raise Unreadable(f"{part.name} is missing; BART's format needs a .cfl and a .hdr")
+    if not (line := re.search(rb"# *Dimensions\s+(\d[\d \t]*)", header.read_bytes())):
+        raise Unreadable(f"{header.name} has no line '# Dimensions', so it is not BART's")
+    shape = [*map(int, line[1].split()), 1]
+    while len(shape) > 2 and shape[-1] == 1:  # BART lists 16 axes
+        shape.pop()
+    array = Mapped(data, np.dtype("<c8"), 0, tuple(shape), "F")
+    if data.stat().st_size > 8 * math.prod(shape):
+        raise Unreadable(f"it holds more than the {array.shape} values that {header.name} states")
+    return array, []

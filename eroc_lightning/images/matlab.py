@@ -73,9 +73,8 @@ def matlab(path: Path, key: str | None, axis: int | None) -> Source:
     array, notes = in_matlab(path, key)
     if isinstance(array, _Cells):
         require_no_axis(None if axis == 2 else axis)
-        return (
-            from_array(array, 2)._replace(order=f"by the elements of {array.name}").noting(*notes)
-        )
+        order = f"by the elements of {array.name}"
+        return from_array(array, 2)._replace(order=order).noting(*notes)
     if axis is None and (first := _counting_first(array.shape)) is not None:
         axis, last = first, max(a for a, size in enumerate(array.shape) if size != 1)
         notes.append(

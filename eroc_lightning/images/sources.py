@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,13 +15,14 @@ import numpy as np
 
 MAX_WHOLE_BYTES = 2**31
 """The limit for formats that can only be read whole: .npz, .mat before 7.3, compressed volumes."""
-
 Spacing = tuple[float, ...] | None
 MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict.fromkeys(
     ("micron", "microns", "um", "µm", "\\u00B5m"), 1e-3
 )
 _ROUNDING = 1e-6
 _LOGGERS = ("pydicom", "tifffile", "imagecodecs", "nibabel", "PIL", "h5py")
+Found = tuple[Any, list[str]]
+"""Anything that slices like an array, with its axes as they were saved, and notes on it."""
 
 
 class Source(NamedTuple):
@@ -39,10 +41,6 @@ class Source(NamedTuple):
 
     def noting(self, *notes: str) -> "Source":
         return self._replace(notes=(*notes, *self.notes))
-
-
-Found = tuple[Any, list[str]]
-"""Anything that slices like an array, with its axes as they were saved, and notes on it."""
 
 
 class Unreadable(ValueError):
@@ -225,20 +223,18 @@ def from_array(
     )
 
 
+@dataclass
 class Mapped:
     """Raw values in a file, mapped anew for each read so that pages never pile up in memory."""
 
-    def __init__(
-        self, path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...], order: Any = "C"
-    ) -> None:
-        require_length(path, offset + math.prod(shape) * dtype.itemsize)
-        self.path, self.dtype, self.offset, self.shape, self.order = (
-            path,
-            dtype,
-            offset,
-            shape,
-            order,
-        )
+    path: Path
+    dtype: np.dtype
+    offset: int
+    shape: tuple[int, ...]
+    order: Any = "C"
+
+    def __post_init__(self) -> None:
+        require_length(self.path, self.offset + math.prod(self.shape) * self.dtype.itemsize)
 
     def __getitem__(self, index: Any) -> np.ndarray:
         mapped = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import InputError, SettingError, require_choice
-from eroc_lightning.images import arrays, folders, matlab, pictures, volumes
+from eroc_lightning.images import arrays, folders, matlab, pictures, sources, volumes
 from eroc_lightning.images.dicom.headers import is_dicom
 from eroc_lightning.images.dicom.series import dicom_file
-from eroc_lightning.images.sources import Source, Spacing, joined, quietly, real, reason
+from eroc_lightning.images.sources import Found, Source, Spacing, joined, quietly, real, reason
 from eroc_lightning.progress import notify
 
 MAX_IMAGE_PIXELS = 8192 * 8192
@@ -30,6 +30,39 @@ READERS = {
     ".png": pictures.png,
     **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr", ".dcm"), volumes.volume),
 }
+_AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
+    arrays.npy: arrays.in_npy,
+    arrays.npz: arrays.in_npz,
+    arrays.hdf5: arrays.in_hdf5,
+    arrays.bart: arrays.in_bart,
+    matlab.matlab: matlab.in_matlab,
+}
+
+
+def open_stack(
+    path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
+) -> "ImageStack":
+    """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
+
+    `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
+    """
+    stack = ImageStack(*locate(path), axis, roi)
+    for note in stack.notes:
+        notify(note)
+    return stack
+
+
+def locate(path: str | Path) -> tuple[Path, str | None]:
+    """Split FILE:NAME, as text: a Windows path would turn the slashes of NAME around."""
+    text = os.fspath(path)
+    drive = re.match(r"(\\\\[?.]\\)?[A-Za-z]:[\\/]", text)
+    colons = [i for i in range(drive.end() if drive else 1, len(text)) if text[i] == ":"]
+    for end in (len(text), *reversed(colons)):
+        if os.path.exists(file := Path(text[:end]).expanduser()):
+            return file, text[end + 1 :] or None
+    if os.path.exists(file := Path(f"{text}.cfl").expanduser()):  # as BART names its files
+        return file, None
+    raise InputError(f"{text} does not exist; check the path")
 
 
 def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
@@ -131,32 +164,6 @@ class ImageStack:
         return images if chosen.ndim else images[0]
 
 
-def open_stack(
-    path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
-) -> ImageStack:
-    """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
-
-    `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
-    """
-    stack = ImageStack(*locate(path), axis, roi)
-    for note in stack.notes:
-        notify(note)
-    return stack
-
-
-def locate(path: str | Path) -> tuple[Path, str | None]:
-    """Split FILE:NAME, as text: a Windows path would turn the slashes of NAME around."""
-    text = os.fspath(path)
-    drive = re.match(r"(\\\\[?.]\\)?[A-Za-z]:[\\/]", text)
-    colons = [i for i in range(drive.end() if drive else 1, len(text)) if text[i] == ":"]
-    for end in (len(text), *reversed(colons)):
-        if os.path.exists(file := Path(text[:end]).expanduser()):
-            return file, text[end + 1 :] or None
-    if os.path.exists(file := Path(f"{text}.cfl").expanduser()):  # as BART names its files
-        return file, None
-    raise InputError(f"{text} does not exist; check the path")
-
-
 def _pixel_size(spacing: Spacing) -> tuple[float | None, list[str]]:
     if not spacing or not all(0 < side < math.inf for side in spacing):
         return None, []
@@ -177,3 +184,19 @@ def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, s
     raise SettingError(
         "roi", f"is {roi}; give whole [x,y,width,height] within {shape[2]} × {shape[1]} pixels"
     )
+
+
+def as_saved(name: str) -> np.ndarray:
+    """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
+    path, key = locate(name)
+    if (find := _AS_SAVED.get(reader_for(path))) is None:
+        return open_stack(name)[:]
+    with reading(path):
+        array, notes = find(path, key)
+        sources.require_small(8 * math.prod(array.shape))
+        values = joined(np.asarray(array[(slice(None),) * len(array.shape)]))
+    if values.dtype.kind not in "biufc":
+        raise InputError(f"{path} holds {values.dtype} values; save numbers")
+    for note in notes:
+        notify(f"{name}: {note}")
+    return values

@@ -104,10 +104,8 @@ def _nifti(path: Path, key: str | None, axis: int | None) -> Source:
     unit = MILLIMETRES.get(_NIFTI_UNITS.get(int(header["xyzt_units"]) % 8, ""))
     # Through text, float32's 0.7 becomes 0.7.
     spacing = unit and tuple(unit * abs(float(str(side))) for side in header["pixdim"][3:0:-1])
-    stored, (slope, intercept) = (
-        _slices(array, key, axis, spacing or None),
-        header.get_slope_inter(),
-    )
+    stored = _slices(array, key, axis, spacing or None)
+    slope, intercept = header.get_slope_inter()
     if slope is None:
         return stored
     return stored._replace(read=lambda i: stored.read(i) * np.float64(slope) + intercept)

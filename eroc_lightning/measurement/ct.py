@@ -32,6 +32,7 @@ class Ct(Operator):
 
     View k is at the angle φ = k·π / views. Detectors are a pixel apart and span the diagonal;
     detector d lies at x·cos φ − y·sin φ = d − (detectors − 1) / 2 from the image's centre.
+    scikit-image's `radon` would not do: it has no exact adjoint, no batches and no gradients.
     """
 
     def __init__(self, views: int = 60) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eroc_lightning.display.figures import COLOURS, legend, line_styles
-from eroc_lightning.display.text import Results, printable
+from eroc_lightning.display.text import Results, level, printable
 
 
 def curves_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], results: Results) -> Figure:
@@ -39,7 +39,7 @@ def areas_figure(results: Results) -> Figure:
         if entry["ci"]:
             axes.vlines(position + 0.15, *entry["ci"], color="black")
     labels = [reader[:24] for reader in readers] if named else ["a reader"]
-    summary = f"mean, {100 * results['confidence']:g}% interval"
+    summary = f"mean, {level(results)}"
     legend(figure, lines[: len(labels)] + mean, [*labels, summary], loc="outside right center")
     return figure
 

@@ -16,6 +16,8 @@ from eroc_lightning.errors import InputError, SettingError, is_number, require_c
 from eroc_lightning.readers.statistics import Panel, Spread, check_margin
 from eroc_lightning.readers.study import ReaderStudy
 
+_MOST_CASES, _MOST_READERS = 10**9, 1000
+
 
 @dataclass(frozen=True)
 class Pilot:
@@ -76,13 +78,12 @@ class Pilot:
 
         every = list(study.ratings.values())
         tables = [every[i] for i in {*first, *second}]
-        case, present = (np.concatenate([getattr(t, k) for t in tables]) for k in _COUNTED)
+        case = np.concatenate([table.case for table in tables])
+        present = np.concatenate([table.present for table in tables])
         classes = [len(np.unique(case[side])) for side in (~present, present)]
         df, groups = float(areas.df[first + second].min()), None
         if df < math.inf:
-            groups = len(
-                np.unique(np.concatenate([t.group for t in tables if t.group is not None]))
-            )
+            groups = len({g for t in tables if t.group is not None for g in t.group.tolist()})
         sizes = (r, classes[0], classes[1], groups)
         parts = (max(between, 0), own, common, overlap)
         return cls(a, b, float(differences.mean()), *sizes, *parts, df, notes)
@@ -123,9 +124,6 @@ class Pilot:
         return {key: getattr(self, key) for key in keys} | {"se": se}
 
 
-_COUNTED = ("case", "present")
-
-
 def _choose(names: list[str], compare: Sequence[str] | None) -> tuple[Sequence[str], list[str]]:
     if len(names) < 2:
         raise InputError(
@@ -147,9 +145,6 @@ def _pairs(a: Panel, b: Panel) -> tuple[list[int], list[int]]:
     if len(both := [reader for reader in a if reader in b]) < 2:
         raise InputError("sizing needs two or more readers who read both modalities in the pilot")
     return [a[reader] for reader in both], [b[reader] for reader in both]
-
-
-_MOST_CASES, _MOST_READERS = 10**9, 1000
 
 
 def size_study(

@@ -13,6 +13,8 @@ from eroc_lightning.errors import InputError, SettingError
 
 ONE_READER, ONE_MODALITY = "reader", "readers"
 """The names that stand in when a study names no readers, or no modalities."""
+Coded = tuple[np.ndarray, Sequence[str]]
+"""A number for each row, and the name of each number."""
 
 
 @dataclass(frozen=True)
@@ -90,10 +92,6 @@ class ReaderStudy:
             label = f"model {model}" if model in taken or model.isdecimal() else model
             panel[name] = model, label if len(own) == 1 else f"{label} ({modality})"
         return ReaderStudy(self.ratings, panel)
-
-
-Coded = tuple[np.ndarray, Sequence[str]]
-"""A number for each row, and the name of each number."""
 
 
 def cross(

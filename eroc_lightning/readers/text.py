@@ -2,27 +2,18 @@
 
 from typing import Any
 
-from eroc_lightning.display.text import (
-    Results,
-    Rows,
-    for_terminal,
-    interval,
-    number,
-    p_value,
-    printable,
-    table,
-)
+from eroc_lightning.display import text
+from eroc_lightning.display.text import Results, Rows, number, p_value, sentences, table
 
 
 def study_for_terminal(results: Results) -> str:
     """Modalities if there are any, or else observers; then the verdicts on non-inferiority."""
-    blocks = _modality_blocks(results) if "modalities" in results else [for_terminal(results)]
-    blocks.append("\n".join(map(printable, map(_verdict, results.get("non_inferiority", [])))))
-    return "\n\n".join(filter(None, blocks))
+    areas = _modalities(results) if "modalities" in results else text.for_terminal(results)
+    return text.paragraphs(areas, sentences(map(_verdict, results.get("non_inferiority", []))))
 
 
-def _modality_blocks(results: Results) -> list[str]:
-    level = f"{100 * results['confidence']:g}% interval"
+def _modalities(results: Results) -> str:
+    level = text.level(results)
     areas = [["modality", "readers", "AEROC", "SE", "df", level, "AUC"]]
     for name, entry in results["modalities"].items():
         figures = [number(entry["aeroc"]), *_spread(entry), number(entry["auc"])]
@@ -31,18 +22,18 @@ def _modality_blocks(results: Results) -> list[str]:
     for entry in results["modality_differences"]:
         figures = [number(entry["difference"], "+.4f"), *_spread(entry), p_value(entry["p"])]
         differences.append([f"{entry['a']} - {entry['b']}", *figures])
-    return [
+    return text.paragraphs(
         table(_reader_rows(results)),
         _components(results["variance_components"]),
         table(areas),
         table(differences) if differences[1:] else "",
-        printable(_global_test(results["global_test"])) if differences[2:] else "",
-        "\n".join(printable(f"Note: {note}") for note in results["notes"]),
-    ]
+        sentences([_global_test(results["global_test"])]) if differences[2:] else "",
+        sentences(results["notes"], "Note: "),
+    )
 
 
 def _spread(entry: dict[str, Any]) -> list[str]:
-    return [number(entry["se"]), number(entry["df"], ".1f"), interval(entry["ci"])]
+    return [number(entry["se"]), number(entry["df"], ".1f"), text.interval(entry["ci"])]
 
 
 def _reader_rows(results: Results) -> Rows:
@@ -53,9 +44,7 @@ def _reader_rows(results: Results) -> Rows:
 
 
 def _components(components: dict[str, float | None] | None) -> str:
-    known = [
-        f"{name} {value:.3g}" for name, value in (components or {}).items() if value is not None
-    ]
+    known = [f"{name} {size:.3g}" for name, size in (components or {}).items() if size is not None]
     return f"Variance components: {', '.join(known)}." if known else ""
 
 
@@ -86,14 +75,12 @@ def _verdict(test: dict[str, Any]) -> str:
 def size_for_terminal(plan: dict[str, Any]) -> str:
     curve = [[str(point["cases"]), f"{point['power']:.3f}"] for point in plan["power_curve"][::2]]
     panels = [[str(row["readers"]), number(row["cases"], "d")] for row in plan["by_readers"]]
-    lines = [_pilot(plan["pilot"]), _goal(plan), _answer(plan)]
-    blocks = [
+    return text.paragraphs(
         table([["cases", "power"], *curve]),
         table([["readers", f"cases for {plan['wanted_power']:g}"], *panels]) if panels else "",
-        "\n".join(map(printable, filter(None, lines))),
-        "\n".join(printable(f"Note: {note}") for note in plan["notes"]),
-    ]
-    return "\n\n".join(filter(None, blocks))
+        sentences([_pilot(plan["pilot"]), _goal(plan), _answer(plan)]),
+        sentences(plan["notes"], "Note: "),
+    )
 
 
 def _pilot(pilot: dict[str, Any]) -> str:

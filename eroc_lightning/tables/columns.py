@@ -1,5 +1,10 @@
-"""Finds a table under its header, and reads its cells as people type them."""
+"""Tables: finds one under its header, reads its cells as people type them, and writes one.
 
+The readers of NumPy and pandas must be told the header's row and the decimal mark, and their
+errors do not name the cell at fault.
+"""
+
+import csv
 import math
 import re
 import unicodedata
@@ -7,17 +12,26 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, dropwhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.storage import atomic
 from eroc_lightning.tables.rows import HEADER_WITHIN, Number, Rows, Source, opened
-from eroc_lightning.tables.rows import MAX_BYTES as MAX_BYTES
 
 MAX_ROWS = 5_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _BLANK = ("", "na", "nan", "n/a", "#n/a")
+_YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
+_NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
+_YES |= {"positive", "diseased", "abnormal"}
+_NO |= {"negative", "nondiseased", "non-diseased", "normal"}
+_OTHER = {".": ",", ",": "."}
+_PLAIN = str.maketrans("\u2212．，", "-.,")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
 
 
 @dataclass
@@ -53,11 +67,6 @@ class Table:
         doubtful = {c for c in cells if len(c) < 5 or not (c[0].isdigit() or c[-1].isdigit())}
         blank = {cell for cell in doubtful if clean(cell).casefold() in _BLANK}
         return [cell not in blank for cell in cells]
-
-
-def as_text(cell: str) -> str:
-    """A cell that a spreadsheet will not run as a formula. `clean` reads it back."""
-    return "'" + cell if cell.lstrip("' ").startswith(_FORMULA_STARTS) else cell
 
 
 def clean(cell: str) -> str:
@@ -156,16 +165,6 @@ def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
     return table
 
 
-_YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
-_NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
-_YES |= {"positive", "diseased", "abnormal"}
-_NO |= {"negative", "nondiseased", "non-diseased", "normal"}
-_OTHER = {".": ",", ",": "."}
-_PLAIN = str.maketrans("\u2212．，", "-.,")
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
-_SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
-
-
 def flags(table: Table, column: str) -> np.ndarray:
     cells, meaning = table.columns[column], {}
     for cell in dict.fromkeys(cells):
@@ -186,7 +185,7 @@ def numbers(
     It concerns only text: what a workbook stores as a number is that number.
     """
     cells = {
-        column: [(table.columns[column][i]) for i in np.flatnonzero(mask).tolist()]
+        column: [table.columns[column][i] for i in np.flatnonzero(mask).tolist()]
         for column, mask in needed.items()
     }
     mark, result = decimal or _decimal_mark(table, cells, needed), {}
@@ -274,3 +273,20 @@ def _problem(text: str, mark: str) -> str:
     if not math.isnan(_number(text, _OTHER[mark], False)):
         return f"{text!r} does not use the decimal mark {mark!r} of the other cells; use one mark"
     return f"{text[:40]!r} is not a number; correct it, or remove the row"
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Numbers at full precision, text that stays text, and blanks for None and NaN."""
+
+    def cell(value: Any) -> Any:
+        return as_text(value) if isinstance(value, str) else None if value != value else value
+
+    with atomic(path) as partial, partial.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(cell, header))
+        writer.writerows(map(cell, row) for row in rows)
+
+
+def as_text(cell: str) -> str:
+    """A cell that a spreadsheet will not run as a formula. `clean` reads it back."""
+    return "'" + cell if cell.lstrip("' ").startswith(_FORMULA_STARTS) else cell

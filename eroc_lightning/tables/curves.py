@@ -263,9 +263,8 @@ class _CurveTable:
         try:
             columns = numbers(self.table, {axis: given, name: given})
         except InputError as error:  # only `score` has that flag
-            raise InputError(
-                re.sub("give --decimal.*", "add or drop a digit", str(error))
-            ) from None
+            message = re.sub("give --decimal.*", "add or drop a digit", str(error))
+            raise InputError(message) from None
         frequency, values = columns[axis][given], columns[name][given]
         end = np.flatnonzero((frequency != 0) | (values != 0)).max(initial=0) + 1
         if frequency[0] > frequency[end - 1] > 0:  # a falling table may itself end at (0, 0)

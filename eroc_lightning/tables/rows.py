@@ -30,12 +30,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-
 Rows = Iterator[tuple[int, list[str]]]
 
 
 class Number(str):
     """A cell that a workbook stores as a number, so that no decimal mark applies to it."""
+
+
+class Unparsable(InputError):
+    """Text that is no table under the delimiter tried."""
 
 
 @dataclass
@@ -133,10 +136,6 @@ def _swallows_rows(row: list[str], delimiter: str) -> bool:
     """Whether a cell that spans lines holds what look like whole rows of the table."""
     lines = (line for cell in row for line in cell.splitlines()[1:])
     return any(line.count(delimiter) >= max(1, len(row) - 1) for line in lines)
-
-
-class Unparsable(InputError):
-    """Text that is no table under the delimiter tried."""
 
 
 def _sheets(path: Path, only: str | None) -> dict[str, Callable[[], Rows]]:

@@ -71,7 +71,10 @@ class Frame:
 
 
 def is_dicom(path: Path) -> bool:
-    """By its name, its mark, or the first tag of an old file that has no preamble."""
+    """By its name, its mark, or the first tag of an old file that has no preamble.
+
+    pydicom's `is_dicom` knows only the mark, and a folder of TIFF files must not need pydicom.
+    """
     if path.suffix.lower() in (".dcm", ".ima", ".dicom"):
         return True
     if not path.is_file():

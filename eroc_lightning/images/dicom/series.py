@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,96 @@ _IDENTITY = (
     *(SERIES, "ImagePositionPatient", "ImageOrientationPatient", "InstanceNumber"),
     *("AcquisitionNumber", "AcquisitionTime", "TemporalPositionIdentifier", "EchoTime"),
 )
+_COUNTERS = (
+    "TemporalPositionIdentifier",
+    "AcquisitionNumber",
+    "InstanceNumber",
+    "AcquisitionDate",
+    "AcquisitionTime",
+)
+_BY_NAMES = (
+    "its headers do not settle the order, so the numbers in the files' names did; check it with "
+    "eroc inspect."
+)
+_REMARKS = {
+    "it is MONOCHROME1: its values were not inverted, so what a viewer shows as bright is low, "
+    "and a bright signal has a negative amplitude.": (
+        lambda frame: frame["PhotometricInterpretation"] == "MONOCHROME1"
+    ),
+    "it is a mosaic, and each tiled frame was read as one image.": (
+        lambda frame: "MOSAIC" in frame["ImageType"]
+    ),
+    "its values are as stored, before DoseGridScaling.": lambda frame: frame["DoseGridScaling"],
+    "its RealWorldValueMapping was not applied.": (
+        lambda frame: frame["RealWorldValueSlope"] not in ("", "1")
+    ),
+    "it has been through lossy compression, which changes the noise.": (
+        lambda frame: frame["LossyImageCompression"] == "01"
+    ),
+}
+
+
+class NoImages(Unreadable):
+    """These files hold nothing of what was asked for, though others may."""
+
+
+def dicom_file(path: Path, key: str | None, axis: int | None) -> Source:
+    source = read(path.parent, [path.name], key)
+    if not axis:
+        return source
+    require_small(8 * math.prod(source.shape))
+    volume = np.stack([source.read(index) for index in range(source.shape[0])])
+    return from_array(volume, axis).noting(*source.notes)
+
+
+def read(folder: Path, names: list[str], key: str | None) -> Source:
+    """Read the files' headers, choose the frames that `key` asks for, and put them in order."""
+    choice, frames, reports = Choice(key), [], []
+    also = [keyword for keyword in choice.values if keyword != PLANE]
+    for name in names:
+        with naming(name):
+            found = frames_of(folder / name, name, also)
+        frames += found
+        reports += [] if found else [name]
+    if not frames:
+        raise NoImages(f"it holds DICOM objects with no image ({some(reports)}), such as reports")
+    frames, problem = choice.matching(frames)
+    if not frames:
+        raise NoImages(problem)
+    frames, notes = choice.one_stack(frames)
+    for first, *_ in grouped(frames, lambda frame: frame.name):
+        with naming(first.name):
+            first.stored.require_whole()
+            if first["PhotometricInterpretation"] == "PALETTE COLOR":
+                raise Unreadable("it has colour pixels; give grey images")
+    frames, order, remarks = ordered(frames)
+    shapes = {str(frame): (int(frame["Rows"]), int(frame["Columns"])) for frame in frames}
+    shape = same_shape(shapes, f"choose by ending the path with :Rows={frames[0]['Rows']}")
+    notes += left_out("DICOM objects with no image", reports) + remarks
+    notes += [remark for remark, applies in _REMARKS.items() if any(map(applies, frames))]
+    spacings = {_spacing(frame) for frame in frames}
+    if len(spacings) > 1:
+        notes.append("its images differ in pixel size.")
+    return Source(
+        (len(frames), *shape),
+        lambda i: frames[i].read(),
+        order,
+        tuple(notes),
+        spacings.pop() if len(spacings) == 1 else None,
+        lambda i: str(frames[i]),
+    )
+
+
+def _spacing(frame: Frame) -> Spacing:
+    sides = frame.numbers("PixelSpacing") or frame.numbers("ImagerPixelSpacing")
+    return tuple(round(side, 6) for side in sides) if len(sides) == 2 else None
+
+
+def grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[list[Frame]]:
+    groups = defaultdict(list)
+    for frame in frames:
+        groups[key(frame)].append(frame)
+    return list(groups.values())
 
 
 class Choice:
@@ -105,18 +196,6 @@ class Choice:
         return frames, notes
 
 
-def grouped(frames: Iterable[Frame], key: Callable[[Frame], Hashable]) -> list[list[Frame]]:
-    groups = defaultdict(list)
-    for frame in frames:
-        groups[key(frame)].append(frame)
-    return list(groups.values())
-
-
-def normal(frame: Frame) -> np.ndarray | None:
-    cosines = frame.numbers("ImageOrientationPatient")
-    return np.cross(cosines[:3], cosines[3:]) if len(cosines) == 6 else None
-
-
 def number_planes(frames: list[Frame]) -> None:
     """Tag each frame with its orientation's number from 1, allowing for rounding."""
     planes: list[tuple[float, ...]] = []
@@ -152,11 +231,9 @@ def _shown(value: str) -> str:
 
 
 def _equal(frame: Frame, keyword: str, value: str) -> bool:
-    try:
+    with suppress(ValueError):
         if not keyword.endswith("UID") and frame.numbers(keyword) == (float(value),):
             return True
-    except ValueError:
-        pass
     return _shown(frame[keyword]).casefold() == _shown(value).casefold()
 
 
@@ -175,19 +252,6 @@ def _several(series: list[list[Frame]], key: str | None) -> str:
         f"it holds {len(series)} DICOM series: {some(map(described, series), 12)}; name one as "
         f"FOLDER:UID, or take them together as FOLDER{_then(key, EVERYTHING)}"
     )
-
-
-_COUNTERS = (
-    "TemporalPositionIdentifier",
-    "AcquisitionNumber",
-    "InstanceNumber",
-    "AcquisitionDate",
-    "AcquisitionTime",
-)
-_BY_NAMES = (
-    "its headers do not settle the order, so the numbers in the files' names did; check it with "
-    "eroc inspect."
-)
 
 
 def ordered(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
@@ -220,18 +284,6 @@ def _series_key(frames: list[Frame]) -> tuple[Any, ...]:
     return min((_counts(frame, keywords), by_numbers(frame.name)) for frame in frames)
 
 
-def _heights(frames: list[Frame]) -> dict[Frame, float]:
-    """Each position in mm along the slices' normal, if they all have one and are parallel."""
-    normals = [
-        normal(alike[0]) for alike in grouped(frames, lambda f: f["ImageOrientationPatient"])
-    ]
-    positions = [frame.numbers("ImagePositionPatient") for frame in frames]
-    known = [np.array([0, 0, 1]) if n is None else n for n in normals]
-    if any(len(p) != 3 for p in positions) or not np.allclose(known, known[0], atol=0.02):
-        return {}
-    return dict(zip(frames, (np.array(positions) @ known[0]).round(3).tolist(), strict=True))
-
-
 def _within_series(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
     heights = _heights(frames)
     instance = {frame: frame.numbers("InstanceNumber") for frame in frames}
@@ -257,6 +309,23 @@ def _within_series(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
     return frames, rule, notes
 
 
+def _heights(frames: list[Frame]) -> dict[Frame, float]:
+    """Each position in mm along the slices' normal, if they all have one and are parallel."""
+    normals = [
+        normal(alike[0]) for alike in grouped(frames, lambda f: f["ImageOrientationPatient"])
+    ]
+    positions = [frame.numbers("ImagePositionPatient") for frame in frames]
+    known = [np.array([0, 0, 1]) if n is None else n for n in normals]
+    if any(len(p) != 3 for p in positions) or not np.allclose(known, known[0], atol=0.02):
+        return {}
+    return dict(zip(frames, (np.array(positions) @ known[0]).round(3).tolist(), strict=True))
+
+
+def normal(frame: Frame) -> np.ndarray | None:
+    cosines = frame.numbers("ImageOrientationPatient")
+    return np.cross(cosines[:3], cosines[3:]) if len(cosines) == 6 else None
+
+
 def _against_numbers(numbers: list[tuple[float, ...]]) -> list[str]:
     if numbers == sorted(numbers):
         return []
@@ -274,76 +343,3 @@ def _gaps(frames: list[Frame], heights: dict[Frame, float]) -> list[str]:
     if widest < 1.5 * usual:
         return []
     return [f"{before} and {after} are {widest:g} mm apart, not {usual:g}; slices may be missing."]
-
-
-_REMARKS = {
-    "it is MONOCHROME1: its values were not inverted, so what a viewer shows as bright is low, "
-    "and a bright signal has a negative amplitude.": (
-        lambda frame: frame["PhotometricInterpretation"] == "MONOCHROME1"
-    ),
-    "it is a mosaic, and each tiled frame was read as one image.": (
-        lambda frame: "MOSAIC" in frame["ImageType"]
-    ),
-    "its values are as stored, before DoseGridScaling.": lambda frame: frame["DoseGridScaling"],
-    "its RealWorldValueMapping was not applied.": (
-        lambda frame: frame["RealWorldValueSlope"] not in ("", "1")
-    ),
-    "it has been through lossy compression, which changes the noise.": (
-        lambda frame: frame["LossyImageCompression"] == "01"
-    ),
-}
-
-
-class NoImages(Unreadable):
-    """These files hold nothing of what was asked for, though others may."""
-
-
-def dicom_file(path: Path, key: str | None, axis: int | None) -> Source:
-    source = read(path.parent, [path.name], key)
-    if not axis:
-        return source
-    require_small(8 * math.prod(source.shape))
-    volume = np.stack([source.read(index) for index in range(source.shape[0])])
-    return from_array(volume, axis).noting(*source.notes)
-
-
-def read(folder: Path, names: list[str], key: str | None) -> Source:
-    choice, frames, reports = Choice(key), [], []
-    also = [keyword for keyword in choice.values if keyword != PLANE]
-    for name in names:
-        with naming(name):
-            found = frames_of(folder / name, name, also)
-        frames += found
-        reports += [] if found else [name]
-    if not frames:
-        raise NoImages(f"it holds DICOM objects with no image ({some(reports)}), such as reports")
-    frames, problem = choice.matching(frames)
-    if not frames:
-        raise NoImages(problem)
-    frames, notes = choice.one_stack(frames)
-    for first, *_ in grouped(frames, lambda frame: frame.name):
-        with naming(first.name):
-            first.stored.require_whole()
-            if first["PhotometricInterpretation"] == "PALETTE COLOR":
-                raise Unreadable("it has colour pixels; give grey images")
-    frames, order, remarks = ordered(frames)
-    shapes = {str(frame): (int(frame["Rows"]), int(frame["Columns"])) for frame in frames}
-    shape = same_shape(shapes, f"choose by ending the path with :Rows={frames[0]['Rows']}")
-    notes += left_out("DICOM objects with no image", reports) + remarks
-    notes += [remark for remark, applies in _REMARKS.items() if any(map(applies, frames))]
-    spacings = {_spacing(frame) for frame in frames}
-    if len(spacings) > 1:
-        notes.append("its images differ in pixel size.")
-    return Source(
-        (len(frames), *shape),
-        lambda i: frames[i].read(),
-        order,
-        tuple(notes),
-        spacings.pop() if len(spacings) == 1 else None,
-        lambda i: str(frames[i]),
-    )
-
-
-def _spacing(frame: Frame) -> Spacing:
-    sides = frame.numbers("PixelSpacing") or frame.numbers("ImagerPixelSpacing")
-    return tuple(round(side, 6) for side in sides) if len(sides) == 2 else None
