@@ -9,10 +9,10 @@ from typing import Any
 
 _PREFIX = "eroc_lightning."
 CAME_FROM = {
-    "analysis.areas": "analysis.intervals",
-    "analysis.comparison": "analysis.selection",
+    "analysis.areas": "analysis.areas analysis.intervals",
+    "analysis.comparison": "analysis.comparison analysis.selection",
     "analysis.utility": "analysis.utility analysis.units analysis.array_scoring",
-    "cli.parts": "io.descriptions",
+    "cli.parts": "cli.parts io.descriptions",
     "display.figures": "report.figures",
     "display.inputs": "report.contact_sheet",
     "display.text": "report.text",
@@ -31,9 +31,9 @@ CAME_FROM = {
     "inference.grid": "imaging.grid",
     "inference.spectrum": "imaging.spectrum inference.covariance",
     "inference.templates": "imaging.templates",
-    "learning.data": "learning.loader",
-    "learning.layers": "learning.front",
-    "learning.monitor": "learning.validation",
+    "learning.data": "learning.data learning.loader",
+    "learning.layers": "learning.layers learning.front",
+    "learning.monitor": "learning.monitor learning.validation",
     "learning.optimizers": "learning.muon learning.averaging",
     "mcmc.lumps.likelihood": "mcmc.lumps.target mcmc.lumps.table mcmc.lumps.features "
     "mcmc.lumps.pairs mcmc.lumps.counts",
@@ -50,10 +50,11 @@ CAME_FROM = {
     "objects.priors": "imaging.priors",
     "objects.signals": "imaging.signals objects.patch",
     "objects.splits": "imaging.stored",
-    "observers.cho": "observers.channels",
+    "observers.cho": "observers.cho observers.channels",
     "observers.ideal": "observers.mcmc observers.analytic observers.ceiling",
-    "observers.learned": "observers.posterior observers.sub_ideal observers.hybrid",
-    "observers.scanning": "observers.npw",
+    "observers.learned": "observers.learned observers.posterior observers.sub_ideal "
+    "observers.hybrid",
+    "observers.scanning": "observers.scanning observers.npw",
     "readers.figures": "report.reader_figures",
     "readers.files": "io.ratings io.row_names io.score_tables",
     "readers.layouts.detect": "io.layouts.detect",
@@ -81,12 +82,12 @@ CAME_FROM = {
     "tables.rows": "io.rows io.tables",
     "tasks.base": "imaging.task",
     "tasks.finished": "imaging.stack_task",
-    "tasks.fitted": "tasks.findings",
-    "tasks.response": "tasks.geometry",
+    "tasks.fitted": "tasks.fitted tasks.findings",
+    "tasks.response": "tasks.response tasks.geometry",
     "tasks.simulated": "imaging.task",
     "tasks.symmetry": "imaging.symmetry",
 }
-"""Each module, and the released modules that are gone and whose names it now holds."""
+"""Each module, and the released modules whose names it now holds. Checkpoints know the first."""
 RENAMED: dict[str, str] = {}
 """Names in those released modules that are now called something else."""
 _PACKAGES = ("imaging", "io", "io.dicom", "io.layouts", "report")

@@ -1,10 +1,9 @@
 """Writes small DICOM files, and reads them back."""
 
 import numpy as np
-import pytest
 from pydicom import Dataset, FileMetaDataset, uid
 
-from eroc_lightning import InputError, open_stack
+from eroc_lightning import open_stack
 
 
 def item(**tags):
@@ -37,9 +36,3 @@ def read(path):
     """The first pixel of each image, and all the notes."""
     stack = open_stack(path)
     return stack[:][:, 0, 0].tolist(), " ".join(stack.notes)
-
-
-def refusal(path):
-    with pytest.raises(InputError) as caught:
-        open_stack(path)
-    return str(caught.value)

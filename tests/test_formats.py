@@ -3,14 +3,12 @@
 import csv
 import re
 import shutil
-from importlib import import_module
 
 import pytest
 from helpers import ROOT, load
 from hydra.utils import get_object
 
 from eroc_lightning.cli.main import main
-from eroc_lightning.moved import MOVED
 
 STORED = ROOT / "tests" / "data" / "format_1"
 
@@ -31,17 +29,19 @@ def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
         assert column(tmp_path, name) == pytest.approx(stored, abs=1e-3)
 
 
-def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys):
-    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
-    assert main(["report", str(tmp_path)]) == 0
-    area = load(STORED / "results.json")["observers"]["posterior"]["aeroc"]
-    assert f"{area:.4f}" in (tmp_path / "report.html").read_text(encoding="utf-8")
+@pytest.mark.parametrize(("run", "figure"), [("format_1", "eroc"), ("format_2_run", "samples")])
+def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys, run, figure):
+    shutil.copytree(STORED.with_name(run), tmp_path, dirs_exist_ok=True)
+    assert main(["report", str(tmp_path)]) == 0 and (tmp_path / f"{figure}.pdf").exists()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    for entry in load(tmp_path / "results.json")["observers"].values():
+        assert f"{entry['aeroc']:.4f}" in page
     (tmp_path / "results.json").write_text('{"format": 99, "training": {}}')
     assert main(["report", str(tmp_path)]) == 2
     assert "upgrade eroc_lightning" in capsys.readouterr().err
 
 
-def test_a_run_that_a_release_left_unfinished_resumes_as_it_was_started(tmp_path):
+def test_a_run_that_the_first_release_left_unfinished_resumes_as_it_was_started(tmp_path):
     shutil.copytree(STORED.with_name("format_1_unfinished"), tmp_path, dirs_exist_ok=True)
     before = load(tmp_path / "run.json")["config"]
     assert main(["resume", str(tmp_path)]) == 0
@@ -54,13 +54,22 @@ def test_a_run_that_a_release_left_unfinished_resumes_as_it_was_started(tmp_path
     assert history[-1]["detection_loss"] == pytest.approx(unbroken[-1]["detection_loss"], abs=0.01)
 
 
-def test_the_releases_dotted_paths_keep_importing():
-    for stored in (STORED / "results.json", STORED.with_name("format_1_unfinished") / "run.json"):
-        for name in re.findall(r'"_target_": "(.*)"', stored.read_text(encoding="utf-8")):
-            assert callable(get_object(name))
-    for old, homes in MOVED.items():
-        module = import_module(f"eroc_lightning.{old}")
-        assert not homes or any(callable(value) for value in vars(module).values())
+def test_a_run_that_the_second_release_left_unfinished_ends_as_its_unbroken_one(tmp_path):
+    """It was stopped at step 6 of its second network's 12."""
+    shutil.copytree(STORED.with_name("format_2_unfinished"), tmp_path, dirs_exist_ok=True)
+    assert main(["resume", str(tmp_path)]) == 0
+    unbroken = STORED.with_name("format_2_run")
+    assert column(tmp_path, "rating") == pytest.approx(column(unbroken, "rating"), abs=1e-3)
+    now, then = (load(run / "results.json")["training"] for run in (tmp_path, unbroken))
+    assert now["posterior"]["history"] == then["posterior"]["history"]
+    assert now["multitask"]["history"][:2] == then["multitask"]["history"][:2]
+    assert now["multitask"]["steps_done"] == 12
+
+
+def test_the_targets_in_stored_settings_resolve():
+    text = "".join(path.read_text("utf-8") for path in STORED.parent.glob("format_*/*.json"))
+    targets = set(re.findall(r'"_target_": "(.*)"', text))
+    assert len(targets) > 15 and all(callable(get_object(name)) for name in targets)
 
 
 def test_a_posterior_network_of_format_1_serves_beside_a_new_multi_task_one(tmp_path):

@@ -1,6 +1,7 @@
 """Programs and settings written against a release keep working. Never edit a release's record."""
 
 import inspect
+from importlib import import_module
 from pkgutil import resolve_name
 
 import interface
@@ -9,6 +10,8 @@ import torch
 from helpers import ROOT, bke, draw, load, tiny_lab
 
 import eroc_lightning as eroc
+from eroc_lightning import moved
+from eroc_lightning.identity import describe
 
 RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
@@ -107,6 +110,35 @@ def test_every_target_of_its_settings_resolves(release):
 def test_every_class_and_function_keeps_its_dotted_name(release):
     lost = (name.removeprefix("eroc_lightning.") for name in missing(release["definitions"]))
     assert not [name for name in lost if not name.startswith(RETIRED)]
+
+
+@each_release
+def test_no_released_name_is_taken_by_another_from_a_joined_module(release):
+    kept = set(release["definitions"]) - set(missing(release["definitions"]))
+    found = {name: resolve_name(name).__name__ for name in kept}
+    renamed = {f"eroc_lightning.{was}": now for was, now in moved.RENAMED.items()}
+    assert found == {name: renamed.get(name, name.rpartition(".")[2]) for name in kept}
+
+
+def test_every_forwarded_module_imports():
+    for old in " ".join(moved.CAME_FROM.values()).split():
+        assert any(map(callable, vars(import_module(f"eroc_lightning.{old}")).values())), old
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "imaging.processing.smooth",
+        "imaging.signals.GaussianSignal",
+        "imaging.stored.StoredBackground",
+        "imaging.seeds.stream",
+        "io.stacks.open_stack",
+        "measurement.ct.Fbp",
+        "tasks.fitted.fit_signal",
+    ],
+)
+def test_checkpoints_know_a_class_or_function_by_its_first_name(name):
+    assert describe(resolve_name(f"eroc_lightning.{name}")) == f"eroc_lightning.{name}"
 
 
 def test_the_hybrid_still_gives_its_networks_answers():

@@ -48,10 +48,18 @@ def tiff(path: Path, key: str | None, axis: int | None) -> Source:
     require_no_key(key)
     require_no_axis(axis)
     tifffile = library("tifffile")
-    with _refusing_damage(tifffile.logger()):
-        file = tifffile.TiffFile(path)
-        pages = [page.aspage() for page in file.pages]
-        series, imagej = file.series[0], file.imagej_metadata or {}
+    with _refusing_damage(tifffile.logger()), tifffile.TiffFile(path) as file:
+        return _pages(path, file)
+
+
+def _pages(path: Path, file: Any) -> Source:
+    def read(index: int) -> np.ndarray:
+        file.filehandle.open()  # no file stays open between reads
+        with file:
+            return grey(full[index].asarray())
+
+    pages = [page.aspage() for page in file.pages]
+    series, imagej = file.series[0], file.imagej_metadata or {}
     if "C" in series.axes and len(series.shape) > 3:
         raise Unreadable("it has several channels; save one channel as a stack")
     full = [page for page in pages if not page.is_reduced] or pages
@@ -63,7 +71,7 @@ def tiff(path: Path, key: str | None, axis: int | None) -> Source:
     if len(pages) == 1 and len(series.shape) > 2 and not series.axes.endswith("S"):
         source = _one_directory(path, file, series)
     elif len(shape) == 2 or first.axes.endswith("S"):
-        source = Source((len(full), *shape[:2]), lambda i: grey(full[i].asarray()), "by page")
+        source = Source((len(full), *shape[:2]), read, "by page")
     else:
         raise Unreadable(f"each page has the shape {shape}; give grey images, one to a page")
     if source.shape[0] < imagej.get("images", 0):

@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 import SimpleITK
 import tifffile
-from dicom_files import item, refusal
+from dicom_files import item
+from image_files import refusal
 from layouts import save
 from PIL import Image
 from pydicom import FileMetaDataset, uid
@@ -28,7 +29,7 @@ def silence(capfd, caplog):
     with warnings.catch_warnings(record=True, action="always") as caught:
         yield
     logged = [r for r in caplog.get_records("call") if r.levelno >= logging.WARNING]
-    assert (caught, logged, capfd.readouterr().err) == ([], [], "")
+    assert ([str(w) for w in caught], logged, capfd.readouterr().err) == ([], [], "")
 
 
 def jpeg_dicom(path, pixels, space, planar=0, **options):

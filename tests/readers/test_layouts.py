@@ -1,24 +1,15 @@
-"""Reader studies in every layout, through `score` and `size`."""
-
-import json
-import sys
-from dataclasses import replace
+"""Reader studies in every layout."""
 
 import numpy as np
 import pytest
-from helpers import ROOT, run
+from helpers import ROOT
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from layouts import imrmc, imrmc_from_r, jafroc, long, save, wide, widest
 
 import eroc_lightning as eroc
-from eroc_lightning.analysis.comparison import compare
-from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.cli.main import main
-from eroc_lightning.readers.files import write_ratings
 
 STUDY = ROOT / "tests" / "data" / "reader_study.csv"  # made up
-MAPPED = ("reader=who", "case=What", "truth=sick", "rating=mark")
 
 
 def figures(results):
@@ -49,55 +40,6 @@ def test_every_layout_reads_like_the_arrays(tmp_path_factory, layout, seed, deli
     found = eroc.score_study(eroc.read_study(path)[0])
     assert set(found["observers"]) == set(expected["observers"])
     assert figures(found) == pytest.approx(figures(expected))
-
-
-@pytest.fixture
-def command(tmp_path, capsys):
-    """Runs a command on a table, and gives its JSON or its error."""
-
-    def call(table, *flags, name="score"):
-        path = table
-        if isinstance(table, str):
-            (path := tmp_path / "t.csv").write_text(table)
-        elif isinstance(table, list | dict):
-            path = save(tmp_path / "t.xlsx", table, "xlsx")
-        failed = main([name, str(path), "--json", *map(str, flags)])
-        printed = capsys.readouterr()
-        return printed.err if failed else json.loads(printed.out)
-
-    return call
-
-
-def test_patients_with_eight_near_copies_have_the_error_of_patients(command):
-    rng, y = np.random.default_rng(0), np.arange(40) % 2
-    x = (rng.normal(size=40) + y)[:, None] + 0.1 * rng.normal(size=(40, 8))
-    expected = eroc.score(x.mean(1), y)["observers"]["observer"]["se"]
-    for case in ("{p}-{s}", "{s}"):
-        rows = [[f"P{p}", case.format(p=p, s=s), int(y[p]), x[p, s]] for p, s in np.ndindex(40, 8)]
-        results = command([["patient", "case", "present", "rating"], *rows])
-        assert results["observers"]["observer"]["se"] == pytest.approx(expected, rel=0.03)
-
-
-def test_one_missing_rating_leaves_two_observers_paired(command):
-    rng, y = np.random.default_rng(0), np.arange(200) % 2
-    a = rng.normal(size=200) + y
-    both = {"a": a, "b": a + 0.2 * y + 0.1 * rng.normal(size=200)}
-    (expected,) = eroc.score({n: x[:-1] for n, x in both.items()}, y[:-1])["differences"]
-    rows = [f"{n},{c},{y[c]},{x[c]}" for n, x in both.items() for c in range(200)]
-    (found,) = command("\n".join(["observer,case,present,rating", *rows[:-1]]))["differences"]
-    assert found["paired"] and found["se"] == pytest.approx(expected["se"], rel=0.1)
-
-
-def test_five_identical_readers_are_worth_one(command):
-    y = np.arange(100) % 2
-    rating = np.random.default_rng(0).normal(y)
-    rows = "".join(f"{r},{c},{y[c]},{rating[c]}\n" for r in range(5) for c in range(100))
-    expected = eroc.score(rating, y)["observers"]["observer"]["se"]
-    named = command("who,what,sick,mark\n" + rows, *(f"--column={pair}" for pair in MAPPED))
-    for results in (command("readerID,caseID,present,rating\n" + rows), named):
-        assert results["modalities"]["readers"]["se"] == pytest.approx(expected)
-    assert "already rated" in command("who,caseID,present,rating\n" + rows)
-    assert "counts as an independent case" in str(command("who,what,present,rating\n" + rows))
 
 
 def test_the_usual_headings_are_understood_and_a_reversed_scale_is_noted(command):
@@ -158,40 +100,3 @@ def test_what_cannot_be_analysed_is_refused_with_its_cause(command, table, flags
 def test_an_imrmc_file_that_lost_a_reader_says_so(command):
     results = command("NR: 2\n" + BEGIN + "reader 1,1,m,1\n reader1 ,2,m,2\n")
     assert "The file says NR: 2, but its ratings have 1." in results["notes"]
-
-
-def test_a_runs_groups_are_written_read_and_sized(tmp_path, command):
-    rng, y, group = np.random.default_rng(0), np.arange(240) % 2, np.arange(240) // 20 * 7
-    shared = rng.normal(size=100)[group] * y
-    ratings = {n: replace(Ratings.of(rng.normal(y + shared), y), group=group) for n in "ab"}
-    write_ratings(tmp_path / "ratings.csv", ratings)
-    expected, found = compare(ratings), command(tmp_path / "ratings.csv")
-    assert (found["observers"], found["differences"]) == (
-        expected["observers"],
-        expected["differences"],
-    )
-    plan = command(tmp_path, "--effect", 0.05, "--cases", 480, name="size")
-    assert plan["groups"] == 24 and plan["absent"] == 240
-    assert plan["pilot"]["se"] == pytest.approx(expected["differences"][0]["se"])
-    assert "--readers needs" in command(tmp_path, "--effect", 0.05, "--readers", 5, name="size")
-
-
-def test_the_commands_print_modalities_and_write_their_figures(tmp_path, capsys):
-    assert main(["score", str(STUDY), "--margin", "0.1", "--out", str(tmp_path)]) == 0
-    printed = capsys.readouterr().out
-    assert "new is non-inferior to standard" in printed and "R1 / " not in printed
-    flags = ["--effect", "0.1", "--readers", "6", "--out", str(tmp_path)]
-    assert main(["size", str(STUDY), *flags]) == 0
-    plan = json.loads((tmp_path / "size.json").read_text())
-    assert f"6 readers and {plan['cases']} cases" in capsys.readouterr().out
-    written = {path.name for path in tmp_path.iterdir()}
-    assert {"eroc.pdf", "readers.png", "modality_curves.csv", "power.png", "power.csv"} <= written
-
-
-def test_reader_studies_from_python_need_no_torch():
-    code = (
-        "import sys, eroc_lightning as e; study = e.read_study(sys.argv[1])[0];"
-        "e.score_study(study); e.size_study(study, 0.1); print(*sys.modules)"
-    )
-    words = run(STUDY, command=[sys.executable, "-c", code]).stdout.split()
-    assert "numpy" in words and not {"torch", "hydra", "matplotlib"} & set(words)

@@ -29,10 +29,16 @@ def table(tmp_path):
 
 
 @pytest.fixture
-def noise(table, monkeypatch):
-    """What CorrelatedNoise is given."""
-    monkeypatch.setattr(parts, "CorrelatedNoise", lambda spectrum, **more: (spectrum, more))
+def noise(table):
     return lambda text, units=None, **more: parts.correlated(table(text), units, **more)
+
+
+def same_noise(found, frequency, values, unit, **more):
+    """Whether its spectrum on an image is that of these numbers, given from Python."""
+    expected = eroc.CorrelatedNoise(eroc.RadialTable(frequency, values, unit), **more)
+    system = eroc.System((16, 16), pixel_size=8 if unit == "cm" else 0.8)
+    ours, theirs = (noise.on(system, system.shape).eigenvalues for noise in (found, expected))
+    return np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
 
 def is_mtf(found, unit="mm"):
@@ -157,8 +163,7 @@ def test_a_normalised_spectrum_needs_its_size(noise, header):
     text = f"{header}\n" + rows("{f},{m}")
     with pytest.raises(eroc.InputError, match="is normalised .* set task.noise.std"):
         noise(text, "1/mm")
-    spectrum, more = noise(text, "1/mm", std=12)
-    assert more == {"std": 12} and spectrum.values / spectrum.values[0] == pytest.approx(MTF)
+    assert same_noise(noise(text, "1/mm", std=12), F, MTF, "mm", std=12)
 
 
 @pytest.mark.parametrize(
@@ -172,14 +177,15 @@ def test_a_normalised_spectrum_needs_its_size(noise, header):
     ],
 )
 def test_a_curves_name_is_not_taken_for_its_unit(noise, heading, scale):
-    spectrum, more = noise(f"f (1/cm),{heading}\n" + rows("{f},{m}"))
-    assert spectrum.values == pytest.approx(np.multiply(MTF, scale)) and not more
+    found = noise(f"f (1/cm),{heading}\n" + rows("{f},{m}"))
+    assert same_noise(found, F, np.multiply(MTF, scale), "cm")
+    assert not same_noise(found, F, np.multiply(MTF, 2 * scale), "cm")
 
 
 @pytest.mark.parametrize("text", ["0,0\n1,5\n2,0\n0,0\n0,0\n", "2,0\n1,5\n0,0\n0,0\n"])
-def test_a_spectrums_own_zeros_pass_through(noise, text):
-    spectrum, more = noise(text, "1/mm", region=64)
-    assert spectrum.values.tolist() == [0, 5, 0] and more == {"region": 64}
+def test_a_spectrums_own_zeros_pass_through(table, noise, text):
+    assert parts.read_radial_table(table(text), ("nps",), "1/mm").values.tolist() == [0, 5, 0]
+    assert noise(text, "1/mm", region=64).region == 64
 
 
 def test_curves_need_no_torch():

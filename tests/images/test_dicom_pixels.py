@@ -8,7 +8,8 @@ import numpy as np
 import pydicom
 import pytest
 import SimpleITK
-from dicom_files import item, read, refusal, save
+from dicom_files import item, read, save
+from image_files import refusal
 from pydicom import Dataset
 from pydicom.pixels import apply_modality_lut
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from dicom_files import read, refusal, save, series
+from dicom_files import read, save, series
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from image_files import refusal
 from PIL import Image
 from pydicom import uid
 

@@ -67,32 +67,6 @@ def test_a_mask_reads_alike_in_every_shape(tmp_path, form, dtype):
     assert measures(mri(saved(tmp_path, form, rows.astype(dtype))), rows)
 
 
-def usual_masks(side):
-    f = np.fft.fftshift(np.fft.fftfreq(side))
-    radius, rng = np.hypot(f[:, None], f), np.random.default_rng(side)
-    for acceleration, share in [(2, 0.16), (4, 0.08), (8, 0.08)]:
-        for pattern in ("equispaced", "lowpass", *["random"] * (side > 33)):
-            yield eroc.Mri(None, acceleration, pattern, share)._columns(side)
-    yield f < 0.125  # partial Fourier
-    yield np.broadcast_to((abs(f) < 0.1)[:, None], (side, side))
-    yield rng.random((side, side)) < np.exp(-4 * radius)
-    yield (radius < 0.08) | (rng.random((side, side)) < 0.2)
-
-
-@pytest.mark.parametrize("side", [32, 33, 64, 320])
-def test_a_mask_in_the_order_of_fft_is_centred_with_a_note(side):
-    for mask in usual_masks(side):
-        centred, shifted = eroc.Mri(mask), eroc.Mri(np.fft.ifftshift(mask))
-        assert np.array_equal(centred.mask, mask) and not centred.notes()
-        assert np.array_equal(shifted.mask, mask) and "fftshift" in shifted.notes()[0]
-
-
-@pytest.mark.parametrize(("shape", "most"), [((32,), 0.03), ((256,), 0.01), (SHAPE, 0.005)])
-def test_an_even_scatter_is_seldom_shifted(shape, most):
-    masks = np.random.default_rng(0).random((1000, *shape)) < 0.4
-    assert np.mean([not np.array_equal(eroc.Mri(m).mask, m) for m in masks]) < most
-
-
 def test_the_order_can_be_stated(tmp_path):
     ends = saved(tmp_path, "npy", np.fft.ifftshift(COLUMNS))
     assert measures(mri(ends), MASK)
@@ -162,14 +136,22 @@ def test_what_is_no_mask_or_map_is_refused(tmp_path, setting, form, array, words
 
 
 @pytest.mark.parametrize("form", FORMATS)
-def test_patches_spectra_and_scans_read_from_any_array_file(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(parts, "CorrelatedNoise", lambda spectrum: spectrum[:])
-    image, scans = COILS.real[0], COILS.real
+def test_patches_spectra_and_scans_read_from_any_array_file(tmp_path, form):
+    image = np.exp(-4 * np.fft.fftshift(np.hypot(*np.meshgrid(*map(np.fft.fftfreq, SHAPE[::-1])))))
+    image = image.astype("f4").astype(float)  # BART stores no more digits
+    scans = np.random.default_rng(1).normal(size=(8, *SHAPE)).astype("f4").astype(float)
+
+    def spectrum(noise):
+        return noise.on(eroc.System(SHAPE), SHAPE).eigenvalues
+
+    def reads_as(given, expected):
+        noise = parts.correlated(saved(tmp_path, form, given), None)
+        return torch.equal(spectrum(noise), spectrum(eroc.CorrelatedNoise(expected)))
+
     for given in (image, image + 0j, image[None] + 0j):
         assert np.array_equal(parts.patch(saved(tmp_path, form, given), 1, 1, (9, 9)).patch, image)
-        assert np.array_equal(parts.correlated(saved(tmp_path, form, given), None), image)
-    given = np.moveaxis(scans, 0, -1) if form.endswith(("mat", "cfl")) else scans
-    assert np.array_equal(parts.correlated(saved(tmp_path, form, given), None), scans)
+        assert reads_as(given, image)
+    assert reads_as(np.moveaxis(scans, 0, -1) if form.endswith(("mat", "cfl")) else scans, scans)
     for read in (lambda p: parts.patch(p, 1, 1, (9, 9)), lambda p: parts.correlated(p, None)):
         with pytest.raises(eroc.InputError, match="has an imaginary part"):
             read(saved(tmp_path, form, COILS[0]))

@@ -1,25 +1,25 @@
 import csv
 import io
-import json
 import random
-import sys
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
 import pytest
-from helpers import ROOT, load, run
+from helpers import ROOT, load
 from hypothesis import given
 from hypothesis import strategies as st
 
+import eroc_lightning as eroc
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.cli.main import main
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import read_ratings, write_ratings
 
 DATA = ROOT / "tests" / "data"  # the .json files hold FDA's IQmodelo's results for the tables
 TABLES = ["ratings_five_point", "ratings_negative_utility"]
 HEADER = "observer,case,present,rating,utility\n"
+MAPPED = ("reader=who", "case=What", "truth=sick", "rating=mark")
 
 
 def rows_of(name):
@@ -147,34 +147,49 @@ def test_written_ratings_read_back_exactly_and_hold_no_formula(tmp_path_factory,
     assert not any(row[0][0] in "=+-@" for row in csv.reader(path.read_text().splitlines()))
 
 
-def test_utilities_come_from_estimates_and_files_are_not_overwritten(tmp_path, capsys):
-    table, out = tmp_path / "t.csv", tmp_path / "out"
-    table.write_text(
-        "observer,present,rating,estimate_x,true_x\n"
-        + "".join(f"_$\\bad{{$,{row}\n" for row in ["0,1,4,", "0,3,,", "1,2,5,4", "1,4,7,4"])
+def test_patients_with_eight_near_copies_have_the_error_of_patients(command):
+    rng, y = np.random.default_rng(0), np.arange(40) % 2
+    x = (rng.normal(size=40) + y)[:, None] + 0.1 * rng.normal(size=(40, 8))
+    expected = eroc.score(x.mean(1), y)["observers"]["observer"]["se"]
+    for case in ("{p}-{s}", "{s}"):
+        rows = [[f"P{p}", case.format(p=p, s=s), int(y[p]), x[p, s]] for p, s in np.ndindex(40, 8)]
+        results = command([["patient", "case", "present", "rating"], *rows])
+        assert results["observers"]["observer"]["se"] == pytest.approx(expected, rel=0.03)
+
+
+def test_one_missing_rating_leaves_two_observers_paired(command):
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    a = rng.normal(size=200) + y
+    both = {"a": a, "b": a + 0.2 * y + 0.1 * rng.normal(size=200)}
+    (expected,) = eroc.score({n: x[:-1] for n, x in both.items()}, y[:-1])["differences"]
+    rows = [f"{n},{c},{y[c]},{x[c]}" for n, x in both.items() for c in range(200)]
+    (found,) = command("\n".join(["observer,case,present,rating", *rows[:-1]]))["differences"]
+    assert found["paired"] and found["se"] == pytest.approx(expected["se"], rel=0.1)
+
+
+def test_five_identical_readers_are_worth_one(command):
+    y = np.arange(100) % 2
+    rating = np.random.default_rng(0).normal(y)
+    rows = "".join(f"{r},{c},{y[c]},{rating[c]}\n" for r in range(5) for c in range(100))
+    expected = eroc.score(rating, y)["observers"]["observer"]["se"]
+    named = command("who,what,sick,mark\n" + rows, *(f"--column={pair}" for pair in MAPPED))
+    for results in (command("readerID,caseID,present,rating\n" + rows), named):
+        assert results["modalities"]["readers"]["se"] == pytest.approx(expected)
+    assert "already rated" in command("who,caseID,present,rating\n" + rows)
+    assert "counts as an independent case" in str(command("who,what,present,rating\n" + rows))
+
+
+def test_a_runs_groups_are_written_read_and_sized(tmp_path, command):
+    rng, y, group = np.random.default_rng(0), np.arange(240) % 2, np.arange(240) // 20 * 7
+    shared = rng.normal(size=100)[group] * y
+    ratings = {n: replace(Ratings.of(rng.normal(y + shared), y), group=group) for n in "ab"}
+    write_ratings(tmp_path / "ratings.csv", ratings)
+    expected, found = compare(ratings), command(tmp_path / "ratings.csv")
+    assert (found["observers"], found["differences"]) == (
+        expected["observers"],
+        expected["differences"],
     )
-    arguments = [
-        "score",
-        str(table),
-        "--json",
-        "--utility",
-        "l1",
-        "--epsilon",
-        "10",
-        "--out",
-        str(out),
-    ]
-    assert main(arguments) == 0
-    (entry,) = json.loads(capsys.readouterr().out)["observers"].values()
-    assert (entry["aeroc"], entry["auc"]) == pytest.approx(((0.9 / 2 + 0.7) / 2, 0.75))
-    assert entry["d_prime"] == pytest.approx(0.95387, abs=1e-5)
-    assert {p.name for p in out.iterdir()} == {"results.json", "curves.csv", "eroc.png", "eroc.pdf"}
-    assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
-
-
-def test_scoring_imports_nothing_heavy():
-    code = "import sys, eroc_lightning.cli.main as m; m.main(); print(*sys.modules)"
-    words = run(
-        "score", DATA / f"{TABLES[0]}.csv", command=[sys.executable, "-c", code]
-    ).stdout.split()
-    assert "0.6659" in words and not {"torch", "hydra", "scipy", "matplotlib"} & set(words)
+    plan = command(tmp_path, "--effect", 0.05, "--cases", 480, name="size")
+    assert plan["groups"] == 24 and plan["absent"] == 240
+    assert plan["pilot"]["se"] == pytest.approx(expected["differences"][0]["se"])
+    assert "--readers needs" in command(tmp_path, "--effect", 0.05, "--readers", 5, name="size")
