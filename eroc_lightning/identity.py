@@ -39,6 +39,11 @@ def describe(value: Any, depth: int = 8) -> Any:
     return with_hidden(_public(value, depth, untold), untold)
 
 
+def identify(task: Any) -> dict[str, Any]:
+    """A task's `identity()`, with the code and attributes of any subclass of the user's."""
+    return with_hidden(task.identity(), [] if is_ours(type(task)) else [task])
+
+
 def with_hidden(public: Any, untold: list[Any], known: Collection[Any] = ()) -> Any:
     """A description, with the `Contents` of the objects of which it does not tell all."""
     if not untold:
@@ -326,6 +331,7 @@ def _of_instance(value: Any) -> list[Any]:
     }
     parts = [kind, attributes, identity() if stated and identity else None]
     if isinstance(value, torch.nn.Module):
+        # Hooks change what a module computes, and torch has no public list of them.
         hooks = [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]
         weights = [*value.named_parameters(recurse=False), *value.named_buffers(recurse=False)]
         if isinstance(value, torch.jit.ScriptModule):

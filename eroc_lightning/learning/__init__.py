@@ -1,1 +1,4 @@
-"""Networks, their training data, and their LightningModules."""
+"""Networks and their training.
+
+`modules.py` has the LightningModules, `data.py` the IterableDataset, and `fit.py` the Trainer.
+"""

@@ -9,12 +9,11 @@ from typing import Any
 import torch
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe, differences, keeping
+from eroc_lightning.identity import describe, differences, identify, keeping
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
 from eroc_lightning.learning.format_1 import ResidualMultiTask, ResidualPosterior
 from eroc_lightning.learning.networks import Network, PaperNetwork
-from eroc_lightning.learning.provenance import identify
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.storage import atomic, require_format
 from eroc_lightning.tasks.base import Task

@@ -157,7 +157,7 @@ class CompactMultiTask(MultiTask):
     """
 
     shared: PosteriorNetwork
-    plain_training = False
+    plain_training, most_steps = False, 100
 
     def __init__(
         self, task: Task, grid: Grid, architecture: Architecture, utility: Utility
@@ -169,12 +169,6 @@ class CompactMultiTask(MultiTask):
             Head(architecture.channels, 1, self.shared.front),
         )
         self.best_estimate = utility.best_estimate
-
-    def calibrate(self, task: Task, seed: int) -> None:
-        self.shared.calibrate(task, seed)
-
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
-        return self.shared.detection_losses(cases)
 
     def _logits(self, images: Tensor) -> Tensor:
         """As they are, and reweighted: (2, N, cells)."""

@@ -1,7 +1,8 @@
-"""The endless, reproducible stream of training batches."""
+"""The IterableDataset of simulated batches, and the DataLoader that serves it."""
 
 import signal
-from collections.abc import Iterator
+import traceback
+from collections.abc import Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +24,30 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 POOL_FORMAT = 1
 _COARSE_SIDE = 8
 _LEAST_WEIGHT = 0.05
+_STOPS = (signal.SIGINT, signal.SIGTERM)
+
+
+@dataclass(eq=False)
+class Batches(IterableDataset):
+    """Batches with the given indices, absent cases first; balanced, unless `selective`.
+
+    A batch depends only on (seed, rank, index), so workers, ranks and resumed runs never
+    repeat one another.
+    """
+
+    source: "Task | Pool"
+    size: int
+    seed: int
+    rank: int
+    indices: range
+    selective: bool = False
+
+    def __iter__(self) -> Iterator[Cases]:
+        worker, size = get_worker_info(), self.size * (1 + self.selective)
+        for index in self.indices[worker.id :: worker.num_workers] if worker else self.indices:
+            rng = stream(self.seed, "train", self.rank, index)
+            cases = self.source.draw(size, size, rng, "train")
+            yield busiest_half(cases, rng) if self.selective else cases
 
 
 class Pool:
@@ -79,32 +104,6 @@ def busiest_half(cases: Cases, rng: np.random.Generator) -> Cases:
     return cases.take(torch.from_numpy(np.sort(chosen)))
 
 
-@dataclass(eq=False)
-class Batches(IterableDataset):
-    """Batches with the given indices, absent cases first; balanced, unless `selective`.
-
-    A batch depends only on (seed, rank, index), so workers, ranks and resumed runs never
-    repeat one another.
-    """
-
-    source: Task | Pool
-    size: int
-    seed: int
-    rank: int
-    indices: range
-    selective: bool = False
-
-    def __iter__(self) -> Iterator[Cases]:
-        worker, size = get_worker_info(), self.size * (1 + self.selective)
-        for index in self.indices[worker.id :: worker.num_workers] if worker else self.indices:
-            rng = stream(self.seed, "train", self.rank, index)
-            cases = self.source.draw(size, size, rng, "train")
-            yield busiest_half(cases, rng) if self.selective else cases
-
-
-_STOPS = (signal.SIGINT, signal.SIGTERM)
-
-
 class Loader(DataLoader):
     """Schedulers signal every process of a job, and a worker's death raises an error in the
     training process, before it can save. So workers ignore the signals, and `close` ends them.
@@ -113,22 +112,27 @@ class Loader(DataLoader):
 
     def __init__(self, batches: Dataset, workers: int, ahead: bool = False) -> None:
         super().__init__(batches, batch_size=None, num_workers=workers, worker_init_fn=_ignore)
-        self.started: list[Any] = []
+        self.started: list[Generator[Cases, None, None]] = []
         self.ahead = ahead and not workers
 
     def __iter__(self) -> Any:
-        with _held_back():  # a new worker inherits this, until it ignores them
-            batches = super().__iter__()
-            self.started.append(one_ahead(batches) if self.ahead else batches)
+        self.started.append(self._batches())
         return self.started[-1]
 
+    def _batches(self) -> Generator[Cases, None, None]:
+        """torch ends the workers when nothing holds their iterator, so only this may hold it."""
+        with _held_back():  # a new worker inherits this, until it ignores them
+            batches = super().__iter__()
+        try:
+            yield from one_ahead(batches) if self.ahead else batches
+        except Exception as error:
+            del batches
+            traceback.clear_frames(error.__traceback__)
+            raise
+
     def close(self) -> None:
-        for iterator in self.started:
-            if self.num_workers:
-                iterator._shutdown_workers()
-            elif self.ahead:
-                iterator.close()
-        self.started.clear()
+        while self.started:
+            self.started.pop().close()
 
 
 def _ignore(worker: int) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pytorch_lightning import Trainer
@@ -18,12 +18,11 @@ from pytorch_lightning.plugins.environments import LightningEnvironment, SLURMEn
 
 from eroc_lightning.errors import InputError, Interrupted
 from eroc_lightning.learning.checkpoints import FILE_NAMES, Checkpoint, build_network
-from eroc_lightning.learning.compact import CompactMultiTask
 from eroc_lightning.learning.data import Pool
 from eroc_lightning.learning.lanes import Lanes
 from eroc_lightning.learning.modules import MultiTaskLearner, PosteriorLearner
 from eroc_lightning.learning.monitor import Monitor
-from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.ranks import managed_by_slurm, srun_tasks
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.progress import duration, notify
@@ -33,7 +32,6 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 _LEARNERS = {"multitask": MultiTaskLearner, "posterior": PosteriorLearner}
-_REFINING_STEPS = 100
 
 
 def fit(
@@ -54,36 +52,30 @@ def fit(
     with torch.random.fork_rng(devices=[]):  # torch.manual_seed would seed every GPU too
         torch.default_generator.manual_seed(int(stream(seed, "weights").integers(2**63)))
         network = build_network(checkpoint, task, utility)
-    if isinstance(network, PaperNetwork) and training.device.type == "cpu":
+    if network.as_in_paper and training.device.type == "cpu":
         _forecast(network, task, training, training.steps - checkpoint["steps_done"])
-    if isinstance(network, CompactMultiTask):
-        training = replace(
-            training,
-            trainer={**training.trainer, "max_steps": min(training.steps, _REFINING_STEPS)},
-        )
+    if network.most_steps:
+        limit = {"max_steps": min(training.steps, network.most_steps)}
+        training = replace(training, trainer={**training.trainer, **limit})
     if shared is not None:
         network.get_submodule("shared").load_state_dict(shared.state_dict())
     elif "state_dict" not in checkpoint:
         network.calibrate(task, seed)
     source: Task | Pool = task
-    if training.pool and isinstance(task, SimulatedTask):
-        source = Pool(task, training.pool, training.augment, seed, cache)
+    if training.pool:  # the lab has refused a pool for any other task
+        source = Pool(cast(SimulatedTask, task), training.pool, training.augment, seed, cache)
     learner = _LEARNERS[kind](network, utility, source, training, seed)
     learner.done = checkpoint["steps_done"]
     learner.optimizer_states = checkpoint.get("optimizer_states", [])
 
-    blocks = [
-        b
-        for c in (False, True)
-        for b in task.cases("validation", c, training.validation_size, seed)
-    ]
-    monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], Cases.join(blocks))
+    classes = (task.cases("validation", c, training.validation_size, seed) for c in (False, True))
+    validation = Cases.join([block for blocks in classes for block in blocks])
+    monitor = Monitor(checkpoint, folder / "checkpoints" / FILE_NAMES[kind], validation)
     threads = torch.get_num_threads()
     alone = training.device.type == "cpu" and not training.distributed
     learner.lanes = Lanes(two=alone and threads > 1 and not network.micro_batch)
     try:
-        shares = training.trainer.get("devices", 1) * learner.lanes.count
-        torch.set_num_threads(max(1, threads // shares))
+        torch.set_num_threads(max(1, threads // (training.devices * learner.lanes.count)))
         with _quiet_lightning():
             logger = TensorBoardLogger(folder / "tensorboard", "", kind, default_hp_metric=False)
             Trainer(**_trainer_options(training), logger=logger, callbacks=[monitor]).fit(learner)
@@ -104,7 +96,7 @@ def _trainer_options(training: Training) -> dict[str, Any]:
     options = {
         **training.trainer,
         "accelerator": training.device.type,
-        "devices": training.trainer.get("devices", 1),
+        "devices": training.devices,
         # The estimation step leaves the detection head without a gradient, and the reverse.
         "strategy": "ddp_find_unused_parameters_true" if training.distributed else "auto",
         # The dataset ends training. Lightning would count each optimizer's steps.
@@ -117,7 +109,7 @@ def _trainer_options(training: Training) -> dict[str, Any]:
     }
     if training.distributed and srun_tasks() > 1:
         # Lightning insists on this variable, which srun --ntasks does not set.
-        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(options["devices"]))
+        os.environ.setdefault("SLURM_NTASKS_PER_NODE", str(training.devices))
         options["plugins"] = [SLURMEnvironment(auto_requeue=False)]
     elif managed_by_slurm():  # Lightning would take the reserved tasks for running ones
         options["plugins"] = [LightningEnvironment()]
@@ -139,7 +131,7 @@ def _quiet_lightning() -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _forecast(network: PaperNetwork, task: Task, training: Training, steps: int) -> None:
+def _forecast(network: Network, task: Task, training: Training, steps: int) -> None:
     """Time a few images, forward and backward, and say how long the whole training will take."""
     cases = task.draw(4, 4, stream(0, "forecast"), "train")
     for _ in range(2):  # the first pass only warms up

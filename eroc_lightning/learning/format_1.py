@@ -10,7 +10,6 @@ from eroc_lightning.learning.layers import SAMPLES_PER_PATCH, Conv, Head, reduce
 from eroc_lightning.learning.networks import MultiTask
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.symmetry import Symmetry
 
 
@@ -51,12 +50,6 @@ class ResidualMultiTask(MultiTask):
             Head(architecture.channels, 2, self.shared.front),
         )
         self.size = dict(zip("yx", task.system.shape, strict=True))
-
-    def calibrate(self, task: Task, seed: int) -> None:
-        self.shared.calibrate(task, seed)
-
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
-        return self.shared.detection_losses(cases)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         logits, _, features = self.shared(images)

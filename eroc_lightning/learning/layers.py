@@ -1,7 +1,7 @@
 """Building blocks of the compact networks: fixed matched filters, then learned layers."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import NamedTuple
 
 import torch
@@ -134,10 +134,13 @@ def has_bfloat16(device: torch.device) -> bool:
     """Whether the hardware computes in bfloat16. Emulating it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
-    if device.type != "cpu" or not torch.cpu._is_avx512_bf16_supported():
-        return False
-    # oneDNN, which runs the convolutions, may be absent or limited to older instructions.
-    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    # torch 2.9 has no public way to ask either question. Should these go, float32 is always right.
+    with suppress(AttributeError):
+        native = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+        # oneDNN, which runs the convolutions, may be absent or limited to older instructions.
+        mkldnn = native and torch.backends.mkldnn.is_available()
+        return mkldnn and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return False
 
 
 def reduced_precision(device: torch.device, wanted: bool) -> AbstractContextManager:

@@ -1,4 +1,7 @@
-"""The LightningModules: what one mini-batch does to a network."""
+"""The LightningModules: what one mini-batch does to a network.
+
+`MultiTaskLearner.training_step` alternates between estimation and detection.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,11 +15,10 @@ from torch.optim import Optimizer
 from eroc_lightning.learning.compact import PosteriorNetwork, softmax
 from eroc_lightning.learning.data import Batches, Loader, Pool
 from eroc_lightning.learning.lanes import Lanes
-from eroc_lightning.learning.networks import MultiTask, Network, PaperNetwork
-from eroc_lightning.learning.optimizers import Muon
+from eroc_lightning.learning.networks import MultiTask, Network
+from eroc_lightning.learning.optimizers import muon_and_adam
 from eroc_lightning.learning.settings import Training
 from eroc_lightning.tasks.base import Cases, Task
-from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 Losses = dict[str, Tensor]
@@ -42,7 +44,6 @@ class Learner(LightningModule):
     """
 
     network: Network
-    selective = False
 
     def __init__(
         self, network: Network, utility: Utility, source: Task | Pool, training: Training, seed: int
@@ -55,7 +56,6 @@ class Learner(LightningModule):
         self.optimizer_states: list[dict[str, Any]] = []
         self.loader: Loader | None = None
         self.lanes = Lanes()
-        self.as_in_paper = isinstance(network, PaperNetwork)
 
     def predict(self, cases: Cases) -> Prediction:
         raise NotImplementedError
@@ -63,10 +63,14 @@ class Learner(LightningModule):
     def make_optimizers(self) -> list[Optimizer]:
         raise NotImplementedError
 
+    def is_selective(self) -> bool:
+        """Whether to draw twice the cases and keep the hard ones."""
+        return False
+
     def train_dataloader(self) -> Loader:
         indices = range(self.done, self.settings.steps)
-        size = self.settings.batch_size
-        batches = Batches(self.source, size, self.seed, self.global_rank, indices, self.selective)
+        size, selective = self.settings.batch_size, self.is_selective()
+        batches = Batches(self.source, size, self.seed, self.global_rank, indices, selective)
         # A user's stage stays on the main thread, as it may not be made for another.
         ahead = self.lanes.count > 1 and not self.task.process
         self.loader = Loader(batches, self.settings.workers, ahead)
@@ -81,22 +85,10 @@ class Learner(LightningModule):
             optimizer.load_state_dict(state)
         return optimizers
 
-    def optimizers_for(self, *blocks: nn.Module, share: float = 1) -> list[Optimizer]:
-        named = [pair for block in blocks for pair in block.named_parameters()]
-        rate = share * self.settings.learning_rate
-        if self.as_in_paper:
-            return [torch.optim.Adam([p for _, p in named], rate)]
-        matrices = [p for name, p in named if name.endswith("matrix")]
-        others = [p for name, p in named if not name.endswith("matrix")]
-        return [
-            Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
-            torch.optim.Adam(others, rate, betas=(0.9, 0.99), fused=True),
-        ]
-
     def descend(
         self, losses_of: Callable[[Cases], Losses], cases: Cases, optimizers: list[Optimizer]
     ) -> Losses:
-        """One step down the `objective`. Returns the other losses."""
+        """zero_grad, backward and step, on the `objective`. Returns the other losses."""
         self.network.zero_grad()
         count = len(cases.images)
 
@@ -109,7 +101,7 @@ class Learner(LightningModule):
 
         size = self.network.micro_batch or math.ceil(count / self.lanes.count)
         pieces = self.lanes.map(backward, cases.split(size))
-        if not self.as_in_paper:
+        if not self.network.as_in_paper:
             nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
             left = (1 - self.done / self.settings.steps) / _DECAY_SHARE
             for group in (group for optimizer in optimizers for group in optimizer.param_groups):
@@ -119,24 +111,65 @@ class Learner(LightningModule):
         return {name: torch.stack([p[name] for p in pieces]).sum() for name in pieces[0]}
 
 
+class MultiTaskLearner(Learner):
+    """The paper's training, in which the two tasks take turns on every mini-batch."""
+
+    network: MultiTask
+
+    def training_step(self, batch: Cases, batch_idx: int) -> Losses:
+        """A step on −utility for the present images, then one on cross-entropy for all of them."""
+        for_estimation, *for_detection = self.trainer.optimizers
+        losses: Losses = {}
+        if self.network.grid.names:  # a signal that is known exactly leaves nothing to estimate
+            _, present = batch.split(self.settings.batch_size)
+            losses = self.descend(self.estimation_losses, present, [for_estimation])
+        losses |= self.descend(self.network.detection_losses, batch, for_detection)
+        self.done += 1
+        return losses
+
+    def estimation_losses(self, cases: Cases) -> Losses:
+        loss = -self.utility.surrogate(self.network(cases.images)[1], cases.theta).mean()
+        return {"estimation": loss, "objective": loss}
+
+    def make_optimizers(self) -> list[Optimizer]:
+        """One for the estimation step, then those of the detection step."""
+        network, rate = self.network, self.settings.learning_rate
+        if network.as_in_paper:
+            heads = network.estimation, network.get_submodule("detection")
+            return [
+                torch.optim.Adam([*network.shared.parameters(), *head.parameters()], rate)
+                for head in heads
+            ]
+        # One utility per image is a noisy signal, so it only nudges the shared block.
+        share = 1 if network.plain_training else _REFINING_SHARE
+        groups = [
+            {"params": network.estimation.parameters(), "lr": rate * min(share, 1 / 10)},
+            {"params": network.shared.parameters(), "lr": rate * share / 300},
+        ]
+        return [torch.optim.Adam(groups, fused=True), *muon_and_adam(network.shared, share * rate)]
+
+    def predict(self, cases: Cases) -> Prediction:
+        return Prediction(*self.network(cases.images))
+
+
 class PosteriorLearner(Learner):
     """One cross-entropy over the hypotheses. No utility enters the loss."""
 
     network: PosteriorNetwork
 
-    @property
-    def selective(self) -> bool:  # type: ignore[override]
-        """Whether to draw twice the cases and keep the hard ones.
-
-        A Gaussian background has none, and a stage may cost more than the network does.
-        """
-        task = self.task
-        if self.network.plain_training or not isinstance(task, SimulatedTask):
-            return False
-        return not (task.offer("gaussian") or task.process)
+    def training_step(self, batch: Cases, batch_idx: int) -> Losses:
+        losses = self.descend(self.network.detection_losses, batch, self.trainer.optimizers)
+        self.done += 1
+        return losses
 
     def make_optimizers(self) -> list[Optimizer]:
-        return self.optimizers_for(self.network)
+        return muon_and_adam(self.network, self.settings.learning_rate)
+
+    def is_selective(self) -> bool:
+        """A Gaussian background has no hard cases, and a stage may cost more than the network."""
+        task = self.task
+        worthwhile = task.offer("acquisition") and not (task.offer("gaussian") or task.process)
+        return bool(worthwhile) and not self.network.plain_training
 
     def predict(self, cases: Cases) -> Prediction:
         logits, grid = self.network(cases.images).logits, self.network.grid
@@ -148,49 +181,3 @@ class PosteriorLearner(Learner):
             self.utility.expected(estimate, posterior, grid),
             self.network.cross_entropy(logits, cases),
         )
-
-    def training_step(self, cases: Cases, index: int) -> Losses:
-        losses = self.descend(self.network.detection_losses, cases, self.trainer.optimizers)
-        self.done += 1
-        return losses
-
-
-class MultiTaskLearner(Learner):
-    """On each batch: an estimation step on the present images, then a detection step on all."""
-
-    network: MultiTask
-
-    def make_optimizers(self) -> list[Optimizer]:
-        shared, own, rate = (
-            self.network.shared,
-            self.network.estimation,
-            self.settings.learning_rate,
-        )
-        if isinstance(self.network, PaperNetwork):
-            return self.optimizers_for(shared, own) + self.optimizers_for(
-                shared, self.network.detection
-            )
-        # One utility per image is a noisy signal, so it only nudges the shared block.
-        share = 1 if self.network.plain_training else _REFINING_SHARE
-        groups = [
-            {"params": own.parameters(), "lr": rate * min(share, 1 / 10)},
-            {"params": shared.parameters(), "lr": rate * share / 300},
-        ]
-        return [torch.optim.Adam(groups, fused=True), *self.optimizers_for(shared, share=share)]
-
-    def predict(self, cases: Cases) -> Prediction:
-        return Prediction(*self.network(cases.images))
-
-    def estimation_losses(self, cases: Cases) -> Losses:
-        loss = -self.utility.surrogate(self.network(cases.images)[1], cases.theta).mean()
-        return {"estimation": loss, "objective": loss}
-
-    def training_step(self, cases: Cases, index: int) -> Losses:
-        for_estimation, *for_detection = self.trainer.optimizers
-        losses: Losses = {}
-        if self.network.grid.names:
-            _, present = cases.split(self.settings.batch_size)
-            losses = self.descend(self.estimation_losses, present, [for_estimation])
-        losses |= self.descend(self.network.detection_losses, cases, for_detection)
-        self.done += 1
-        return losses

@@ -25,6 +25,8 @@ from eroc_lightning.progress import progress
 from eroc_lightning.tasks.cases import Cases
 
 _LEAST_GAIN = 1e-3  # in nats
+_CLEARLY_WORSE = 0.01  # in nats
+_READ_LOSSES_EVERY = 10
 
 
 def has_stalled(history: list[dict[str, float]], patience: int | None) -> bool:
@@ -84,15 +86,12 @@ def log_figures(learner: Learner, cases: Cases, log_lambda: Tensor, estimate: Te
     writer.add_images("validation/four_absent_four_present", samples, learner.done)
 
 
-_READ_LOSSES_EVERY = 10
-_CLEARLY_WORSE = 0.01  # in nats
-
-
 class Monitor(Callback):
     """Keeps `checkpoint` up to date, in memory and at `path`.
 
-    It goes by the learner's own count of mini-batches, so that a resumed run validates and
-    saves at the same points as an unbroken one. SIGINT and SIGTERM wait for the batch's end.
+    Lightning's ModelCheckpoint counts each optimizer's steps. This counts mini-batches, so that a
+    resumed run validates and saves where an unbroken one does.
+    SIGINT and SIGTERM wait for the batch's end.
     """
 
     def __init__(self, checkpoint: Checkpoint, path: Path, validation: Cases) -> None:
@@ -193,8 +192,8 @@ class Monitor(Callback):
             weights = copy.deepcopy(learner.network.state_dict())
         self._require_finite(metrics, learner)
         self.checkpoint["history"].append({"step": learner.done, **metrics})
-        area = metrics.get("posterior_aeroc", metrics["aeroc"])
-        self.bar.set_postfix_str(f"validation AEROC {area:.3f}", refresh=False)
+        aeroc = metrics.get("posterior_aeroc", metrics["aeroc"])
+        self.bar.set_postfix_str(f"validation AEROC {aeroc:.3f}", refresh=False)
         loss, best = self._latest_loss(), self.checkpoint.get("best", {"loss": math.inf})
         if (learner.settings.keep_best or self.average) and loss < best["loss"]:
             self.checkpoint["best"] = {"loss": loss, "state_dict": weights}

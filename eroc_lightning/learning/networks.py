@@ -1,6 +1,7 @@
 """What the training loop and the observers expect of a network, and the paper's own."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +21,10 @@ class Network(nn.Module, ABC):
     """Gradients are summed over pieces of at most this many images, to bound memory."""
     plain_training = True
     """Whether it trains on batches as they come, to the last step, with no averaged weights."""
+    as_in_paper = False
+    """Whether it is the paper's network, which trains by plain Adam and reads no grid."""
+    most_steps: int | None = None
+    """The most mini-batches that it needs, if it starts from trained weights."""
 
     def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
         super().__init__()
@@ -35,10 +40,19 @@ class Network(nn.Module, ABC):
 
 
 class MultiTask(Network):
-    """A `shared` block that detects, and an `estimation` block on top of it."""
+    """A `shared` block that detects, and an `estimation` block on top of it.
 
-    shared: nn.Module
+    Calibration and detection are left to the shared block, where that is a network itself.
+    """
+
+    shared: Any
     estimation: nn.Module
+
+    def calibrate(self, task: Task, seed: int) -> None:
+        self.shared.calibrate(task, seed)
+
+    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
+        return self.shared.detection_losses(cases)
 
     @abstractmethod
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,7 +74,7 @@ class PaperNetwork(MultiTask):
     The paper leaves units open. Images are standardised, and θ̂ is in units of its prior.
     """
 
-    micro_batch = 50
+    micro_batch, as_in_paper = 50, True
     image_scale: Tensor
     theta_scale: Tensor
 

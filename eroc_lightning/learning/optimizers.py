@@ -7,6 +7,19 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
+
+_REMEMBERED_SHARE = 0.05
+
+
+def muon_and_adam(network: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
+    """Muon for a compact network's convolutions, and Adam for its heads and biases."""
+    matrices = [p for name, p in network.named_parameters() if name.endswith("matrix")]
+    others = [p for name, p in network.named_parameters() if not name.endswith("matrix")]
+    return [
+        Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
+        torch.optim.Adam(others, rate, betas=(0.9, 0.99), fused=True),
+    ]
 
 
 def orthogonalise(
@@ -60,11 +73,11 @@ class Muon(torch.optim.Muon):
         return matrix.grad.lerp(state["momentum_buffer"].lerp_(matrix.grad, 1 - momentum), momentum)
 
 
-_REMEMBERED_SHARE = 0.05
-
-
 class Average:
-    """Remembers about the last twentieth of the mini-batches, however many there have been."""
+    """Remembers about the last twentieth of the mini-batches, however many there have been.
+
+    torch's AveragedModel would copy the whole network, and with it the user's utility.
+    """
 
     def __init__(self, network: nn.Module, means: list[Tensor] | None = None) -> None:
         self.weights = [weight.data for weight in network.parameters()]
@@ -73,10 +86,13 @@ class Average:
         ]
 
     def update(self, done: int) -> None:
-        torch._foreach_lerp_(self.means, self.weights, 1 / (1 + _REMEMBERED_SHARE * done))
+        decay = 1 - 1 / (1 + _REMEMBERED_SHARE * done)
+        get_ema_multi_avg_fn(decay)(self.means, self.weights, None)
 
-    def apply(self) -> None:
-        torch._foreach_copy_(self.weights, self.means)
+    def apply(self, values: list[Tensor] | None = None) -> None:
+        """Give the network the means, or other `values`."""
+        for weight, value in zip(self.weights, values or self.means, strict=True):
+            weight.copy_(value)
 
     @contextmanager
     def applied(self) -> Iterator[None]:
@@ -85,4 +101,4 @@ class Average:
         try:
             yield
         finally:
-            torch._foreach_copy_(self.weights, own)
+            self.apply(own)

@@ -8,12 +8,7 @@ from typing import Any
 import torch
 
 from eroc_lightning.devices import best_device, kernel_failure
-from eroc_lightning.errors import (
-    InputError,
-    require_choice,
-    require_count,
-    require_positive,
-)
+from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.learning.ranks import require_matching_tasks
 
 _OURS_TO_SET = {
@@ -92,7 +87,7 @@ class Training:
         require_count(1, max_steps=self.steps, val_check_interval=self.validate_every)
         require_choice(("auto", "cpu", "gpu", "cuda"), accelerator=self._option("accelerator"))
         require_choice(("auto", "ddp"), strategy=self._option("strategy"))
-        devices, nodes = self.trainer.get("devices", 1), self.trainer.get("num_nodes", 1)
+        devices, nodes = self.devices, self.trainer.get("num_nodes", 1)
         require_count(1, devices=devices, num_nodes=nodes)
         if self.distributed:
             require_matching_tasks(devices, nodes)
@@ -130,8 +125,12 @@ class Training:
         return self.trainer.get("val_check_interval", 250)
 
     @property
+    def devices(self) -> int:
+        return self.trainer.get("devices", 1)
+
+    @property
     def processes(self) -> int:
-        return self.trainer.get("devices", 1) * self.trainer.get("num_nodes", 1)
+        return self.devices * self.trainer.get("num_nodes", 1)
 
     @property
     def distributed(self) -> bool:

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.learning.networks import PaperNetwork
 from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.observers.ideal import Mcmc, rule_of
 
@@ -38,9 +37,8 @@ class Learned(Observer):
         return [network.predict(block.to(self.lab.device)) for block in blocks]
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        grid = self.lab.network(self.network_kind).grid
-        paper = isinstance(self.lab.network(self.network_kind), PaperNetwork)  # it has no grid
-        warnings = [] if paper else self.task.grid_warnings(grid)
+        network = self.lab.network(self.network_kind)
+        warnings = [] if network.as_in_paper else self.task.grid_warnings(network.grid)
         return {"warnings": warnings + self.lab.notes(self.network_kind)}
 
 

@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 import torch
 
 from eroc_lightning.errors import InputError, SettingError, require_count
-from eroc_lightning.identity import describe
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.studies.networks import Networks
+from eroc_lightning.studies.provenance import provenance
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import Utility
 
 T = TypeVar("T")
@@ -45,7 +44,7 @@ class Lab:
         require_count(0, seed=self.seed)
         self._check_utility()
         self._check_utility_on_device()
-        if self.training.pool and not isinstance(self.task, SimulatedTask):
+        if self.training.pool and not self.task.offer("acquisition"):
             raise InputError("training.pool needs a simulated task; set it to null")
         self._scratch = None if self.folder else tempfile.TemporaryDirectory(prefix="eroc-")
         self.path = Path(self._scratch.name if self._scratch else str(self.folder)).expanduser()
@@ -53,7 +52,7 @@ class Lab:
         self.chains = Path(self.chain_cache).expanduser() if self.chain_cache else self.stages
         self.networks = Networks(
             self.task, self.utility, self.seed, self.architecture, self.training,
-            self.path, self.checkpoint, self.cache,
+            self.path, self.checkpoint, self.cache, provenance(self),
         )  # fmt: skip
         self.checkpoints = self.networks.checkpoints
         self._shared: dict[str, Any] = {}
@@ -86,11 +85,6 @@ class Lab:
                 f"utility fails on {self.device} with {type(error).__name__}: {error}; make its "
                 "tensors attributes, or move them with .to(estimate.device)"
             ) from None
-
-    def identity(self) -> dict[str, Any]:
-        """All that the lab gives an observer's ratings, but for the weights of its networks."""
-        more = {"sampler": self.sampler, "seed": self.seed, "mm": self.task.system.millimetres}
-        return self.networks.provenance | describe(more)
 
     @property
     def device(self) -> torch.device:

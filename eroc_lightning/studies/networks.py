@@ -5,24 +5,23 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import differences
+from eroc_lightning.identity import identify
 from eroc_lightning.learning.checkpoints import (
     FILE_NAMES,
     Checkpoint,
     build_network,
-    comparable,
     load_checkpoint,
     new_checkpoint,
     save_checkpoint,
 )
 from eroc_lightning.learning.networks import Network
-from eroc_lightning.learning.provenance import as_list, identify, provenance
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import default_cache
+from eroc_lightning.studies.provenance import Provenance, other_settings, suits_utility
 from eroc_lightning.tasks.base import Task
-from eroc_lightning.utilities import L1Utility, QuadraticUtility, Utility
+from eroc_lightning.utilities import Utility
 
 
 @dataclass(eq=False)
@@ -37,11 +36,9 @@ class Networks:
     path: Path
     checkpoint: str | Path | None
     cache: str | Path | None
+    provenance: Provenance
 
     def __post_init__(self) -> None:
-        self.provenance = provenance(
-            self.task, self.utility, self.seed, self.architecture, self.training
-        )
         self.checkpoints: dict[str, Checkpoint] = self._given_checkpoints()
         self._ready: dict[str, Network] = {}
 
@@ -63,19 +60,12 @@ class Networks:
                     other = self._load(path.with_name(name))
                 except InputError:
                     continue
-                if other["finished"] and self._suits_utility(other):
+                if other["finished"] and suits_utility(other, self.provenance, self.utility):
                     given[kind] = other
         return given
 
     def _load(self, path: Path) -> Checkpoint:
         return load_checkpoint(path, self.task, self.provenance["task"])
-
-    def _suits_utility(self, checkpoint: Checkpoint) -> bool:
-        ours, theirs = (comparable(c["utility"], checkpoint) for c in (self.provenance, checkpoint))
-        # ε only scales these two losses, which leaves the best estimate as it is.
-        if type(self.utility) in (QuadraticUtility, L1Utility) and isinstance(theirs, dict):
-            ours, theirs = (side | {"epsilon": None} for side in (ours, theirs))
-        return checkpoint["kind"] == "posterior" or ours == theirs
 
     def records(self) -> dict[str, Any]:
         """The course of training, for each network that was used."""
@@ -87,7 +77,7 @@ class Networks:
     def notes(self, kind: str) -> list[str]:
         """What is amiss with a network that was given."""
         checkpoint, notes = self.checkpoints[kind], []
-        if not self._suits_utility(checkpoint):
+        if not suits_utility(checkpoint, self.provenance, self.utility):
             notes.append(
                 "its network was trained for another utility, so its estimates may not be the "
                 "best for this one."
@@ -109,7 +99,11 @@ class Networks:
             notify(f"checkpoint= gives no {kind} network for this task and utility; training one.")
         if path.exists():
             checkpoint = self._load(path)
-            self._require_same_training(checkpoint, path)
+            if changes := other_settings(checkpoint, self.provenance, self.utility):
+                raise InputError(
+                    f"{path} was trained with other settings: {', '.join(changes[:3])}; use "
+                    "another folder, or name that file as checkpoint to use it as it is"
+                )
         else:
             checkpoint = new_checkpoint(kind, task, self.utility, self.architecture)
             checkpoint |= self.provenance
@@ -150,15 +144,3 @@ class Networks:
             cells=source["cells"], seconds=source["seconds"], steps_before=source["steps_done"]
         )
         return shared
-
-    def _require_same_training(self, checkpoint: Checkpoint, path: Path) -> None:
-        ours, theirs = self.provenance["protocol"], checkpoint["protocol"]
-        changes = differences(ours, theirs, "protocol")
-        if isinstance(theirs, list):
-            changes = ["protocol"] * (as_list(ours) != theirs)
-        if changes := changes + ["utility"] * (not self._suits_utility(checkpoint)):
-            named = ", ".join(change.removeprefix("protocol.") for change in changes[:3])
-            raise InputError(
-                f"{path} was trained with other settings: {named}; use another folder, or name "
-                "that file as checkpoint to use it as it is"
-            )

@@ -13,12 +13,12 @@ from torch import Tensor
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, require_count
-from eroc_lightning.identity import with_hidden
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.progress import notify
-from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.storage import atomic
 from eroc_lightning.studies.folders import SAMPLES_FORMAT
 from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.provenance import ratings_key
 from eroc_lightning.studies.test_sets import TestSet, draw_test_set, read_test_set
 from eroc_lightning.studies.verdict import beaten, is_bound, share
 from eroc_lightning.tasks.base import Task
@@ -26,7 +26,16 @@ from eroc_lightning.utilities import UnitUtility
 
 Maker = Callable[[Lab], Observer]
 _SAMPLES = 4
-_STAGE_FORMAT = 3
+_CLAIMS = {
+    "probability": "Λ/(1+Λ) does not average ½",
+    "utility": "U differs from the utility earned",
+}
+_REMEDIES = {
+    "ceiling": "Raise task.cells.*.",
+    "bound": "It is not the bound of these images; check that they match the task.",
+    "learned": "It has not reached the bound; give it more training or more images.",
+    "linear": "It is not the best linear observer here; it needs more training images.",
+}
 
 
 class Outcome(NamedTuple):
@@ -132,10 +141,7 @@ def _rate(name: str, observer: Observer, test: TestSet) -> tuple[Observation, fl
 def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
     """Rate the test images, unless an interrupted run of the same study already has."""
     lab = cast(Lab, observer.lab)
-    weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
-    own = [observer, observer.resolved_settings(), weights]
-    identity = with_hidden(lab.identity(), own, known=[lab, lab.task, lab.utility])
-    path = lab.stages / f"rated-{content_key(_STAGE_FORMAT, name, identity, test.digest)}.pt"
+    path = lab.stages / f"rated-{ratings_key(lab, name, observer, test)}.pt"
     if path.exists():
         fields, seconds = torch.load(path, weights_only=True)
         return Observation(**fields), seconds
@@ -215,12 +221,6 @@ def observe(
     return Outcome(observation, ratings, entry)
 
 
-_CLAIMS = {
-    "probability": "Λ/(1+Λ) does not average ½",
-    "utility": "U differs from the utility earned",
-}
-
-
 def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, Outcome]) -> None:
     """A few present images with their truth, estimates and posteriors, for the report."""
     index = _samples(test)
@@ -237,14 +237,6 @@ def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, O
             arrays[f"posterior_{number}"] = observation.posterior[: len(index)].numpy()
     with atomic(path) as partial:
         np.savez_compressed(partial, **arrays)
-
-
-_REMEDIES = {
-    "ceiling": "Raise task.cells.*.",
-    "bound": "It is not the bound of these images; check that they match the task.",
-    "learned": "It has not reached the bound; give it more training or more images.",
-    "linear": "It is not the best linear observer here; it needs more training images.",
-}
 
 
 def _should_beat(observer: Observer, rival: Observer) -> bool:
