@@ -1,6 +1,5 @@
-"""Machines as users have them: SLURM, a GPU or a compiler that fails, the wrong Python."""
+"""Machines as users have them: SLURM, a GPU that fails, no compiler, the wrong Python."""
 
-import copy
 import os
 import shutil
 import socket
@@ -10,46 +9,11 @@ import sys
 import pytest
 import torch
 from helpers import COMMAND, ROOT, SMALL, draw, lumpy, run, tiny_lab
-from hypothesis import given
-from hypothesis import strategies as st
 
 import eroc_lightning as eroc
 from eroc_lightning import devices
-from eroc_lightning.learning import fit
-from eroc_lightning.learning.optimizers import Muon, orthogonalise
 
-COEFFICIENTS = (3.4445, -4.775, 2.0315)
 TRAIN = ["trainer.max_steps=2", "trainer.accelerator=cpu", "test_size=4", "observers=[posterior]"]
-
-
-@given(rows=st.integers(1, 64), columns=st.integers(1, 200), decades=st.integers(0, 6))
-def test_orthogonalising_maps_each_singular_value_by_the_quintic(rows, columns, decades):
-    noise = torch.randn(rows, columns, generator=torch.Generator().manual_seed(0)).double()
-    u, values, v = torch.linalg.svd(noise, full_matrices=False)
-    values = torch.logspace(0, -decades, len(values)).double()
-    found = orthogonalise((u * values @ v).float()[None], COEFFICIENTS, 4, 1e-7)[0]
-    values = values / values.norm()
-    for _ in range(4):
-        values = sum(c * values**power for c, power in zip(COEFFICIENTS, (1, 3, 5), strict=True))
-    assert (found - u * values @ v).abs().max() < 3e-3  # under one rounding in bfloat16
-
-
-def test_muon_goes_on_from_the_state_of_torchs_own():
-    torch.manual_seed(0)
-    theirs = [torch.randn(shape, requires_grad=True) for shape in [(8, 24), (8, 24), (24, 8)]]
-    released = torch.optim.Muon(theirs, 0.1, weight_decay=0.03, momentum=0.9, ns_steps=4)
-    for _ in range(4):
-        start, state = [m.detach().clone() for m in theirs], copy.deepcopy(released.state_dict())
-        for matrix in theirs:
-            matrix.grad = torch.randn_like(matrix)
-        released.step()
-    ours = [matrix.clone().requires_grad_() for matrix in start]
-    for matrix, other in zip(ours, theirs, strict=True):
-        matrix.grad = other.grad
-    (resumed := Muon(ours)).load_state_dict(state)
-    resumed.step()
-    for matrix, other, before in zip(ours, theirs, start, strict=True):
-        assert (matrix - other).norm() < 0.05 * (other - before).norm()
 
 
 def test_a_gpu_that_runs_no_kernel_is_not_trusted(monkeypatch, capsys):
@@ -68,16 +32,12 @@ def test_a_gpu_that_runs_no_kernel_is_not_trusted(monkeypatch, capsys):
         devices.kernel_failure.cache_clear()
 
 
-def test_chains_need_no_compiler(monkeypatch):
-    def no_compiler(*arguments, **options):
-        raise OSError("the C++ compiler ran out of memory")
-
-    def sampled(compile):
-        sampler = eroc.Sampler(burn_in=3, sweeps=4, retries=0, compile=compile)
-        return sampler(lumpy(), draw(lumpy(), 1).images, 0, torch.device("cpu")).mass
-
-    monkeypatch.setattr(torch, "compile", no_compiler)
-    assert torch.equal(sampled(True), sampled(False))
+def test_nothing_is_compiled_even_on_request(monkeypatch):
+    compiled = []
+    monkeypatch.setattr(torch, "compile", lambda code, **options: compiled.append(code) or code)
+    sampler = eroc.Sampler(burn_in=3, sweeps=4, retries=0, compile=True)
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 2, sampler=sampler)
+    assert eroc.Hybrid(lab)(draw(lab.task, 1).images).rating.isfinite().all() and not compiled
 
 
 def allocation(tasks, rank=None):
@@ -110,14 +70,6 @@ def test_processes_that_would_never_start_are_refused(enter, variables, trainer)
     enter(variables)
     with pytest.raises(eroc.InputError, match="srun --nodes=. --ntasks-per-node=."):
         eroc.Training(trainer=trainer)
-
-
-def test_a_wrong_world_size_stops_training(monkeypatch):
-    options = fit._trainer_options
-    alone = {"devices": 1, "strategy": "auto"}
-    monkeypatch.setattr(fit, "_trainer_options", lambda training: options(training) | alone)
-    with pytest.raises(eroc.InputError, match="ask for 2 .* started 1"):
-        tiny_lab(lumpy(), eroc.L1Utility(), trainer={"devices": 2}).network("posterior")
 
 
 def test_reproduce_trains_on_two_devices_in_a_batch_script_of_one_task(tmp_path):

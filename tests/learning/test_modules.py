@@ -1,0 +1,56 @@
+import pytest
+import torch
+from helpers import lumpy, tiny_lab
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import eroc_lightning as eroc
+from eroc_lightning.learning.modules import Learner
+from eroc_lightning.learning.networks import PaperNetwork
+
+
+def test_each_batch_takes_an_estimation_step_then_a_detection_step(monkeypatch):
+    steps, descend = [], Learner.descend
+
+    def record(self, losses_of, cases, optimizers):
+        before = {name: p.clone() for name, p in self.network.named_parameters()}
+        losses = descend(self, losses_of, cases, optimizers)
+        moved = {
+            n.split(".")[0] for n, p in self.network.named_parameters() if not p.equal(before[n])
+        }
+        steps.append((list(losses), cases.present.tolist(), moved))
+        return losses
+
+    monkeypatch.setattr(Learner, "descend", record)
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 3, architecture=eroc.Architecture("paper", 2, 1, 1))
+    lab.network("multitask")
+    assert steps == 3 * [
+        (["estimation"], [True] * 4, {"shared", "estimation"}),
+        (["detection"], [False] * 4 + [True] * 4, {"shared", "detection"}),
+    ]
+    events = EventAccumulator(str(lab.path / "tensorboard" / "multitask")).Reload().Tags()
+    wanted = {"train/detection_loss", "train/estimation_loss", "validation/auc", "validation/aeroc"}
+    assert wanted <= set(events["scalars"]) and len(events["images"]) == 2
+
+
+def test_micro_batches_leave_the_update_unchanged(monkeypatch):
+    weights = []
+    for size in (3, 50):
+        monkeypatch.setattr(PaperNetwork, "micro_batch", size)
+        lab = tiny_lab(
+            lumpy(), eroc.L1Utility(), 2, architecture=eroc.Architecture("paper", 2, 1, 1)
+        )
+        weights.append(lab.network("multitask").shared[0][0].weight)
+    assert torch.allclose(*weights, atol=1e-5)
+
+
+def test_the_multi_task_network_starts_from_the_posterior_one_and_moves_both_blocks():
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 40, training={"validation_size": 200})
+    multitask, posterior = lab.network("multitask"), lab.network("posterior")
+    records = lab.training_records()
+    for metric in ("detection_loss", "estimation_loss"):
+        before, after = records["posterior"]["history"][-1], records["multitask"]["history"][0]
+        assert after[metric] == pytest.approx(before[metric], abs=1e-5)
+    assert records["multitask"]["steps_before"] == 40
+    assert records["multitask"]["seconds"] > records["posterior"]["seconds"]
+    assert not multitask.shared.head.linear.weight.equal(posterior.head.linear.weight)
+    assert multitask.estimation[-1].linear.weight.any()

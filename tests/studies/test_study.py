@@ -1,0 +1,78 @@
+"""A case's place tells nothing, and observers share work but not results."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import draw, lumpy, tiny_lab
+
+import eroc_lightning as eroc
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+class BatchMean(eroc.Observer):
+    chunk = 20
+
+    def rate(self, images):
+        return eroc.Observation(images.mean().expand(len(images)), torch.zeros(len(images), 2))
+
+
+class Position(eroc.Observer):
+    chunk = 10_000
+
+    def rate(self, images):
+        return eroc.Observation(torch.arange(len(images)), torch.zeros(len(images), 2))
+
+
+def task():
+    return lumpy((12, 12), location=eroc.Uniform(4, 8)).variant(background=eroc.KnownBackground())
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_neither_its_batch_nor_its_place_tells_a_cases_class(tmp_path, given):
+    cases, path = draw(task(), 500), tmp_path / "set.npz"
+    np.savez(path, images=cases.images, present=cases.present, theta=cases.theta)
+    observers = {"batch": BatchMean, "place": Position}
+    study = eroc.Study(eroc.Lab(task(), eroc.UnitUtility()), observers, 500, given and path)
+    batch, place = study.run()["observers"].values()
+    assert abs(place["auc"] - 0.5) < 3 * place["se"]
+    assert batch["auc"] < 0.6 + 3 * batch["se"]  # a case is a twentieth of its own batch
+
+
+@pytest.mark.parametrize("count", [1, 7, 23])
+def test_everything_is_put_back_in_the_callers_order(count):
+    class Echo(eroc.Observer):
+        chunk = 5
+
+        def rate(self, images):
+            own = images[:, 0, 0]
+            details = {"case": own.numpy(), "chunk": torch.tensor([len(own)])}
+            return eroc.Observation(own, images[:, 0, :2], own, own, images, details)
+
+    images = torch.arange(count).float().view(-1, 1, 1).expand(-1, 12, 12)
+    wanted = [i for i in (0, 3, 6, 22) if i < count]
+    seen = Echo(eroc.Lab(task(), eroc.UnitUtility()))(images.numpy(), wanted[::-1])
+    for part in (seen.rating, seen.estimate[:, 1], seen.log_lambda, seen.details["case"]):
+        assert part.tolist() == list(range(count))
+    assert seen.posterior[:, 0, 0].tolist() == wanted and seen.details["chunk"].sum() == count
+
+
+def test_observers_of_one_lab_still_share_their_chains():
+    sampler = eroc.Sampler(chains=2, burn_in=2, sweeps=4, retries=0)
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 2, sampler=sampler)
+    images = draw(lab.task, 3).images
+    first, second = (make(lab)(images).details for make in (eroc.Mcmc, eroc.Hybrid))
+    assert first["reused_seconds"] == 0 < second["reused_seconds"]
+
+
+def test_an_observers_ratings_do_not_depend_on_which_others_are_listed():
+    def ratings(**observers):
+        lab = tiny_lab(lumpy(), eroc.L1Utility(), sampler=eroc.Sampler(burn_in=9, sweeps=8))
+        eroc.Study(lab, observers, test_size=8).run()
+        return set((lab.path / "ratings.csv").read_text().splitlines())
+
+    observers = {"posterior": eroc.Posterior, "mcmc": eroc.Mcmc, "hybrid": eroc.Hybrid}
+    together = ratings(**observers, sub_ideal=eroc.SubIdeal)
+    for name in ("posterior", "hybrid"):
+        alone = ratings(**{name: observers[name]})
+        assert len(alone) == 17 and alone <= together
