@@ -11,6 +11,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.templates import Templates, log_ratio, unit_signals
 from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.measurement.axes import image_axes, inner, unit_images
 from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.objects.signals import Signal
 
@@ -18,6 +19,7 @@ _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 3000
 _FEW_DATA = 4096
 _FILTER_PIXELS = 2**25
+_VALUES_AT_ONCE = 2**18
 
 
 class Precision:
@@ -43,7 +45,8 @@ class Precision:
         """The nearest periodic operator to G, as a preconditioner."""
         generator = torch.Generator().manual_seed(0)
         probes = torch.randn(32, *self.acquisition.system.shape, generator=generator).double()
-        before, after = torch.fft.fft2(probes), torch.fft.fft2(self.acquisition.normal(probes))
+        both = probes, self.acquisition.normal(probes)
+        before, after = (torch.fft.fftn(images, dim=image_axes(images)) for images in both)
         return ((before.conj() * after).real.sum(0) / before.abs().square().sum(0)).abs()
 
     @cached_property
@@ -59,10 +62,9 @@ class Precision:
         count = math.prod(acquisition.shape)
         if count > _FEW_DATA or (acquisition.white and count >= acquisition.system.pixels):
             return None
-        units = torch.eye(count).double().view(count, *acquisition.shape)
         rows = [
             acquisition.forward(convolved(acquisition.adjoint(block), power)) + noise.times(block)
-            for block in units.split(max(1, 2**19 // acquisition.system.pixels))
+            for block in unit_images(acquisition.shape, max(1, 2**19 // acquisition.system.pixels))
         ]
         factor = torch.linalg.cholesky(torch.cat(rows).flatten(1))
         return lambda g: torch.cholesky_solve(g.flatten(1).T, factor.to(g)).T.reshape(g.shape)
@@ -103,15 +105,15 @@ class Precision:
     def energy(self, signals: Tensor) -> Tensor:
         """⟨s, P·s⟩, which is d′²: (N, H, W) → (N)."""
         if self._inverse is not None:
-            return (signals * self._through_data(signals)).sum((1, 2))
-        return (self.filters(signals) * self.acquisition.normal(signals)).sum((1, 2))
+            return inner(signals, self._through_data(signals))
+        return inner(self.filters(signals), self.acquisition.normal(signals))
 
 
 def _conjugate_gradients(
     apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
 ) -> Tensor:
     def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2), keepdim=True).clamp(min=1e-300)
+        return inner(a, b, keepdim=True).clamp(min=1e-300)
 
     solution, residual = torch.zeros_like(target), target.clone()
     direction = precondition(residual)
@@ -160,7 +162,7 @@ class GaussianRatio(nn.Module):
             energies = []
             for signals in unit_signals(signal, system, nodes):
                 filters = self.precision.filters(signals)
-                energies.append((filters * acquisition.normal(signals)).sum((1, 2)))
+                energies.append(inner(filters, acquisition.normal(signals)))
                 kept += [filters.flatten(1)] * keep
             energy = torch.cat(energies).view(grid.shape[1:])
         self.register_buffer("filters", torch.cat(kept) if kept else None, persistent=False)
@@ -179,9 +181,6 @@ class GaussianRatio(nn.Module):
 
     def forward(self, backprojected: Tensor) -> Tensor:
         return self.from_correlation(self.correlate(backprojected))
-
-
-_VALUES_AT_ONCE = 2**18
 
 
 class ExactRatio:
@@ -210,9 +209,7 @@ class ExactRatio:
         blocks = []
         for theta in self.grid.centres.to(data.device).split(size):
             signals = acquisition.forward(self.signal.render(acquisition.system, theta))
-            pairs = zip(data, mean, strict=True)
-            blocks.append(
-                torch.stack([acquisition.log_likelihood(g, b + signals) for g, b in pairs])
-            )
+            each = zip(data, mean, strict=True)
+            blocks += [torch.stack([acquisition.log_likelihood(g, b + signals) for g, b in each])]
         ratios = torch.cat(blocks, 1).double() - acquisition.log_likelihood(data, mean)[:, None]
         return ratios + self.grid.log_prior.to(data.device)

@@ -14,14 +14,13 @@ from eroc_lightning.objects.signals import Signal
 Information = Callable[[Tensor], Tensor]
 """d′² of each of some small changes (N, H, W) to the noiseless image: (N)."""
 
-AXES = ("amplitude", "width", "y", "x")
 MAX_CELLS = 2**17
 _COMFORTABLE_CELLS = 2**14
-_FEWEST_CELLS_PER_AXIS = {1: 128, 2: 24, 3: 8, 4: 5}
+_FEWEST_CELLS_PER_AXIS = {1: 128, 2: 24, 3: 8, 4: 5, 5: 4}
 
 
 class Grid(nn.Module):
-    """Cells over θ, flattened from (amplitude, width, y, x); a fixed parameter has one.
+    """Cells over θ, flattened from its `axes` (amplitude, width, y, x); a fixed parameter has one.
 
     `centres` is (cells, D) in θ's order, `steps` (D) is a cell's size, and `log_prior` (cells)
     is each cell's prior mass. `places` counts the cells that differ in more than amplitude.
@@ -33,8 +32,8 @@ class Grid(nn.Module):
 
     def __init__(self, signal: Signal, cells: Mapping[str, int]) -> None:
         super().__init__()
-        self.names = signal.names
-        self.shape = tuple(cells[name] if name in self.names else 1 for name in AXES)
+        self.names, self.axes = signal.names, ("amplitude", "width", *signal.axes)
+        self.shape = tuple(cells[name] if name in self.names else 1 for name in self.axes)
         self.size = math.prod(self.shape)
         self.places = self.size // self.shape[0]
         if self.size > MAX_CELLS:
@@ -43,12 +42,12 @@ class Grid(nn.Module):
                 f"{MAX_CELLS:,}; lower task.cells.*, narrow a prior, or fix a signal parameter"
             )
         self.nodes, steps = {}, {}
-        for name, count in zip(AXES, self.shape, strict=True):
+        for name, count in zip(self.axes, self.shape, strict=True):
             low, high = signal.parameters[name].bounds
             steps[name] = (high - low) / count
             self.nodes[name] = low + (torch.arange(count) + 0.5) * steps[name]
         mesh = torch.cartesian_prod(*self.nodes.values())
-        centres = mesh[:, [AXES.index(name) for name in self.names]]
+        centres = mesh[:, [self.axes.index(name) for name in self.names]]
         self.register_buffer("centres", centres, persistent=False)
         self.register_buffer("steps", torch.tensor([steps[n] for n in self.names]), False)
         self.register_buffer("log_prior", signal.log_prior(centres).log_softmax(0), False)
@@ -77,7 +76,7 @@ class Grid(nn.Module):
         for name, prior in signal.priors.items():
             span = prior.bounds[1] - prior.bounds[0]
             fewest[name] = _FEWEST_CELLS_PER_AXIS[len(signal.names)]
-            if name in ("x", "y"):
+            if name in signal.axes:
                 fewest[name] = max(fewest[name], math.ceil(span / max(0.6 * extent, 0.5)))
             wanted[name] = min(max(needed[name], fewest[name]), 8 * fewest[name])
             if count := chosen.get(name):
@@ -93,7 +92,7 @@ class Grid(nn.Module):
 
     @property
     def cells(self) -> dict[str, int]:
-        return {name: self.shape[AXES.index(name)] for name in self.names}
+        return {name: self.shape[self.axes.index(name)] for name in self.names}
 
     def on(self, device: torch.device) -> "Grid":
         """A copy on the device; `to` would move the task's own grid."""
@@ -103,7 +102,7 @@ class Grid(nn.Module):
         """The cell nearest to each θ: (..., D) → (...)."""
         cell = theta.new_zeros(theta.shape[:-1], dtype=torch.long)
         along = ((theta - self.centres[0]) / self.steps).round().long()
-        for name, count in zip(AXES, self.shape, strict=True):
+        for name, count in zip(self.axes, self.shape, strict=True):
             if name in self.names:
                 cell = cell * count + along[..., self.names.index(name)].clamp(0, count - 1)
         return cell
@@ -111,10 +110,10 @@ class Grid(nn.Module):
     def over(self, names: tuple[str, ...]) -> "Grid":
         """The grid of some of θ's parameters, for posteriors summed by `marginal`."""
         part, columns = copy.deepcopy(self), [self.names.index(name) for name in names]
-        kept = tuple(slice(None) if axis in names else slice(1) for axis in AXES)
+        kept = tuple(slice(None) if axis in names else slice(1) for axis in self.axes)
         centres = self.centres.view(*self.shape, -1)[kept]
-        part.names, part.shape, part.size = names, centres.shape[:4], centres[..., 0].numel()
-        part.centres, part.steps = centres.flatten(0, 3)[:, columns], self.steps[columns]
+        part.names, part.shape, part.size = names, centres.shape[:-1], centres[..., 0].numel()
+        part.centres, part.steps = centres.flatten(0, -2)[:, columns], self.steps[columns]
         part.log_prior = self.marginal(self.log_prior.exp()[None], *names)[0].log()
         return part
 
@@ -125,12 +124,12 @@ class Grid(nn.Module):
     def placed(self, centres: Tensor, steps: Tensor) -> "Grid":
         """Other cells over the same parameters, for a utility to score."""
         other = copy.copy(self)
-        other._buffers = self._buffers | {"centres": centres, "steps": steps}
+        vars(other).update(centres=centres, steps=steps)  # assigning would change both grids
         return other
 
     def marginal(self, mass: Tensor, *names: str) -> Tensor:
         """(N, cells) → (N, cells over `names`)."""
-        others = [1 + i for i, axis in enumerate(AXES) if axis not in names]
+        others = [1 + i for i, axis in enumerate(self.axes) if axis not in names]
         return mass.reshape(-1, *self.shape).sum(others).flatten(1) if others else mass
 
 
@@ -147,7 +146,7 @@ def _precision(signal: Signal, system: System, name: str, information: Informati
     """|∂s/∂θ|² / σ² + 1 / Var θ for a bright signal: the posterior is at most this sharp."""
     # A coil sees some places better than others, so several are tried, at both extreme widths.
     tried = {n: torch.tensor([p.mean]).double() for n, p in signal.parameters.items()}
-    for other in {"x", "y"} & set(signal.names):
+    for other in set(signal.axes) & set(signal.names):
         tried[other] = torch.linspace(*signal.priors[other].bounds, 5).double()
     tried["width"] = torch.tensor(signal.parameters["width"].bounds).double().unique()
     values = dict(zip(tried, torch.cartesian_prod(*tried.values()).T, strict=True))

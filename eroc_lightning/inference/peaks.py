@@ -3,14 +3,14 @@
 import math
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.inference.grid import AXES, Grid
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.objects.priors import Fixed, Normal, Prior, Uniform
 from eroc_lightning.objects.signals import Signal
 
-_AXES = ("width", "y", "x")
 _STENCIL = 4
 _ZOOMS = 4
 _WINDOW = 7
@@ -25,13 +25,10 @@ def _best_amplitude(prior: Prior | Fixed, c: Tensor, e: Tensor) -> tuple[Tensor,
     def worth(amplitude: Tensor) -> Tensor:
         return amplitude * c - amplitude.square() * e / 2 + prior.log_density(amplitude)
 
-    likeliest = (c / e.clamp(min=1e-300)).clamp(*prior.bounds)
+    best = (c / e.clamp(min=1e-300)).clamp(*prior.bounds)
     if type(prior) is Normal:
         best = (c + prior.mean / prior.std**2) / (e + prior.std**-2)
-    elif type(prior) is Uniform:
-        best = likeliest
-    else:
-        best = likeliest
+    elif type(prior) is not Uniform:
         for value in torch.linspace(*prior.bounds, 64).tolist():
             other = torch.full_like(c, value)
             best = other.where(worth(other) > worth(best), best)
@@ -55,7 +52,7 @@ def _interpolated(maps: Tensor, positions: list[Tensor]) -> Tensor:
         first = (position.mean(1) - (count - 1) / 2).round().clamp(0, size - count)
         nodes = first.long()[:, None] + torch.arange(count)
         near = maps[torch.arange(len(maps))[:, None], nodes]
-        maps = torch.einsum("npk,nkab->nabp", _lagrange(position - first[:, None], count), near)
+        maps = torch.einsum("npk,nk...->n...p", _lagrange(position - first[:, None], count), near)
     return maps
 
 
@@ -67,33 +64,32 @@ def peak(
     The amplitude has a closed form. The other parameters zoom in from the best node, on cubics
     through c / √e and log e, which vary more gently than t does.
     """
-    count, rows = len(correlation), torch.arange(len(correlation))
+    count, rows, axes = len(correlation), torch.arange(len(correlation)), ("width", *signal.axes)
     energy = energy.clamp(min=1e-12 * energy.max().item() + 1e-300).expand_as(correlation)
     standard, log_energy = correlation * energy.rsqrt(), energy.log()
-    positions = [torch.arange(len(nodes[name])).double().expand(count, -1) for name in _AXES]
-    c, e, found = correlation, energy, {}
+    positions = [torch.arange(len(nodes[name])).double().expand(count, -1) for name in axes]
+    c, e = correlation, energy
     for zoom in range(_ZOOMS + 1):
         score, amplitude = _best_amplitude(signal.parameters["amplitude"], c, e)
         values = {}
-        for axis, (name, position) in enumerate(zip(_AXES, positions, strict=True)):
+        for name, position in zip(axes, positions, strict=True):
             prior = signal.parameters[name]
             low, high = prior.bounds
-            values[name] = (low + (position + 0.5) * (high - low) / len(nodes[name])).clamp(
-                low, high
-            )
+            value = low + (position + 0.5) * (high - low) / len(nodes[name])
+            values[name] = value.clamp(low, high)
             if isinstance(prior, Prior):
-                density = prior.log_density(values[name])
-                score = score + density.view(count, *(-1 if a == axis else 1 for a in range(3)))
+                along = (-1 if other == name else 1 for other in axes)
+                score = score + prior.log_density(values[name]).view(count, *along)
         best, cell = score.flatten(1).max(1)
         index = torch.unravel_index(cell, score.shape[1:])
-        found = {name: values[name][rows, i] for name, i in zip(_AXES, index, strict=True)}
+        found = {name: values[name][rows, i] for name, i in zip(axes, index, strict=True)}
         found["amplitude"] = amplitude.flatten(1)[rows, cell]
-        if zoom == _ZOOMS or not set(_AXES) & set(signal.names):
+        if zoom == _ZOOMS or not set(axes) & set(signal.names):
             break
         reach = torch.linspace(-1, 1, 7).double() * 0.75 / 3**zoom
         positions = [
             (p[rows, i, None] + reach).clamp(-0.5, len(nodes[n]) - 0.5) if n in signal.names else p
-            for n, p, i in zip(_AXES, positions, index, strict=True)
+            for n, p, i in zip(axes, positions, index, strict=True)
         ]
         e = _interpolated(log_energy, positions).exp()
         c = _interpolated(standard, positions) * e.sqrt()
@@ -112,7 +108,7 @@ def magnified(
     spans = [min(_WINDOW, grid.cells[name]) for name in grid.names]
     while math.prod(spans) * math.prod(factors) > _MOST_FINE_CELLS:
         factors = [max(1, min(factor, max(factors) - 1)) for factor in factors]
-    count, order = len(posterior), [grid.names.index(n) for n in AXES if n in grid.names]
+    count, order = len(posterior), [grid.names.index(n) for n in grid.axes if n in grid.names]
     sizes = near.new_tensor([grid.cells[name] for name in grid.names])
     first = ((near - grid.centres[0]) / grid.steps).round() - sizes.new_tensor(spans) // 2
     first = first.nan_to_num().clamp(min=0).minimum(sizes - sizes.new_tensor(spans))
@@ -129,14 +125,10 @@ def magnified(
         start = (places[-1].floor() - 1).clamp(0, spans[d] - stencil)
         nodes = start.long()[:, None] + torch.arange(stencil, device=near.device)
         weights = fine.new_zeros(len(start), spans[d])
-        fine = (
-            fine.movedim(1, -1)
-            @ weights.scatter(1, nodes, _lagrange(places[-1] - start, stencil)).T
-        )
+        weights.scatter_(1, nodes, _lagrange(places[-1] - start, stencil))
+        fine = fine.movedim(1, -1) @ weights.T
     mass = fine.flatten(1).clamp(max=1).softmax(1) * window.sum(1, keepdim=True)
-    offsets = torch.cartesian_prod(*places).view(-1, len(order))[
-        :, [order.index(d) for d in range(len(order))]
-    ]
+    offsets = torch.cartesian_prod(*places).view(-1, len(order))[:, np.argsort(order)]
     centres = grid.centres[0] + (first[:, None] + offsets.to(first)) * grid.steps
     parts = grid.placed(centres, grid.steps / grid.steps.new_tensor(factors))
     return posterior.scatter(1, cells, 0), mass, parts

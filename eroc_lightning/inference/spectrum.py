@@ -14,6 +14,7 @@ from scipy.fft import dct
 from scipy.optimize import isotonic_regression
 from torch import Tensor
 
+from eroc_lightning.measurement.axes import image_axes, transformed
 from eroc_lightning.measurement.fourier import frequencies
 
 _FLOOR = 1e-8  # of the mean power; below it lies rounding, which no observer should amplify
@@ -25,29 +26,28 @@ def _cosines(size: int) -> Tensor:
         return torch.from_numpy(dct(np.eye(size), axis=0, norm="ortho"))
 
 
-def cosine_bases(shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Orthonormal matrices (H, H) and (W, W): an image's coefficients are rows · g · columnsᵀ."""
-    return _cosines(shape[0]).float(), _cosines(shape[1]).float()
+def cosine_bases(shape: tuple[int, ...]) -> tuple[Tensor, ...]:
+    """An orthonormal matrix for each axis: an image's coefficients are rows · g · columnsᵀ."""
+    return tuple(_cosines(size).float() for size in shape)
 
 
 @dataclass(frozen=True)
 class Basis:
-    """A real orthonormal transform of images (..., H, W): the DCT, or Hartley's if `periodic`."""
+    """A real orthonormal transform of images (N, H, W): the DCT, or Hartley's if `periodic`."""
 
     periodic: bool = False
 
     def forward(self, images: Tensor) -> Tensor:
         if self.periodic:
-            transform = torch.fft.fft2(images, norm="ortho")
+            transform = torch.fft.fftn(images, dim=image_axes(images), norm="ortho")
             return transform.real - transform.imag
-        rows, columns = (_cosines(size).to(images) for size in images.shape[-2:])
-        return rows @ (images @ columns.T)
+        return transformed(images, [_cosines(size).to(images) for size in images.shape[1:]])
 
     def inverse(self, coefficients: Tensor) -> Tensor:
         if self.periodic:
             return self.forward(coefficients)
-        rows, columns = (_cosines(size).to(coefficients) for size in coefficients.shape[-2:])
-        return rows.T @ (coefficients @ columns)
+        bases = [_cosines(size).to(coefficients).T for size in coefficients.shape[1:]]
+        return transformed(coefficients, bases)
 
     def filtered(self, images: Tensor, gain: Tensor) -> Tensor:
         return self.inverse(self.forward(images) * gain.to(images))
@@ -56,13 +56,14 @@ class Basis:
         """|f| of each coefficient, in cycles a pixel: (H, W)."""
         if self.periodic:
             return frequencies(shape)
-        along_y, along_x = (torch.arange(size).double() / (2 * size) for size in shape)
-        return along_y[:, None].hypot(along_x)
+        return frequencies(shape, lambda size, dtype: torch.arange(size, dtype=dtype) / (2 * size))
 
     def smoothed(self, values: Tensor, side: int) -> Tensor:
         """The mean of values (H, W) over squares of neighbouring frequencies."""
-        centred = torch.fft.fftshift(values) if self.periodic else values
-        mean = F.avg_pool2d(centred[None], side, 1, side // 2, count_include_pad=False)[0]
+        mean = torch.fft.fftshift(values) if self.periodic else values
+        for _ in values.shape:  # each pass takes the first axis, and leaves it last
+            lines = F.avg_pool1d(mean.flatten(1).T, side, 1, side // 2, count_include_pad=False)
+            mean = lines.unflatten(0, mean.shape[1:])
         return torch.fft.ifftshift(mean) if self.periodic else mean
 
 
@@ -120,7 +121,7 @@ def mean_and_power(blocks: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
     power = power.clamp(min=1e-9 * power.max().item() + 1e-30)
     if seen < 500:  # too few images to trust single coefficients
         power = COSINE.smoothed(power.log(), 3).exp()
-    return COSINE.inverse(total / seen) + origin, power.float()
+    return COSINE.inverse(total[None] / seen)[0] + origin, power.float()
 
 
 class ShrunkCovariance:
@@ -179,7 +180,7 @@ class ShrunkCovariance:
         """
         basis, power = self.spectrum.basis, self.spectrum.power
         cross = (basis.forward(signals) * basis.forward(sums)).sum(0)
-        energy = (basis.forward(signals).square() * counts[:, None, None]).sum(0)
+        energy = (basis.forward(signals).square() * counts.view(-1, *[1] * power.ndim)).sum(0)
 
         def by_spectrum(ridge: float) -> float:
             gain = 1 / (power + ridge)

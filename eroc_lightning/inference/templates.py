@@ -5,72 +5,81 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
-from eroc_lightning.measurement.system import COLUMNS, ROWS, System
+from eroc_lightning.measurement.axes import outer
+from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 
 
 class Templates(nn.Module):
-    """Unit-amplitude signals at widths (V), rows y (Y) and columns x (X), in separable form.
+    """Unit-amplitude signals at widths (V) and places (Y, X), with one factor for each axis.
 
-    `rows` is (V, terms, Y, H) and `columns` is (V, terms, X, W).
+    A factor is (V, terms, nodes, pixels), for the nodes and the pixels along its axis.
     """
 
-    rows: Tensor
-    columns: Tensor
-
-    def __init__(self, rows: Tensor, columns: Tensor) -> None:
+    def __init__(self, *factors: Tensor) -> None:
         super().__init__()
-        self.register_buffer("rows", rows.contiguous(), persistent=False)
-        self.register_buffer("columns", columns.contiguous(), persistent=False)
+        for axis, factor in enumerate(factors):
+            self.register_buffer(f"axis_{axis}", factor.contiguous(), persistent=False)
 
     @classmethod
     def at(cls, signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> "Templates":
-        def along(axis: int, centres: Tensor) -> Tensor:
-            width, centre = torch.meshgrid(nodes["width"], centres, indexing="ij")
+        def along(axis: int, name: str) -> Tensor:
+            width, centre = torch.meshgrid(nodes["width"], nodes[name], indexing="ij")
             return signal.factor(system, axis, centre, width).transpose(1, 2)
 
-        return cls(along(ROWS, nodes["y"]), along(COLUMNS, nodes["x"]))
+        return cls(*(along(axis, name) for axis, name in enumerate(system.axes)))
 
-    def in_basis(self, rows: Tensor, columns: Tensor) -> "Templates":
-        """The templates' coefficients on separable functions (H', H) and (W', W)."""
-        return Templates(self.rows @ rows.T, self.columns @ columns.T)
+    @property
+    def factors(self) -> list[Tensor]:
+        return [factor for _, factor in self.named_buffers(remove_duplicate=False)]
+
+    rows = property(lambda self: self.factors[-2])
+    columns = property(lambda self: self.factors[-1])
+
+    def in_basis(self, *bases: Tensor) -> "Templates":
+        """The templates' coefficients on separable functions, (functions, pixels) for each axis."""
+        return Templates(*(f @ basis.T for f, basis in zip(self.factors, bases, strict=True)))
 
     def in_frequency(self) -> "Templates":
         """Their unitary Fourier transforms."""
-        return Templates(*(torch.fft.fft(part, norm="ortho") for part in (self.rows, self.columns)))
+        return Templates(*(torch.fft.fft(factor, norm="ortho") for factor in self.factors))
 
     def correlate(self, images: Tensor) -> Tensor:
         """⟨s, g⟩: (N, H, W) → (N, V, Y, X)."""
-        if self.rows.shape[2] == 1:  # with a single row, it is cheaper to sum the terms first
-            whole = torch.einsum("vrh,vrxw->vxhw", self.rows[:, :, 0], self.columns)
-            return torch.einsum("nhw,vxhw->nvx", images, whole)[:, :, None]
-        half = torch.einsum("nhw,vrxw->vnxrh", images, self.columns)
-        return torch.einsum("vnxrh,vryh->nvyx", half, self.rows)
+        *leading, last = factors = self.factors
+        nodes = [factor.shape[2] for factor in factors]
+        if max(nodes[:-1]) == 1:  # with a single row, it is cheaper to sum the terms first
+            row = outer([factor[:, :, 0] for factor in leading]).flatten(2)
+            whole = torch.einsum("vrh,vrxw->vxhw", row, last)
+            return torch.einsum("nhw,vxhw->nvx", images.flatten(1, -2), whole).unflatten(2, nodes)
+        part = torch.einsum("n...w,vrxw->vnxr...", images, last)
+        for factor in leading[:0:-1]:
+            part = torch.einsum("vnxr...h,vryh->vnyxr...", part, factor).flatten(2, 3)
+        return torch.einsum("vnxrh,vryh->nvyx", part, leading[0]).unflatten(3, nodes[1:])
 
     def energy(self, weight: Tensor) -> Tensor:
         """Σ weight · |s|², for a weight (H, W): (V, Y, X)."""
-        terms = (
-            torch.einsum(
-                "vryw,vrxw->vyx",
-                (self.rows * self.rows[:, r, None].conj()) @ weight.to(self.rows),
-                self.columns * self.columns[:, r, None].conj(),
-            )
-            for r in range(self.rows.shape[1])
-        )
-        return sum(terms, torch.zeros(())).real
+        factors, total = self.factors, torch.zeros(())
+        for term in range(factors[0].shape[1]):
+            first, *between, last = (f * f[:, term, None].conj() for f in factors)
+            part = first @ weight.to(first).flatten(1)
+            for pair in between:
+                part = (pair[:, :, None] @ part.unflatten(3, (pair.shape[3], -1))).flatten(2, 3)
+            total = total + torch.einsum("vryw,vrxw->vyx", part, last)
+        return total.real.unflatten(1, [factor.shape[2] for factor in factors[:-1]])
 
 
 def log_ratio(amplitude: Tensor, correlation: Tensor, energy: Tensor) -> Tensor:
     """A·c − A²·e / 2 on the grid: (A), (N, V, Y, X), (V, Y, X) or (N, V, Y, X) → (N, cells)."""
-    scale = amplitude[:, None, None, None]
-    return torch.addcmul(
-        -scale.square() / 2 * energy.unsqueeze(-4), scale, correlation[:, None]
-    ).flatten(1)
+    scale = amplitude.view(-1, *[1] * (correlation.ndim - 1))
+    cost = -scale.square() / 2 * energy.unsqueeze(-correlation.ndim)
+    return torch.addcmul(cost, scale, correlation[:, None]).flatten(1)
 
 
 def unit_signals(signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> Iterator[Tensor]:
     """Blocks (M, H, W) of the unit-amplitude signals at the nodes, in the order (V, Y, X)."""
-    places = torch.cartesian_prod(nodes["width"], nodes["y"], nodes["x"])
+    names = ("width", *system.axes)
+    places = torch.cartesian_prod(*(nodes[name] for name in names))
     for block in places.split(max(16, 2**19 // system.pixels)):
-        width, y, x = block.T
-        yield signal.image(system, x, y, torch.ones_like(x), width)
+        values = dict(zip(names, block.T, strict=True))
+        yield signal.image(system, amplitude=torch.ones_like(block[:, 0]), **values)

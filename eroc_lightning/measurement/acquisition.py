@@ -118,9 +118,8 @@ class Acquisition:
     def log_likelihood(self, data: Tensor, clean: Tensor) -> Tensor:
         """log p(g | ḡ) for data (..., *shape) each, with broadcasting: (...)."""
         if self.is_complex:
-            return (data - clean).abs().square().flatten(-len(self.shape)).sum(-1) / (
-                -2 * self.variance
-            )
-        if len(self.shape) != 2:
+            squares = (data - clean).abs().square().flatten(-len(self.shape))
+            return squares.sum(-1) / (-2 * self.variance)
+        if len(self.shape) != 2:  # a noise sums over two axes
             data, clean = (part.flatten(-len(self.shape)).unsqueeze(-2) for part in (data, clean))
         return self.noise.log_likelihood(data, clean)

@@ -1,6 +1,8 @@
 """Frequencies, periodic filters, and curves measured against radial frequency."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -11,23 +13,24 @@ from eroc_lightning.errors import InputError, require_choice
 MILLIMETRES = {"mm": 1.0, "cm": 10.0}
 
 
-def frequencies(shape: tuple[int, ...]) -> Tensor:
-    """|f| in cycles a pixel, in the order of `fft2`: (H, W)."""
-    along_y, along_x = (torch.fft.fftfreq(size, dtype=torch.float64) for size in shape)
-    return along_y[:, None].hypot(along_x)
+def frequencies(shape: tuple[int, ...], along: Callable[..., Tensor] = torch.fft.fftfreq) -> Tensor:
+    """|f| in cycles a pixel, from the frequencies `along` each axis; by default those of `fftn`."""
+    each = (along(size, dtype=torch.float64) for size in shape)
+    return reduce(lambda radius, f: radius[..., None].hypot(f), each)
 
 
 def mirrored(values: Tensor) -> Tensor:
-    """v(−f), for v (H, W) in the order of `fft2`."""
-    return values.flip(-2, -1).roll((1, 1), (-2, -1))
+    """v(−f), for one spectrum v in the order of `fftn`."""
+    axes = list(range(values.ndim))
+    return values.flip(axes).roll([1] * len(axes), axes)
 
 
 def convolved(images: Tensor, gain: Tensor) -> Tensor:
-    """Real images (..., H, W) through a periodic filter with an even, real gain (H, W)."""
+    """Real images (..., *shape) through a periodic filter with an even, real gain (*shape)."""
     if images.numel() == 0:
         return images
-    half = gain[:, : images.shape[-1] // 2 + 1].to(images)
-    return torch.fft.irfft2(torch.fft.rfft2(images) * half, images.shape[-2:])
+    shape, half = images.shape[-gain.ndim :], gain[..., : images.shape[-1] // 2 + 1].to(images)
+    return torch.fft.irfftn(torch.fft.rfftn(images, shape) * half, shape)
 
 
 @dataclass(frozen=True)

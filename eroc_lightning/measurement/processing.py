@@ -1,4 +1,7 @@
-"""The processing stage: a denoiser or reconstruction between the detector and the observer."""
+"""The processing stage: a denoiser or reconstruction between the detector and the observer.
+
+A user's stage may be random or remember what it saw, so it is seeded and copied for each case.
+"""
 
 import copy
 import functools
@@ -16,6 +19,8 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
+
+_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 
 
 class Reconstruction(ABC):
@@ -130,9 +135,6 @@ def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
     return gaussian_filter(image, sigma)
 
 
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
-
-
 def _held(value: Any, depth: int = 6) -> Iterator[Any]:
     """The random generators that a callable can reach."""
     parts: Any = ()
@@ -161,13 +163,8 @@ class Randomness:
     def __init__(self, code: Any) -> None:
         cuda = torch.cuda.default_generators if torch.cuda.is_initialized() else ()
         own = {id(generator): generator for generator in _held(code)}
-        self.generators: list[Any] = [
-            random,
-            np.random,
-            torch.default_generator,
-            *cuda,
-            *own.values(),
-        ]
+        shared = [random, np.random, torch.default_generator, *cuda]
+        self.generators: list[Any] = [*shared, *own.values()]
 
     def seed(self, seed: int) -> None:
         for index, generator in enumerate(self.generators):

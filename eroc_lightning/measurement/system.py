@@ -12,6 +12,7 @@ from eroc_lightning.errors import (
     require_non_negative,
     require_positive,
 )
+from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS
 
 MAX_PIXELS = 2048 * 2048
 ROWS, COLUMNS = 0, 1
@@ -30,13 +31,13 @@ class System:
     `pixel_size` is in mm, and serves what is given in physical units: tables, spectra, the eye.
     """
 
-    shape: tuple[int, int] = (64, 64)
+    shape: tuple[int, ...] = (64, 64)
     height: float = 1.0
     width: float = 0.0
     pixel_size: float | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.shape, list | tuple) or len(self.shape) != 2:
+        if not isinstance(self.shape, list | tuple) or len(self.shape) not in DIMENSIONS:
             raise SettingError("shape", f"is {self.shape!r}; give [rows,columns]")
         for size in self.shape:
             require_count(2, shape=size)
@@ -56,6 +57,11 @@ class System:
         return 1.0 if self.pixel_size is None else self.pixel_size
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        """The coordinate that runs along each axis: ("y", "x")."""
+        return COORDINATES[: len(self.shape)][::-1]
+
+    @property
     def pixels(self) -> int:
         return math.prod(self.shape)
 
@@ -67,8 +73,8 @@ class System:
     def gaussian(self, axis: int, centre: Tensor, width: Tensor | float) -> Tensor:
         """One axis of the image of a unit Gaussian of width v: (...) → (..., pixels).
 
-        The image is the outer product of two: h·v² / (v² + w²) · exp(−|r_m − r|² / 2(v² + w²)).
+        Two axes multiply to h·v² / (v² + w²) · exp(−|r_m − r|² / 2(v² + w²)).
         """
         own = width[..., None] ** 2 if isinstance(width, Tensor) else width**2
-        variance = own + self.width**2
-        return (self.height * own / variance) ** 0.5 * bell(self.offsets(axis, centre), variance)
+        variance, height = own + self.width**2, self.height ** (2 / len(self.shape))
+        return (height * own / variance) ** 0.5 * bell(self.offsets(axis, centre), variance)

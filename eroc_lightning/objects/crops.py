@@ -23,6 +23,7 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack, content_key
 
 _KEPT_PIXELS = 2**26
+_MOST_CORNERS = 4096  # kept for each image, which bounds the memory
 
 
 def fingerprint(stack: Stack) -> str:
@@ -32,23 +33,26 @@ def fingerprint(stack: Stack) -> str:
     return content_key(list(stack.shape), np.asarray(stack[index], dtype=np.float64))
 
 
+def _window(corner: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(map(slice, corner, corner + shape))
+
+
 def _turn_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
-    """Flip each of (N, H, W) in place along either axis, and transpose it if it is square."""
-    rows, columns, transposed = rng.random((3, len(crops))) < 0.5
-    crops[rows] = crops[rows, ::-1]
-    crops[columns] = crops[columns, :, ::-1]
-    if crops.shape[1] == crops.shape[2]:
-        crops[transposed] = crops[transposed].swapaxes(1, 2)
+    """Flip each of (N, H, W) in place along any axis, and transpose it if it is square."""
+    *flips, transposed = rng.random((crops.ndim, len(crops))) < 0.5
+    for axis, flipped in enumerate(flips, 1):
+        crops[flipped] = np.flip(crops[flipped], axis)
+    if crops.shape[-2] == crops.shape[-1]:
+        crops[transposed] = crops[transposed].swapaxes(-2, -1)
 
 
 def _shift_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
     """Move each of (N, H, W) in place by up to an eighth of its size, mirrored at the edges."""
-    rows, columns = crops.shape[1:]
-    down, across = rows // 8, columns // 8
-    padded = np.pad(crops, ((0, 0), (down, down), (across, across)), "reflect")
-    corners = rng.integers((2 * down + 1, 2 * across + 1), size=(len(crops), 2))
-    for crop, wide, (top, left) in zip(crops, padded, corners, strict=True):
-        crop[:] = wide[top : top + rows, left : left + columns]
+    reach = np.array(crops.shape[1:]) // 8
+    padded = np.pad(crops, [(size, size) for size in (0, *reach)], "reflect")
+    corners = rng.integers(2 * reach + 1, size=(len(crops), len(reach)))
+    for crop, wide, corner in zip(crops, padded, corners, strict=True):
+        crop[:] = wide[_window(corner, crop.shape)]
 
 
 class StoredBackground(Background):
@@ -128,7 +132,7 @@ class StoredBackground(Background):
     def distinct(self, system: System) -> float:
         used = self.indices[self._room(system)[self.indices] > 0]
         if self._scarce:
-            used = self._place(self._fixed_draws(), system)[0]
+            used = self._place(self._fixed_draws(system), system)[0]
         return len(np.unique(self.groups[used]))
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
@@ -138,17 +142,17 @@ class StoredBackground(Background):
         self, count: int, system: System, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
         """Crops (count, H, W), and the patient or source image of each (count)."""
-        (rows, columns), crops = system.shape, np.empty((count, *system.shape), np.float32)
+        axes, crops = len(system.shape), np.empty((count, *system.shape), np.float32)
         if self._scarce:
-            draws = self._fixed_draws()
+            draws = self._fixed_draws(system)
             chosen, corners = self._place(draws[rng.integers(len(draws), size=count)], system)
         elif self.tissue:
-            chosen, corners = self._place(rng.random((count, 3)), system)
+            chosen, corners = self._place(rng.random((count, 1 + axes)), system)
         else:
-            corners = rng.integers(self._play(system), size=(count, 2))
+            corners = rng.integers(self._play(system), size=(count, axes))
             chosen = rng.choice(self.indices, count)
-        for crop, index, (top, left) in zip(crops, chosen.tolist(), corners, strict=True):
-            crop[:] = self._image(index)[top : top + rows, left : left + columns]
+        for crop, index, corner in zip(crops, chosen.tolist(), corners, strict=True):
+            crop[:] = self._image(index)[_window(corner, system.shape)]
         if self.symmetric and self.part == "train":
             _turn_at_random(crops, rng)
             if self._scarce or self._play(system).prod() == 1:
@@ -159,12 +163,12 @@ class StoredBackground(Background):
     def _scarce(self) -> bool:
         return self.part == "train" and self.training_crops is not None
 
-    def _fixed_draws(self) -> np.ndarray:
+    def _fixed_draws(self, system: System) -> np.ndarray:
         """The same for every seed, and a smaller set is part of a larger one."""
-        return stream(0, "training crops").random((self.training_crops or 0, 3))
+        return stream(0, "training crops").random((self.training_crops or 0, 1 + len(system.shape)))
 
     def _play(self, system: System) -> np.ndarray:
-        """How many rows and columns a crop's corner can take."""
+        """How many places a crop's corner can take along each axis."""
         return np.subtract(self.images.shape[1:], system.shape) + 1
 
     def _room(self, system: System) -> np.ndarray:
@@ -174,7 +178,7 @@ class StoredBackground(Background):
         return np.array([corners.total for corners in self.tissue.corners(system.shape)])
 
     def _place(self, draws: np.ndarray, system: System) -> tuple[np.ndarray, np.ndarray]:
-        """Images (N) and corners (N, 2), evenly over all allowed crops, from uniforms (N, 3)."""
+        """Images (N) and corners (N, axes), evenly over all crops, from uniforms (N, 1 + axes)."""
         total = self._room(system)[self.indices].cumsum()
         chosen = self.indices[total.searchsorted(draws[:, 0] * total[-1], side="right")]
         if self.tissue is None:
@@ -193,11 +197,8 @@ class StoredBackground(Background):
         return image
 
 
-_MOST_CORNERS = 4096  # kept for each image, which bounds the memory
-
-
 class Corners(NamedTuple):
-    """Top-left corners (M, 2) that stand for all `total` of an image's allowed ones."""
+    """Top-left corners (M, axes) that stand for all `total` of an image's allowed ones."""
 
     sample: np.ndarray
     total: int
@@ -225,21 +226,21 @@ class Tissue:
         self.images, self.mask, self.threshold, self.coverage = images, mask, threshold, coverage
         self._found: dict[tuple[int, ...], list[Corners]] = {}
 
-    def corners(self, shape: tuple[int, int]) -> list[Corners]:
+    def corners(self, shape: tuple[int, ...]) -> list[Corners]:
         """For each image, where a crop of this shape may lie."""
         if shape not in self._found:
-            self._found[shape] = [self._scan(i, *shape) for i in range(len(self.images))]
+            self._found[shape] = [self._scan(i, shape) for i in range(len(self.images))]
         return self._found[shape]
 
-    def _scan(self, index: int, rows: int, columns: int) -> Corners:
+    def _scan(self, index: int, shape: tuple[int, ...]) -> Corners:
         inside = np.ones(self.images.shape[1:], bool)
         if self.threshold is not None:
             inside &= np.asarray(self.images[index]) > self.threshold
         if self.mask is not None:
             inside &= np.asarray(self.mask[index % len(self.mask)]) != 0
-        sums = np.pad(inside.cumsum(0).cumsum(1), ((1, 0), (1, 0)))
-        sums = sums[rows:] - sums[:-rows]
-        covered = (sums[:, columns:] - sums[:, :-columns]) / (rows * columns)
-        allowed = np.argwhere(covered >= self.coverage).astype(np.int32)
+        for size in shape:  # each pass counts along the first axis, and leaves it last
+            sums = np.insert(inside.cumsum(0), 0, 0, axis=0)
+            inside = np.moveaxis(sums[size:] - sums[:-size], 0, -1)
+        allowed = np.argwhere(inside / math.prod(shape) >= self.coverage).astype(np.int32)
         kept = np.random.default_rng(index).permutation(len(allowed))[:_MOST_CORNERS]
         return Corners(allowed[kept], len(allowed))

@@ -1,4 +1,4 @@
-"""Signals, as sums of separable terms: s(θ) = A · Σ_r rows_r(y, w) ⊗ columns_r(x, w)."""
+"""Signals, as sums of terms with a factor for each axis: s(θ) = A · Σ_r f_r(y, w) ⊗ f_r(x, w)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -10,10 +10,15 @@ import torch.nn.functional as F
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
+from torch.special import ndtr
 
 from eroc_lightning.errors import SettingError
-from eroc_lightning.measurement.system import COLUMNS, ROWS, System, bell
+from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, outer
+from eroc_lightning.measurement.system import COLUMNS, System, bell
 from eroc_lightning.objects.priors import Prior, parameter
+
+MAX_SIDE = 256  # of a patch
+_LOBES = 4  # of Lanczos's kernel
 
 
 class Signal(ABC):
@@ -24,12 +29,11 @@ class Signal(ABC):
     """
 
     def __init__(self, amplitude: Any, width: Any, location: Any) -> None:
-        pair = isinstance(location, list | tuple) and len(location) == 2
-        x, y = location if pair else (location, location)
+        listed = isinstance(location, list | tuple) and len(location) in DIMENSIONS
+        centre = location if listed and not isinstance(location[0], str) else (location, location)
         self._stated = amplitude is not None
         self.parameters = {
-            "x": parameter("location", x),
-            "y": parameter("location", y),
+            **{n: parameter("location", c) for n, c in zip(COORDINATES, centre, strict=False)},
             "amplitude": parameter("amplitude", amplitude if self._stated else 1),
             "width": parameter("width", width),
         }
@@ -48,6 +52,11 @@ class Signal(ABC):
         return math.copysign(math.hypot(prior.mean, getattr(prior, "std", 0)), prior.mean)
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        """The coordinates of its location, in the order of an image's axes."""
+        return tuple(name for name in reversed(COORDINATES) if name in self.parameters)
+
+    @property
     def priors(self) -> dict[str, Prior]:
         return {name: p for name, p in self.parameters.items() if isinstance(p, Prior)}
 
@@ -56,7 +65,7 @@ class Signal(ABC):
         return tuple(self.priors)
 
     def __str__(self) -> str:
-        random = ", ".join(self.names).replace("x, y", "location")
+        random = ", ".join(self.names).replace(", ".join(self.axes[::-1]), "location")
         kind = type(self).__name__.removesuffix("Signal")
         kind = kind if kind == "Gaussian" else kind.lower()
         return f"a {kind} signal of unknown {random}" if random else f"a known {kind} signal"
@@ -90,7 +99,7 @@ class Signal(ABC):
         return ""
 
     def unpack(self, theta: Tensor) -> dict[str, Tensor]:
-        """All four parameters, fixed ones included: (..., D) → name → (...)."""
+        """All parameters, fixed ones included: (..., D) → name → (...)."""
         values = {n: theta.new_full(theta.shape[:-1], p.mean) for n, p in self.parameters.items()}
         return values | dict(zip(self.names, theta.unbind(-1), strict=True))
 
@@ -99,11 +108,15 @@ class Signal(ABC):
         return self.image(system, **self.unpack(theta))
 
     def image(
-        self, system: System, x: Tensor, y: Tensor, amplitude: Tensor, width: Tensor
+        self, system: System, x: Tensor, y: Tensor, amplitude: Tensor, width: Tensor, **more: Tensor
     ) -> Tensor:
-        """s for parameters (N) each → (N, H, W)."""
-        rows = self.factor(system, ROWS, y, width) * amplitude[:, None, None]
-        return rows.mT @ self.factor(system, COLUMNS, x, width)
+        """s for parameters (N) each, with any `more` coordinates by name → (N, H, W)."""
+        centre = {"x": x, "y": y} | more
+        *leading, last = (
+            self.factor(system, axis, centre[name], width) for axis, name in enumerate(system.axes)
+        )
+        terms = outer(leading).flatten(2) * amplitude[:, None, None]
+        return (terms.mT @ last).unflatten(1, system.shape[:-1])
 
 
 class GaussianSignal(Signal):
@@ -144,14 +157,8 @@ class DiskSignal(Signal):
 def _slab(offset: Tensor, low: Tensor, high: Tensor, blur: float) -> Tensor:
     """The indicator of [low, high] seen through a Gaussian blur, or else through a unit pixel."""
     if blur:
-        return torch.special.ndtr((high - offset) / blur) - torch.special.ndtr(
-            (low - offset) / blur
-        )
+        return ndtr((high - offset) / blur) - ndtr((low - offset) / blur)
     return (high - offset).clamp(-0.5, 0.5) - (low - offset).clamp(-0.5, 0.5)
-
-
-MAX_SIDE = 256
-_LOBES = 4
 
 
 class PatchSignal(Signal):
@@ -194,7 +201,7 @@ class PatchSignal(Signal):
             weight = (torch.sinc(distance) * torch.sinc(distance / _LOBES))[..., None]
             total = total + padded[(tap + 1).clamp(0, len(padded) - 1).long()] * weight
             weights = weights + weight
-        profiles = (total / weights).mT * math.sqrt(system.height)
+        profiles = (total / weights).mT * system.height ** (1 / len(system.shape))
         if system.width == 0:
             return profiles
         blur = gaussian_filter1d(np.eye(len(pixels)), system.width, mode="constant")

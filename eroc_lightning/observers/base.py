@@ -1,4 +1,4 @@
-"""The observer interface."""
+"""The observer interface, and the ideal observer's rule, T = Λ·U (`Observer.decide`)."""
 
 import math
 from abc import ABC, abstractmethod
@@ -52,11 +52,9 @@ class Observation:
     @classmethod
     def join(cls, parts: Sequence["Observation"]) -> Self:
         def joined(tensors: list[Any]) -> Any:
-            return (
-                None
-                if tensors[0] is None
-                else torch.cat([torch.as_tensor(t).cpu() for t in tensors])
-            )
+            if tensors[0] is None:
+                return None
+            return torch.cat([torch.as_tensor(t).cpu() for t in tensors])
 
         names = [name for name in vars(parts[0]) if name != "details"]
         details = {name: joined([p.details[name] for p in parts]) for name in parts[0].details}
@@ -181,16 +179,14 @@ class Observer(ABC):
     def _rate_checked(self, stack: Stack | Tensor, cases: np.ndarray) -> Observation:
         ascending, places = np.unique(cases, return_inverse=True)  # files are read forwards
         block = stack[ascending]
-        images = (
-            block.detach().cpu() if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
-        )
+        images = block if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
         images = images if images.dtype == torch.float64 or images.is_complex() else images.float()
         if not (finite := images.isfinite().flatten(1).all(1)).all():
             raise InputError(
                 f"image {ascending[int(finite.int().argmin())]} has NaN or infinite pixels; repair "
                 "or remove it"
             )
-        images = images[places]
+        images = images.detach().cpu()[places]
         part, shape = self.rate(images), (len(images), len(self.task.signal.names))
         if tuple(part.rating.shape) != shape[:1] or tuple(part.estimate.shape) != shape:
             raise InputError(
@@ -202,12 +198,12 @@ class Observer(ABC):
     def decide(
         self, log_lambda: Tensor, posterior: Tensor, grid: Grid, estimate: Tensor | None = None
     ) -> Observation:
-        """Rate by Λ·U under a posterior (N, cells), at its best estimate unless one is given."""
-        # Denormal numbers would make the search for θ̂ very slow.
-        utility, posterior = (
-            self.utility.on(posterior.device),
-            posterior.where(posterior > 1e-20, 0),
-        )
+        """Rate by T = Λ·U, from log Λ (N) and the posterior p(θ | g, H1) (N, cells).
+
+        U = Σ p(θ | g, H1) · u(θ̂, θ), at the θ̂ that maximises it unless an `estimate` is given.
+        """
+        utility = self.utility.on(posterior.device)
+        posterior = posterior.where(posterior > 1e-20, 0)  # denormals would slow the search for θ̂
         estimate = utility.best_estimate(posterior, grid) if estimate is None else estimate
         expected = utility.expected(estimate, posterior, grid)
         size = max(1, 2**21 // grid.size)

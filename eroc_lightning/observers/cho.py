@@ -21,10 +21,13 @@ from eroc_lightning.errors import (
     require_non_negative,
     require_positive,
 )
+from eroc_lightning.measurement.axes import inner
 from eroc_lightning.measurement.system import COLUMNS, ROWS
 from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Design, ScanningObserver
-from eroc_lightning.tasks.finished import StackTask
+
+_LOSS_ALLOWED = 0.01  # of AUC, to a small training set
+_LEAST_SEEN = 0.1  # of the signal's energy, by the channels
 
 
 def _decay(x: Tensor) -> Tensor:
@@ -52,14 +55,18 @@ def difference_of_gaussians(dx: Tensor, dy: Tensor, scale: float, count: int) ->
     return torch.stack([(gaussian(w) - gaussian(1.67 * w)) * w for w in widths], -3)
 
 
+def _waves(dx: Tensor, dy: Tensor, envelope: Tensor, frequency: float, angles: Any) -> list[Tensor]:
+    """A cosine and a sine under the envelope, at each angle."""
+    phases = (2 * math.pi * frequency * (dx * math.cos(a) + dy * math.sin(a)) for a in angles)
+    return [envelope * wave for phase in phases for wave in (phase.cos(), phase.sin())]
+
+
 def gabor(dx: Tensor, dy: Tensor, scale: float, count: int) -> Tensor:
     """Octave bands down from 1 / (4 · scale) cycles a pixel, each at 4 angles and 2 phases."""
     channels = []
     for frequency in (min(0.25 / scale, 0.3) / 2**j for j in range(count)):
         envelope = _decay((dx**2 + dy**2) * (frequency / 0.562) ** 2 / 2) * frequency
-        for angle in (k * math.pi / 4 for k in range(4)):
-            phase = 2 * math.pi * frequency * (dx * math.cos(angle) + dy * math.sin(angle))
-            channels += [envelope * phase.cos(), envelope * phase.sin()]
+        channels += _waves(dx, dy, envelope, frequency, np.arange(4) * math.pi / 4)
     return torch.stack(channels, -3)
 
 
@@ -87,9 +94,7 @@ def published_gabor(dx: Tensor, dy: Tensor, lowest: float, octaves: int, angles:
     channels = []
     for band in (lowest * 2**j for j in range(octaves)):
         envelope = _decay((dx**2 + dy**2) * (math.pi * band) ** 2 / (4 * math.log(2))) * band
-        for angle in (2 * math.pi * k / angles for k in range(angles)):
-            phase = 2 * math.pi * 1.5 * band * (dx * math.cos(angle) + dy * math.sin(angle))
-            channels += [envelope * phase.cos(), envelope * phase.sin()]
+        channels += _waves(dx, dy, envelope, 1.5 * band, 2 * math.pi * np.arange(angles) / angles)
     return torch.stack(channels, -3)
 
 
@@ -105,10 +110,6 @@ FAMILIES: dict[str, tuple[Callable[..., Tensor], int]] = {
     "gabor": (gabor, 3),
 }
 """Each family's function and its default number of orders or bands."""
-
-
-_LOSS_ALLOWED = 0.01
-_LEAST_SEEN = 0.1
 
 
 class Cho(ScanningObserver):
@@ -140,9 +141,8 @@ class Cho(ScanningObserver):
                 raise SettingError("channels", f"is {channels}, which takes no count or scale")
             self.function, self.settings = PUBLISHED[channels]
         else:
-            signal, (self.function, default) = self.task.signal, FAMILIES[channels]
-            extent = signal.extent(self.task.system, signal.parameters["width"].mean)
-            self.scale = extent * self.task.geometry.zoom if scale is None else scale
+            self.function, default = FAMILIES[channels]
+            self.scale = self.task.signal_extent if scale is None else scale
             self.count = default if count is None else count
             require_count(1, count=self.count)
             require_positive(scale=self.scale)
@@ -150,7 +150,7 @@ class Cho(ScanningObserver):
         self.size = self.channels(torch.zeros(1), torch.zeros(1)).shape[1]
         self.classes = (False,) if self.grid.names else (False, True)
         self.trained_on = [min(samples, self.task.available("train", c)) for c in self.classes]
-        self.measures_signal = isinstance(self.task, StackTask) and not self.grid.names
+        self.measures_signal = bool(self.task.offer("nominal")) and not self.grid.names
         self.require_images(
             self.size + 4,
             sum(self.trained_on) * (min(self.trained_on) > 0),
@@ -181,24 +181,22 @@ class Cho(ScanningObserver):
             outputs = (channels @ deviations.T).double()
             covariance = outputs @ outputs.mT / (len(deviations) - len(self.classes))
             internal = self.internal_noise * covariance.diagonal(0, 1, 2)
-            inverse = torch.linalg.pinv(
-                covariance + internal.diag_embed(), hermitian=True, rtol=1e-10
-            )
+            noisy = covariance + internal.diag_embed()
+            inverse = torch.linalg.pinv(noisy, hermitian=True, rtol=1e-10)
             weights = inverse @ (channels @ expected).double()
             filters.append((weights.mT @ channels.double()).float())
             jitter.append((weights.square() * internal[..., None]).sum(1).sqrt())
         whole = torch.cat(filters).transpose(0, 1).reshape(signals.shape)
         noise = torch.cat(jitter).T.flatten() if self.internal_noise else None
-        return Design(samples[0].mean, whole, (whole * signals).sum((1, 2)), noise)
+        return Design(samples[0].mean, whole, inner(whole, signals), noise)
 
     def _share_seen(self, signals: Tensor) -> float:
         """How much of a template's energy its channels span, away from the grid's diagonal."""
         widths, rows, columns = self.grid.shape[1:]
         y, x = rows // 4, 3 * columns // 4
         signal = signals.view(widths, rows, columns, -1)[widths // 2, y, x].double()
-        channels = self.channels(self.grid.nodes["y"][y, None], self.grid.nodes["x"][x, None])[
-            0
-        ].double()
+        nodes = self.grid.nodes
+        channels = self.channels(nodes["y"][y, None], nodes["x"][x, None])[0].double()
         seen, inverse = channels @ signal, torch.linalg.pinv(channels @ channels.T, hermitian=True)
         return (seen @ inverse @ seen / signal.square().sum()).item()
 

@@ -12,9 +12,9 @@ from eroc_lightning.errors import InputError, SettingError, require_non_negative
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.spectrum import COSINE
 from eroc_lightning.inference.templates import unit_signals
+from eroc_lightning.measurement.axes import inner
 from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.seeds import stream
-from eroc_lightning.tasks.finished import StackTask
 
 MAX_TEMPLATE_PIXELS = 2**27
 
@@ -53,7 +53,7 @@ class ScanningObserver(Observer):
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
         self.grid, shape = self.task.grid, self.task.image_shape
-        if self.grid.places * shape[0] * shape[1] > MAX_TEMPLATE_PIXELS:
+        if self.grid.places * math.prod(shape) > MAX_TEMPLATE_PIXELS:
             raise InputError(
                 f"would need {self.grid.places:,} templates of {shape} pixels, over the limit of "
                 f"{MAX_TEMPLATE_PIXELS:,} pixels in all; lower task.cells.* or crop the images"
@@ -67,15 +67,16 @@ class ScanningObserver(Observer):
     def nominal_signals(self) -> Tensor:
         return torch.cat(list(unit_signals(self.task.signal, self.task.system, self.grid.nodes)))
 
+    def _seen_signals(self) -> Tensor:
+        return self.task.expected(self.nominal_signals(), self.lab.seed)
+
     def fit(self) -> None:
-        task, lab = self.task, self.lab
-        if task.transforms:  # measuring them is slow, so observers share them
-            signals = lab.shared("signals", lambda: task.expected(self.nominal_signals(), lab.seed))
-        else:
-            signals = task.expected(self.nominal_signals(), lab.seed)
+        # Measuring them through a stage is slow, so observers share them then.
+        shared = self.task.transforms
+        signals = self.lab.shared("signals", self._seen_signals) if shared else self._seen_signals()
         mean, filters, energy, self.jitter = Design(*self.design(signals))
         self.mean, self.filters = mean.double(), filters.flatten(1).double()
-        energy = (filters * signals).sum((1, 2)) if energy is None else energy
+        energy = inner(filters, signals) if energy is None else energy
         self.energy = energy.double().view(self.grid.shape[1:])
 
     def responses(self, images: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ class ScanningObserver(Observer):
         signal, steps = self.task.signal, dict(zip(self.grid.names, self.grid.steps, strict=True))
         narrowest = signal.parameters["width"].bounds[0]
         extent = max(signal.extent(self.task.system, narrowest), 0.5)
-        coarse = [name for name in ("x", "y", "width") if steps.get(name, 0) > 1.2 * extent]
+        coarse = [n for n, step in steps.items() if n != "amplitude" and step > 1.2 * extent]
         warning = (
             f"the grid's cells along {' and '.join(coarse)} are wider than the signal, so the scan "
             "can miss it. Raise task.cells.*."
@@ -152,19 +153,17 @@ class Npw(ScanningObserver):
             return self._untrained(signals)
         filters, sample = self.shape(signals), self.training_images(2000)
         variance = (sample.deviations.flatten(1) @ filters.flatten(1).T).double().var(0).mean()
-        ratio = (filters * signals).sum((1, 2)).mean() / (variance * (1 + self.internal_noise))
+        ratio = inner(filters, signals).mean() / (variance * (1 + self.internal_noise))
         scale = ratio.nan_to_num(1, 1, 1).item()
         jitter = (self.internal_noise * variance).sqrt() * scale if self.internal_noise else None
         return Design(sample.mean, filters * scale, jitter=jitter)
 
     def _untrained(self, signals: Tensor) -> Design:
         """A unit filter, so that folds can be pooled whether or not they corrected the signal."""
-        task, mean = self.task, torch.zeros(signals.shape[1:])
-        if not isinstance(task, StackTask):
-            return Design(mean, self._unit(signals), torch.ones(1))
-        nominal = self._unit(task.nominal(self.nominal_signals()))
-        if task.fitted is None or not task.fitted.changes_template:
-            return Design(mean, nominal, torch.ones(1))
+        expects, fitted = self.task.offer("nominal"), self.task.offer("fitted")
+        nominal = self._unit(expects(self.nominal_signals()) if expects else signals)
+        if fitted is None or not fitted.changes_template:
+            return Design(torch.zeros(signals.shape[1:]), nominal, torch.ones(1))
         # This mean makes the filter give absent images the rating that the nominal one does.
         filters, mean = self._unit(signals), self.training_images(2000).mean
         return Design(mean - filters[0] * (nominal * mean).sum(), filters, torch.ones(1))
@@ -210,11 +209,8 @@ class Npwe(Npw):
         self.viewing |= {"magnification": magnification, "displayed_pixel_size": shown}
 
     def resolved_settings(self) -> dict[str, Any]:
-        return (
-            super().resolved_settings()
-            | {"peak": self.peak, "exponent": self.exponent}
-            | self.viewing
-        )
+        own = {"peak": self.peak, "exponent": self.exponent}
+        return super().resolved_settings() | own | self.viewing
 
     def shape(self, signals: Tensor) -> Tensor:
         f = COSINE.frequencies(tuple(signals.shape[1:])) / self.peak

@@ -13,12 +13,12 @@ from torch import Tensor
 from eroc_lightning.errors import InputError, require_count
 from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import ShrunkCovariance
+from eroc_lightning.measurement.axes import inner, unit_images
 from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Design, ScanningObserver
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
-from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 MAX_PIXELS = 96 * 96
@@ -46,19 +46,17 @@ def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
     if gaussian is not None and task.process is None:
         background, power = gaussian
         clean = acquisition.forward(background[None])
-        if acquisition.gaussian and not acquisition.gives_images:
-            filters = Precision(acquisition, power).filters
-            mean = task.processed(clean)[0]
-            return Statistics(
-                mean, lambda s: filters(s.double()) / acquisition.variance, background
-            )
-        if acquisition.gives_images and (acquisition.gaussian or power is None):
-            filters = Precision(acquisition, power).filters
+        precision = Precision(acquisition, power)
 
-            def solve(signals: Tensor) -> Tensor:
-                return acquisition.weighted(acquisition.forward(filters(signals.double())), clean)
+        def solve(signals: Tensor) -> Tensor:
+            filters = precision.filters(signals.double())
+            if acquisition.gives_images:
+                return acquisition.weighted(acquisition.forward(filters), clean)
+            return filters / acquisition.variance
 
-            return Statistics(clean[0], solve, background)
+        if acquisition.gaussian or (acquisition.gives_images and power is None):
+            mean = clean if acquisition.gives_images else task.processed(clean)
+            return Statistics(mean[0], solve, background)
     pixels, data = math.prod(task.image_shape), math.prod(acquisition.shape)
     if pixels > MAX_PIXELS or data * pixels > _MOST_DATA_TIMES_PIXELS:
         return None
@@ -103,11 +101,11 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
         images = passed(block)
         covariance.addmm_(images.flatten(1).T, images.flatten(1))
         probes = probes if len(probes) else images[:64]
-    mean = task.processed(clean if task.linear else clean.to(_single(clean)))[0].double()
+    single = torch.complex64 if clean.is_complex() else torch.float32
+    mean = task.processed(clean if task.linear else clean.to(single))[0].double()
     if task.transforms:  # which may leave directions that hold rounding alone
-        covariance.diagonal().add_(
-            1e-9 * covariance.diagonal().mean() + 1e-12 * mean.square().mean()
-        )
+        diagonal = covariance.diagonal()
+        diagonal += 1e-9 * diagonal.mean() + 1e-12 * mean.square().mean()
     factor, failed = torch.linalg.cholesky_ex(covariance)
 
     def solve(images: Tensor) -> Tensor:
@@ -116,20 +114,10 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
     if drawn and not failed:
         # bᵀK⁻¹b averages the number of directions that rise above the noise. That number over
         # the count of distinct backgrounds is about the share of d′² that sampling loses.
-        directions = (solve(probes) * probes).sum((1, 2)).mean() * (drawn - 1)
+        directions = inner(solve(probes), probes).mean() * (drawn - 1)
         distinct = min(drawn, task.background.split("train").distinct(task.system))
         failed = directions > _LOSS_ALLOWED * distinct
     return None if failed else Statistics(mean, lambda s: solve(passed(s.double())), background)
-
-
-def _single(data: Tensor) -> torch.dtype:
-    return torch.complex64 if data.is_complex() else torch.float32
-
-
-def _units(count: int, shape: tuple[int, ...]) -> Iterator[Tensor]:
-    """The columns of the identity, in blocks (M, *shape)."""
-    for block in torch.arange(count).split(512):
-        yield torch.nn.functional.one_hot(block, count).double().view(-1, *shape)
 
 
 def _background(
@@ -138,7 +126,7 @@ def _background(
     """Its mean, images whose outer products sum to its covariance, and how many were drawn."""
     if (gaussian := task.offer("gaussian")) is not None:
         mean, power = gaussian
-        units = () if power is None else _units(task.system.pixels, task.system.shape)
+        units = () if power is None else unit_images(task.system.shape)
         return mean, (convolved(block, power.sqrt()) for block in units), 0
     sizes = enumerate(progress("covariance", task.block_sizes(samples)))
     images = torch.cat(
@@ -153,7 +141,7 @@ def _noise(task: SimulatedTask, stage: Linear, clean: Tensor) -> Tensor:
     acquisition = task.acquisition
     correlated = None if acquisition.white else acquisition.covariance
     variance = task.noise.variance(clean).flatten()
-    units = _units(len(variance), acquisition.shape)
+    units = unit_images(acquisition.shape)
     if not task.transforms:
         if correlated is None:
             return variance.diag()
@@ -200,30 +188,26 @@ class CenteredSlo(ScanningObserver):
 
     def statistics(self, signals: Tensor | None = None) -> tuple[Tensor, Any]:
         """The mean absent image, and s → K⁻¹s; or, with no `signals`, K's Cholesky factor."""
-        seen = (
-            self.task.expected(self.nominal_signals(), self.lab.seed)
-            if signals is None
-            else signals
-        )
+        seen = self._seen_signals() if signals is None else signals
         found = self._from_images(seen) if self.task.transforms else self._statistics(seen)
         if signals is not None:
             return found.mean, found.solve
-        units = torch.eye(found.mean.numel()).double().view(-1, *found.mean.shape)
+        units = torch.cat(list(unit_images(found.mean.shape)))
         return found.mean, torch.linalg.cholesky(found.solve(units).flatten(1).double().inverse())
 
     def _statistics(self, signals: Tensor) -> Statistics:
         def measure() -> Statistics:
-            task = self.task
-            simulated = isinstance(task, SimulatedTask)
-            found = modelled(task, self.samples, self.lab.seed) if simulated else None  # type: ignore[arg-type]
+            task: Any = self.task
+            simulated = task.offer("acquisition")
+            found = modelled(task, self.samples, self.lab.seed) if simulated else None
             return found or self._from_images(signals)
 
         return self.lab.shared(f"covariance of {self.samples}", measure)
 
     def _from_images(self, signals: Tensor) -> Statistics:
         task, absent = self.task, self.training_images(self.samples)
-        finished = isinstance(task, StackTask)
-        exact = isinstance(task, SimulatedTask) and task.linear
+        finished = task.offer("nominal")
+        exact = task.offer("acquisition") and (task.process is None or task.process.linear)
         if exact or not task.knows_truth or task.available("train", True) < 2:
             covariance = ShrunkCovariance(absent.deviations, absent.source)
             return Statistics(absent.mean, lambda s: covariance.solve(s, float(not exact))[0])
@@ -250,7 +234,7 @@ class Slo(CenteredSlo):
 
     def design(self, signals: Tensor) -> Design:
         mean, solve, background = self._statistics(signals)
-        level = 0 if isinstance(self.task, SimulatedTask) else mean.mean()
+        level = 0 if self.task.offer("acquisition") else mean.mean()
         whole = mean - level if background is None else background
         self.background_filter = solve(whole[None]).flatten().double()
         return super().design(signals)

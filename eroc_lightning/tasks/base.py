@@ -42,7 +42,8 @@ class Task(ABC):
         """What only some tasks have, or None.
 
         A task that simulates its images offers its "acquisition", and its background as
-        "gaussian", "lumps" or "latent" if that describes it.
+        "gaussian", "lumps" or "latent" if that describes it. One of finished images offers the
+        "nominal" signal that the user expects, and the "fitted" one that its images show.
         """
         return None
 
@@ -186,9 +187,8 @@ class Task(ABC):
         """The task with its images resampled onto the system's pixels, as networks read them."""
         if self.image_shape == self.system.shape:
             return self
-        return self.variant(
-            _resampling=self.geometry, image_shape=self.system.shape, grid=self.grid
-        )
+        shape = self.system.shape
+        return self.variant(_resampling=self.geometry, image_shape=shape, grid=self.grid)
 
     def symmetries(self) -> list[Symmetry]:
         """Transformations that leave the whole task unchanged, the identity first."""
@@ -197,15 +197,21 @@ class Task(ABC):
     @cached_property
     def geometry(self) -> Geometry:
         if not self.may_move:
-            return Geometry(self.system.shape, self.image_shape)
+            return Geometry.resizing(self.system.shape, self.image_shape)
         return Geometry.measured(self.responses, self.signal, self.system, self.image_shape)
+
+    @property
+    def signal_extent(self) -> float:
+        """The standard deviation of a typical signal, in pixels of the observer's image."""
+        width = self.signal.parameters["width"].mean
+        return self.signal.extent(self.system, width) * self.geometry.zoom
 
     @cached_property
     def grid(self) -> Grid:
         return Grid.resolving(self.signal, self.system, self.information, self.cells)
 
     def _validate(self) -> None:
-        for name, size in zip("yx", self.system.shape, strict=True):
+        for name, size in zip(self.system.axes, self.system.shape, strict=True):
             centre = self.signal.parameters[name].mean
             if not 0 <= centre <= size:
                 raise InputError(

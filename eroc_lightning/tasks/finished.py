@@ -12,6 +12,7 @@ from torch import Tensor
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.identity import describe
 from eroc_lightning.inference.spectrum import COSINE
+from eroc_lightning.measurement.axes import image_axes, inner
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import fingerprint
 from eroc_lightning.objects.signals import Signal
@@ -56,7 +57,7 @@ class StackTask(Task):
     ) -> None:
         self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
         size = getattr(absent, "pixel_size", None)
-        self.system = system or System(absent.shape[1:], pixel_size=size)  # type: ignore[arg-type]
+        self.system = system or System(absent.shape[1:], pixel_size=size)
         self.process, self.cells = process, cells or {}  # type: ignore[assignment]
         if not tuple(absent.shape[1:]) == tuple(present.shape[1:]) == self.system.shape:
             raise InputError(
@@ -87,6 +88,9 @@ class StackTask(Task):
             raise SettingError("theta", f"{problem}; count pixels from the corner of any task.roi")
         return torch.from_numpy(theta).float()
 
+    def offer(self, name: str) -> Any:
+        return getattr(self, name) if name in ("nominal", "fitted") else None
+
     @property
     def knows_truth(self) -> bool:
         return not self.theta.isnan().any()
@@ -94,11 +98,8 @@ class StackTask(Task):
     def _divided(self, rule: Callable[[int], dict[str, np.ndarray]]) -> Parts:
         """Divide the groups of both classes, and those of one alone, each kind by the rule."""
         absent, present = self.groups
-        kinds = (
-            np.intersect1d(absent, present),
-            np.setdiff1d(absent, present),
-            np.setdiff1d(present, absent),
-        )
+        alone = np.setdiff1d(absent, present), np.setdiff1d(present, absent)
+        kinds = np.intersect1d(absent, present), *alone
         chosen = {s: np.concatenate([kind[rule(len(kind))[s]] for kind in kinds]) for s in SPLITS}
         return [{s: np.flatnonzero(np.isin(own, chosen[s])) for s in SPLITS} for own in self.groups]
 
@@ -113,11 +114,8 @@ class StackTask(Task):
 
         def rule(size: int, fold: int) -> dict[str, np.ndarray]:
             test = np.array_split(np.arange(size), count)[fold]
-            return {
-                "train": np.setdiff1d(np.arange(size), test),
-                "validation": test[:0],
-                "test": test,
-            }
+            train = np.setdiff1d(np.arange(size), test)
+            return {"train": train, "validation": test[:0], "test": test}
 
         return [self.variant(parts=self._divided(partial(rule, fold=f))) for f in range(count)]
 
@@ -126,25 +124,16 @@ class StackTask(Task):
         return torch.from_numpy(np.asarray(self.stacks[present][index], dtype=np.float64))
 
     def _read(self, present: bool, index: np.ndarray, seeds: np.ndarray) -> Cases:
-        raw, unknown = (
-            self._raw(present, index),
-            torch.full((len(index), self.theta.shape[1]), torch.nan),
-        )
-        labels, theta = (
-            torch.full((len(index),), present),
-            self.theta[index] if present else unknown,
-        )
+        raw, labels = self._raw(present, index), torch.full((len(index),), present)
+        unknown = torch.full((len(index), self.theta.shape[1]), torch.nan)
+        theta = self.theta[index] if present else unknown
         group = torch.from_numpy(self.groups[present][index]) if self.grouped else None
         return Cases(self.processed(raw, seeds), labels, theta).of(Origin(raw, group=group))
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
-        index = [
-            rng.choice(p[split], n) for p, n in zip(self.parts, (absent, present), strict=True)
-        ]
-        blocks = (
-            self._read(c, index[c], rng.integers(2**32, size=len(index[c]))) for c in (False, True)
-        )
-        return Cases.join(list(blocks))
+        index = [rng.choice(self.parts[c][split], n) for c, n in enumerate((absent, present))]
+        seeds = [rng.integers(2**32, size=len(own)) for own in index]
+        return Cases.join([self._read(c, index[c], seeds[c]) for c in (False, True)])
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
         index = self.parts[present][split]
@@ -159,7 +148,7 @@ class StackTask(Task):
         raw = self._raw(False, rng.choice(known if len(known) else 1, len(signals)))
         seeds = rng.integers(2**32, size=len(raw))
         # The stated amplitude may be in any units, so the probe takes its size from the noise.
-        snr = signals.double().norm(dim=(1, 2)).mean().item() / self.noise_level()
+        snr = signals.double().norm(dim=image_axes(signals)).mean().item() / self.noise_level()
         size = min(max(snr, 1.0), 30.0) / snr if self.signal.states_amplitude else 4 / snr
         return (self.processed(raw + size * signals, seeds) - self.processed(raw, seeds)) / size
 
@@ -182,18 +171,17 @@ class StackTask(Task):
         absent, present = (
             Cases.join(list(self.cases("train", c, count, 0))) for c in (False, True)
         )
-        theta = (
-            present.theta if self.knows_truth else signal.sample(count, stream(0, "mean signal"))
-        )
+        known = self.knows_truth
+        theta = present.theta if known else signal.sample(count, stream(0, "mean signal"))
         expected = self.nominal(signal.render(self.system, theta if signal.names else theta[:1]))
         return fit_signal(
             absent.images,
             present.images,
-            expected if self.knows_truth else expected.mean(0, keepdim=True),
-            signal.extent(self.system, signal.parameters["width"].mean) * self.geometry.zoom,
+            expected if known else expected.mean(0, keepdim=True),
+            self.signal_extent,
             signal.states_amplitude,
             fixed=not signal.names,
-            find_blur=None if self.knows_truth else partial(blur_by_scanning, self),
+            find_blur=None if known else partial(blur_by_scanning, self),
         )
 
     def expected(self, signals: Tensor, seed: int) -> Tensor:
@@ -223,9 +211,9 @@ class StackTask(Task):
 
     def information(self, changes: Tensor) -> Tensor:
         if self.fitted is None:
-            return changes.square().sum((1, 2)) / self.noise_level() ** 2
-        spectrum = self.fitted.spectrum
-        return (spectrum.whitened(self.nominal(changes)) * self.fitted.gain).square().sum((1, 2))
+            return inner(changes, changes) / self.noise_level() ** 2
+        seen = self.fitted.spectrum.whitened(self.nominal(changes)) * self.fitted.gain
+        return inner(seen, seen)
 
     def notes(self, cases: int) -> list[str]:
         notes = [note for stack in self.stacks for note in getattr(stack, "notes", [])]

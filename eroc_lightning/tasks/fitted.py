@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from eroc_lightning.inference.spectrum import Spectrum, last_fifth
+from eroc_lightning.measurement.axes import inner
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
 
@@ -73,7 +75,7 @@ def fit_signal(
 
     def spread(gain: Tensor) -> float:
         """Var Σ gain · cross, from the images' own scatter if that is larger than the model's."""
-        scores = (gain * model * found).sum((1, 2)), (gain * model.mean(0) * null).sum((1, 2))
+        scores = inner(gain * model, found), inner(gain * model.mean(0), null)
         scatter = sum(part.var().item() / len(part) for part in scores)
         return max(scatter, (gain**2 * variance).sum().item(), 1e-300)
 
@@ -92,24 +94,19 @@ def fit_signal(
     strength, error = (gain * cross).sum().item() / total, math.sqrt(spread(gain)) / total
     inflation, signal = spread(gain) / (gain**2 * variance).sum().clamp(min=1e-300), explained(gain)
 
-    if stated and not blur and abs(strength - 1) <= _SIGMAS * error:
-        fitted, gain = gain * strength, gain
-    else:  # a signal too faint to measure is taken to be bright
-        fitted = gain * strength
+    fitted = gain * strength
+    if not (stated and not blur and abs(strength - 1) <= _SIGMAS * error):
+        # A signal too faint to measure is taken to be bright.
         gain = gain * (strength if abs(strength) > 3 * error else max(abs(strength), error))
     extra, reshaped = torch.zeros_like(mean), blur > 0
     if not find_blur:
         frequency = spectrum.basis.frequencies(tuple(mean.shape))
         ring = (frequency * 2 * _RINGS).round().long().flatten()
-        left, size, noise_ = (
-            ring.bincount(v.flatten()).clamp(min=least)
-            for v, least in (
-                (cross - fitted * energy, -math.inf),
-                (energy, 1e-300),
-                (variance, 1e-300),
-            )
+        left, size, scatter = (
+            ring.bincount(part.flatten()) for part in (cross - fitted * energy, energy, variance)
         )
-        squared = left**2 / (noise_ * inflation)
+        size = size.clamp(min=1e-300)
+        squared = left**2 / (scatter.clamp(min=1e-300) * inflation)
         step = left / size * (1 - 3 / squared).nan_to_num(0, 0, 0).clamp(min=0)
         if _demanded(squared) and (step**2 * size).sum() > _WORTHWHILE * signal:
             gain = fitted = fitted + step[ring].view_as(gain)
@@ -118,12 +115,11 @@ def fit_signal(
         left = found.mean(0) - fitted * model[0]
         squared = left**2 / (inflation * alike * (1 / len(found) + 1 / len(null)))
         step = left * (1 - 2 / spectrum.basis.smoothed(squared, 5)).nan_to_num(0, 0, 0).clamp(min=0)
-        enough = (
-            min(len(null), len(found)) >= 30 * alike.mean()
-        )  # with fewer, the spectrum is too rough a test
+        # With fewer images, the spectrum is too rough a test.
+        enough = min(len(null), len(found)) >= 30 * alike.mean()
         if enough and _demanded(squared, 1.1) and step.square().sum() > _WORTHWHILE * signal:
             gain, reshaped = fitted, True
-            extra = spectrum.basis.inverse(step * spectrum.power.sqrt())
+            extra = spectrum.basis.inverse(step[None] * spectrum.power.sqrt())[0]
     return FittedSignal(spectrum, gain, extra, strength, error, blur, reshaped)
 
 
@@ -148,11 +144,10 @@ def blur_by_scanning(task: Task, spectrum: Spectrum, absent: Tensor, present: Te
     signals = signal.render(task.system, signal.sample(count, stream(0, "scan")))
     templates = spectrum.whitened(task.geometry.to_image(signals))
     images = spectrum.whitened(torch.cat([absent, present])).flatten(1)
-    extent = signal.extent(task.system, signal.parameters["width"].mean) * task.geometry.zoom
     placements = {}
-    for blur in (0.0, *(extent * 2 ** (k / 2) for k in range(-5, 3))):
+    for blur in (0.0, *(task.signal_extent * 2 ** (k / 2) for k in range(-5, 3))):
         filters = (templates * gaussian_gain(spectrum, blur).float()).flatten(1)
-        rating = (images @ torch.nn.functional.normalize(filters, eps=1e-30).T).amax(1)
+        rating = (images @ normalize(filters, eps=1e-30).T).amax(1)
         wins = (rating[len(absent) :] > rating[: len(absent), None]).float()
         placements[blur] = wins.mean(0), wins.mean(1)
     best = max(placements, key=lambda blur: placements[blur][0].mean().item())
@@ -195,12 +190,8 @@ def shared_noise(absent: Tensor, present: Tensor) -> list[str]:
     """A warning if images (N, H, W) of the two classes have the same fine detail."""
     if len(absent) < 5:
         return []
-    first, second = (
-        torch.nn.functional.normalize(
-            (part - part.mean(0)).diff().diff(dim=1).flatten(1), eps=1e-300
-        )
-        for part in (absent, present)
-    )
+    details = ((part - part.mean(0)).diff().diff(dim=1) for part in (absent, present))
+    first, second = (normalize(detail.flatten(1), eps=1e-300) for detail in details)
     likeness = first @ second.T
     chance = likeness.abs().median() * 1.5  # a robust standard deviation
     if likeness.amax(1).median() < max(0.3, min(0.9, 8 * chance.item())):

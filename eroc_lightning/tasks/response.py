@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.inference.spectrum import COSINE, cosine_bases
+from eroc_lightning.measurement.axes import image_axes, outer, transformed
 from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
 
 Responses = Callable[[Tensor, np.random.Generator], Tensor]
 _SPOT_PAIRS = 16
+_PAIRS = 2048
+_PIXELS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -27,8 +30,13 @@ class Geometry:
 
     system_shape: tuple[int, ...]
     image_shape: tuple[int, ...]
-    scale: tuple[float, ...] = (1.0, 1.0)
-    shift: tuple[float, ...] = (0.0, 0.0)
+    scale: tuple[float, ...]
+    shift: tuple[float, ...]
+
+    @classmethod
+    def resizing(cls, system_shape: tuple[int, ...], image_shape: tuple[int, ...]) -> "Geometry":
+        scale = tuple(new / old for old, new in zip(system_shape, image_shape, strict=True))
+        return cls(system_shape, image_shape, scale, (0.0,) * len(scale))
 
     @classmethod
     def measured(
@@ -39,21 +47,23 @@ class Geometry:
         reach, zoom = sides / 12, torch.tensor(shape) / sides
         variance = max(1.5, 1.5 / zoom.min().item()) ** 2
         margin = (reach + 3 * variance**0.5).minimum(sides / 2)  # an edge would cut a spot
-        centre = torch.tensor([signal.parameters[name].mean for name in "yx"])
+        centre = torch.tensor([signal.parameters[name].mean for name in system.axes])
         centre = centre.clamp(margin, sides - margin)
         spots = torch.stack([centre - reach, centre + reach])
 
         def seen(spread: float) -> Tensor:
-            rows, columns = (bell(system.offsets(axis, spots[:, axis]), spread) for axis in (0, 1))
-            probes = rows[:, :, None] * columns[:, None] * signal.typical_amplitude * system.height
-            change = responses(probes.repeat(_SPOT_PAIRS, 1, 1), stream(0, "geometry"))
+            probes = outer([bell(system.offsets(a, at), spread) for a, at in enumerate(spots.T)])
+            probes = probes * signal.typical_amplitude * system.height
+            change = responses(torch.cat([probes] * _SPOT_PAIRS), stream(0, "geometry"))
             size = change.unflatten(0, (_SPOT_PAIRS, 2)).mean(0).abs()
-            return (size / size.amax((1, 2), keepdim=True) - 0.3).nan_to_num().clamp(min=0).float()
+            return (
+                (size / size.amax(image_axes(size), True) - 0.3).nan_to_num().clamp(min=0).float()
+            )
 
         weight, narrower = seen(variance), seen(variance / 3)
         scale, shift = [], []
         for axis, ratio in enumerate(zoom.tolist()):
-            along = torch.stack([weight, narrower]).sum(3 - axis)
+            along = torch.stack([weight, narrower]).movedim(2 + axis, 2).flatten(3).sum(3)
             wide, narrow = along @ (torch.arange(shape[axis]) + 0.5) / along.sum(2).clamp(min=1e-9)
             # Shading pulls a spot by its variance times the slope, and a point not at all.
             found = narrow + (narrow - wide) / 2
@@ -66,23 +76,19 @@ class Geometry:
             whole = round(offset) if abs(offset - round(offset)) < 0.15 else offset
             shift.append(float(whole) if visible else 0.0)
         moved = cls(system.shape, shape, tuple(scale), tuple(shift))
-        plain = cls(
-            system.shape, shape, tuple(b / a for a, b in zip(system.shape, shape, strict=True))
-        )
+        plain = cls.resizing(system.shape, shape)
 
         def likeness(geometry: "Geometry") -> float:
-            spread = (variance * scale**2 for scale in geometry.scale)
-            y, x = (bell(geometry.offsets(a, spots[:, a]), v) for a, v in enumerate(spread))
-            return torch.cosine_similarity(
-                (y[:, :, None] * x[:, None]).flatten(), weight.flatten(), 0
-            ).item()
+            spreads = enumerate(variance * scale**2 for scale in geometry.scale)
+            expected = outer([bell(geometry.offsets(a, spots[:, a]), v) for a, v in spreads])
+            return torch.cosine_similarity(expected.flatten(), weight.flatten(), 0).item()
 
         # In a noisy stage the spots can be lost, and then the images are taken to stay in place.
         return moved if likeness(moved) > max(0.7, likeness(plain) + 0.01) else plain
 
     @property
     def zoom(self) -> float:
-        return math.sqrt(abs(math.prod(self.scale)))
+        return abs(math.prod(self.scale)) ** (1 / len(self.scale))
 
     def offsets(self, axis: int, centre: Tensor) -> Tensor:
         """Its pixel centres along an axis, less a system position: (...) → (..., pixels)."""
@@ -91,15 +97,11 @@ class Geometry:
 
     def _resampling(self, axis: int, images: Tensor, back: bool) -> Tensor:
         sizes = self.system_shape[axis], self.image_shape[axis]
-        if (
-            math.isclose(self.scale[axis] * sizes[0], sizes[1], rel_tol=1e-5)
-            and not self.shift[axis]
-        ):
+        spans = math.isclose(self.scale[axis] * sizes[0], sizes[1], rel_tol=1e-5)
+        if spans and not self.shift[axis]:
             # A plain resizing keeps the cosine coefficients, and so makes up no fine detail.
-            new, old = (
-                basis[: min(sizes)].to(images)
-                for basis in cosine_bases(sizes if back else sizes[::-1])
-            )
+            bases = cosine_bases(sizes if back else sizes[::-1])
+            new, old = (basis[: min(sizes)].to(images) for basis in bases)
             return new.T @ old * math.sqrt(new.shape[1] / old.shape[1])
         distance = self.offsets(axis, torch.arange(self.system_shape[axis]) + 0.5)
         weights = (1 - distance.abs() / max(1, abs(self.scale[axis]))).clamp(min=0).to(images)
@@ -109,17 +111,14 @@ class Geometry:
     def _resampled(self, images: Tensor, back: bool) -> Tensor:
         if self.system_shape == self.image_shape:
             return images
-        return self._resampling(0, images, back) @ images @ self._resampling(1, images, back).T
+        axes = range(len(self.scale))
+        return transformed(images, [self._resampling(axis, images, back) for axis in axes])
 
     def to_image(self, images: Tensor) -> Tensor:
         return self._resampled(images, back=False)
 
     def to_system(self, images: Tensor) -> Tensor:
         return self._resampled(images, back=True)
-
-
-_PAIRS = 2048
-_PIXELS_AT_ONCE = 2**20
 
 
 def _pairs(pixels: int, most: int) -> int:
@@ -129,9 +128,7 @@ def _pairs(pixels: int, most: int) -> int:
 def _measure(responses: Responses, signals: Tensor, rounds: int, *path: int | str) -> Tensor:
     """The mean response of each signal (M, H, W) over some rounds, as cosine coefficients."""
     size, total = max(1, _PIXELS_AT_ONCE // signals[0].numel()), None
-    for number, index in enumerate(
-        (torch.arange(rounds * len(signals)) % len(signals)).split(size)
-    ):
+    for number, index in enumerate(torch.arange(len(signals)).repeat(rounds).split(size)):
         change = responses(signals[index], stream(*path, number)).float()  # type: ignore[arg-type]
         total = change.new_zeros(len(signals), *change.shape[1:]) if total is None else total
         total.index_add_(0, index, change)

@@ -8,19 +8,27 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.identity import describe
+from eroc_lightning.measurement.axes import COORDINATES
 from eroc_lightning.objects.priors import Fixed, Normal, Uniform
 from eroc_lightning.objects.signals import DiskSignal, GaussianSignal, Signal
 
+_EVEN = {GaussianSignal, DiskSignal, Fixed, Uniform, Normal}  # a subclass may not be
+
 
 class Symmetry(NamedTuple):
-    """Acts on the last two axes, (y, x)."""
+    """Acts on the last axes, (y, x). A transpose swaps y and x, and comes before the flips."""
 
     transpose: bool = False
     flip_y: bool = False
     flip_x: bool = False
+    flip_z: bool = False
+
+    @property
+    def flipped(self) -> list[str]:
+        return [name for name in COORDINATES if getattr(self, f"flip_{name}")]
 
     def _flip(self, maps: Tensor) -> Tensor:
-        axes = [axis for axis, flip in ((-2, self.flip_y), (-1, self.flip_x)) if flip]
+        axes = [-1 - COORDINATES.index(name) for name in self.flipped]
         return maps.flip(axes) if axes else maps
 
     def apply(self, maps: Tensor) -> Tensor:
@@ -32,28 +40,23 @@ class Symmetry(NamedTuple):
     def undo_theta(self, theta: Tensor, names: tuple[str, ...], size: Mapping[str, int]) -> Tensor:
         """θ (N, D) found in the transformed image, in the original's coordinates."""
         values = dict(zip(names, theta.unbind(1), strict=True))
-        for name, flip in (("y", self.flip_y), ("x", self.flip_x)):
-            if flip and name in values:
-                values[name] = size[name] - values[name]
+        values |= {name: size[name] - values[name] for name in self.flipped if name in values}
         if self.transpose and "x" in values:
             values["x"], values["y"] = values["y"], values["x"]
         return torch.stack(list(values.values()), 1) if values else theta
 
 
-def image_symmetries(shape: tuple[int, int]) -> list[Symmetry]:
-    transposes = (False, True) if shape[0] == shape[1] else (False,)
-    return [Symmetry(*flags) for flags in product(transposes, (False, True), (False, True))]
+def image_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
+    transposes = (False, True) if shape[-2] == shape[-1] else (False,)
+    return [Symmetry(*flags) for flags in product(transposes, *[(False, True)] * len(shape))]
 
 
-def signal_symmetries(signal: Signal, shape: tuple[int, int]) -> list[Symmetry]:
+def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:
     """Those symmetries of the image that leave the signal and its prior unchanged."""
-    x, y = signal.parameters["x"], signal.parameters["y"]
-    if {type(signal), type(x), type(y)} - {GaussianSignal, DiskSignal, Fixed, Uniform, Normal}:
+    centre = {name: signal.parameters[name] for name in signal.axes}
+    if set(map(type, [signal, *centre.values()])) - _EVEN:
         return [Symmetry()]
-    return [
-        symmetry
-        for symmetry in image_symmetries(shape)
-        if (not symmetry.flip_y or y.mean == shape[0] / 2)
-        and (not symmetry.flip_x or x.mean == shape[1] / 2)
-        and (not symmetry.transpose or describe(x) == describe(y))
-    ]
+    centred = {n for n, size in zip(centre, shape, strict=True) if centre[n].mean == size / 2}
+    alike = describe(centre["x"]) == describe(centre["y"])
+    allowed = (s for s in image_symmetries(shape) if alike or not s.transpose)
+    return [symmetry for symmetry in allowed if centred.issuperset(symmetry.flipped)]

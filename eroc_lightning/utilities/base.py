@@ -83,9 +83,7 @@ class Utility(ABC):
 
     def refinement(self, grid: Grid) -> list[int]:
         """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
-        distances = torch.tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12]).to(
-            grid.steps
-        )
+        distances = grid.steps.new_tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12])
         middle = grid.centres[grid.size // 2]
         worth = self(middle + distances[:, None, None] * grid.steps.diag(), middle)
         fallen = worth[-2] - worth[:-2] > 0.5 * (worth[-2] - worth[-1]).abs()
@@ -104,9 +102,7 @@ class Utility(ABC):
         scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
         best = candidates[scan.argmax(1)]
         value = self.expected(best, posterior, grid)
-        worth_of: Callable[[Tensor], Tensor] = partial(
-            self.expected, posterior=posterior, grid=grid
-        )
+        worth_of: Callable[..., Tensor] = partial(self.expected, posterior=posterior, grid=grid)
 
         def consider(other: Tensor) -> Tensor:
             nonlocal best, value

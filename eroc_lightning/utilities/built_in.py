@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -22,9 +22,11 @@ class OfErrors(Utility):
     parameters: Sequence[str] | None = field(default=None, hash=False)
     scales: Mapping[str, float] | None = field(default=None, hash=False)
     prefers_location = False
+    _positive: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         check_units(self.parameters, self.scales)
+        require_positive(**{name: getattr(self, name) for name in self._positive})
 
     @property
     def weights(self) -> tuple[float, ...] | None:
@@ -96,10 +98,7 @@ class GaussianUtility(OfErrors):
     """u = exp(−|θ̂ − θ|² / 2σ²)."""
 
     sigma: float = 3.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(sigma=self.sigma)
+    _positive = ("sigma",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return (self._squared_error(estimate, truth) / (-2 * self.sigma**2)).clamp(min=-60).exp()
@@ -110,10 +109,7 @@ class QuadraticUtility(OfErrors):
     """u = 1 − |θ̂ − θ|² / ε. The best estimate is the posterior mean."""
 
     epsilon: float = 200.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(epsilon=self.epsilon)
+    _positive = ("epsilon",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return 1 - self._squared_error(estimate, truth) / self.epsilon
@@ -127,10 +123,7 @@ class L1Utility(OfErrors):
     """u = 1 − |θ̂ − θ|₁ / ε. The best estimate is the posterior median of each parameter."""
 
     epsilon: float = 20.0
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(epsilon=self.epsilon)
+    _positive = ("epsilon",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return 1 - self._summed(torch.abs, estimate, truth) / self.epsilon
@@ -150,10 +143,7 @@ class HitUtility(OfErrors):
 
     radius: float = 5.0
     prefers_location = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_positive(radius=self.radius)
+    _positive = ("radius",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return (self._squared_error(estimate, truth) <= self.radius**2).to(estimate.dtype)
