@@ -4,10 +4,16 @@ import h5py
 import numpy as np
 import pytest
 import torch
+from helpers import SMALL, frequency
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.io import savemat
+from small_studies import HALF_MM
 
 import eroc_lightning as eroc
 from eroc_lightning.cli import parts
+from eroc_lightning.cli.main import main
+from eroc_lightning.cli.parts import read_radial_table
 from eroc_lightning.identity import describe
 from eroc_lightning.storage import content_key
 
@@ -155,3 +161,82 @@ def test_patches_spectra_and_scans_read_from_any_array_file(tmp_path, form):
     for read in (lambda p: parts.patch(p, 1, 1, (9, 9)), lambda p: parts.correlated(p, None)):
         with pytest.raises(eroc.InputError, match="has an imaginary part"):
             read(saved(tmp_path, form, COILS[0]))
+
+
+@given(
+    st.sampled_from(
+        [("Frequency (cycles/mm)", 1), ("f [lp/cm]", 10), ("freq mm^-1", 1), ("cycles_per_mm", 1)]
+    ),
+    st.sampled_from([("MTF", 1), ("TTF (%)", 100)]),
+    st.sampled_from([(",", "."), (";", ","), ("\t", ".")]),
+    st.booleans(),
+)
+def test_a_table_reads_alike_in_any_stated_unit(tmp_path_factory, column, value, marks, backwards):
+    rows = [(f * column[1], m * value[1]) for f, m in [(0.0, 1.0), (0.45, 0.55), (1.5, 0.05)]]
+    lines = [marks[0].join(f"{x:.4f}".replace(".", marks[1]) for x in row) for row in rows]
+    path = tmp_path_factory.mktemp("tables") / "mtf.csv"
+    path.write_text(
+        "\n".join([marks[0].join([column[0], value[0]]), *lines[:: -1 if backwards else 1]])
+    )
+    gain = read_radial_table(str(path), ("mtf", "ttf"), None).on((32, 32), 0.5)
+    assert gain.numpy() == pytest.approx(
+        np.interp(frequency(32) / 0.5, [0, 0.45, 1.5], [1, 0.55, 0.05])
+    )
+
+
+class Lopsided:
+    def A(self, x):
+        return x.roll(1, -1)
+
+    def A_adjoint(self, y):
+        return y
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ("operator=mri task.operator.mask=ones.npy", "mask is (8, 8), but the images are (24, 32)"),
+        ("operator=mri task.operator.acceleration=0.5", "acceleration is 0.5"),
+        ("operator=mri noise=poisson", "complex data take white Gaussian noise"),
+        ("noise=correlated task.noise.spectrum=hole.npy", "zero, negative or missing"),
+        ("noise=correlated task.noise.spectrum=ones.npy", "task.noise.spectrum is (8, 8)"),
+        ("noise=correlated", "task.noise.spectrum is not set"),
+        ("operator=mtf task.operator.table=furlongs.csv", "unknown or conflicting units"),
+        ("operator=mtf task.operator.table=short.csv", "short of the pixels' limit"),
+        ("task.operator=test_parts.Lopsided", "fails the adjoint test"),
+        ("process=fbp", "add operator=ct"),
+        ("observers=[ceiling] test_set=test.npz", "must be told the true background"),
+        ("observers=[npwe] observer.npwe.cycles_per_degree=2", "need a viewing distance"),
+    ],
+)
+def test_a_bad_description_is_refused_in_one_line(tmp_path, monkeypatch, capsys, settings, words):
+    monkeypatch.chdir(tmp_path)
+    np.save("ones.npy", np.ones((8, 8)))
+    np.save("hole.npy", 1 - np.eye(24, 32))
+    np.savez("test.npz", images=np.ones((2, 24, 32)), present=[0, 1], theta=np.full((2, 2), 10))
+    (tmp_path / "furlongs.csv").write_text("frequency (1/furlong),mtf\n0,1\n9,0\n")
+    (tmp_path / "short.csv").write_text("frequency (1/mm),mtf\n0,1\n0.1,0.9\n")
+    assert main([*SMALL, "observers=[npw]", *settings.split(), "hydra.run.dir=out"]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "f (1/pixel),nps (HU^2 mm^2)",
+        "f (1/mm),NNPS (mm^2)",
+        "f (1/mm),nps (dB)",
+        "f (1/mm),nps (HU² µm²)",
+    ],
+)
+def test_a_spectrum_in_other_units_is_refused(tmp_path, header):
+    (tmp_path / "nps.csv").write_text(f"{header}\n0,1\n9,1\n", encoding="utf-8")
+    with pytest.raises(eroc.InputError, match="values in unknown units"):
+        read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None)
+
+
+def test_a_spectrums_area_may_be_in_another_length(tmp_path):
+    (tmp_path / "nps.csv").write_text("f (1/cm),NPS (HU^2 mm^2)\n0,25\n90,25\n")
+    noise = eroc.CorrelatedNoise(read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None))
+    assert noise.on(HALF_MM, (32, 32)).as_gaussian().numpy() == pytest.approx(100)

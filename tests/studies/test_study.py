@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import draw, lumpy, tiny_lab
+from helpers import draw, load, lumpy, tiny_lab
+from small_studies import flat, study
 
 import eroc_lightning as eroc
+from eroc_lightning.studies.verdict import run_for_terminal
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -76,3 +78,43 @@ def test_an_observers_ratings_do_not_depend_on_which_others_are_listed():
     for name in ("posterior", "hybrid"):
         alone = ratings(**{name: observers[name]})
         assert len(alone) == 17 and alone <= together
+
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+
+def test_an_observer_that_should_be_best_is_told_when_it_is_not():
+    class Blunt(eroc.CenteredSlo):
+        def design(self, signals):
+            return super().design(signals.roll(3, -1))
+
+    task = flat(eroc.GaussianSignal(0.5, 2, (8, 8)), side=16)
+    found = study(task, {"blunt": Blunt, "sound": eroc.CenteredSlo, "npw": eroc.Npw})["observers"]
+    assert (
+        "beaten by sound, npw" in found["blunt"]["warnings"][0] and not found["sound"]["warnings"]
+    )
+
+
+def test_a_study_with_no_bound_states_its_bracket():
+    lab = eroc.Lab(lumpy(), eroc.L1Utility())
+    alone = eroc.Study(lab, {"npw": eroc.Npw}, 100).run()["answer"]
+    listed = eroc.Study(
+        eroc.Lab(lumpy(), eroc.L1Utility()), {"top": eroc.Ceiling, "npw": eroc.Npw}, 100
+    )
+    assert listed.run()["answer"]["ceiling"]["ci"] == pytest.approx(alone["ceiling"]["ci"])
+    assert alone["kind"] == "bracket" and alone["aeroc"] < alone["ceiling"]["aeroc"]
+    assert "top (ceiling)" in run_for_terminal(load(listed.lab.path / "results.json"))
+
+
+def test_a_resumed_study_rates_changed_images_afresh(tmp_path):
+    class Interrupting(eroc.Npw):
+        def fit(self):
+            raise KeyboardInterrupt
+
+    task, path = lumpy(location=(16, 12)), tmp_path / "test.npz"
+    cases, lab = draw(task, 20), eroc.Lab(task, eroc.UnitUtility())
+    np.savez(path, images=cases.images, present=cases.present)
+    with pytest.raises(KeyboardInterrupt):
+        eroc.Study(lab, {"npw": eroc.Npw, "stop": Interrupting}, test_set=path).run()
+    np.savez(path, images=cases.images - 1e5 * cases.present[:, None, None], present=cases.present)
+    assert eroc.Study(lab, {"npw": eroc.Npw}, test_set=path).run()["observers"]["npw"]["auc"] == 0

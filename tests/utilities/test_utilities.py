@@ -1,10 +1,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import lumpy
+from helpers import bke, draw, lumpy
+from scipy.stats import norm
+from small_studies import flat, near, study
 
 import eroc_lightning as eroc
 from eroc_lightning.analysis.utility import ArrayUtility
+
+pytestmark = pytest.mark.usefixtures("no_report")
 
 UTILITIES = {
     "gaussian": eroc.GaussianUtility(1.5),
@@ -16,19 +20,19 @@ UTILITIES = {
 GRID = lumpy().grid
 
 
-def mixture(theta):
-    """Two bumps, neither on a cell's centre."""
-    bumps = [(0.6, [10.37, 13.11]), (0.4, [13.9, 10.2])]
-    mass = sum(w * (-(theta - torch.tensor(c)).square().sum(1) / 0.72).exp() for w, c in bumps)
-    return mass / mass.sum()
-
-
 @pytest.mark.parametrize("name", UTILITIES)
 def test_tables_and_runs_use_the_same_utility(name):
     error = torch.from_numpy(np.random.default_rng(0).normal(size=(50, 2)))
     assert UTILITIES[name](error, 0 * error).numpy() == pytest.approx(
         ArrayUtility(name, 1.5)(error.numpy())
     )
+
+
+def mixture(theta):
+    """Two bumps, neither on a cell's centre."""
+    bumps = [(0.6, [10.37, 13.11]), (0.4, [13.9, 10.2])]
+    mass = sum(w * (-(theta - torch.tensor(c)).square().sum(1) / 0.72).exp() for w, c in bumps)
+    return mass / mass.sum()
 
 
 @pytest.mark.parametrize("name", UTILITIES)
@@ -54,3 +58,46 @@ def test_every_surrogate_pulls_towards_the_truth(name):
     estimate = torch.tensor([[2.0, -3.0]], requires_grad=True)
     UTILITIES[name].surrogate(estimate, torch.zeros(1, 2)).sum().backward()
     assert (estimate.grad * estimate < 0).all()
+
+
+def test_a_hit_is_about_the_location_alone():
+    task = flat(eroc.GaussianSignal(eroc.Uniform(20, 60), 2, eroc.Uniform(8, 24)), sigma=30)
+    results = study(task, {"npw": eroc.Npw, "mcmc": eroc.Mcmc}, eroc.HitUtility(5), 400)
+    assert all(near(found, 0.93, "aeroc") for found in results["observers"].values())
+    assert "scores x, y alone" in str(results["notes"]) and results["answer"]["passed"]
+
+
+def test_utilities_name_their_parameters_and_scales():
+    task = flat(eroc.GaussianSignal(eroc.Uniform(20, 60), 2, eroc.Uniform(8, 24)), sigma=30)
+    error = torch.tensor([3.0, 4.0, 20.0])
+    for settings, value, mixed in [
+        ({}, 1 - 27 / 10, True),
+        ({"parameters": ["amplitude"]}, -1, False),
+        ({"scales": {"amplitude": 10}}, 0.1, False),
+    ]:
+        utility = eroc.Lab(task, eroc.L1Utility(10, **settings)).utility
+        assert utility(error, 0 * error).item() == pytest.approx(value)
+        assert ("adds errors" in str(utility.notes(task.signal.names))) is mixed
+    with pytest.raises(eroc.InputError, match="utility.parameters names width"):
+        eroc.Lab(task, eroc.HitUtility(parameters=["width"]))
+
+
+def test_a_scaled_utility_keeps_its_closed_form():
+    lab = eroc.Lab(bke(), eroc.HitUtility(1, scales={"amplitude": 3}))
+    images = draw(lab.task, 3).images
+    exact, found = eroc.Analytic(lab)(images), eroc.Mcmc(lab)(images)
+    assert torch.allclose(exact.expected_utility, found.expected_utility, atol=2e-3)
+
+
+def test_a_users_lopsided_utility_moves_the_ideal_estimate_to_a_quantile():
+    class Lopsided(eroc.Utility):
+        def __call__(self, estimate, truth):
+            error = (estimate - truth).sum(-1)
+            return 1 - torch.maximum(0.1 * error, -0.9 * error)
+
+    task = bke()
+    images = draw(task, 10).images
+    exact = eroc.Analytic(eroc.Lab(task, eroc.QuadraticUtility(1)))(images)
+    quantile = exact.estimate[:, 0] + norm.ppf(0.9) * (1 - exact.expected_utility).sqrt()
+    found = eroc.Mcmc(eroc.Lab(task, Lopsided()))(images).estimate[:, 0]
+    assert (found - quantile).abs().max() < 0.55 * task.grid.steps[0]

@@ -1,18 +1,61 @@
+import math
+from functools import partial
+
 import numpy as np
 import pytest
+from helpers import lumpy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from small_studies import patients, study, tiny_study
 
 import eroc_lightning as eroc
 from eroc_lightning.objects.crops import Tissue
+from eroc_lightning.readers.files import read_ratings
 from eroc_lightning.seeds import stream
+
+pytestmark = pytest.mark.usefixtures("no_report")
 
 SYSTEM = eroc.System((4, 6), 1, 0)
 
 
-def numbered(count=10):
-    """A pixel's value says where it is."""
-    return np.arange(count * 12 * 14, dtype=float).reshape(count, 12, 14)
+def test_crops_are_grouped_by_their_source_image(tmp_path):
+    stored = eroc.StoredBackground(np.random.default_rng(0).normal(size=(40, 48, 48)))
+    signal = eroc.GaussianSignal(1, 2, (6, 6))
+    task = eroc.SimulatedTask(eroc.System((12, 12)), signal, stored, eroc.GaussianNoise(0.1))
+    results = study(task, {"npw": eroc.Npw}, size=50, folder=tmp_path)
+    assert "about 12 distinct backgrounds" in str(results["notes"])
+    assert len(set(read_ratings(tmp_path / "ratings.csv")[0]["npw"].group)) == 12
+
+
+def test_neighbouring_backgrounds_are_warned_of_until_they_are_grouped():
+    images, signal = patients(np.random.default_rng(0), 20)[0], eroc.GaussianSignal(0.4, 2, (6, 6))
+    for groups in (None, 10):
+        stored = eroc.StoredBackground(images, groups=groups)
+        task = eroc.SimulatedTask(eroc.System((12, 12)), signal, stored, eroc.GaussianNoise(0.1))
+        assert bool(study(task, {"npw": eroc.Npw}, size=300)["warnings"]) is (groups is None)
+
+
+def test_stored_backgrounds_are_split_before_cropping():
+    stored = eroc.StoredBackground(np.arange(20.0)[:, None, None] * np.ones((16, 16)))
+    seen = [
+        set(stored.split(name).sample(300, eroc.System((4, 6)), stream(0)).unique().tolist())
+        for name in ("train", "validation", "test")
+    ]
+    assert sum(map(len, seen)) == len(set().union(*seen)) == 20
+
+
+def test_inserting_into_saved_lumpy_backgrounds_agrees_with_the_lumpy_task():
+    task, observers = (
+        lumpy(),
+        {"cho": eroc.Cho, "slo_centered": partial(eroc.CenteredSlo, samples=3000)},
+    )
+    saved = eroc.StoredBackground(task.backgrounds(10_000, stream(9), "train").numpy())
+    inserted = eroc.SimulatedTask(task.system, task.signal, saved, task.noise)
+    first, second = (
+        tiny_study(t, eroc.L1Utility(), observers)["observers"] for t in (task, inserted)
+    )
+    for a, b in zip(first.values(), second.values(), strict=True):
+        assert abs(a["aeroc"] - b["aeroc"]) < 3 * math.hypot(a["se"], b["se"])
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -27,6 +70,11 @@ def test_the_allowed_corners_are_those_of_brute_force(seed, rows, columns, cover
     }
     (found,) = Tissue(images, mask > 0.1, 0.2, coverage).corners((rows, columns))
     assert set(map(tuple, found.sample.tolist())) == expected and found.total == len(expected)
+
+
+def numbered(count=10):
+    """A pixel's value says where it is."""
+    return np.arange(count * 12 * 14, dtype=float).reshape(count, 12, 14)
 
 
 def test_crops_are_drawn_evenly_from_the_tissue_of_their_own_split():
