@@ -31,7 +31,7 @@ class System:
     `pixel_size` is in mm, and serves what is given in physical units: tables, spectra, the eye.
     """
 
-    shape: tuple[int, ...] = (64, 64)
+    shape: tuple[int, int] = (64, 64)
     height: float = 1.0
     width: float = 0.0
     pixel_size: float | None = None

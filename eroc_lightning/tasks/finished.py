@@ -57,7 +57,7 @@ class StackTask(Task):
     ) -> None:
         self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
         size = getattr(absent, "pixel_size", None)
-        self.system = system or System(absent.shape[1:], pixel_size=size)
+        self.system = system or System(absent.shape[1:], pixel_size=size)  # type: ignore[arg-type]
         self.process, self.cells = process, cells or {}  # type: ignore[assignment]
         if not tuple(absent.shape[1:]) == tuple(present.shape[1:]) == self.system.shape:
             raise InputError(
