@@ -1,8 +1,4 @@
-"""Stationary Gaussian noise, from its power spectrum or from repeated scans.
-
-Stored checkpoints hold that digest, so this arithmetic must never change. It is a rough estimate
-of the spectrum, and nothing else uses it.
-"""
+"""Stationary Gaussian noise, from its power spectrum or from repeated scans."""
 
 import copy
 import math
@@ -15,7 +11,13 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, SettingError, require_count, require_positive
+from eroc_lightning.errors import (
+    InputError,
+    SettingError,
+    require_choice,
+    require_count,
+    require_positive,
+)
 from eroc_lightning.measurement import nps
 from eroc_lightning.measurement.covariance import Covariance, Periodic, Region, correlated_draw
 from eroc_lightning.measurement.fourier import RadialTable, frequencies, mirrored
@@ -33,7 +35,8 @@ class CorrelatedNoise(Noise):
     That is a 2-D array in value² · mm², whose mean over a pixel's area is the variance; or a
     RadialTable in value² · unit²; or repeated scans (N, H′, W′) of one object. `std` scales it
     to that standard deviation of a pixel. `region` is the side, in pixels, of the regions on
-    which it was measured; 0 takes it as exact, and None judges by its values.
+    which it was measured; 0 takes it as exact. `trend` is the order, from 0 to 3, of the
+    polynomial that was removed from each region. Either, if None, is judged by the values.
     """
 
     eigenvalues: Tensor
@@ -49,6 +52,7 @@ class CorrelatedNoise(Noise):
         spectrum: ArrayLike | RadialTable | Stack,
         std: float | None = None,
         region: int | None = None,
+        trend: int | None = None,
     ) -> None:
         scans = len(getattr(spectrum, "shape", ())) == 3
         self._given: Any = (
@@ -60,7 +64,12 @@ class CorrelatedNoise(Noise):
             require_count(8 if region else 0, region=region)
             if scans or region > 1024:
                 raise SettingError("region", "is for a table or a 2-D spectrum, and up to 1024")
-        self.std, self.region = std, region
+        if trend is not None:
+            require_count(0, trend=trend)
+            require_choice((0, 1, 2, 3), trend=trend)
+            if scans or region == 0:
+                raise SettingError("trend", "is for a table or a 2-D spectrum that was measured")
+        self.std, self.region, self.trend = std, region, trend
 
     def on(self, system: System, shape: tuple[int, ...]) -> "CorrelatedNoise":
         if len(shape) != 2:
@@ -77,7 +86,7 @@ class CorrelatedNoise(Noise):
         bound._field, bound.eigenvalues = field * scale, periodic * scale
         bound._covariance = Region(bound._field, shape) if cut_out else Periodic(bound._field)
         bound._notes = [*notes, *found.notes]
-        bound._fingerprint = fingerprint(self._given, system.millimetres, shape)
+        bound._fingerprint = _fingerprint(self._given, system.millimetres, shape)
         return bound
 
     def _fitted(self, system: System, shape: tuple[int, ...]) -> tuple[nps.Nps, float, list[str]]:
@@ -86,7 +95,7 @@ class CorrelatedNoise(Noise):
         if isinstance(given, RadialTable):
             table, pixel = given.unpadded(), given.pixel(size)
             table.on(shape, size)  # refuses a table that misses the pixels' frequencies
-            found = nps.from_table(table.frequency * pixel, table.values, self.region)
+            found = nps.from_table(table.frequency * pixel, table.values, self.region, self.trend)
             return found, pixel**2, table.notes(system.pixel_size)
         if len(given.shape) == 3:
             return nps.from_scans(given, shape), 1.0, []
@@ -99,10 +108,11 @@ class CorrelatedNoise(Noise):
             "task.system.pixel_size."
         )
         unsure = system.pixel_size is None and self.std is None
-        return nps.from_array(given, self.region), size**2, [assumed] * unsure
+        return nps.from_array(given, self.region, self.trend), size**2, [assumed] * unsure
 
     def identity(self) -> dict[str, Any]:
-        parts = {"eigenvalues": self._fingerprint, "std": self.std, "region": self.region}
+        parts = {name: getattr(self, name) for name in ("std", "region", "trend")}
+        parts = {"eigenvalues": self._fingerprint} | parts
         return {"class": type(self).__name__} | {n: v for n, v in parts.items() if v is not None}
 
     def notes(self) -> list[str]:
@@ -154,17 +164,21 @@ def _periodic(found: nps.Nps, shape: tuple[int, ...]) -> Tensor:
     return _floored(power)
 
 
-def fingerprint(given: Any, pixel_size: float, shape: tuple[int, ...]) -> Tensor:
+def _fingerprint(given: Any, pixel_size: float, shape: tuple[int, ...]) -> Tensor:
+    """A rough spectrum (H, W) that serves only to identify the noise.
+
+    Stored checkpoints hold its digest, so this arithmetic must never change.
+    """
     if isinstance(given, RadialTable):
         power = given.on(shape, pixel_size) / given.pixel(pixel_size) ** 2
     elif len(given.shape) == 3:
-        power = _of_scans(given, shape)
+        power = _scans_fingerprint(given, shape)
     else:
         power = torch.fft.ifftshift(torch.from_numpy(given)) / pixel_size**2
     return (power + mirrored(power)) / 2
 
 
-def _of_scans(scans: Any, shape: tuple[int, ...]) -> Tensor:
+def _scans_fingerprint(scans: Any, shape: tuple[int, ...]) -> Tensor:
     count = min(len(scans), max(2, 2**26 // math.prod(scans.shape[1:])))
     noise = torch.from_numpy(np.array(scans[np.arange(count)], dtype=np.float64))
     noise -= noise.mean(0)

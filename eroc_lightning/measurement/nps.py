@@ -9,16 +9,18 @@ measured in the same way, gives what was measured. Frequencies here are in cycle
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import product
 
 import numpy as np
+import torch
 from numpy.polynomial.chebyshev import chebvander
 from scipy import fft
 from scipy.ndimage import map_coordinates, uniform_filter
 from scipy.signal.windows import tukey
 
 from eroc_lightning.errors import SettingError
+from eroc_lightning.measurement.fourier import frequencies, mirrored
 from eroc_lightning.storage import Stack
 
 _FEWEST_AVERAGES = 5
@@ -31,11 +33,16 @@ _NEAR = 0.16  # the frequencies to which the harmonics of angle are fitted
 _ROUNDS = 10
 _PRICE = 6.0  # by how much χ² must fall to earn one more parameter
 _TRENDS = ("mean", "plane", "second-order trend", "third-order trend")
+_TREND_RARITY = (0, 2, 1, 2)  # what a guess of each trend costs, in parameters
+_PERIODIC_RARITY = 4  # and a guess that the regions did not leak
 
 
-def radii(shape: tuple[int, ...]) -> np.ndarray:
-    """|f| in the order of `fft2`."""
-    return np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+def _radii(shape: tuple[int, ...]) -> np.ndarray:
+    return frequencies(shape).numpy()
+
+
+def _mirrored(values: np.ndarray) -> np.ndarray:
+    return mirrored(torch.from_numpy(values)).numpy()
 
 
 @lru_cache(maxsize=3)
@@ -48,10 +55,6 @@ def _harmonics(shape: tuple[int, ...]) -> np.ndarray:
     size = np.minimum(abs(f), _NEAR).astype(np.float32)
     waves = [part for wave in (turn**2, turn**4) for part in (wave.real, wave.imag)]
     return np.stack([wave * size**power for wave in waves for power in range(3)], 2)
-
-
-def _mirrored(values: np.ndarray) -> np.ndarray:
-    return np.roll(values[::-1, ::-1], (1, 1), (0, 1))
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Nps:
 
     def on(self, shape: tuple[int, ...]) -> np.ndarray:
         """S at the frequencies of an image of this shape, in the order of `fft2`."""
-        power = np.interp(radii(shape), self.frequency, self.profile)
+        power = np.interp(_radii(shape), self.frequency, self.profile)
         if self.angular is not None:
             power *= np.exp(_harmonics(shape) @ self.angular.astype(np.float32))
         if self.direction is not None:
@@ -83,7 +86,7 @@ class Nps:
         return replace(self, notes=(*self.notes, *notes))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Protocol:
     """How regions were measured: less a polynomial of some `order`, then under a `window` (h, w).
 
@@ -118,39 +121,63 @@ class Protocol:
         return np.maximum(power.real, 1e-12 * power.real.max()) / np.square(self.window).sum()
 
 
-def from_table(frequency: np.ndarray, values: np.ndarray, region: int | None) -> Nps:
-    """A radial table. Unless `region` says otherwise, a ragged one was measured on regions whose
-    side is one over its spacing, and a smooth one is the spectrum itself."""
+def from_table(
+    frequency: np.ndarray, values: np.ndarray, region: int | None, trend: int | None
+) -> Nps:
+    """A radial table. Unless `region` or `trend` says otherwise, a ragged one was measured on
+    regions whose side is one over its spacing, and a smooth one is the spectrum itself."""
     require_noise(values[frequency > 0])
     given, spacing = Nps(frequency, values), float(np.median(np.diff(frequency)))
     if region == 0:
         return given
     ragged, cut = _raggedness(values[1:], (4,)), _spoiled(given, spacing)
     own_bins = cut <= 1.5 * _SPOILED_BINS * spacing and 16 <= 1 / spacing <= _TILE
-    if region is None and not (ragged > 3e-4 and own_bins):
+    stated = region is not None or trend is not None
+    if not stated and not (ragged > 3e-4 and own_bins):
         return _repaired(given, cut)
-    side = region or round(1 / spacing)
-    rings = np.rint(radii((side, side)) * side).astype(int)
-    nearest = np.abs(np.arange(rings.max() + 1)[:, None] / side - frequency).argmin(1)
-    rings = np.where(rings <= frequency[-1] * side + 0.5, rings, 0)  # the table may end early
-    error = max(ragged, 1e-3) * math.sqrt(side)  # a typical ring has so many independent values
-    return _measured(values[nearest][rings], error, region is not None, rings)
+    if region is None and not own_bins:
+        raise SettingError("region", "cannot be told from this table; set it beside the trend")
+    rings, power = _in_rings(given, spacing, region)
+    error = max(ragged, 1e-3) * math.sqrt(len(rings))  # a typical ring has so many values
+    return _measured(power, error, stated, trend, rings)
 
 
-def from_array(given: np.ndarray, region: int | None) -> Nps:
-    """A 2-D spectrum. Unless `region` says otherwise, a ragged one was measured on regions of its
-    own size, and a smooth one is the spectrum itself."""
+def _in_rings(table: Nps, spacing: float, region: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The ring of each of a region's frequencies, and the table's value for it: both (h, w).
+
+    Rows may stand at their rings' mean radii, which are not evenly spaced, so the regions' side
+    is the one whose frequencies keep in step with the rows.
+    """
+    frequency = table.frequency
+    sides = [region] if region else range(round(0.9 / spacing), round(1.1 / spacing) + 1)
+    even = frequency[(frequency > _SPOILED_BINS * spacing) & (frequency <= 0.5)]
+    beats = np.exp(2j * np.pi * np.outer(sides, even)).sum(1)
+    side, beat = sides[abs(beats).argmax()], beats[abs(beats).argmax()]
+    middle = 0.5 * (beat.real < 0)  # rings that run from one whole radius to the next
+    radius = _radii((side, side))
+    rings = np.floor(radius * side + 0.5 - middle + 1e-9).astype(int)
+    centres = (np.arange(rings.max() + 1) + middle) / side
+    power = table.profile[np.abs(centres[:, None] - frequency).argmin(1)][rings]
+    if spacing * side < 0.75:  # the regions were zero-padded
+        power = table.on((side, side))
+    return np.where(centres[rings] <= frequency[-1] + 0.5 / side, rings, 0), power
+
+
+def from_array(given: np.ndarray, region: int | None, trend: int | None) -> Nps:
+    """A 2-D spectrum. Unless `region` or `trend` says otherwise, a ragged one was measured on
+    regions of its own size, and a smooth one is the spectrum itself."""
     power, notes = _about_zero(given)
     ragged, exact = _raggedness(np.fft.fftshift(power), (2, 2)), _through(power)
     if region == 0:
         return exact.noted(*notes)
-    if region is None and ragged < 3e-3:
+    stated = region is not None or trend is not None
+    if not stated and ragged < 3e-3:
         cut = _spoiled(exact, 1 / min(power.shape))
         return _repaired(_through(power, cut), cut).noted(*notes)
     if region is not None and (region, region) != power.shape:  # the regions were zero-padded
         power = exact.on((region, region))
         ragged = _raggedness(np.fft.fftshift(power), (2, 2))
-    return _measured(power, max(ragged, 1e-3), region is not None).noted(*notes)
+    return _measured(power, max(ragged, 1e-3), stated, trend).noted(*notes)
 
 
 def from_scans(scans: Stack, shape: tuple[int, ...]) -> Nps:
@@ -215,7 +242,7 @@ def _about_zero(given: np.ndarray) -> tuple[np.ndarray, list[str]]:
         raise SettingError(
             "spectrum", "is not symmetric about [rows // 2, columns // 2]; centre it (fftshift)"
         )
-    power, radius = (power + _mirrored(power)) / 2, radii(power.shape)
+    power, radius = (power + _mirrored(power)) / 2, _radii(power.shape)
     if cornered:
         return power, ["The noise spectrum was not centred, so fftshift was applied to it."]
     rising = power[radius > 0.55].mean() > 2 * power[(radius > 0) & (radius < 0.3)].mean()
@@ -241,12 +268,12 @@ def _means(rings: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
 
 
 def _thin_rings(shape: tuple[int, ...]) -> np.ndarray:
-    return np.rint(radii(shape) * 4 * max(shape)).astype(int)
+    return np.rint(_radii(shape) * 4 * max(shape)).astype(int)
 
 
 def _through(power: np.ndarray, lowest: float = 0.0) -> Nps:
     """The spectrum that passes through these values, from the `lowest` frequency up."""
-    radius = radii(power.shape)
+    radius = _radii(power.shape)
     used = radius >= lowest
     _, frequency, profile = _means((_thin_rings(power.shape) + 1) * used, radius, power)
     radial = np.interp(radius, frequency, profile)
@@ -266,7 +293,7 @@ def _curve(
     def terms(at: np.ndarray, count: int) -> np.ndarray:
         return chebvander(2 * np.minimum(at / f[-1], 1) ** 2 - 1, count - 1)
 
-    most = max(1, min(20, len(f) - 1, 2 + len(f) // 4))
+    most = max(1, min(20, len(f) - 1, 3 + len(f) // 2))
     basis, triangle = np.linalg.qr(terms(f, most) / error[:, None])
     shapes = [(0, 1.0), *product((1, 2), (1e-9, *np.geomspace(0.01, 10, 40) * f[0]))]
     rest = np.stack([np.log(values / (a + f) ** p) / error for p, a in shapes])
@@ -326,15 +353,21 @@ def _repaired(nps: Nps, cut: float) -> Nps:
 
 
 def _measured(
-    power: np.ndarray, error: float, surely_cut: bool, rings: np.ndarray | None = None
+    power: np.ndarray,
+    error: float,
+    surely_cut: bool,
+    trend: int | None,
+    rings: np.ndarray | None = None,
 ) -> Nps:
     """As `_fitted`, by the protocol that explains the measurement best."""
     bare = np.ones(power.shape)
 
+    @cache
     def cost(protocol: Protocol) -> float:
         return _fitted(power, error, protocol, rings, finest=5)[0]
 
-    protocol = min((Protocol(bare, order) for order in range(len(_TRENDS))), key=cost)
+    orders = range(len(_TRENDS)) if trend is None else [trend]
+    protocol = min((Protocol(bare, order) for order in orders), key=cost)
     if not surely_cut:
         protocol = min(protocol, replace(protocol, leaks=False), key=cost)
     return _fitted(power, error, protocol, rings)[1].noted(
@@ -356,7 +389,7 @@ def _fitted(
     Each value has the relative `error`. With `rings` (h, w), only their means were given.
     What depends on direction is averaged over squares of at least `finest` frequencies a side.
     """
-    radius, pooled = radii(power.shape), rings is not None
+    radius, pooled = _radii(power.shape), rings is not None
     rings = _thin_rings(power.shape) if rings is None else rings
     size, f, measured = _means(rings, radius, power)
     spread = error * np.sqrt(2 / size)  # a value and its mirror image are one
@@ -380,14 +413,17 @@ def _fitted(
         nps = replace(nps, profile=curve(nodes))
     misses = np.log(short) / spread if pooled else np.log(power / expected)[rings > 0] / error
     misfit, independent = np.square(misses).mean(), len(misses) / (1 if pooled else 2)
-    # An unusual protocol needs evidence, and more of it where no model fits well.
-    unusual = (0, 2, 1, 2)[protocol.order] + 2 * (not protocol.leaks)
-    return independent * math.log(misfit) + _PRICE * (count + unusual * max(1, misfit) ** 2), nps
+    # An unusual protocol needs evidence. Among a map's many values, a poor model can fake some.
+    rarity = _TREND_RARITY[protocol.order] + _PERIODIC_RARITY * (not protocol.leaks)
+    rarity *= 1 if pooled else max(1, misfit) ** 2
+    # This is χ², but for a misfit above 1, which may only mean that `error` is too low.
+    deviance = independent * (misfit if misfit < 1 else 1 + math.log(misfit))
+    return deviance + _PRICE * (count + rarity), nps
 
 
 def _angular(ratio: np.ndarray, before: np.ndarray | None, error: float) -> np.ndarray | None:
     """The harmonics' weights `before`, plus those of `ratio`: as few as earn their price."""
-    near = (radii(ratio.shape) > 0) & (radii(ratio.shape) < _NEAR)
+    near = (_radii(ratio.shape) > 0) & (_radii(ratio.shape) < _NEAR)
     every = _harmonics(ratio.shape)[near].astype(float)
     rest = ratio[near] - 1 if error > 0.3 else np.log(ratio[near])  # a noisy log is biased
     rest = rest + (0 if before is None else every @ before)
