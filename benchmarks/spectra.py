@@ -19,7 +19,9 @@ SPECTRA = {
     "ramp": lambda f: 100 * (0.005 + f) * np.exp(-8 * f**2),
     "bare ramp": lambda f: 100 * f * np.exp(-12 * f**2),
     "low-pass": lambda f: 20 + 400 * np.exp(-((f / 0.15) ** 2)),
+    "cusped": lambda f: 0.02 + 100 * (0.01 + f) * np.exp(-f / 0.12),  # unlike the curves we fit
 }
+WIDTHS = (1.5, 3, 4)
 
 
 def radii(side: int) -> np.ndarray:
@@ -35,34 +37,39 @@ def regions(spectrum: Spectrum, side: int, count: int, rng: np.random.Generator)
     return fields.reshape(-1, each, side, each, side).swapaxes(2, 3).reshape(-1, side, side)[:count]
 
 
-def periodogram(images: np.ndarray, order: int) -> np.ndarray:
+def periodogram(images: np.ndarray, order: int, padded_to: int | None = None) -> np.ndarray:
     """The centred mean periodogram, after removing a polynomial of this order from each."""
     y, x = np.indices(images.shape[1:]).reshape(2, -1) / len(images[0]) - 0.5
     trends = [x**i * y**j for i in range(order + 1) for j in range(order + 1 - i)]
     basis = np.linalg.qr(np.stack(trends, 1))[0]
     flat = images.reshape(len(images), -1)
     rest = (flat - flat @ basis @ basis.T).reshape(images.shape)
-    return np.fft.fftshift((np.abs(np.fft.fft2(rest, norm="ortho")) ** 2).mean(0))
+    power = np.abs(np.fft.fft2(rest, (padded_to or len(rest[0]),) * 2)) ** 2
+    return np.fft.fftshift(power.mean(0)) / rest[0].size
 
 
-def rings(centred: np.ndarray) -> eroc.RadialTable:
-    radius = np.fft.fftshift(radii(len(centred))).ravel()
-    ring = np.rint(radius * len(centred)).astype(int)
-    means = (np.bincount(ring, v) / np.bincount(ring) for v in (radius, centred.ravel()))
-    return eroc.RadialTable(*means, "pixel")
+def rings(centred: np.ndarray, nominal: bool = False, middle: float = 0.0) -> eroc.RadialTable:
+    """Means over rings about the radii k + `middle`, listed at those or at their mean radii."""
+    side = len(centred)
+    radius = np.fft.fftshift(radii(side)).ravel()
+    ring = np.floor(radius * side + 0.5 - middle + 1e-9).astype(int)
+    mean, values = (np.bincount(ring, v) / np.bincount(ring) for v in (radius, centred.ravel()))
+    frequency = (np.arange(len(values)) + middle) / side if nominal else mean
+    return eroc.RadialTable(frequency, values, "pixel")
 
 
 def inputs(spectrum: Spectrum, side: int, count: int, rng: np.random.Generator) -> dict[str, Any]:
     """The ways in which a user may give this noise."""
     f, cut = np.linspace(0, 0.71, 200), regions(spectrum, side, count, rng)
-    scans = regions(spectrum, 128, 50, rng) + rng.normal(0, 5, (50, 1, 1))
+    measured, detrended = periodogram(cut, 0), periodogram(cut, 2)
     return {
-        "table": eroc.RadialTable(f, spectrum(f), "pixel"),
-        "measured table": rings(periodogram(regions(spectrum, 64, count, rng), 2)),
-        "2-D": np.fft.fftshift(spectrum(radii(side))),
-        "measured 2-D": periodogram(cut, 0),
-        "detrended 2-D": periodogram(cut, 2),
-        "scans": scans,
+        "exact table": eroc.RadialTable(f, spectrum(f), "pixel"),
+        "exact 2-D": np.fft.fftshift(spectrum(radii(side))),
+        "measured table": rings(measured, nominal=True),
+        "detrended table": rings(detrended),
+        "measured 2-D": measured,
+        "detrended 2-D": detrended,
+        "scans": regions(spectrum, max(side, 128), 50, rng) + rng.normal(0, 5, (50, 1, 1)),
         "small scans": cut,
     }
 
@@ -84,9 +91,9 @@ def dense_d_prime(spectrum: Spectrum, side: int, width: float) -> float:
     return np.sqrt(signal @ cg(LinearOperator((side**2,) * 2, times), signal, rtol=1e-4)[0])
 
 
-def bound_d_primes(given: Any, side: int, widths: Sequence[float]) -> np.ndarray:
+def bound_d_primes(noise: eroc.CorrelatedNoise, side: int, widths: Sequence[float]) -> np.ndarray:
     system = eroc.System((side, side), pixel_size=1)
-    noise = eroc.CorrelatedNoise(given).on(system, system.shape)
+    noise = noise.on(system, system.shape)
     found = []
     for width in widths:
         signal = eroc.GaussianSignal(1, width, (side / 2, side / 2))
@@ -98,16 +105,18 @@ def bound_d_primes(given: Any, side: int, widths: Sequence[float]) -> np.ndarray
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[24, 32, 64, 128])
+    parser.add_argument("--spectra", nargs="+", choices=SPECTRA, default=list(SPECTRA)[:-1])
     parser.add_argument("--regions", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
-    options, widths = parser.parse_args(), (1.5, 3, 4)
+    options = parser.parse_args()
     rng, worst = np.random.default_rng(options.seed), {}
-    for name, spectrum in SPECTRA.items():
+    for name in options.spectra:
+        spectrum = SPECTRA[name]
         for side in options.sides:
-            right = np.array([dense_d_prime(spectrum, side, width) for width in widths])
+            right = np.array([dense_d_prime(spectrum, side, width) for width in WIDTHS])
             line = f"{name:10}{side:4}"
             for way, given in inputs(spectrum, side, options.regions, rng).items():
-                errors = bound_d_primes(given, side, widths) / right - 1
+                errors = bound_d_primes(eroc.CorrelatedNoise(given), side, WIDTHS) / right - 1
                 error = errors[np.abs(errors).argmax()]
                 worst[way] = max(worst.get(way, 0), abs(error))
                 line += f"  {way} {error:+.1%}"

@@ -34,7 +34,8 @@ _ROUNDS = 10
 _PRICE = 6.0  # by how much χ² must fall to earn one more parameter
 _TRENDS = ("mean", "plane", "second-order trend", "third-order trend")
 _TREND_RARITY = (0, 2, 1, 2)  # what a guess of each trend costs, in parameters
-_PERIODIC_RARITY = 4  # and a guess that the regions did not leak
+_PADDING_RARITY = 2  # and a guess that the regions were padded with zeros
+_PERIODIC_RARITY = 4  # or that they did not leak
 
 
 def _radii(shape: tuple[int, ...]) -> np.ndarray:
@@ -97,6 +98,11 @@ class Protocol:
     order: int
     leaks: bool = True
 
+    @property
+    def side(self) -> int:
+        """The regions' longer side, without any zeros that pad the window."""
+        return int(np.max(self.window.nonzero())) + 1
+
     @cached_property
     def _trends(self) -> tuple[np.ndarray, np.ndarray]:
         """Polynomials (K, h, w), and the weights (K, h, w) that give a region's share of each."""
@@ -137,30 +143,36 @@ def from_table(
         return _repaired(given, cut)
     if region is None and not own_bins:
         raise SettingError("region", "cannot be told from this table; set it beside the trend")
-    rings, power = _in_rings(given, spacing, region)
-    error = max(ragged, 1e-3) * math.sqrt(len(rings))  # a typical ring has so many values
-    return _measured(power, error, stated, trend, rings)
+    bins, rings, power = _in_rings(given, spacing, region or 0)
+
+    def error(side: int) -> float:
+        """Of one frequency's value. Rows closer than one over the side share their errors."""
+        stride = max(1, round(bins / side))
+        ragged = max(_raggedness(values[stride::stride], (4,)), 1e-3)
+        return ragged * len(rings) / math.sqrt(min(side, bins))
+
+    # Regions that were padded to twice their side leave a table that is still ragged.
+    sides = [region] if region else [bins, bins // 2]
+    protocol = _likeliest(power, error(sides[0]), sides, trend, stated, rings)
+    return _corrected(power, error(protocol.side), protocol, rings)
 
 
-def _in_rings(table: Nps, spacing: float, region: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """The ring of each of a region's frequencies, and the table's value for it: both (h, w).
+def _in_rings(table: Nps, spacing: float, region: int) -> tuple[int, np.ndarray, np.ndarray]:
+    """The table's rows in one cycle a pixel; and for each frequency (h, w) its ring and value.
 
-    Rows may stand at their rings' mean radii, which are not evenly spaced, so the regions' side
-    is the one whose frequencies keep in step with the rows.
+    Rows may stand at their rings' mean radii, which are not evenly spaced, so we take the count
+    that keeps in step with them best.
     """
     frequency = table.frequency
-    sides = [region] if region else range(round(0.9 / spacing), round(1.1 / spacing) + 1)
+    counts = range(round(0.9 / spacing), round(1.1 / spacing) + 1)
     even = frequency[(frequency > _SPOILED_BINS * spacing) & (frequency <= 0.5)]
-    beats = np.exp(2j * np.pi * np.outer(sides, even)).sum(1)
-    side, beat = sides[abs(beats).argmax()], beats[abs(beats).argmax()]
-    middle = 0.5 * (beat.real < 0)  # rings that run from one whole radius to the next
-    radius = _radii((side, side))
-    rings = np.floor(radius * side + 0.5 - middle + 1e-9).astype(int)
-    centres = (np.arange(rings.max() + 1) + middle) / side
-    power = table.profile[np.abs(centres[:, None] - frequency).argmin(1)][rings]
-    if spacing * side < 0.75:  # the regions were zero-padded
-        power = table.on((side, side))
-    return np.where(centres[rings] <= frequency[-1] + 0.5 / side, rings, 0), power
+    beats = np.exp(2j * np.pi * np.outer(counts, even)).sum(1)
+    bins, beat = counts[abs(beats).argmax()], beats[abs(beats).argmax()]
+    start = 0.0 if beat.real < 0 else 0.5  # a ring runs between whole radii, or is centred on one
+    side = max(region, min(bins, _TILE))
+    rings, rows = (np.floor(f * bins + start + 1e-9) for f in (_radii((side, side)), frequency))
+    power = np.interp(rings, rows, table.profile)
+    return bins, np.where(rings <= rows[-1], rings, 0).astype(int), power
 
 
 def from_array(given: np.ndarray, region: int | None, trend: int | None) -> Nps:
@@ -170,14 +182,30 @@ def from_array(given: np.ndarray, region: int | None, trend: int | None) -> Nps:
     ragged, exact = _raggedness(np.fft.fftshift(power), (2, 2)), _through(power)
     if region == 0:
         return exact.noted(*notes)
+    region = region or _unpadded_side(power)
     stated = region is not None or trend is not None
     if not stated and ragged < 3e-3:
         cut = _spoiled(exact, 1 / min(power.shape))
         return _repaired(_through(power, cut), cut).noted(*notes)
-    if region is not None and (region, region) != power.shape:  # the regions were zero-padded
-        power = exact.on((region, region))
-        ragged = _raggedness(np.fft.fftshift(power), (2, 2))
-    return _measured(power, max(ragged, 1e-3), stated, trend).noted(*notes)
+    side = region or max(power.shape)
+    if region is not None:  # keep the fewest frequencies that still tell all about such a region
+        whole = [n for n in range(side, min(power.shape) + 1) if math.gcd(*power.shape) % n == 0]
+        power = exact.on((min(whole, default=side),) * 2)
+    # Padded values share their errors with their neighbours.
+    error = max(_raggedness(np.fft.fftshift(power), (2, 2)), 1e-3) * max(power.shape) / side
+    protocol = _likeliest(power, error, [side], trend, stated)
+    return _corrected(power, error, protocol).noted(*notes)
+
+
+def _unpadded_side(power: np.ndarray) -> int | None:
+    """The side of regions that were padded with zeros to twice that or more, if they were.
+
+    No two of their pixels are that far apart, so the covariance ends there abruptly.
+    """
+    lags = np.abs(fft.ifft2(power).real)[: len(power) // 2 + 1].mean(1)
+    beyond = np.maximum.accumulate(lags[::-1])[::-1] + 1e-7 * lags[0]
+    side = int(np.flatnonzero(beyond[1:] < 0.1 * lags[:-1]).max(initial=0)) + 1
+    return side if side >= 16 else None
 
 
 def from_scans(scans: Stack, shape: tuple[int, ...]) -> Nps:
@@ -352,28 +380,35 @@ def _repaired(nps: Nps, cut: float) -> Nps:
     return replace(nps, frequency=frequency, profile=profile).noted(*[note] * (cut > 0))
 
 
-def _measured(
+def _likeliest(
     power: np.ndarray,
     error: float,
-    surely_cut: bool,
+    sides: list[int],
     trend: int | None,
+    surely_cut: bool,
     rings: np.ndarray | None = None,
-) -> Nps:
-    """As `_fitted`, by the protocol that explains the measurement best."""
-    bare = np.ones(power.shape)
+) -> Protocol:
+    """The protocol that explains the measurement best, on regions of one of these `sides`."""
 
     @cache
     def cost(protocol: Protocol) -> float:
-        return _fitted(power, error, protocol, rings, finest=5)[0]
+        padding = _PRICE * _PADDING_RARITY * (protocol.side != sides[0])
+        return _fitted(power, error, protocol, rings, finest=5)[0] + padding
 
+    windows = [1.0 * (np.indices(power.shape).max(0) < side) for side in sides]
     orders = range(len(_TRENDS)) if trend is None else [trend]
-    protocol = min((Protocol(bare, order) for order in orders), key=cost)
-    if not surely_cut:
-        protocol = min(protocol, replace(protocol, leaks=False), key=cost)
+    best = min((Protocol(window, order) for window in windows for order in orders), key=cost)
+    return best if surely_cut else min(best, replace(best, leaks=False), key=cost)
+
+
+def _corrected(
+    power: np.ndarray, error: float, protocol: Protocol, rings: np.ndarray | None = None
+) -> Nps:
+    rows, columns = np.minimum(power.shape, protocol.side)
     return _fitted(power, error, protocol, rings)[1].noted(
-        f"The noise spectrum looks measured on regions of {power.shape[0]} × {power.shape[1]} "
-        f"pixels, each less its {_TRENDS[protocol.order]}. It was corrected for that, most of all "
-        "near zero frequency. To state the regions' side, or 0 for none, set task.noise.region."
+        f"The noise spectrum looks measured on regions of {rows} × {columns} pixels, each less "
+        f"its {_TRENDS[protocol.order]}. It was corrected for that, most of all near zero "
+        "frequency. To state the regions' side, or 0 for none, set task.noise.region."
     )
 
 
@@ -394,7 +429,7 @@ def _fitted(
     size, f, measured = _means(rings, radius, power)
     spread = error * np.sqrt(2 / size)  # a value and its mirror image are one
     nodes = np.linspace(0, 0.85, 400) ** 2
-    trusted = np.where(f * min(power.shape) > _SPOILED_BINS, spread, spread + 1)
+    trusted = np.where(f * min(*power.shape, protocol.side) > _SPOILED_BINS, spread, spread + 1)
     nps, sealed = Nps(nodes, _curve(f, measured, trusted)[0](nodes)), replace(protocol, leaks=False)
     for done in range(_ROUNDS):
         expected = protocol.periodogram(nps)

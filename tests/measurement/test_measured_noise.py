@@ -1,5 +1,7 @@
 """Noise spectra as they are really measured, against a region cut from a large field."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
@@ -29,10 +31,14 @@ def ready(spectrum, side=32, pixel_size=1, **settings):
     return eroc.CorrelatedNoise(spectrum, **settings).on(system, system.shape)
 
 
-def error(spectrum, name, side=32, width=3):
-    return (
-        bound_d_primes(spectrum, side, [width])[0] / dense_d_prime(SPECTRA[name], side, width) - 1
-    )
+@cache
+def right(name, side):
+    return dense_d_prime(SPECTRA[name], side, 3)
+
+
+def error(given, name, side=32):
+    noise = given if isinstance(given, eroc.CorrelatedNoise) else ready(given, side)
+    return bound_d_primes(noise, side, [3])[0] / right(name, side) - 1
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -83,6 +89,45 @@ def test_every_way_to_give_a_spectrum_has_the_regions_d_prime(name, side):
     assert max(map(abs, errors.values())) < 0.05, errors
 
 
+@pytest.mark.parametrize(
+    ("name", "side", "order", "nominal", "middle"),
+    [
+        ("ramp", 24, 2, False, 0),
+        ("ramp", 24, 0, False, 0.5),
+        ("ramp", 48, 2, True, 0.5),
+        ("bare ramp", 32, 0, False, 0),
+        ("low-pass", 24, 2, True, 0),
+        ("low-pass", 32, 2, False, 0),
+    ],
+)
+def test_a_table_tells_how_it_was_measured(name, side, order, nominal, middle):
+    cut = regions(SPECTRA[name], side, 1000, np.random.default_rng(2))
+    noise = ready(rings(periodogram(cut, order), nominal, middle))
+    trend = "second-order" if order else "mean"
+    assert f"{side} × {side} pixels, each less its {trend}" in noise.notes()[0]
+    assert abs(error(noise, name)) < 0.05
+
+
+@pytest.mark.parametrize("form", [rings, np.asarray])
+@pytest.mark.parametrize(("side", "padded_to", "region"), [(24, 48, None), (24, 32, 24)])
+def test_regions_may_be_padded_with_zeros(form, side, padded_to, region):
+    cut = regions(SPECTRA["low-pass"], side, 1000, np.random.default_rng(3))
+    noise = ready(form(periodogram(cut, 2, padded_to)), region=region)
+    assert "24 × 24 pixels, each less its second-order" in noise.notes()[0]
+    assert abs(error(noise, "low-pass")) < 0.05
+
+
+def test_a_stated_trend_is_believed():
+    measured = periodogram(regions(SPECTRA["white"], 24, 300, np.random.default_rng(4)), 1)
+    for form in (rings, np.asarray):
+        true, false = (ready(form(measured), trend=order) for order in (1, 0))
+        assert abs(error(true, "white")) < 0.02 and error(false, "white") > 0.1
+        assert true.identity()["trend"] == 1 and "trend" not in ready(form(measured)).identity()
+    for wrong in ({"trend": 4}, {"trend": True}, {"trend": 2, "region": 0}):
+        with pytest.raises(eroc.InputError, match="trend"):
+            eroc.CorrelatedNoise(measured, **wrong)
+
+
 def test_noise_that_depends_on_direction_keeps_it():
     along_x = np.fft.fftfreq(256)
     nps = SPECTRA["ramp"](radii(256)) * (1.1 + np.cos(2 * np.pi * along_x))
@@ -123,7 +168,9 @@ def test_a_large_image_is_close_to_the_infinite_plane():
     f = (np.arange(50000) + 0.5) * 1e-5
     signal = (2 * np.pi * 16 * np.exp(-2 * np.pi**2 * 16 * f**2)) ** 2
     plane = np.sqrt((signal / SPECTRA["ramp"](f) * 2 * np.pi * f).sum() * 1e-5)
-    found = bound_d_primes(eroc.RadialTable(F, SPECTRA["ramp"](F), "pixel"), 160, [4])[0]
+    found = bound_d_primes(ready(eroc.RadialTable(F, SPECTRA["ramp"](F), "pixel"), 160), 160, [4])[
+        0
+    ]
     assert found == pytest.approx(plane, rel=0.02)
 
 
