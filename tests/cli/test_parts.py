@@ -154,9 +154,9 @@ def test_patches_spectra_and_scans_read_from_any_array_file(tmp_path, form):
         noise = parts.correlated(saved(tmp_path, form, given), None)
         return torch.equal(spectrum(noise), spectrum(eroc.CorrelatedNoise(expected)))
 
-    for given in (image, image + 0j, image[None] + 0j):
-        assert np.array_equal(parts.patch(saved(tmp_path, form, given), 1, 1, (9, 9)).patch, image)
-        assert reads_as(given, image)
+    for held in (image, image + 0j, image[None] + 0j):
+        assert np.array_equal(parts.patch(saved(tmp_path, form, held), 1, 1, (9, 9)).patch, image)
+        assert reads_as(held, image)
     assert reads_as(np.moveaxis(scans, 0, -1) if form.endswith(("mat", "cfl")) else scans, scans)
     for read in (lambda p: parts.patch(p, 1, 1, (9, 9)), lambda p: parts.correlated(p, None)):
         with pytest.raises(eroc.InputError, match="has an imaginary part"):
