@@ -150,15 +150,9 @@ def differences(ours: Any, theirs: Any, path: str) -> list[str]:
 _DEEPEST = 40
 _SPECIAL = ("__init__", "__post_init__", "__call__", "__getitem__", "__matmul__")
 _PLAIN = (type(None), Number, np.generic, str, bytes, PurePath)
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 # Generators are seeded anew for each case, and a logger leads to all the others.
-_NO_SETTINGS = (
-    np.random.Generator,
-    np.random.RandomState,
-    random.Random,
-    torch.Generator,
-    torch.device,
-    logging.Logger,
-)
+_NO_SETTINGS = (*GENERATORS, torch.device, logging.Logger)
 _LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
 

@@ -35,6 +35,7 @@ OmegaConf.register_new_resolver(
 @contextmanager
 def _own_hydra() -> Iterator[None]:
     """Set aside what Hydra keeps for the whole process, which may be a calling program's."""
+    # Its public `set_state` would scan for plugins again at each call.
     kinds, instances = (GlobalHydra, VersionBase, JobRuntime), Singleton._instances
     theirs: dict[Any, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
     try:

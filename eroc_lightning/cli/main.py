@@ -7,6 +7,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from eroc_lightning.display.text import printable
 from eroc_lightning.errors import InputError, Interrupted
 
 # Imported on demand, so that `score` and `report` never load torch.
@@ -35,7 +36,7 @@ def report(arguments: list[str]) -> None:
 
 
 def one_line(error: BaseException) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in str(error)).split())
+    return " ".join(printable(str(error)).split())
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -112,6 +112,8 @@ class Precision:
 def _conjugate_gradients(
     apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
 ) -> Tensor:
+    """A whole batch at once, on its own device. SciPy's `cg` takes one vector, on the CPU."""
+
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return inner(a, b, keepdim=True).clamp(min=1e-300)
 

@@ -19,8 +19,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
-
-_GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+from eroc_lightning.identity import GENERATORS
 
 
 class Reconstruction(ABC):
@@ -138,7 +137,7 @@ def smooth(image: np.ndarray, sigma: float) -> np.ndarray:
 def _held(value: Any, depth: int = 6) -> Iterator[Any]:
     """The random generators that a callable can reach."""
     parts: Any = ()
-    if isinstance(value, _GENERATORS):
+    if isinstance(value, GENERATORS):
         yield value
     elif isinstance(value, functools.partial):
         parts = value.func, value.args, value.keywords
@@ -147,7 +146,7 @@ def _held(value: Any, depth: int = 6) -> Iterator[Any]:
     elif inspect.isfunction(value):
         named = [value.__globals__.get(name) for name in value.__code__.co_names]
         cells = [inspect.getclosurevars(value).nonlocals] if value.__closure__ else []
-        parts = [*cells, value.__defaults__, *(n for n in named if isinstance(n, _GENERATORS))]
+        parts = [*cells, value.__defaults__, *(n for n in named if isinstance(n, GENERATORS))]
     elif isinstance(value, dict | list | tuple):
         parts = value.values() if isinstance(value, dict) else value
     elif not inspect.ismodule(value) and not inspect.isclass(value):

@@ -1,9 +1,10 @@
 """Test sets: read from the user's .npz, or drawn from a task and kept on disk."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -77,10 +78,6 @@ def draw_test_set(
     paths = {name: path.with_stem(f"{path.stem}-{name}") for name in names} if path else {}
     held: dict[str, list[np.ndarray]] = {name: [] for name in names if name not in paths}
 
-    def blocks() -> Iterator[Cases]:
-        for present in (False, True):
-            yield from task.cases("test", present, size, seed)
-
     def part(cases: Cases, name: str) -> torch.Tensor:
         if name == "background":
             return task.offer("acquisition").forward(cases.origin.background)
@@ -90,7 +87,7 @@ def draw_test_set(
         writers = {name: parts.append for name, parts in held.items()} | {
             n: files.enter_context(DiskArray.writing(p, len(case))) for n, p in paths.items()
         }
-        for cases in blocks():
+        for cases in chain(*(task.cases("test", c, size, seed) for c in (False, True))):
             for name, write in writers.items():
                 write(part(cases, name).numpy())
             labels.append((cases.present, cases.theta.double(), cases.origin.group))
