@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -127,6 +128,18 @@ def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[s
     elif len(centres) > 1:
         entry["ci"] = [min(centres) - z * entry["se"], max(centres) + z * entry["se"]]
     return entry
+
+
+def two_alternatives(table: Ratings, confidence: float = 0.9) -> dict[str, Any]:
+    """The share `correct` that an observer would get in 2AFC trials, with its `se` and `ci`.
+
+    A trial shows one case of each class, and the observer picks the one that it rates higher, by Λ
+    if it has one. So the share is the AUC, whatever the utility.
+    """
+    rating = table.columns.get("log_lambda", table.rating)
+    detection = replace(table, rating=rating, utility=np.ones(len(rating)))
+    entry = _observer(detection, estimate({"": detection}), 0, confidence)
+    return {"correct": entry["auc"], "se": entry["se"], "ci": entry["ci"]}
 
 
 def _remarks(entry: Mapping[str, Any], effective: np.ndarray) -> list[str]:

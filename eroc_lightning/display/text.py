@@ -35,7 +35,7 @@ def share(entry: Results) -> str:
 
 def observer_rows(results: Results) -> Rows:
     timed = any("seconds" in entry for entry in results["observers"].values())
-    rows = [["observer", "AEROC", "SE", level(results), "AUC", "d'", *["seconds"] * timed]]
+    rows = [["observer", "AEROC", "SE", level(results), "AUC=2AFC", "d'", *["seconds"] * timed]]
     shared = any(map(share, results["observers"].values()))
     rows[0] += ["share of the bound"] * shared
     for name, entry in results["observers"].items():
@@ -43,6 +43,15 @@ def observer_rows(results: Results) -> Rows:
         figures += [number(entry["auc"]), number(entry["d_prime"], ".2f")]
         figures += [number(entry.get("seconds"), ".1f")] * timed + [share(entry)] * shared
         rows.append([label(name, entry), *figures])
+    return rows
+
+
+def two_alternative_rows(results: Results) -> Rows:
+    rows = [["observer", "correct", "SE", level(results)]]
+    for name, entry in results["observers"].items():
+        own = entry["2afc"]
+        rows.append([label(name, entry), number(own["correct"]), number(own["se"])])
+        rows[-1].append(interval(own["ci"]))
     return rows
 
 

@@ -57,6 +57,13 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "All observers saw the same images. p is two-sided and not corrected for multiplicity."
         )
         sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
+    if "2afc" in first:
+        caption = (
+            "The share of trials in which each observer would pick the image with the signal, out "
+            "of two. It is the AUC, and can be set beside people's results in such trials."
+        )
+        rows = text.two_alternative_rows(results)
+        sections.append(Section("Forced choice (2AFC)", caption, rows=rows))
     if checks := check_rows(results):
         caption = (
             "R-hat near 1 means that independent chains agree. A calibration check passes within "

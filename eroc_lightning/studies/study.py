@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from eroc_lightning.analysis.comparison import compare, critical_value
+from eroc_lightning.analysis.comparison import compare, critical_value, two_alternatives
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.devices import device_name
 from eroc_lightning.errors import InputError
@@ -83,6 +83,7 @@ class Study(Panel):
         results = compare(ratings, self.confidence)
         for name, outcome in outcomes.items():
             results["observers"][name] |= outcome.summary
+            results["observers"][name]["2afc"] = two_alternatives(outcome.ratings, self.confidence)
         add_standing(results, {name: own[0] for name, own in self.observers.items()})
         results["notes"] += lab.utility.notes(task.signal.names)
         if len(self.folds) > 1:

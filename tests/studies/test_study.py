@@ -118,3 +118,15 @@ def test_a_resumed_study_rates_changed_images_afresh(tmp_path):
         eroc.Study(lab, {"npw": eroc.Npw, "stop": Interrupting}, test_set=path).run()
     np.savez(path, images=cases.images - 1e5 * cases.present[:, None, None], present=cases.present)
     assert eroc.Study(lab, {"npw": eroc.Npw}, test_set=path).run()["observers"]["npw"]["auc"] == 0
+
+
+def test_a_study_states_the_share_that_its_observers_get_in_2afc_trials(tmp_path):
+    lab = eroc.Lab(task(), eroc.HitUtility(1), folder=tmp_path)
+    entry = eroc.Study(lab, {"mcmc": eroc.Mcmc}, 150).run()["observers"]["mcmc"]
+    table = eroc.read_study(tmp_path / "ratings.csv")[0].ratings["mcmc"]
+    evidence = table.columns["log_lambda"]
+    won = evidence[table.present][:, None] > evidence[~table.present]
+    own = entry["2afc"]
+    assert own["correct"] == pytest.approx(won.mean()) and own["correct"] > entry["aeroc"] + 0.05
+    assert own["se"] ** 2 == pytest.approx(sum(won.mean(a).var(ddof=1) / 150 for a in (0, 1)))
+    assert own["ci"][0] < own["correct"] < own["ci"][1]
