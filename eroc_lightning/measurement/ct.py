@@ -49,16 +49,20 @@ class Ct(Operator):
         self._sinogram = self.views, detectors + (detectors - system.shape[1]) % 2
         self._matrices: dict[tuple[Any, ...], Tensor] = {}
 
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self._shape
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_matrices": {}}
 
-    def _weights(self, joseph: bool) -> sparse.csr_array:
-        """Each pixel's share in its two nearest rays of every view: sparse (pixels, rays)."""
-        views, detectors = self._sinogram
+    def _weights(self, joseph: bool, chosen: range) -> sparse.csr_array:
+        """Each pixel's share in its two nearest rays of the chosen views: sparse (pixels, rays)."""
+        views, detectors = len(chosen), self._sinogram[1]
         y, x = (np.arange(size) + (1 - size) / 2 for size in self._shape)
         rays = np.empty((len(y) * len(x), views, 2), np.int32)
         weights = np.empty(rays.shape, np.float32)
-        for view, angle in enumerate(np.arange(views) * math.pi / views):
+        for view, angle in enumerate(np.array(chosen) * math.pi / self.views):
             cos, sin = math.cos(angle), math.sin(angle)
             place = (x * cos - y[:, None] * sin).reshape(-1, 1) + (detectors - 1) / 2
             nearest, reach = np.floor(place) + (0, 1), max(abs(cos), abs(sin)) if joseph else 1
@@ -68,17 +72,21 @@ class Ct(Operator):
         parts = weights.ravel(), rays.ravel(), starts
         return sparse.csr_array(parts, shape=(len(rays), views * detectors))
 
-    def _apply(self, kind: str, values: Tensor, shape: tuple[int, int]) -> Tensor:
-        key = kind, values.device, values.dtype
+    def matrix(self, kind: str, views: range, like: Tensor) -> Tensor:
+        """For some views, the sparse "project" (rays, pixels), or its "adjoint" or "smear"."""
+        key = kind, views, like.device, like.dtype
         if key not in self._matrices:
-            weights = self._weights(joseph=kind != "smear")
+            weights = self._weights(kind != "smear", views)
             weights = weights.T.tocsr() if kind == "project" else weights
             parts = weights.indptr, weights.indices, weights.data
             starts, columns, entries = map(torch.from_numpy, parts)
             with warnings.catch_warnings(action="ignore"), torch.inference_mode(False):
                 matrix = torch.sparse_csr_tensor(starts, columns, entries, weights.shape)
-                self._matrices[key] = matrix.to(values)
-        result = self._matrices[key] @ values.flatten(1).T.contiguous()
+                self._matrices[key] = matrix.to(like)
+        return self._matrices[key]
+
+    def _apply(self, kind: str, values: Tensor, shape: tuple[int, int]) -> Tensor:
+        result = self.matrix(kind, range(self.views), values) @ values.flatten(1).T.contiguous()
         return result.T.reshape(len(values), *shape)
 
     def A(self, images: Tensor) -> Tensor:

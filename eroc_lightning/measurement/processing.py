@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -32,6 +32,10 @@ class Reconstruction(ABC):
     @abstractmethod
     def __call__(self, data: Tensor, operator: Any) -> Tensor:
         """Raw data (N, ...) → images (N, H, W)."""
+
+    def on(self, operator: Any, noise: Any, data: Tensor) -> Self:
+        """This stage, ready for data such as these (N, ...); or InputError if they do not suit."""
+        return self
 
 
 @dataclass
@@ -58,8 +62,10 @@ class Processing:
     def repeatable(self) -> bool:
         return self._repeatable
 
-    def examine(self, data: Tensor, operator: Any = None) -> tuple[int, ...]:
+    def examine(self, data: Tensor, operator: Any = None, noise: Any = None) -> tuple[int, ...]:
         """Try the stage on two cases (2, ...). Returns the shape of its images."""
+        if isinstance(self.function, Reconstruction):
+            self.function = self.function.on(operator, noise, data)
         self._operator, given = operator, self.function
 
         def repeats() -> bool:

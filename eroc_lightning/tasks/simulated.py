@@ -53,7 +53,7 @@ class SimulatedTask(Task):
         self._validate()
         if isinstance(self.process, Processing):
             raw = self._raw(2, stream(0, "trial"))[0]
-            self.image_shape = self.process.examine(raw, self.acquisition.operator)
+            self.image_shape = self.process.examine(raw, self.acquisition.operator, self.noise)
         if not self.acquisition.gaussian:  # it may refuse a mean that it cannot have
             self.draw(0, 4, stream(0, "trial"), "train")
 
