@@ -27,6 +27,7 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/invariants.py
 	$(BIN)/python benchmarks/spectra.py
 	$(BIN)/python benchmarks/readers.py
+	$(BIN)/python benchmarks/choices.py
 	$(BIN)/python benchmarks/coverage.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/machines.py

@@ -124,6 +124,7 @@ hydra:
         eroc -m search=capacity task=bke           choose the network's depth
         eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
         eroc score ratings.csv                     analyse anyone's ratings (score --help)
+        eroc score trials.csv --alternatives 2     a forced-choice study
         eroc size pilot.csv --effect 0.05          how many readers and cases (size --help)
         eroc inspect STACK                         check how a stack of images is read
         eroc report DIR                            rebuild a report

@@ -34,9 +34,25 @@ def _weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) 
     return (total[left] + total[right]) / 2
 
 
-def d_prime_of(auc: float) -> float:
-    """The separation, in standard deviations, of two equal Gaussians that have this AUC."""
-    return math.sqrt(2) * NormalDist().inv_cdf(auc)
+def d_prime_of(auc: float, alternatives: int = 2) -> float:
+    """The separation, in standard deviations, of two equal Gaussians that have this AUC.
+
+    With more `alternatives`, `auc` is the share of correct trials, as `share_correct` gives it.
+    """
+    if alternatives == 2:
+        return math.sqrt(2) * NormalDist().inv_cdf(auc)
+    from scipy.optimize import brentq
+
+    return float(brentq(lambda d: share_correct(d, alternatives) - auc, -20, 20))
+
+
+def share_correct(d_prime: float, alternatives: int = 2) -> float:
+    """How often the signal is picked out of M alternatives: ∫ φ(x − d′) · Φ(x)^(M−1) dx."""
+    from scipy.special import log_ndtr
+
+    x = np.linspace(-10, 10, 1001)
+    weight = np.exp(-(x**2) / 2)
+    return float((weight * np.exp((alternatives - 1) * log_ndtr(x + d_prime))).sum() / weight.sum())
 
 
 def auc_of(d_prime: float) -> float:

@@ -11,7 +11,7 @@ one case and all are shared, this is DeLong's Cov(a)/m + Cov(b)/n.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,10 +44,32 @@ class Areas:
 def estimate(ratings: Mapping[str, Ratings]) -> Areas:
     tables = with_groups(list(ratings.values()))
     rows = [_observer(*pair) for pair in zip(tables, _units(tables, list(ratings)), strict=True)]
+    return _joined(rows, lambda a, b, both, a_only, b_only: a + b + (both - a_only - b_only))
+
+
+def estimate_means(values: Sequence[np.ndarray], unit: Sequence[np.ndarray]) -> Areas:
+    """As `estimate`, for each observer's plain mean of values (N), whose units (N) are numbered.
+
+    There is one class, so Var = k/(k−1) · ΣB²/n², and `effective` is (K, 1).
+    """
+    rows = []
+    for own, codes in zip(values, _codes(unit), strict=True):
+        units, index, size = np.unique(codes, return_inverse=True, return_counts=True)
+        centred = (own - own.mean()) / len(own)
+        terms = np.stack([_unbiased(len(units)) * np.bincount(index, centred), np.ones(len(units))])
+        worth = size.sum() ** 2 / (size**2).sum()
+        df = max(worth - 1, 1) if len(units) < len(own) else math.inf
+        independent = _unbiased(len(own)) ** 2 * (centred**2).sum()
+        rows.append((units, terms, own.mean(), independent, [worth], df))
+    return _joined(rows, lambda b: b)
+
+
+def _joined(rows: Sequence[tuple], combine: Callable[..., np.ndarray]) -> Areas:
+    """From each observer's units, terms and figures. The last term counts the units."""
     units, terms, *figures = zip(*rows, strict=True)
     value, independent, effective, df = map(np.array, figures)
-    a, b, both, a_only, b_only, shared = _products(units, terms)
-    covariance = a + b + (both - a_only - b_only)
+    *sums, shared = _products(units, terms)
+    covariance = combine(*sums)
     unknown = effective.min(1) == 1
     covariance[(unknown | unknown[:, None]) & (shared > 0)] = np.nan
     return Areas(value, covariance, shared.astype(int), independent, effective, df)

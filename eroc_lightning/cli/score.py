@@ -10,6 +10,8 @@ import numpy as np
 from eroc_lightning.analysis.areas import curve
 from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.cli import table_options
+from eroc_lightning.errors import InputError
+from eroc_lightning.readers.choice import score_choices
 from eroc_lightning.readers.statistics import check_margin, score_study
 from eroc_lightning.readers.study import ReaderStudy
 from eroc_lightning.readers.text import study_for_terminal
@@ -26,10 +28,18 @@ def _parser() -> argparse.ArgumentParser:
         "eroc score",
         description="ROC, LROC and EROC analysis of ratings: a long or wide table (CSV, TSV, "
         "xlsx), iMRMC text or a JAFROC workbook. A long table needs the columns present and "
-        "rating. With reader, readers are random too; with group, cases are clustered.",
+        "rating. With reader, readers are random too; with group, cases are clustered. With "
+        "--alternatives, it scores a forced-choice study, whose table needs the column correct.",
     )
     add = parser.add_argument
-    add("file", metavar="FILE", type=Path)
+    add(
+        "files",
+        metavar="FILE",
+        type=Path,
+        nargs="+",
+        help="with --alternatives, also several, or a pattern such as '{modality}/{reader}.csv'",
+    )
+    add("--alternatives", metavar="M", type=int, help="forced choice: the images in a trial")
     add("--confidence", type=float, default=0.9, help="of the intervals (default 0.9)")
     add("--margin", type=float, help="test non-inferiority: the loss of area that is tolerated")
     add("--reference", metavar="NAME", help="what --margin tests against (default: the first)")
@@ -42,17 +52,42 @@ def _parser() -> argparse.ArgumentParser:
 
 def score(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
+    if options.alternatives is not None:
+        return _score_choices(options)
+    if len(options.files) > 1:
+        raise InputError("score reads one table of ratings; only --alternatives joins several")
     with table_options.as_flags():
         critical_value(options.confidence)
         check_margin(options.margin, options.reference)
         table_options.check_out(options, _OUTPUTS)
-        study, notes = table_options.read(options.file, options)
+        study, notes = table_options.read(options.files[0], options)
         table_options.check_out(options, _OF_READERS if study.design else ())
         results = score_study(study, options.confidence, options.margin, options.reference)
     results["notes"] = notes + results["notes"]
     if options.out:
         _write(options.out, study, results)
     table_options.tell(options, results, study_for_terminal(results), "the curves and their plot")
+
+
+def _score_choices(options: argparse.Namespace) -> None:
+    settings = {
+        key: getattr(options, key) for key in ("confidence", "margin", "reference", "model")
+    }
+    with table_options.as_flags():
+        critical_value(options.confidence)
+        check_margin(options.margin, options.reference)
+        table_options.check_out(options, ("results.json", *_OF_READERS[1:]))
+        trials, notes = table_options.read_trials(options.files, options)
+        results = score_choices(**trials, **settings)
+    results["notes"] = notes + results["notes"]
+    if options.out:
+        from eroc_lightning.display import figures
+        from eroc_lightning.readers.figures import areas_figure  # Matplotlib is slow to import
+
+        write_json(options.out / "results.json", results)
+        with figures.styled():
+            figures.publish(areas_figure(results), options.out / "readers", png=True)
+    table_options.tell(options, results, study_for_terminal(results), "these and their plot")
 
 
 def _points(curves: Mapping[str, Sequence[np.ndarray]]) -> Iterator[tuple[Any, ...]]:

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from eroc_lightning.analysis.utility import PARAMETERS, ArrayUtility
 from eroc_lightning.display.text import Results
@@ -11,6 +12,7 @@ from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.readers.files import read_study
 from eroc_lightning.readers.layouts.headings import ROLES
 from eroc_lightning.readers.study import ReaderStudy
+from eroc_lightning.readers.trials import read_choices
 from eroc_lightning.storage import to_json
 from eroc_lightning.studies.folders import holds_results
 from eroc_lightning.tables.columns import column_name
@@ -69,14 +71,27 @@ def read(path: Path, options: argparse.Namespace) -> tuple[ReaderStudy, list[str
     """The study in a table, or in the ratings.csv of a run's folder."""
     if path.is_dir() and not (path := path / "ratings.csv").exists():
         raise InputError(f"{path.parent} holds no ratings.csv; name a table or one finished run")
+    how = options.decimal, options.encoding, options.sheet
+    study, notes = read_study(path, _utility(options), *how, _columns(options))
+    return study if options.model is None else study.with_model(options.model), notes
+
+
+def read_trials(
+    paths: Sequence[Path], options: argparse.Namespace
+) -> tuple[dict[str, Any], list[str]]:
+    if _utility(options):
+        raise SettingError("utility", "does not apply to forced choice; remove it")
+    how = options.decimal, options.encoding, options.sheet
+    return read_choices(paths, options.alternatives, *how, _columns(options))
+
+
+def _columns(options: argparse.Namespace) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
     for role, equals, heading in (entry.partition("=") for entry in options.column or []):
         if not equals:
             raise SettingError("column", "takes a role and a heading, as in rating=Score")
         columns.setdefault(role, []).append(heading)
-    how = options.decimal, options.encoding, options.sheet
-    study, notes = read_study(path, _utility(options), *how, columns)
-    return study if options.model is None else study.with_model(options.model), notes
+    return columns
 
 
 def tell(options: argparse.Namespace, results: Results, text: str, saves: str) -> None:

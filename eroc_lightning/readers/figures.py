@@ -27,7 +27,8 @@ def areas_figure(results: Results) -> Figure:
     modalities = list(results["modalities"].values())
     readers = list(dict.fromkeys(reader for entry in modalities for reader in entry["readers"]))
     figure, lines = Figure((min(3.6 + 0.9 * len(modalities), 14), 3.8)), []
-    axes = figure.add_subplot(ylabel="AEROC", xlim=(-0.5, len(modalities) - 0.4))
+    key, title = ("correct", "Share correct") if "alternatives" in results else ("aeroc", "AEROC")
+    axes = figure.add_subplot(ylabel=title, xlim=(-0.5, len(modalities) - 0.4))
     axes.set_xticks(range(len(modalities)), [printable(n[:16]) for n in results["modalities"]])
     named = len(readers) <= 12
     for reader, style in zip(readers, line_styles(), strict=False):
@@ -35,7 +36,7 @@ def areas_figure(results: Results) -> Figure:
         look = style if named else {"color": COLOURS[0], "alpha": 0.4}
         lines += axes.plot(areas, marker="o", markersize=3.5, linewidth=0.8, **look)
     for position, entry in enumerate(modalities):
-        mean = axes.plot(position + 0.15, entry["aeroc"], "s", color="black")
+        mean = axes.plot(position + 0.15, entry[key], "s", color="black")
         if entry["ci"]:
             axes.vlines(position + 0.15, *entry["ci"], color="black")
     labels = [reader[:24] for reader in readers] if named else ["a reader"]

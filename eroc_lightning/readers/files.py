@@ -14,11 +14,10 @@ from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.layouts.detect import read_long
 from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, ROLES, Chosen, Headings
-from eroc_lightning.readers.study import ReaderStudy, cross, first_rows, rows_of
+from eroc_lightning.readers.study import Design, ReaderStudy, cross, first_rows, rows_of
 from eroc_lightning.tables.columns import Table, clean, flags, numbers, read_table, shown, write_csv
 
 MAX_OBSERVERS = 200
-Design = dict[str, tuple[str, str]]
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
 _ORDER = ("case", "image", "index", "slice")
 
@@ -38,7 +37,7 @@ def read_study(
     """
     table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
     if {"reader", "modality"} & set(table.columns):
-        _drop_gaps(table)
+        drop_gaps(table)
     present = flags(table, "present")
     rating, worth, log_lambda = _values(table, present, utility, decimal)
     observer, names, design = observers(table)
@@ -70,13 +69,13 @@ def read_ratings(
     return study.ratings, notes
 
 
-def _drop_gaps(table: Table) -> None:
-    given = table.filled("rating")
+def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> None:
+    given = table.filled(column)
     if not any(given):
-        raise table.error(0, "rating", "every rating is blank; fill them in")
+        raise table.error(0, column, f"every {cell} is blank; fill them in")
     if gaps := given.count(False):
         table.notes.append(
-            f"Blank ratings count as not read: {gaps}, the first in row "
+            f"Blank {cell}s count as not read: {gaps}, the first in row "
             f"{table.rows[given.index(False)]}."
         )
         table.keep(given)
@@ -154,9 +153,12 @@ def observers(table: Table) -> tuple[np.ndarray, list[str], Design]:
 
 
 def cases_and_groups(
-    table: Table, observer: np.ndarray, present: np.ndarray, design: Design
+    table: Table, observer: np.ndarray, present: np.ndarray, design: Design, hint: str = ""
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """A number for each row's case, and for its group if the table has groups."""
+    """A number for each row's case, and for its group if the table has groups.
+
+    The `hint` ends the refusal of a repeated case.
+    """
     count, group = observer.max() + 1, _groups(table) if "group" in table.columns else None
     if "case" in table.columns:
         case, names = _codes(table, "case")
@@ -184,7 +186,8 @@ def cases_and_groups(
         "case",
         "this observer already rated CASE in row ROW; give every case its own name, or name the "
         "column that tells the rows apart, as in --column reader=HEADING or modality=HEADING"
-        + (f" (found: {shown(table.headings)})" if table.headings else ""),
+        + (f" (found: {shown(table.headings)})" if table.headings else "")
+        + hint,
     )
     first, remedy = first_rows(case), "in row ROW; correct one, or name different cases apart"
     refuse(

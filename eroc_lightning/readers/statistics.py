@@ -60,13 +60,13 @@ def score_study(
                 entry["ci"] = observers[own[0]]["ci"]
             elif entry["ci"] and worth.min() >= 0 and worth.max() <= 1:
                 entry["ci"] = np.clip(entry["ci"], 0, 1).tolist()
-        results["notes"] += _design_notes(panels, results)
+        results["notes"] += design_notes(panels, results)
     if margin is not None:
         results["non_inferiority"] = non_inferiority(results, margin, reference)
     return results
 
 
-def _design_notes(panels: Mapping[str, Panel], results: Mapping[str, Any]) -> list[str]:
+def design_notes(panels: Mapping[str, Panel], results: Mapping[str, Any]) -> list[str]:
     notes, random = [], [panel for panel in panels.values() if len(panel) > 1]
     if fixed := [name for name, panel in panels.items() if len(panel) == 1]:
         notes.append(

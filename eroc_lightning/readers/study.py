@@ -1,6 +1,6 @@
 """Ratings, with who gave them and in which modality."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +15,8 @@ ONE_READER, ONE_MODALITY = "reader", "readers"
 """The names that stand in when a study names no readers, or no modalities."""
 Coded = tuple[np.ndarray, Sequence[str]]
 """A number for each row, and the name of each number."""
+Design = dict[str, tuple[str, str]]
+"""Each observer's reader and modality."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class ReaderStudy:
     """
 
     ratings: dict[str, Ratings]
-    design: dict[str, tuple[str, str]] = field(default_factory=dict)
+    design: Design = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -62,11 +64,7 @@ class ReaderStudy:
 
     def panels(self) -> dict[str, dict[str, int]]:
         """For each modality and each of its readers, the observer's position in `ratings`."""
-        panels: dict[str, dict[str, int]] = {modality: {} for _, modality in self.design.values()}
-        position = {name: i for i, name in enumerate(self.ratings)}
-        for name, (reader, modality) in self.design.items():
-            panels[modality][reader] = position[name]
-        return panels
+        return panels_of(self.design, self.ratings)
 
     def mean_curves(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each modality's curve (x, y): its readers' mean height at each x."""
@@ -80,23 +78,34 @@ class ReaderStudy:
         A table of observers becomes one panel and the model.
         """
         design = self.design or {name: (name, ONE_MODALITY) for name in self.ratings}
-        readers = list(dict.fromkeys(reader for reader, _ in design.values()))
-        if model not in readers or len(readers) == 1:
-            raise SettingError(
-                "model", f"is {model!r}; name one of several readers, here {listed(readers, 20)}"
-            )
-        own = {name: modality for name, (reader, modality) in design.items() if reader == model}
-        panel = {name: cell for name, cell in design.items() if name not in own}
-        taken = {modality for _, modality in panel.values()}
-        for name, modality in own.items():
-            label = f"model {model}" if model in taken or model.isdecimal() else model
-            panel[name] = model, label if len(own) == 1 else f"{label} ({modality})"
-        return ReaderStudy(self.ratings, panel)
+        return ReaderStudy(self.ratings, set_apart(design, model))
 
 
-def cross(
-    reader: Coded | None, modality: Coded | None, count: int
-) -> tuple[np.ndarray, dict[str, tuple[str, str]]]:
+def panels_of(design: Design, observers: Iterable[str]) -> dict[str, dict[str, int]]:
+    panels: dict[str, dict[str, int]] = {modality: {} for _, modality in design.values()}
+    position = {name: i for i, name in enumerate(observers)}
+    for name, (reader, modality) in design.items():
+        panels[modality][reader] = position[name]
+    return panels
+
+
+def set_apart(design: Design, model: str) -> Design:
+    """The design in which the reader `model` has modalities of its own."""
+    readers = list(dict.fromkeys(reader for reader, _ in design.values()))
+    if model not in readers or len(readers) == 1:
+        raise SettingError(
+            "model", f"is {model!r}; name one of several readers, here {listed(readers, 20)}"
+        )
+    own = {name: modality for name, (reader, modality) in design.items() if reader == model}
+    panel = {name: cell for name, cell in design.items() if name not in own}
+    taken = {modality for _, modality in panel.values()}
+    for name, modality in own.items():
+        label = f"model {model}" if model in taken or model.isdecimal() else model
+        panel[name] = model, label if len(own) == 1 else f"{label} ({modality})"
+    return panel
+
+
+def cross(reader: Coded | None, modality: Coded | None, count: int) -> tuple[np.ndarray, Design]:
     """Each row's observer, and their design. An observer is one reader in one modality."""
     row_reader, readers = reader or (np.zeros(count, int), [ONE_READER])
     row_modality, modalities = modality or (np.zeros(count, int), [ONE_MODALITY])

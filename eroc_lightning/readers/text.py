@@ -1,5 +1,6 @@
 """A reader study's results, and a planned study's size, for the terminal."""
 
+import math
 from typing import Any
 
 from eroc_lightning.display import text
@@ -8,8 +9,13 @@ from eroc_lightning.display.text import Results, Rows, number, p_value, sentence
 
 def study_for_terminal(results: Results) -> str:
     """Modalities if there are any, or else observers; then the verdicts on non-inferiority."""
-    areas = _modalities(results) if "modalities" in results else text.for_terminal(results)
-    return text.paragraphs(areas, sentences(map(_verdict, results.get("non_inferiority", []))))
+    if "alternatives" in results:
+        tables, measure = _shares(results), "share"
+    else:
+        tables = _modalities(results) if "modalities" in results else text.for_terminal(results)
+        measure = "area"
+    verdicts = (_verdict(test, measure) for test in results.get("non_inferiority", []))
+    return text.paragraphs(tables, sentences(verdicts))
 
 
 def _modalities(results: Results) -> str:
@@ -18,12 +24,34 @@ def _modalities(results: Results) -> str:
     for name, entry in results["modalities"].items():
         figures = [number(entry["aeroc"]), *_spread(entry), number(entry["auc"])]
         areas.append([name, str(len(entry["readers"])), *figures])
-    differences = [["difference", "AEROC", "SE", "df", level, "p"]]
+    return _with_comparisons(results, areas, "AEROC")
+
+
+def _shares(results: Results) -> str:
+    level, count = text.level(results), results["alternatives"]
+    rows = [["modality", "readers", "trials", "correct", "SE", "df", level, "d'", level]]
+    rows[0] += ["as 2AFC"] * (count > 2)
+    for name, entry in results["modalities"].items():
+        low, high = entry["d_prime_ci"] or (None, None)
+        limits = text.interval(entry["ci"] and [_or(low, -math.inf), _or(high, math.inf)], ".2f")
+        row = [name, str(len(entry["readers"])), str(entry["trials"]), number(entry["correct"])]
+        row += [*_spread(entry), number(entry["d_prime"], ".2f"), limits]
+        rows.append(row + [number(entry["auc"])] * (count > 2))
+    title = f"Forced choice among {count} alternatives. Guessing gets {1 / count:.3g} correct."
+    return text.paragraphs(title, _with_comparisons(results, rows, "correct"))
+
+
+def _or(value: float | None, otherwise: float) -> float:
+    return otherwise if value is None else value
+
+
+def _with_comparisons(results: Results, areas: Rows, measure: str) -> str:
+    differences = [["difference", measure, "SE", "df", text.level(results), "p"]]
     for entry in results["modality_differences"]:
         figures = [number(entry["difference"], "+.4f"), *_spread(entry), p_value(entry["p"])]
         differences.append([f"{entry['a']} - {entry['b']}", *figures])
     return text.paragraphs(
-        table(_reader_rows(results)),
+        table(_reader_rows(results, measure)),
         _components(results["variance_components"]),
         table(areas),
         table(differences) if differences[1:] else "",
@@ -36,11 +64,14 @@ def _spread(entry: dict[str, Any]) -> list[str]:
     return [number(entry["se"]), number(entry["df"], ".1f"), text.interval(entry["ci"])]
 
 
-def _reader_rows(results: Results) -> Rows:
+def _reader_rows(results: Results, measure: str) -> Rows:
     panels = [entry["readers"] for entry in results["modalities"].values()]
     readers = dict.fromkeys(reader for panel in panels for reader in panel)
     rows = [[r, *(number(panel[r]) if r in panel else "" for panel in panels)] for r in readers]
-    return [["AEROC of reader", *results["modalities"]], *rows]
+    return [
+        [f"{'share' if measure == 'correct' else measure} of reader", *results["modalities"]],
+        *rows,
+    ]
 
 
 def _components(components: dict[str, float | None] | None) -> str:
@@ -59,16 +90,16 @@ def _global_test(test: dict[str, Any] | None) -> str:
     )
 
 
-def _verdict(test: dict[str, Any]) -> str:
+def _verdict(test: dict[str, Any], measure: str) -> str:
     new, reference, margin = test["new"], test["reference"], test["margin"]
     if test["non_inferior"] is None:
         return f"Whether {new} is non-inferior to {reference} cannot be tested without a variance."
     verdict, loss = ("is", "is") if test["non_inferior"] else ("is not shown to be", "cannot be")
     return (
-        f"{new} {verdict} non-inferior to {reference}: that its area is lower by {margin:g} or "
-        f"more {loss} ruled out. The difference {new} - {reference} is {test['difference']:+.4f}, "
-        f"with lower limit {test['lower']:+.4f} (one-sided p {p_value(test['p'])}, at level "
-        f"{test['alpha']:g})."
+        f"{new} {verdict} non-inferior to {reference}: that its {measure} is lower by {margin:g} "
+        f"or more {loss} ruled out. The difference {new} - {reference} is "
+        f"{test['difference']:+.4f}, with lower limit {test['lower']:+.4f} (one-sided p "
+        f"{p_value(test['p'])}, at level {test['alpha']:g})."
     )
 
 

@@ -8,7 +8,7 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, field
 from itertools import compress, dropwhile
 from pathlib import Path
@@ -24,10 +24,10 @@ MAX_ROWS = 5_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 _BLANK = ("", "na", "nan", "n/a", "#n/a")
-_YES = {"1", "yes", "y", "true", "t", "present", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
-_NO = {"0", "no", "n", "false", "f", "absent", "falsch", "faux", "falso", "nein", "non"}
-_YES |= {"positive", "diseased", "abnormal"}
-_NO |= {"negative", "nondiseased", "non-diseased", "normal"}
+YES = {"1", "yes", "y", "true", "t", "wahr", "vrai", "verdadero", "ja", "oui", "sí"}
+NO = {"0", "no", "n", "false", "f", "falsch", "faux", "falso", "nein", "non"}
+_YES = YES | {"present", "positive", "diseased", "abnormal"}
+_NO = NO | {"absent", "negative", "nondiseased", "non-diseased", "normal"}
 _OTHER = {".": ",", ",": "."}
 _PLAIN = str.maketrans("\u2212．，", "-.,")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
@@ -36,12 +36,12 @@ _SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
 
 @dataclass
 class Table:
-    """Text cells by column, with each row's number in the file."""
+    """Text cells by column, with each row's number in the file, or its number and its file."""
 
     path: Path
     delimiter: str | None
     header: list[str] = field(default_factory=list)
-    rows: list[int] = field(default_factory=list)
+    rows: list[Any] = field(default_factory=list)
     columns: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     headings: list[str] = field(default_factory=list)
@@ -58,7 +58,7 @@ class Table:
         """Drop the other rows."""
         for cells in (self.rows, *self.columns.values(), *self.labels.values()):
             if isinstance(cells, list):
-                cells[:] = compress(cells, mask)  # type: ignore[arg-type]
+                cells[:] = compress(cells, mask)
 
     def filled(self, column: str) -> list[bool]:
         """Whether each cell holds a value."""
@@ -165,14 +165,18 @@ def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
     return table
 
 
-def flags(table: Table, column: str) -> np.ndarray:
+def plain_word(cell: str) -> str:
+    """A word in lower case, or a whole number without the zeros that a spreadsheet adds."""
+    return re.sub(r"([.,]0+)?(e[+-]0+)?$", "", clean(cell).casefold())
+
+
+def flags(table: Table, column: str, yes: Set[str] = _YES, no: Set[str] = _NO) -> np.ndarray:
     cells, meaning = table.columns[column], {}
     for cell in dict.fromkeys(cells):
-        word = re.sub(r"([.,]0+)?(e[+-]0+)?$", "", clean(cell).casefold())
-        if word not in _YES | _NO:
+        if (word := plain_word(cell)) not in yes | no:
             found = f"{cell[:40]!r} is neither yes nor no" if word else "the value is missing"
             raise table.error(cells.index(cell), column, f"{found}; write 1 or 0")
-        meaning[cell] = word in _YES
+        meaning[cell] = word in yes
     return np.fromiter(map(meaning.__getitem__, cells), bool, len(cells))
 
 

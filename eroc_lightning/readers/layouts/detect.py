@@ -19,7 +19,7 @@ from eroc_lightning.tables.columns import (
 from eroc_lightning.tables.rows import Source, opened
 
 _CHOICE = re.compile(
-    r"(is|was|n|num|percent|proportion)?correct(answer|response|choice|side|interval)?|pc"
+    r"(is|was|n|num|percent|proportion)?correct(ness|answer|response|choice|side|interval)?|pc"
     r"|(response|answer)correct|choice|(chosen|selected)(side|interval|image)?|alternatives"
     r"|(\d+|m|n)?[ai]fc"
 )
@@ -59,14 +59,15 @@ def _mind_forced_choice(source: Source, table: Table | None) -> None:
         return
     if table is None or not _has_classes(table):
         raise InputError(
-            f"{source.path} looks like a forced-choice study (it has {columns}), {_NO_AREA}; such "
-            "tables are not read. If each row is instead one case, present or absent, with its "
-            "rating, name those with --column present=HEADING --column rating=HEADING"
+            f"{source.path} looks like a forced-choice study (it has {columns}), {_NO_AREA}; "
+            "give score the number of images in a trial, as in --alternatives 2. If each row is "
+            "instead one case, present or absent, with its rating, name those with "
+            "--column present=HEADING --column rating=HEADING"
         )
     if "utility" not in table.columns:
         table.notes.append(
             f"The table has {columns}. If it is a forced-choice study, {_NO_AREA}, these figures "
-            "do not apply."
+            "do not apply; give score --alternatives."
         )
 
 

@@ -17,6 +17,28 @@ ROLES = {
     "group": ("groupid", "patient", "patientid", "cluster", "clusterid"),
 }
 """Each role's other usual headings, without spaces or punctuation."""
+TRIAL_ROLES = {
+    "correct": (
+        *("correctness", "iscorrect", "wascorrect", "responsecorrect", "answercorrect", "corr"),
+        *("ncorrect", "numcorrect", "numbercorrect", "accuracy", "hit", "outcome", "result"),
+    ),
+    "trials": ("ntrials", "numtrials", "totaltrials", "total"),
+    "target": (
+        *("correctanswer", "correctresponse", "correctchoice", "correctside", "corrans"),
+        *("correctinterval", "signalside", "signalinterval", "signalposition", "signallocation"),
+        *("targetside", "targetposition", "targetlocation", "truth"),
+    ),
+    "chosen": (
+        *("choice", "chosenside", "choseninterval", "chosenposition", "chosenlocation"),
+        *("selected", "selectedside", "selectedinterval", "response", "answer"),
+    ),
+    "alternatives": ("nalternatives", "numalternatives"),
+    "reader": (*ROLES["reader"], "user", "userid", "observer", "participant", "subject"),
+    "modality": (*ROLES["modality"], "condition"),
+    "case": (*ROLES["case"], "imageid", "image", "pairid", "pair", "stimulus", "trialid", "trial"),
+    "group": ROLES["group"],
+}
+"""The same for a forced-choice study. An earlier heading is preferred to a later one."""
 LAMBDA = "log_lambda"
 OF_THETA = ("estimate", "true", "truth")
 
@@ -31,19 +53,23 @@ def bare(name: str) -> str:
 class Headings:
     """The usual headings, and before them those that the user has `chosen` for some roles."""
 
-    def __init__(self, chosen: Chosen | None = None, with_theta: bool = False) -> None:
+    def __init__(
+        self, chosen: Chosen | None = None, with_theta: bool = False, of_trials: bool = False
+    ) -> None:
         self.with_theta = with_theta
+        self.roles: Mapping[str, Sequence[str]] = TRIAL_ROLES if of_trials else ROLES
+        self.value = "correct" if of_trials else "rating"
+        """The role of which a wide table has a column for each reader."""
         self.chosen: dict[str, list[str]] = {}
         for given, headings in (chosen or {}).items():
             name = column_name(given)
-            role = next((r for r, usual in ROLES.items() if bare(name) in (r, *usual)), name)
-            if role not in ROLES and not _is_ours(role):
-                raise SettingError(
-                    "column", f"has no role {given!r}; use {', '.join(ROLES)}, estimate_P or true_P"
-                )
+            role = next((r for r, own in self.roles.items() if bare(name) in (r, *own)), name)
+            if role not in self.roles and (of_trials or not _is_ours(role)):
+                known = ", ".join(self.roles) + ", estimate_P or true_P" * (not of_trials)
+                raise SettingError("column", f"has no role {given!r}; use {known}")
             several = [headings or ""] if isinstance(headings, str | None) else headings
             self.chosen.setdefault(role, []).extend(filter(None, map(column_name, several)))
-            if len(self.chosen[role]) > 1 and role != "rating":
+            if len(self.chosen[role]) > 1 and role != self.value:
                 raise SettingError("column", f"gives {role} two headings; choose one")
         self.taken = [name for names in self.chosen.values() for name in names]
         if len(set(self.taken)) < len(self.taken):
@@ -56,7 +82,7 @@ class Headings:
         if role in self.chosen:
             return [name for name in self.chosen[role] if name in header]
         free = [name for name in dict.fromkeys(header) if name not in self.taken]
-        usual = [name for word in (role, *ROLES[role]) for name in free if bare(name) == word]
+        usual = [name for word in (role, *self.roles[role]) for name in free if bare(name) == word]
         return [role] if role in free else usual
 
     def has(self, roles: Sequence[str], header: Sequence[str]) -> bool:
@@ -66,9 +92,9 @@ class Headings:
     def assign(self, table: Table) -> None:
         """Rename the table's header to roles. A name with none gets a leading ?."""
         roles: dict[str, str] = {}
-        for role in dict.fromkeys([*ROLES, *self.chosen]):
+        for role in dict.fromkeys([*self.roles, *self.chosen]):
             names = self.candidates(table.header, role)
-            if len(names) > 1 and role in ("present", "rating"):
+            if len(names) > 1 and role in ("present", self.value):
                 if role in self.chosen:
                     continue  # the columns of a wide table
                 raise InputError(
@@ -79,13 +105,13 @@ class Headings:
         for i, name in enumerate(table.header):
             if roles.get(name, name) != name:
                 table.labels[roles[name]] = table.headings[i]
-            ours = _is_ours(name) and name not in self.chosen
+            ours = _is_ours(name) and name not in self.chosen and self.value == "rating"
             table.header[i] = roles.get(name) or (name if ours or not name else f"?{name}")
         if read := [f"{heading} as {role}" for role, heading in table.labels.items()]:
             table.notes.append(f"Columns read: {', '.join(read)}.")
 
     def wanted(self, name: str) -> bool:
-        return name in (*ROLES, LAMBDA) or self.with_theta and name.split("_")[0] in OF_THETA
+        return name in (*self.roles, LAMBDA) or self.with_theta and name.split("_")[0] in OF_THETA
 
 
 def note_unused(table: Table, used: Sequence[str] = ()) -> None:

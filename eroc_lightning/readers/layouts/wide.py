@@ -39,7 +39,7 @@ def read(source: Source, headings: Headings) -> Table | None:
     table.labels |= {name: heading[name] for name in heading if name[:1] == "?"}
     others = [name for name in heading if name[:1] == "?"]
     has_readers = bool({"reader", "observer"} & set(heading))
-    named = chosen or [name for name in others if _READER.search(heading[name])]
+    named = chosen or [name for name in others if names_a_reader(heading[name])]
     # With names of no known form, only a list of cases shows that each row is one case.
     listed = bool({"case", "group"} & set(heading))
     if not chosen and (has_readers or len(named or others) < 2 or not (named or listed)):
@@ -52,9 +52,18 @@ def read(source: Source, headings: Headings) -> Table | None:
             f"{table.path} has a column of ratings for each reader, but one of "
             f"{shown(sorted(extra))}; save it with a row for each rating"
         )
+    return lengthen(table, columns, "rating")
+
+
+def names_a_reader(heading: str) -> bool:
+    return bool(_READER.search(heading))
+
+
+def lengthen(table: Table, columns: list[str], value: str) -> Table:
+    """Stack the `columns` into one, named `value`. Their headings name readers, or modalities."""
     note_unused(table, columns)
-    titles = [heading[name] for name in columns]
-    names = {"modality": titles} if has_readers else _readers(table, titles)
+    titles = [table.headings[table.header.index(name)] for name in columns]
+    names = {"modality": titles} if "reader" in table.columns else _readers(table, titles)
     if clash := set(names) & set(table.columns):
         raise InputError(
             f"{table.path} names the {clash.pop()} both in a column and in {shown(titles)}; save "
@@ -63,7 +72,7 @@ def read(source: Source, headings: Headings) -> Table | None:
     table.notes.append(
         f"Each of these columns was read as one {' and '.join(names)}: {shown(titles)}."
     )
-    return _lengthen(table, columns, titles, names)
+    return _stacked(table, columns, titles, names, value)
 
 
 def _by_content(table: Table, others: list[str]) -> list[str]:
@@ -112,8 +121,8 @@ def _readers(table: Table, titles: list[str]) -> dict[str, list[str]]:
     return {"reader": readers, "modality": rest}
 
 
-def _lengthen(
-    table: Table, columns: list[str], titles: list[str], names: dict[str, list[str]]
+def _stacked(
+    table: Table, columns: list[str], titles: list[str], names: dict[str, list[str]], value: str
 ) -> Table:
     count = len(table.rows)
     if count * len(columns) > MAX_ROWS:
@@ -127,7 +136,7 @@ def _lengthen(
         shared["case"] = list(map(str, table.rows))
     rating = [cell for name in columns for cell in table.columns[name]]
     table.columns = {name: cells * len(columns) for name, cells in shared.items()}
-    table.columns |= {role: down(own) for role, own in names.items()} | {"rating": rating}
-    table.labels |= {role: down(titles) for role in ("rating", *names)}
+    table.columns |= {role: down(own) for role, own in names.items()} | {value: rating}
+    table.labels |= {role: down(titles) for role in (value, *names)}
     table.rows *= len(columns)
     return table
