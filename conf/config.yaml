@@ -28,10 +28,16 @@ chain_cache: null # a folder in which runs share finished chains
 
 task:
   _target_: eroc_lightning.cli.build.simulated
-  system: {shape: [64, 64], height: 1, width: 0, pixel_size: null} # [rows, columns]; mm
+  system:
+    shape: [64, 64] # [rows, columns], or [slices, rows, columns] for a volume
+    height: 1
+    width: 0
+    pixel_size: null # mm
+    slice_spacing: null # mm; null: the stack's, or else the pixel size
+    slice_width: null # the blur along z, in slices; null: as many mm as width
   operator: null
   process: null
-  cells: {x: null, y: null, amplitude: null, width: null} # null: follow the posterior's width
+  cells: {x: null, y: null, z: null, amplitude: null, width: null} # null: follow the posterior's width
 
 network:
   kind: compact # or paper
@@ -94,6 +100,8 @@ observer:
     count: null
     scale: null
     samples: 2000
+    form: null # in a volume: volumetric or multi_slice; null: volumetric if the channels allow
+    slices: null # that multi_slice reads; null: those that the signal spans
     internal_noise: 0
 
 # Each task's values for the noise group and for preset=paper.

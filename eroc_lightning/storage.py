@@ -69,11 +69,12 @@ def require_format(path: Path, found: int, newest: int) -> None:
 
 
 def content_key(*parts: object) -> str:
-    """A short digest of arrays and JSON-like values."""
+    """A short digest of arrays and JSON-like values. A large array may come as an iterator."""
     digest = hashlib.sha256()
     for part in parts:
-        if isinstance(part, np.ndarray):
-            digest.update(np.ascontiguousarray(part).data)
+        if isinstance(part, np.ndarray | Iterator):
+            for block in part if isinstance(part, Iterator) else [part]:
+                digest.update(np.ascontiguousarray(block).data)
         else:
             digest.update(json.dumps(part, sort_keys=True, default=str).encode())
     return digest.hexdigest()[:24]

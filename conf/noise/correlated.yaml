@@ -1,6 +1,6 @@
 # @package task.noise
 _target_: eroc_lightning.cli.parts.correlated
-spectrum: null # a 2-D array, a radial table, or a stack of repeated scans
+spectrum: null # a 2-D array, a radial table, or a stack of repeated scans; in a volume, a 3-D array
 units: null # of a table's frequency, if its heading does not say
 column: null # a heading, or a number from 1, if the table holds several curves
 std: null # rescales the spectrum to this standard deviation of a pixel; a normalised one needs it

@@ -13,6 +13,7 @@ task:
   axis: null # the axis that counts the images; null: the format's usual one
   folds: null # null: 5, or one split when a network is trained
   shares: [0.5, 0.1, 0.4] # training, validation and test, for one split
+  volumes: null # true: each volume is a case; K: each run of K slices is; null: by the files
   groups: null # which images share a patient: a run length, or a table
   system: {shape: null}
   signal: {amplitude: null, width: 3, location: null} # null: estimated; the centre

@@ -12,6 +12,7 @@ task:
     symmetric: false # train on flipped, transposed and shifted crops too
   roi: null # [x, y, width, height]
   axis: null # the axis that counts the images; null: the format's usual one
+  volumes: null # true: each volume is a case; K: each run of K slices is; null: by the files
   groups: null # which backgrounds share a patient: a run length, or a table
   system: {shape: null, height: 40, width: 0.5} # a smaller shape crops at random
   signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}

@@ -1,4 +1,4 @@
 _target_: eroc_lightning.utilities.HitUtility
 radius: 5
 parameters: null # the ones to score; null: the location, if it is random
-scales: {x: null, y: null, amplitude: null, width: null} # each error is divided by its scale
+scales: {x: null, y: null, z: null, amplitude: null, width: null} # each error is divided by its scale

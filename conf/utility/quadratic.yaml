@@ -1,4 +1,4 @@
 _target_: eroc_lightning.utilities.QuadraticUtility
 epsilon: 200
 parameters: null # the ones to score; null: all of θ
-scales: {x: null, y: null, amplitude: null, width: null} # each error is divided by its scale
+scales: {x: null, y: null, z: null, amplitude: null, width: null} # each error is divided by its scale

@@ -7,8 +7,8 @@ import numpy as np
 
 from eroc_lightning.errors import SettingError, is_number, require_choice, require_positive
 
-_LOCATION = ("x", "y")
-_LENGTHS = (*_LOCATION, "z", "width", "size", "radius", "diameter")
+_LOCATION = ("x", "y", "z")
+_LENGTHS = (*_LOCATION, "width", "size", "radius", "diameter")
 PARAMETERS = {
     "gaussian": ("sigma", 3.0),
     "quadratic": ("epsilon", 200.0),

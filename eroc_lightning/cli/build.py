@@ -5,6 +5,7 @@ import functools
 import inspect
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import StoredBackground
 from eroc_lightning.observers.base import on_raw
+from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import read_truth
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.study import Study
@@ -47,11 +49,19 @@ def _operator(node: Any) -> Any:
     return target if ready or not callable(target) else call("task.operator", target, **settings)
 
 
-def _stack(name: str, path: Any, roi: Any, axis: Any) -> Any:
+def _reading(system: Config, roi: Any, axis: Any, volumes: Any) -> Config:
+    """How to read a task's stacks. A shape says whether the cases are volumes."""
+    shape = system.get("shape")
+    if volumes is None and isinstance(shape, list) and len(shape) == 3:
+        volumes = True
+    return {"roi": roi, "axis": axis, "volumes": volumes}
+
+
+def _stack(name: str, path: Any, **reading: Any) -> Any:
     if path is None:
         raise InputError(f"{name} is not set; name an image stack, as in {name}=stack.npy")
     try:
-        return open_stack(str(path), roi, axis)
+        return open_stack(str(path), **reading)
     except SettingError as error:
         raise InputError(f"task.{error}") from None
     except InputError as error:
@@ -65,11 +75,13 @@ def _chain(
     own = {"shape": stack.shape[1:], "pixel_size": stack.pixel_size} if stack else {}
     own = {name: value for name, value in own.items() if system.get(name) is None}
     built = call("task.system", System, **system | own)
+    if stack and stack.aspect and built.is_volume and built.slice_spacing is None:
+        built = replace(built, slice_spacing=stack.aspect * built.millimetres)
     if "location" in signal and signal["location"] is None:
         signal = signal | {"location": [size / 2 for size in reversed(built.shape)]}
     return {
         "system": built,
-        "signal": instance("task.signal", signal),
+        "signal": instance("task.signal", signal).within(built),
         "process": _process(process),
         "cells": cells,
     }
@@ -104,10 +116,14 @@ def inserted(
     axis: Any,
     operator: Any = None,
     groups: Any = None,
+    volumes: Any = None,
 ) -> Task:
-    images = _stack("task.background.images", background.get("images"), roi, axis)
+    reading = _reading(system, roi, axis, volumes)
+    images = _stack("task.background.images", background.get("images"), **reading)
     mask = background.get("mask")
-    mask = None if mask is None else _stack("task.background.mask", mask, roi, axis)
+    if reading["volumes"] is None and len(images.shape) == 4:
+        reading["volumes"] = True  # one mask for all is a 3-D file
+    mask = None if mask is None else _stack("task.background.mask", mask, **reading)
     try:
         given = {"images": images, "groups": files.groups(groups), "mask": mask}
         stored = call("task.background", StoredBackground, **background | given)
@@ -120,13 +136,19 @@ def inserted(
 def finished(
     system: Config, signal: Config, process: Any, cells: Config,
     absent: Any, present: Any, theta: Any, roi: Any, axis: Any, folds: Any, shares: Any,
-    operator: Any = None, groups: Any = None,
+    operator: Any = None, groups: Any = None, volumes: Any = None,
 ) -> Task:  # fmt: skip
     if operator is not None:
         raise InputError(
             "operator needs a simulated task; finished images have been through theirs"
         )
-    stacks = _stack("task.absent", absent, roi, axis), _stack("task.present", present, roi, axis)
+    reading = _reading(system, roi, axis, volumes)
+    stacks = _stack("task.absent", absent, **reading), _stack("task.present", present, **reading)
+    if len(stacks[0].shape) == 4 and min(map(len, stacks)) == 1:
+        raise InputError(
+            "task.absent or task.present holds one volume, which is one case; give a 4-D array or "
+            "a folder of volumes, or cut it into runs of K slices with task.volumes=K"
+        )
     parts = _chain(system, signal, process, cells, stacks[0])
     if theta is not None:
         if not parts["signal"].names:
@@ -176,8 +198,28 @@ def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..
     return functools.partial(target, **settings)
 
 
-def build_study(config: Config, folder: Path | None, config_folders: Sequence[Path] = ()) -> Study:
+def _suited(observers: Config, lab: Lab) -> Config:
+    """Of a task's default observers, those that work on its volumes."""
+    suited = {}
+    for name, make in observers.items():
+        try:
+            make(lab)
+        except InputError as error:
+            if not isinstance(error, SettingError):  # which the study will name
+                notify(f"Left out {name}, which {error}.")
+                continue
+        suited[name] = make
+    return suited or observers
+
+
+def build_study(
+    config: Config, folder: Path | None, config_folders: Sequence[Path] = (), chosen: bool = True
+) -> Study:
+    """Observers that the user has not `chosen` are left out where a volume rules them out."""
     names = config["observers"] if isinstance(config["observers"], list) else [config["observers"]]
     observers = {str(name): _observer(str(name), config, config_folders) for name in names}
     settings = config["test_size"], _path(config["test_set"]), config["confidence"]
-    return Study(build_lab(config, folder), observers, *settings)
+    lab = build_lab(config, folder)
+    if not chosen and lab.task.system.is_volume and lab.task.offer("acquisition"):
+        observers = _suited(observers, lab)
+    return Study(lab, observers, *settings)

@@ -31,6 +31,7 @@ def _parser() -> argparse.ArgumentParser:
     add("settings", metavar="NAME=VALUE", nargs="*", help="in place of STACK, as for a study")
     add("--roi", metavar="X,Y,W,H", type=region, help="crop as task.roi does")
     add("--axis", type=int, help="the axis that counts the images, as task.axis")
+    add("--volumes", metavar="true|false|K", type=volumes, help="what a case is, as task.volumes")
     add("--minus", metavar="STACK", help="subtract this stack's mean, to show a faint signal")
     add("--window", nargs=2, type=float, metavar=("LOW", "HIGH"), help="the tiles' grey scale")
     add("--list", action="store_true", help="print each image's origin, range and mean")
@@ -43,6 +44,10 @@ def region(text: str) -> list[int]:
     return [int(part) for part in text.strip("[]").split(",")]
 
 
+def volumes(text: str) -> bool | int:
+    return text.lower() == "true" if text.lower() in ("true", "false") else int(text)
+
+
 def inspect(arguments: list[str]) -> None:
     options = _parser().parse_intermixed_args(arguments)
     is_setting = "=" in options.stack and not Path(options.stack.split(":")[0]).exists()
@@ -53,7 +58,9 @@ def inspect(arguments: list[str]) -> None:
     sheet = _sheet_path(path, options.out, options.overwrite)
     if path.suffix.lower() in TABLES:
         return _inspect_curves(options.stack, sheet)
-    _inspect_stack(ImageStack(path, key, options.axis, options.roi), options, sheet)
+    _inspect_stack(
+        ImageStack(path, key, options.axis, options.roi, options.volumes), options, sheet
+    )
 
 
 def _sheet_path(stack: Path, out: Path | None, overwrite: bool) -> Path:
@@ -71,21 +78,24 @@ def _sheet_path(stack: Path, out: Path | None, overwrite: bool) -> Path:
 
 
 def _inspect_stack(stack: ImageStack, options: argparse.Namespace, sheet: Path) -> None:
-    count, rows, columns = stack.shape
+    count, *slices, rows, columns = stack.shape
     if options.window and not options.window[0] < options.window[1]:
         raise InputError("--window needs LOW below HIGH; swap them")
-    background = _mean_of(options.minus, options, (rows, columns)) if options.minus else 0
-    total, facts = np.zeros((rows, columns)), []
+    background = _mean_of(options.minus, options, stack.shape[1:]) if options.minus else 0
+    total, facts = np.zeros(stack.shape[1:]), []
     for index in progress("reading", range(count)):
         total += (image := stack[index])
         facts.append((image.min(), image.max(), image.mean()))
     lows, highs, means = np.transpose(facts)
     ends = f", from {stack.origin(0)} to {stack.origin(count - 1)}" if stack.origin(0) else ""
+    taken = "each volume is one case" if slices else "each 2-D image is one case (see --volumes)"
     lines = {
-        "Images": count,
-        "Shape": f"{rows} rows × {columns} columns",
+        "Volumes" if slices else "Images": count,
+        "Shape": "".join(f"{n} slices × " for n in slices) + f"{rows} rows × {columns} columns",
+        "Taken as": taken,
         "Range": f"{lows.min():.7g} to {highs.max():.7g}, mean {means.mean():.7g}",
         "Pixel size": f"{stack.pixel_size:g} mm" if stack.pixel_size else "unknown",
+        **({"Slices": _apart(stack.aspect, stack.pixel_size)} if slices else {}),
         "Order": stack.order + ends,
     }
     _say(lines.items(), stack.notes)
@@ -104,8 +114,14 @@ def _inspect_stack(stack: ImageStack, options: argparse.Namespace, sheet: Path) 
     print(f"\nContact sheet: {sheet}")
 
 
-def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, int]) -> np.ndarray:
-    stack = open_stack(name, options.roi, options.axis)
+def _apart(aspect: float | None, pixel_size: float | None) -> str:
+    if aspect is None:
+        return "an unknown distance apart, so voxels count as cubes; set task.system.slice_spacing"
+    return f"{aspect:g} pixels apart" + (f", {aspect * pixel_size:g} mm" if pixel_size else "")
+
+
+def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, ...]) -> np.ndarray:
+    stack = open_stack(name, options.roi, options.axis, options.volumes)
     if stack.shape[1:] != shape:
         raise InputError(f"--minus has images of {stack.shape[1:]}, not {shape}; name another")
     return sum(map(stack.__getitem__, range(len(stack))), np.zeros(shape)) / len(stack)
@@ -121,6 +137,9 @@ def _inspect_system(settings: list[str], sheet: Path) -> None:
         "Noise": f"a standard deviation of {task.noise_level():.4g} in one raw datum",
         "Pixel size": f"{task.system.pixel_size:g} mm" if task.system.pixel_size else "unknown",
     }
+    if task.system.is_volume:
+        facts["Volumes"] = " × ".join(map(str, task.system.shape)) + " (slices, rows, columns)"
+        facts["Slices"] = _apart(task.system.spacings[0], task.system.pixel_size)
     _say(facts.items(), task.notes(0) + task.warnings())
     if shown := task.shown():
         _save(partial(system_figure, shown), sheet)

@@ -123,7 +123,9 @@ def _work(
     require_count(1, threads=threads)
     torch.set_num_threads(threads)
 
-    study = None if is_trial else build_study(config, folder, config_folders(HydraConfig.get()))
+    chosen = any(setting.lstrip("+").startswith("observers=") for setting in record["overrides"])
+    folders = config_folders(HydraConfig.get())
+    study = None if is_trial else build_study(config, folder, folders, chosen)
     lab = study.lab if study else build_lab(config, folder)
     if reuse and runs.is_finished(folder) and runs.is_same_run(folder, config):
         return read_json(folder / (runs.TRIAL if is_trial else runs.RESULTS))

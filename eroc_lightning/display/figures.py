@@ -22,7 +22,7 @@ from eroc_lightning.storage import atomic
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
 """Okabe and Ito's, which colour-blind readers can tell apart."""
 _DASHES = ("-", "--", "-.", ":")
-_GRID_AXES = ("amplitude", "width", "y", "x")
+_GRID_AXES = ("amplitude", "width", "z", "y", "x")
 _STYLE: Any = {
     "font.size": 9,
     "pdf.fonttype": 42,
@@ -101,36 +101,72 @@ def training_figure(training: Mapping[str, Any]) -> Figure:
     return figure
 
 
+def planes(image: np.ndarray, through: np.ndarray) -> dict[str, np.ndarray]:
+    """An image, or the three planes of a volume through a point (x, y, z).
+
+    Each is named by the coordinates that run across it and down it.
+    """
+    if image.ndim == 2:
+        return {"xy": image}
+    z, y, x = np.clip(through[::-1].astype(int), 0, np.subtract(image.shape, 1))
+    return {"xy": image[z], "xz": image[:, y], "yz": image[:, :, x]}
+
+
 def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> Figure:
-    """A column for each image: the image, then the posterior of each observer that has one."""
+    """A column for each image: the image, then the posterior of each observer that has one.
+
+    A volume is shown as three planes through its signal, and its posteriors as seen along z.
+    """
     names, images = samples["names"].tolist(), samples["images"]
     shown = [i for i in range(len(observers)) if f"posterior_{i}" in samples and names][:3]
     others = [name for name in names if not ({"x", "y"} <= set(names) and name in "xy")]
     located = len(others) < len(names)
     panels = [(i, "") for i in shown if located] + [(0, name) for name in others if shown]
-    figure = Figure((2.1 * len(images), 2.1 * (1 + len(panels))))
-    grid = figure.subplots(1 + len(panels), len(images), squeeze=False)
-    for case, (top, *below) in enumerate(grid.T):
-        height, width = images[case].shape
-        top.imshow(images[case], cmap="gray", extent=(0, width, height, 0))
-        top.set(xticks=[], yticks=[])
-        if located:
-            _mark(top, samples, case, shown[0] if shown else 0)
-        for axes, (observer, name) in zip(below, panels, strict=True):
+    cuts = 3 if images.ndim == 4 else 1
+    figure = Figure((2.1 * len(images), 2.1 * (cuts + len(panels))))
+    grid = figure.subplots(cuts + len(panels), len(images), squeeze=False)
+    for case, column in enumerate(grid.T):
+        _sample(column[:cuts], samples, case, shown[0] if shown else 0)
+        for axes, (observer, name) in zip(column[cuts:], panels, strict=True):
             if name:
                 _marginal(axes, samples, case, name, {i: observers[i] for i in shown})
                 continue
             (left, right), (upper, lower) = samples["bounds"][:2]
-            mass = samples[f"posterior_{observer}"][case].sum((0, 1))
+            mass = samples[f"posterior_{observer}"][case]
+            mass = mass.sum(tuple(range(mass.ndim - 2)))
             axes.imshow(np.sqrt(mass), cmap="magma", extent=(left, right, lower, upper))
             axes.set(xticks=[], yticks=[], ylabel=printable(observers[observer]) * (case == 0))
-            _mark(axes, samples, case, observer)
+            _mark(axes, samples["theta"][case, :2], samples[f"estimate_{observer}"][case, :2])
     return figure
 
 
-def _mark(axes: Any, samples: Mapping[str, np.ndarray], case: int, observer: int) -> None:
-    axes.plot(*samples["theta"][case, :2], "o", color="#00e676", fillstyle="none", markersize=11)
-    axes.plot(*samples[f"estimate_{observer}"][case, :2], "+", color="#00b0ff", markersize=9)
+def _sample(column: Any, samples: Mapping[str, np.ndarray], case: int, observer: int) -> None:
+    """One image, or a volume's planes in one grey scale and in their true proportions."""
+    image, names, deep = samples["images"][case], samples["names"].tolist(), "centres" in samples
+    centre = samples["centres"][case] if deep else np.full(3, np.nan)
+    truth, estimate = (
+        dict(zip("xyz", centre, strict=True)) | dict(zip(names, samples[key][case], strict=True))
+        for key in ("theta", f"estimate_{observer}")
+    )
+    cuts = planes(image, centre)
+    scale = {"vmin": min(map(np.min, cuts.values())), "vmax": max(map(np.max, cuts.values()))}
+    for axes, (pair, plane) in zip(column, cuts.items(), strict=True):
+        aspect = float(samples["slice_spacing"]) if "z" in pair else 1.0
+        extent = (0, plane.shape[1], plane.shape[0], 0)
+        axes.imshow(plane, cmap="gray", extent=extent, aspect=aspect, **scale)
+        axes.set(xticks=[], yticks=[], xlabel=pair[0] * deep, ylabel=pair[1] * deep)
+        if deep or set(pair) <= set(names):
+            _mark(
+                axes,
+                [truth[n] for n in pair],
+                [estimate[n] for n in pair if set(pair) & set(names)],
+            )
+
+
+def _mark(axes: Any, truth: Any, estimate: Any) -> None:
+    axes.plot(*truth, "o", color="#00e676", fillstyle="none", markersize=11)
+    if len(estimate):
+        axes.plot(*estimate, "+", color="#00b0ff", markersize=9)
 
 
 def _marginal(
@@ -139,7 +175,8 @@ def _marginal(
     column, lines = samples["names"].tolist().index(name), []
     for observer, style in zip(observers, line_styles(), strict=False):
         mass = samples[f"posterior_{observer}"][case]
-        mass = mass.sum(tuple(i for i, axis in enumerate(_GRID_AXES) if axis != name))
+        order = [axis for axis in _GRID_AXES if axis != "z" or mass.ndim == len(_GRID_AXES)]
+        mass = mass.sum(tuple(i for i, axis in enumerate(order) if axis != name))
         low, high = samples["bounds"][column]
         edges = np.linspace(low, high, len(mass) + 1)
         lines += axes.plot((edges[1:] + edges[:-1]) / 2, mass / np.diff(edges), **style)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from eroc_lightning.display.figures import legend, line_styles
+from eroc_lightning.display.figures import legend, line_styles, planes
 from eroc_lightning.storage import atomic
 
 _MOST_COILS = 8
@@ -33,9 +33,11 @@ def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     panels = (figure.add_subplot(down, across, place + 1) for place in range(count))
     limit = 0.5 / float(shown["pixel_size"])
     if "spectrum" in shown:
-        _along_axes(next(panels), shown["spectrum"], limit, "Noise spectrum (value² · mm²)")
+        spectrum, deep = _middle_slice(shown["spectrum"]), shown["spectrum"].ndim == 3
+        unit = "mm³, at f_z = 0" if deep else "mm²"
+        _along_axes(next(panels), spectrum, limit, f"Noise spectrum (value² · {unit})")
         extent = (-limit, limit, limit, -limit)
-        _map(next(panels), shown["spectrum"], "The same, in 2-D", extent=extent, vmin=0)
+        _map(next(panels), spectrum, "The same, in 2-D", extent=extent, vmin=0)
     if "mtf" in shown:
         _along_axes(next(panels), shown["mtf"], limit, "MTF")
     if "mask" in shown:
@@ -83,7 +85,7 @@ def save_contact_sheet(
 ) -> None:
     """The tiles share one window of grey, so that an odd one stands out."""
     step = math.ceil(max(mean.shape) / _TILE_PIXELS)
-    small = [(title, image[::step, ::step].copy()) for title, image in tiles]
+    small = [(title, _middle_slice(image)[::step, ::step].copy()) for title, image in tiles]
     low, high = window or _window(np.stack([image for _, image in small]))
     figure = Figure(figsize=(16, 8), dpi=110, layout="constrained")
     halves = figure.add_gridspec(1, 2)
@@ -96,14 +98,24 @@ def save_contact_sheet(
         axes.set_axis_off()
     # The middle sets the grey scale, since the air around an object would hide a faint signal.
     middle = mean[tuple(slice(side // 4, side - side // 4) for side in mean.shape)]
-    axes, (low, high) = right.add_subplot(), _window(middle if np.ptp(middle) else mean)
-    extent = (0, mean.shape[1], mean.shape[0], 0)  # the first pixel's centre is (0.5, 0.5)
-    shown = axes.imshow(mean, cmap="gray", vmin=low, vmax=high, extent=extent)
-    axes.set(title=caption, xlabel="x", ylabel="y")
-    axes.minorticks_on()
+    low, high = _window(middle if np.ptp(middle) else mean)
+    # A volume is cut where it stands out most, which in a difference of means is the signal.
+    outlier = np.unravel_index(np.abs(mean - np.median(mean)).argmax(), mean.shape)
+    cuts = planes(mean, np.array(outlier[::-1]) + 0.5)
+    side = math.ceil(math.sqrt(len(cuts)))
+    for place, (pair, plane) in enumerate(cuts.items(), 1):
+        axes = right.add_subplot(side, side, place)
+        extent = (0, plane.shape[1], plane.shape[0], 0)  # the first pixel's centre is (0.5, 0.5)
+        shown = axes.imshow(plane, cmap="gray", vmin=low, vmax=high, extent=extent)
+        axes.set(title=caption * (place == 1), xlabel=pair[0], ylabel=pair[1])
+        axes.minorticks_on()
     right.colorbar(shown, ax=axes, shrink=0.7)
     with atomic(path) as partial:
         figure.savefig(partial)
+
+
+def _middle_slice(image: np.ndarray) -> np.ndarray:
+    return image[len(image) // 2] if image.ndim == 3 else image
 
 
 def _window(values: np.ndarray) -> tuple[float, float]:

@@ -2,13 +2,16 @@
 
 import functools
 import os
+from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from fnmatch import fnmatch
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from eroc_lightning.images import pictures
+from eroc_lightning.images import arrays, pictures, volumes
 from eroc_lightning.images.dicom import series
 from eroc_lightning.images.dicom.headers import is_dicom
 from eroc_lightning.images.sources import (
@@ -19,36 +22,59 @@ from eroc_lightning.images.sources import (
     naming,
     require_no_axis,
     same_shape,
+    shared_voxels,
     some,
 )
 
 MAX_FILES = 1_000_000
 _PICTURES = {(".tif", ".tiff"): pictures.tiff, (".png",): pictures.png}
+_VOLUMES = {
+    (".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr"): volumes.volume,
+    (".npy",): arrays.npy,
+}
 _NO_IMAGES = ("dicomdir", "thumbs.db", "desktop.ini", "__macosx")
 
 
-def folder(path: Path, key: str | None, axis: int | None) -> Source:
+def folder(path: Path, key: str | None, axis: int | None, by_volume: bool | None = None) -> Source:
     """The folder's own images or, if it has none, those below it.
 
-    `key` is a pattern of names, such as *.tif, or a choice among DICOM images.
+    `key` is a pattern of names, such as *.tif, or a choice among DICOM images. `by_volume`
+    says whether each file or series is a case, if the user has said.
     """
-    require_no_axis(axis)
-    names = _files(path)
-    if key and "=" not in key and {"*", "?"} & set(key):
+    names, by_pattern = _files(path), bool(key and "=" not in key and {"*", "?"} & set(key))
+    if key and by_pattern:
         pattern, key = key.replace("\\", "/"), None
         if not (names := [name for name in names if fnmatch(name, pattern)]):
             raise Unreadable(f"no file in it matches {pattern}; check the pattern")
-        return _stack(path, names, None, across_folders=True)
+    if by_volume and not key and not any(is_dicom(path / name) for name in names):
+        with suppress(series.NoImages):  # any pictures beside these files are previews
+            return _volume_files(path, names, axis, by_volume)
+    try:
+        source = _of_slices(path, names, key, by_pattern, by_volume)
+    except series.NoImages:
+        if key or any(is_dicom(path / name) for name in names):
+            raise
+        return _volume_files(path, names, axis, by_volume)
+    require_no_axis(axis)
+    return source
+
+
+def _of_slices(
+    path: Path, names: list[str], key: str | None, by_pattern: bool, by_volume: bool | None
+) -> Source:
+    stack = functools.partial(_stack, path, by_volume=by_volume)
+    if by_pattern:
+        return stack(names, None, across_folders=True)
     own, below = ([name for name in names if ("/" in name) == deep] for deep in (False, True))
     # A picture on top of a DICOM export is a logo or a preview.
     if not below or not (len(own) < len(below) and _only_below(path, own, below)):
         try:
             subfolders = (name.partition("/")[0] for name in below)
-            return _stack(path, own, key).noting(*left_out("subfolders", subfolders))
+            return stack(own, key).noting(*left_out("subfolders", subfolders))
         except series.NoImages:
             if not below:
                 raise
-    return _stack(path, names, key)
+    return stack(names, key)
 
 
 def _only_below(path: Path, own: list[str], below: list[str]) -> bool:
@@ -80,29 +106,47 @@ def _files(path: Path) -> list[str]:
     return sorted(names, key=by_numbers)
 
 
-def _stack(path: Path, names: list[str], key: str | None, across_folders: bool = False) -> Source:
+def _volume_files(path: Path, names: list[str], axis: int | None, by_volume: bool | None) -> Source:
+    """A file for each volume: the folder's own, or else those below it."""
+    own = [name for name in names if "/" not in name]
+    for some_names, (ends, reader) in product((own, names), _VOLUMES.items()):
+        chosen = [name for name in some_names if name.lower().endswith(ends)]
+        # A folder of arrays may as well hold whole stacks, so the user must say.
+        if len(chosen) > 1 and (by_volume or reader is not arrays.npy):
+            source = _joined(path, chosen, reader, axis, by_volume is not False)
+            return source.noting(*left_out("other files", sorted({*names} - {*chosen})))
+    found = f", only {some(names)}; name a file instead" if names else "; check the path"
+    raise series.NoImages(f"the folder holds no DICOM, TIFF or PNG images{found}")
+
+
+def _stack(
+    path: Path,
+    names: list[str],
+    key: str | None,
+    across_folders: bool = False,
+    by_volume: bool | None = None,
+) -> Source:
     kinds = {r: [n for n in names if n.lower().endswith(ends)] for ends, r in _PICTURES.items()}
     shown = {name for files in kinds.values() for name in files}
     # A file that is named like the slices is one of them, even if it has lost its mark.
     marked = {_unnumbered(name) for name in names if name not in shown and is_dicom(path / name)}
     chosen = [name for name in names if _unnumbered(name) in marked]
     if chosen and (key or len(chosen) >= len(kinds[pictures.tiff])):
-        source = series.read(path, chosen, key)
+        source = series.read(path, chosen, key, by_volume)
     elif shown and key:
         raise series.NoImages(f"it holds no DICOM images for :{key} to choose from; remove that")
     elif shown:
         reader = max(kinds, key=lambda reader: len(kinds[reader]))
         chosen = kinds[reader]
         parents = {str(Path(name).parent) for name in chosen}
-        if len(parents) > 1 and not across_folders:
+        if len(parents) > 1 and not (across_folders or by_volume):
             raise Unreadable(
                 f"its images lie in several folders ({some(sorted(parents))}); name one, or take "
                 "them all as FOLDER:*"
             )
-        source = _joined(path, chosen, reader)
+        source = _joined(path, chosen, reader, None, bool(by_volume))
     else:
-        found = f", only {some(names)}; name a file instead" if names else "; check the path"
-        raise series.NoImages(f"the folder holds no DICOM, TIFF or PNG images{found}")
+        raise series.NoImages("the folder holds no DICOM, TIFF or PNG images")
     used = set(chosen)
     return source.noting(*left_out("other files", (name for name in names if name not in used)))
 
@@ -111,22 +155,34 @@ def _unnumbered(name: str) -> tuple[str, ...]:
     return tuple(by_numbers(name)[::2])
 
 
-def _joined(path: Path, names: list[str], reader: Callable[..., Source]) -> Source:
+def _joined(
+    path: Path, names: list[str], reader: Callable[..., Source], axis: int | None, by_volume: bool
+) -> Source:
+    """`by_volume`, a file of several images is a volume, and so is a subfolder of single ones."""
+
     @functools.lru_cache(maxsize=1)  # keeps few files open
     def opened(name: str) -> Source:
         with naming(name):
-            return reader(path / name, None, None)
+            return reader(path / name, None, axis)
 
     notes: dict[str, str] = {}
-    shapes, spacings = {}, set()
+    shapes, voxels = {}, []
     for name in names:
         source = opened(name)
         shapes[name] = source.shape
-        spacings.add(source.spacing)
+        voxels.append(source._replace(read=np.zeros, origin=None))  # which lets go of its pixels
+        if len(source.shape) != 3 or (by_volume and source.depth not in (None, 1)):
+            raise Unreadable(f"{name} holds several volumes; save each in a file of its own")
         for note in source.notes:
             notes.setdefault(note, name)
     remedy = "choose files by a pattern, as in FOLDER:slice*"
     pixels = same_shape({name: shape[1:] for name, shape in shapes.items()}, remedy)
+    depths = {name: shape[:1] for name, shape in shapes.items()}
+    parents = Counter(str(Path(name).parent) for name in names)
+    if by_volume and len(parents) > 1 and set(depths.values()) == {(1,)}:
+        depths = {parent: (count,) for parent, count in parents.items()}
+    (depth,) = same_shape(depths, "crop them to as many slices") if by_volume else (1,)
+    spacing, aspect, unlike = shared_voxels(voxels)
     places = [(name, page) for name, shape in shapes.items() for page in range(shape[0])]
     remarks = [f"in {name}, {note}" for note, name in notes.items()]
     if len({shape[0] for shape in shapes.values()}) > 1:
@@ -147,7 +203,13 @@ def _joined(path: Path, names: list[str], reader: Callable[..., Source]) -> Sour
         (len(places), *pixels),
         read,
         "by the files' names, with numbers in them taken as numbers",
-        tuple(remarks),
-        spacings.pop() if len(spacings) == 1 else None,
-        lambda i: places[i][0] + (f", page {places[i][1] + 1}" if len(places) > len(names) else ""),
+        (*remarks, *unlike * (depth > 1)),
+        spacing,
+        lambda i: (
+            places[i][0]
+            + (f", page {places[i][1] + 1}" if len(places) > len(names) and depth == 1 else "")
+        ),
+        aspect,
+        depth if depth > 1 else None,
+        depth > 1,
     )

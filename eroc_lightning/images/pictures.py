@@ -78,6 +78,9 @@ def _pages(path: Path, file: Any) -> Source:
         raise Unreadable(f"it is truncated, with fewer than its {imagej['images']} images")
     if len(sides := series.shape[: series.axes.index("Y")]) > 1:
         notes.append(f"its {' × '.join(map(str, sides))} images were read as one stack.")
+        source = source._replace(depth=sides[-1])
+    if imagej.get("spacing") and "XResolution" in first.tags:
+        source = source._replace(aspect=abs(imagej["spacing"]) * first.resolution[0])
     if first.photometric == _WHITE_IS_ZERO:
         notes.append("it is shown with 0 as white; the stored values were read, not inverted.")
     return _calibrated(source, imagej)._replace(spacing=_spacing(first, imagej)).noting(*notes)

@@ -30,6 +30,10 @@ class Source(NamedTuple):
 
     `order` says how the images are ordered, and `origin` where one of them comes from. `spacing`
     is that of rows and columns in mm. Each of `notes` is a sentence to follow the file's name.
+
+    `aspect` is the distance between slices over a pixel's width. Where the images are the slices
+    of several volumes, each has `depth` of them. Volumes that are the cases have the shape
+    (N, slices, H, W), or else are `by_volume`: given as slices, for `in_volumes` to join.
     """
 
     shape: tuple[int, ...]
@@ -38,9 +42,46 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
     spacing: Spacing = None
     origin: Callable[[int], str] | None = None
+    aspect: float | None = None
+    depth: int | None = None
+    by_volume: bool = False
 
     def noting(self, *notes: str) -> "Source":
         return self._replace(notes=(*notes, *self.notes))
+
+
+def in_volumes(slices: Source, depth: int) -> Source:
+    """Each run of `depth` slices as one volume. No run spans two of the stored volumes."""
+    own, origin = slices.depth or slices.shape[0], slices.origin
+    (each, left), sources = divmod(own, depth), slices.shape[0] // max(own, 1)
+    if each == 0:
+        raise Unreadable(f"its {own} slices make no volume of {depth}; lower task.volumes")
+
+    def first(index: int) -> int:
+        return index // each * own + index % each * depth
+
+    note = f"the last {left} of {own} slices fill no volume, and were left out."
+    return slices._replace(
+        shape=(sources * each, depth, *slices.shape[1:]),
+        read=lambda i: np.stack([slices.read(first(i) + z) for z in range(depth)]),
+        origin=origin and (lambda i: origin(first(i))),
+    ).noting(*[note] * (left > 0))
+
+
+def shared_voxels(sources: Iterable[Source]) -> tuple[Spacing, float | None, list[str]]:
+    """The `spacing` and `aspect` of several volumes, or a note that they have none in common."""
+    (spacing, aspect), *others = ((source.spacing, source.aspect) for source in sources)
+
+    def sizes(spacing: Spacing, aspect: float | None) -> list[float]:
+        return [*(spacing or (0, 0)), aspect or 0]
+
+    if all(np.allclose(sizes(*other), sizes(spacing, aspect), rtol=0.01) for other in others):
+        return spacing, aspect, []
+    note = (
+        "its volumes differ in the size of their voxels, which were all taken as alike; resample "
+        "them, or set task.system.pixel_size and .slice_spacing."
+    )
+    return None, None, [note]
 
 
 class Unreadable(ValueError):
@@ -187,11 +228,14 @@ def from_array(
 ) -> Source:
     """Images along `axis` of anything that slices like an array. Axes of length 1 are dropped.
 
-    Without `axis`, the first of three axes counts the images, or the last if `usual` is −1.
+    Without `axis`, the first of three axes counts the images, or the last if `usual` is −1. An
+    array of four axes holds volumes.
     """
     shape, notes = tuple(array.shape), []
     axes = [a for a, size in enumerate(shape) if size != 1]
     sizes = [shape[a] for a in axes]
+    if len(axes) == 4:
+        return _of_volumes(array, axes, axis, usual)
     if axis is None and len(axes) == 3:
         if usual == 0 and len(shape) > 3 and shape[1] > 1 and shape[-1] in (3, 4):
             raise Unreadable(f"its shape {shape} is that of colour; give grey images (N, H, W)")
@@ -220,7 +264,39 @@ def from_array(
         "a single image" if axis is None else f"along axis {axis} of {shape}",
         tuple(notes),
         tuple(spacing[a] for a in sides) if spacing else None,
+        aspect=spacing[axis] / spacing[sides[1]]
+        if spacing and axis is not None and all(spacing)
+        else None,
+        depth=1 if len(shape) == 4 and axis == 0 else None,
     )
+
+
+def _of_volumes(array: Any, axes: list[int], axis: int | None, usual: int) -> Source:
+    """(N, slices, H, W), or H × W × slices × N where the last axis is the `usual` one to count."""
+    shape, guessed = tuple(array.shape), axis is None
+    if guessed and usual == 0 and shape[axes[-1]] in (3, 4):
+        raise Unreadable(
+            f"its shape {shape} is that of colour; give grey images (N, H, W), or grey volumes "
+            "(N, slices, H, W)"
+        )
+    axis = axes[usual] if axis is None else axis
+    if axis not in axes:
+        raise Unreadable(f"it has shape {shape}, which holds no volumes along task.axis={axis}")
+    slices_axis = 2 if usual and axis == axes[-1] else 0
+    sides = [shape[a] for a in axes if a != axis]
+    sides.insert(0, sides.pop(slices_axis))
+
+    def read(index: int) -> np.ndarray:
+        place = (index if a == axis else slice(None) if a in axes else 0 for a in range(len(shape)))
+        return np.moveaxis(array[tuple(place)], slices_axis, 0)
+
+    other = axes[-1 - usual]
+    note = (
+        f"its shape {shape} was read as {shape[axis]} volumes of {sides[0]} slices; if axis "
+        f"{other} counts them, set task.axis={other}."
+    )
+    doubtful = guessed and (usual != 0 or sides[1] != sides[2] or sides[0] in (3, 4))
+    return Source((shape[axis], *sides), read, f"along axis {axis} of {shape}", (note,) * doubtful)
 
 
 @dataclass

@@ -10,13 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from eroc_lightning.errors import InputError, SettingError, require_choice
+from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
 from eroc_lightning.images import arrays, folders, matlab, pictures, sources, volumes
 from eroc_lightning.images.dicom.headers import is_dicom
 from eroc_lightning.images.dicom.series import dicom_file
-from eroc_lightning.images.sources import Found, Source, Spacing, joined, quietly, real, reason
+from eroc_lightning.images.sources import (
+    Found,
+    Source,
+    Spacing,
+    Unreadable,
+    in_volumes,
+    joined,
+    quietly,
+    real,
+    reason,
+)
 from eroc_lightning.progress import notify
 
+Volumes = bool | int | None
 MAX_IMAGE_PIXELS = 8192 * 8192
 MAX_STACK_PIXELS = 2**36
 _KEEP_IN_MEMORY_PIXELS = 2**25
@@ -40,13 +51,21 @@ _AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
 
 
 def open_stack(
-    path: str | Path, roi: Sequence[int] | None = None, axis: int | None = None
+    path: str | Path,
+    roi: Sequence[int] | None = None,
+    axis: int | None = None,
+    volumes: Volumes = None,
 ) -> "ImageStack":
     """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
 
     `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
+
+    A 4-D array, a folder of volume files or one of many like DICOM series holds a volume for each
+    case, and all else holds slices. `volumes` says otherwise: True takes each volume whole, a
+    number takes each run of that many slices, and False takes slices. In volumes, `roi` may be
+    (x, y, z, width, height, depth).
     """
-    stack = ImageStack(*locate(path), axis, roi)
+    stack = ImageStack(*locate(path), axis, roi, volumes)
     for note in stack.notes:
         notify(note)
     return stack
@@ -93,29 +112,58 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {cause}") from None
 
 
+def _cases(path: Path, key: str | None, axis: int | None, volumes: Volumes) -> Source:
+    """The file's images or its volumes, as `open_stack` says."""
+    reader, whole = reader_for(path), volumes if isinstance(volumes, bool | None) else None
+    source = folders.folder(path, key, axis, whole) if path.is_dir() else reader(path, key, axis)
+    if len(source.shape) == 4:
+        if volumes is not True and volumes not in (None, source.shape[1]):
+            raise Unreadable(f"it holds volumes of {source.shape[1]} slices; remove task.volumes")
+        return source
+    depth = source.depth or source.shape[0]
+    if volumes or source.by_volume:
+        return in_volumes(source, depth if isinstance(volumes, bool | None) else volumes)
+    note = (
+        f"its {source.shape[0] // max(depth, 1)} volumes were read one after another, "
+        f"{depth} images from each; FILE:0 picks the first, and task.volumes=true takes them whole."
+    )
+    return source.noting(*[note] * (reader is READERS[".nii"] and 1 < depth < source.shape[0]))
+
+
 class ImageStack:
-    """Images (N, H, W), read when they are indexed. A small stack is read at once.
+    """Images (N, H, W) or volumes (N, slices, H, W), read when they are indexed, or at once if
+    they are few.
 
     `order` says how the images are ordered, and `notes` what was left out or assumed.
-    `pixel_size` is in mm, if the file states one and the pixels are square.
+    `pixel_size` is in mm, if the file states one and the pixels are square. Volumes may have an
+    `aspect`: the distance between their slices, over a pixel's width.
     """
 
     def __init__(
-        self, path: Path, key: str | None, axis: int | None, roi: Sequence[int] | None
+        self,
+        path: Path,
+        key: str | None,
+        axis: int | None,
+        roi: Sequence[int] | None,
+        volumes: Volumes = None,
     ) -> None:
         require_choice((None, 0, 1, 2, 3), axis=axis)
-        self.path, self._options = path, (key, axis)
+        if not isinstance(volumes, bool | None):
+            require_count(1, volumes=volumes)
+        self.path, self._options = path, (key, axis, volumes)
         self._opened: dict[int, Source] = {}
         source = self._source()
         shape, self.order = source.shape, source.order
-        if len(shape) != 3 or shape[0] == 0 or min(shape[1:]) < 2:
+        if len(shape) not in (3, 4) or 0 in shape or min(shape[-2:]) < 2:
             raise InputError(f"{path} has shape {shape}; give grey images (N, H, W)")
-        if shape[1] * shape[2] > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
+        if math.prod(shape[-2:]) > MAX_IMAGE_PIXELS or math.prod(shape) > MAX_STACK_PIXELS:
             raise InputError(
                 f"{path} has shape {shape}, over the limit of 8192² pixels an image or 2³⁶ in all; "
                 "crop or split it"
             )
         self.pixel_size, remarks = _pixel_size(source.spacing)
+        known = len(shape) == 4 and source.aspect and 0 < source.aspect < math.inf
+        self.aspect = round(source.aspect, 6) if known and source.aspect else None
         name = f"{path}:{key}" if key else path
         self.notes: list[str] = [f"{name}: {note}" for note in (*source.notes, *remarks)]
         self._region = _region(roi, shape)
@@ -128,8 +176,13 @@ class ImageStack:
         """Each process opens the file for itself, since workers cannot share a handle."""
         if os.getpid() not in self._opened:
             with reading(self.path):
-                self._opened[os.getpid()] = reader_for(self.path)(self.path, *self._options)
+                self._opened[os.getpid()] = _cases(self.path, *self._options)
         return self._opened[os.getpid()]
+
+    @property
+    def slice_spacing(self) -> float | None:
+        """In mm, with pixels of 1 mm if their size is unknown."""
+        return self.aspect and self.aspect * (self.pixel_size or 1.0)
 
     def origin(self, index: int) -> str | None:
         """The file or volume from which an image comes, if the stack has several."""
@@ -173,16 +226,21 @@ def _pixel_size(spacing: Spacing) -> tuple[float | None, list[str]]:
     return None, [f"its pixels are not square: {width:g} mm wide and {height:g} mm high."]
 
 
-def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[slice, slice]:
-    match roi:
-        case None:
-            return slice(None), slice(None)
-        case [int(x), int(y), int(width), int(height)] if (
-            0 <= x <= x + 2 <= x + width <= shape[2] and 0 <= y <= y + 2 <= y + height <= shape[1]
-        ):
-            return slice(y, y + height), slice(x, x + width)
+def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """An index into one image or volume."""
+    sides = shape[:0:-1]
+    if roi is None:
+        return (...,)
+    listed = isinstance(roi, list | tuple) and len(roi) in (4, 2 * len(sides))
+    if listed and all(isinstance(value, int) for value in roi):
+        spans = list(
+            zip(roi[: len(roi) // 2], roi[len(roi) // 2 :], sides, (2, 2, 1), strict=False)
+        )
+        if all(start >= 0 and least <= size <= side - start for start, size, side, least in spans):
+            return (..., *(slice(start, start + size) for start, size, _, _ in reversed(spans)))
+    forms = "[x,y,width,height]" + " or [x,y,z,width,height,depth]" * (len(sides) == 3)
     raise SettingError(
-        "roi", f"is {roi}; give whole [x,y,width,height] within {shape[2]} × {shape[1]} pixels"
+        "roi", f"is {roi}; give whole {forms} within {' × '.join(map(str, sides))} pixels"
     )
 
 
@@ -190,7 +248,7 @@ def as_saved(name: str) -> np.ndarray:
     """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
     path, key = locate(name)
     if (find := _AS_SAVED.get(reader_for(path))) is None:
-        return open_stack(name)[:]
+        return open_stack(name, volumes=False)[:]
     with reading(path):
         array, notes = find(path, key)
         sources.require_small(8 * math.prod(array.shape))

@@ -37,7 +37,7 @@ def volume(path: Path, key: str | None, axis: int | None) -> Source:
 
 def _slices(array: Any, key: str | None, axis: int | None, spacing: Spacing) -> Source:
     """From (volumes, z, y, x). `key` picks a volume, and `axis` counts among z, y and x."""
-    count, depth = array.shape[:2]
+    count = array.shape[0]
     if count == 1:
         require_no_key(key)
     elif key is not None and not (key.isdecimal() and int(key) < count):
@@ -48,18 +48,21 @@ def _slices(array: Any, key: str | None, axis: int | None, spacing: Spacing) -> 
     order = f"as stored, along {'zyx'[axis or 0]}"
     if len(volumes) == 1:
         return volumes[0]._replace(order=order)
-    note = (
-        f"its {count} volumes were read one after another, {each} images from each; FILE:0 picks "
-        "the first."
-    )
     return Source(
         (count * each, *pixels),
         lambda i: volumes[i // each].read(i % each),
         f"volume by volume, {order}",
-        (note,) if depth > 1 else (),
+        (),
         volumes[0].spacing,
         lambda i: f"volume {i // each}, slice {i % each}",
+        volumes[0].aspect,
+        each,
     )
+
+
+def _measured(source: Source, unit: float | None) -> Source:
+    """With no unit, a header still gives the voxels' proportions."""
+    return source if unit else source._replace(spacing=None)
 
 
 class _Volume:
@@ -103,8 +106,8 @@ def _nifti(path: Path, key: str | None, axis: int | None) -> Source:
             array = Mapped(path, dtype, offset, shape)
     unit = MILLIMETRES.get(_NIFTI_UNITS.get(int(header["xyzt_units"]) % 8, ""))
     # Through text, float32's 0.7 becomes 0.7.
-    spacing = unit and tuple(unit * abs(float(str(side))) for side in header["pixdim"][3:0:-1])
-    stored = _slices(array, key, axis, spacing or None)
+    spacing = tuple((unit or 1) * abs(float(str(side))) for side in header["pixdim"][3:0:-1])
+    stored = _measured(_slices(array, key, axis, spacing), unit)
     slope, intercept = header.get_slope_inter()
     if slope is None:
         return stored
@@ -127,7 +130,7 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
         raise Unreadable("it has colour or vector pixels; give grey images")
     size, shape = reader.GetSize(), _four_axes(reader.GetSize())
     unit = _nrrd_unit(path) if is_nrrd else None  # a MetaImage header names no unit
-    spacing = tuple(unit * side for side in (*reader.GetSpacing(), 0)[2::-1]) if unit else None
+    spacing = tuple((unit or 1) * side for side in (*reader.GetSpacing(), 1)[2::-1])
 
     def pixels() -> np.ndarray:
         try:
@@ -147,9 +150,9 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
     total = math.prod(size) * itk.GetArrayFromImage(itk.Image([1, 1], reader.GetPixelID())).itemsize
     if total > _READ_VOLUME_WHOLE and len(size) == 3 and not (axis or is_nrrd):
         require_no_key(key)
-        return Source(size[::-1], one_slice, "as stored, along z")
+        return Source(size[::-1], one_slice, "as stored, along z", aspect=spacing[0] / spacing[2])
     require_small(total)
-    return _slices(pixels().reshape(shape), key, axis, spacing)
+    return _measured(_slices(pixels().reshape(shape), key, axis, spacing), unit)
 
 
 @contextmanager

@@ -14,12 +14,14 @@ from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.axes import image_axes, inner, unit_images
 from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.objects.signals import Signal
+from eroc_lightning.offers import offered
 
 _TOLERANCE = 1e-6
 _MOST_ITERATIONS = 3000
 _FEW_DATA = 4096
 _FILTER_PIXELS = 2**25
 _VALUES_AT_ONCE = 2**18
+_MANY_LOGARITHMS = 2**24  # for each image
 
 
 class Precision:
@@ -206,8 +208,14 @@ class ExactRatio:
             residual = data.to(wide) - mean.to(data.device, wide)
             return self.gaussian.to(data.device)(self.acquisition.backprojected(residual))
         acquisition, data = self.acquisition, data.float()
+        values, poisson = (
+            math.prod(acquisition.shape),
+            offered(acquisition.noise, "as_poisson", "apply"),
+        )
+        if poisson and len(mean) == 1 and self.grid.size * values > _MANY_LOGARITHMS:
+            return self._of_counts(data, mean.to(data), *poisson())
         mean = mean.to(data).expand_as(data)
-        size = max(1, _VALUES_AT_ONCE // math.prod(acquisition.shape))
+        size = max(1, _VALUES_AT_ONCE // values)
         blocks = []
         for theta in self.grid.centres.to(data.device).split(size):
             signals = acquisition.forward(self.signal.render(acquisition.system, theta))
@@ -215,3 +223,15 @@ class ExactRatio:
             blocks += [torch.stack([acquisition.log_likelihood(g, b + signals) for g, b in each])]
         ratios = torch.cat(blocks, 1).double() - acquisition.log_likelihood(data, mean)[:, None]
         return ratios + self.grid.log_prior.to(data.device)
+
+    def _of_counts(self, data: Tensor, mean: Tensor, exposure: float, floor: float) -> Tensor:
+        """exposure · Σ (g + floor)·log(1 + s / r) − s, for r = ḡ + floor. One ḡ serves all the
+        images, so the logarithms do too, and a matrix product does the rest."""
+        acquisition, rate, blocks = self.acquisition, (mean + floor).flatten(1), []
+        excess = (data - mean).flatten(1)  # about ḡ, so that the sums stay small in float32
+        for theta in self.grid.centres.to(data.device).split(max(1, 2**22 // rate.numel())):
+            signals = acquisition.forward(self.signal.render(acquisition.system, theta)).flatten(1)
+            signals = signals.where(signals.abs() > 1e-12 * rate, 0)  # denormals are slow
+            logs = (signals / rate).clamp(min=1e-7 - 1).log1p()
+            blocks.append(excess @ logs.T + (rate * logs - signals).sum(1, dtype=torch.float64))
+        return exposure * torch.cat(blocks, 1) + self.grid.log_prior.to(data.device)

@@ -16,12 +16,14 @@ Information = Callable[[Tensor], Tensor]
 
 MAX_CELLS = 2**17
 _COMFORTABLE_CELLS = 2**14
+_PIXELS_AT_ONCE = 2**23
 _FEWEST_CELLS_PER_AXIS = {1: 128, 2: 24, 3: 8, 4: 5, 5: 4}
 
 
 class Grid(nn.Module):
-    """Cells over θ, flattened from its `axes` (amplitude, width, y, x); a fixed parameter has one.
+    """Cells over θ, flattened from its `axes` (amplitude, width, any z, y, x).
 
+    A fixed parameter has one cell.
     `centres` is (cells, D) in θ's order, `steps` (D) is a cell's size, and `log_prior` (cells)
     is each cell's prior mass. `places` counts the cells that differ in more than amplitude.
     """
@@ -72,12 +74,13 @@ class Grid(nn.Module):
                     f"the random parameters {list(signal.names)}"
                 )
         needed, wanted, fewest = _needed(signal, system, information), {}, {}
-        extent = signal.extent(system, signal.parameters["width"].bounds[0])
+        narrowest = signal.extents(system, signal.parameters["width"].bounds[0])
+        extents = dict(zip(system.axes, narrowest, strict=True))
         for name, prior in signal.priors.items():
             span = prior.bounds[1] - prior.bounds[0]
             fewest[name] = _FEWEST_CELLS_PER_AXIS[len(signal.names)]
             if name in signal.axes:
-                fewest[name] = max(fewest[name], math.ceil(span / max(0.6 * extent, 0.5)))
+                fewest[name] = max(fewest[name], math.ceil(span / max(0.6 * extents[name], 0.5)))
             wanted[name] = min(max(needed[name], fewest[name]), 8 * fewest[name])
             if count := chosen.get(name):
                 wanted[name] = fewest[name] = count
@@ -153,6 +156,9 @@ def _precision(signal: Signal, system: System, name: str, information: Informati
     if amplitude := signal.priors.get("amplitude"):
         values["amplitude"] = values["amplitude"].abs() + amplitude.std
     nudge = 1e-3 * signal.priors[name].std
-    change = signal.image(system, **values | {name: values[name] + nudge})
-    change = (change - signal.image(system, **values)) / nudge
-    return information(change).max().item() + signal.priors[name].std ** -2
+    sharpest = []
+    for block in torch.arange(len(values[name])).split(max(1, _PIXELS_AT_ONCE // system.pixels)):
+        some = {other: value[block] for other, value in values.items()}
+        change = signal.image(system, **some | {name: some[name] + nudge})
+        sharpest.append(information((change - signal.image(system, **some)) / nudge).max().item())
+    return max(sharpest) + signal.priors[name].std ** -2

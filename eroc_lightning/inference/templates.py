@@ -1,25 +1,25 @@
 """The signal at every node of a grid, and the log-likelihood ratios that follow."""
 
+import math
 from collections.abc import Iterator, Mapping
+from itertools import product
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from eroc_lightning.measurement.axes import outer
+from eroc_lightning.measurement.axes import PerAxis, inner, outer, sum_of_products
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 
+_VALUES_AT_ONCE = 2**23
+_MOST_PAIRED = 256  # terms
 
-class Templates(nn.Module):
+
+class Templates(PerAxis):
     """Unit-amplitude signals at widths (V) and places (Y, X), with one factor for each axis.
 
     A factor is (V, terms, nodes, pixels), for the nodes and the pixels along its axis.
     """
-
-    def __init__(self, *factors: Tensor) -> None:
-        super().__init__()
-        for axis, factor in enumerate(factors):
-            self.register_buffer(f"axis_{axis}", factor.contiguous(), persistent=False)
 
     @classmethod
     def at(cls, signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> "Templates":
@@ -31,7 +31,7 @@ class Templates(nn.Module):
 
     @property
     def factors(self) -> list[Tensor]:
-        return [factor for _, factor in self.named_buffers(remove_duplicate=False)]
+        return self.each
 
     rows = property(lambda self: self.factors[-2])
     columns = property(lambda self: self.factors[-1])
@@ -52,6 +52,10 @@ class Templates(nn.Module):
             row = outer([factor[:, :, 0] for factor in leading]).flatten(2)
             whole = torch.einsum("vrh,vrxw->vxhw", row, last)
             return torch.einsum("nhw,vxhw->nvx", images.flatten(1, -2), whole).unflatten(2, nodes)
+        # The first pass leaves this many values for each image, which many terms make large.
+        size = max(1, _VALUES_AT_ONCE // (last[..., 0].numel() * images.shape[1:-1].numel()))
+        if len(images) > size:
+            return torch.cat([self.correlate(block) for block in images.split(size)])
         part = torch.einsum("n...w,vrxw->vnxr...", images, last)
         for factor in leading[:0:-1]:
             part = torch.einsum("vnxr...h,vryh->vnyxr...", part, factor).flatten(2, 3)
@@ -60,6 +64,8 @@ class Templates(nn.Module):
     def energy(self, weight: Tensor) -> Tensor:
         """Σ weight · |s|², for a weight (H, W): (V, Y, X)."""
         factors, total = self.factors, torch.zeros(())
+        if factors[0].shape[1] > max(_MOST_PAIRED, math.prod(f.shape[2] for f in factors)):
+            return self._energy_by_place(weight)
         for term in range(factors[0].shape[1]):
             first, *between, last = (f * f[:, term, None].conj() for f in factors)
             part = first @ weight.to(first).flatten(1)
@@ -67,6 +73,15 @@ class Templates(nn.Module):
                 part = (pair[:, :, None] @ part.unflatten(3, (pair.shape[3], -1))).flatten(2, 3)
             total = total + torch.einsum("vryw,vrxw->vyx", part, last)
         return total.real.unflatten(1, [factor.shape[2] for factor in factors[:-1]])
+
+    def _energy_by_place(self, weight: Tensor) -> Tensor:
+        """The same from whole signals, which is cheaper than pairs if terms outnumber places."""
+        nodes, energies = [factor.shape[2] for factor in self.factors], []
+        for place in product(*map(range, nodes)):
+            *leading, last = (f[:, :, node] for f, node in zip(self.factors, place, strict=True))
+            signals = sum_of_products(leading, last, last.new_ones(len(last), 1, 1))
+            energies.append(inner(signals.abs().square(), weight.to(signals.real)))
+        return torch.stack(energies, 1).unflatten(1, nodes)
 
 
 def log_ratio(amplitude: Tensor, correlation: Tensor, energy: Tensor) -> Tensor:

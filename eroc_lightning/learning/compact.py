@@ -1,5 +1,6 @@
 """Compact networks that correct a matched filter, with dense supervision from the simulator."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,13 +12,14 @@ from eroc_lightning.inference.exact import GaussianRatio
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.learning.layers import (
-    SAMPLES_PER_PATCH,
     Conv,
     Head,
     MatchedFilters,
     ToGrid,
+    channel_deviations,
     gated_layers,
     reduced_precision,
+    to_patches,
 )
 from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
 from eroc_lightning.learning.settings import Architecture
@@ -69,10 +71,11 @@ class PosteriorNetwork(Network):
         square = grid.shape[-1] == grid.shape[-2]
         self.build([s for s in task.symmetries() if square or not s.transpose])
         self.to_grid = ToGrid(front, grid)
-        self.filter_gain = nn.Parameter(torch.full((front.widths, 1, 1), 0.5))
+        each_width = (front.widths, *[1] * len(front.patch))
+        self.filter_gain = nn.Parameter(torch.full(each_width, 0.5))
         self.cleaning_gain = nn.Parameter(torch.tensor(0.0))
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
-        self.register_buffer("response_noise", torch.ones(front.widths, 1, 1))
+        self.register_buffer("response_noise", torch.ones(each_width))
         self.teacher: GaussianRatio | None = None
         if (acquisition := task.offer("acquisition")) and acquisition.gaussian:
             self.teacher = GaussianRatio(task.signal, grid, acquisition).float()
@@ -80,21 +83,22 @@ class PosteriorNetwork(Network):
     def build(self, symmetries: list[Symmetry]) -> None:
         """Make the trunk and the head, and choose the symmetries to average over."""
         channels, layers = self.architecture.channels, self.architecture.shared_layers
-        stem = Conv(self.front.channels * SAMPLES_PER_PATCH**2, channels, 1)
-        self.trunk = nn.Sequential(stem, *gated_layers(channels, layers))
+        patch, kernel = self.front.patch, self.front.kernel
+        stem = Conv(self.front.channels * math.prod(patch), channels, (1,) * len(patch))
+        self.trunk = nn.Sequential(stem, *gated_layers(channels, layers, kernel))
         self.head, self.symmetries = Head(channels, 4, self.front, gain=3), symmetries
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.front.calibrate(task, seed)
         residual = next(task.cases("train", True, 64, seed)).residual
         if residual is not None:
-            self.response_noise = self.front.plain.correlate(residual).std((0, 2, 3))[:, None, None]
+            self.response_noise = channel_deviations(self.front.plain.correlate(residual))
 
     def forward(self, images: Tensor) -> Output:
         maps, correlation = self.front(images)
-        patches = F.pixel_unshuffle(maps, SAMPLES_PER_PATCH)
+        patches = to_patches(maps, self.front.patch)
         with reduced_precision(images.device, self.architecture.bfloat16):
-            features = self.trunk(patches.contiguous(memory_format=torch.channels_last))
+            features = self.trunk(patches)
             corrections = self.head(features)
         cleaning, alpha, beta, gamma = self.to_grid(corrections).unbind(1)
         energy, beta = self.front.energy, beta + self.cleaning_gain * cleaning
@@ -109,7 +113,7 @@ class PosteriorNetwork(Network):
             symmetry.undo(logits_of(symmetry.apply(images)).unflatten(-1, self.grid.shape))
             for symmetry in self.symmetries
         )
-        return torch.stack(list(views)).mean(0).flatten(-4)
+        return torch.stack(list(views)).mean(0).flatten(-len(self.grid.shape))
 
     def predict(self, images: Tensor) -> Tensor:
         """The logits (N, cells)."""
@@ -164,9 +168,10 @@ class CompactMultiTask(MultiTask):
     ) -> None:
         super().__init__(task, grid, architecture)
         self.shared = PosteriorNetwork(task, grid, architecture)
+        front = self.shared.front
         self.estimation = nn.Sequential(
-            *gated_layers(architecture.channels, architecture.estimation_layers),
-            Head(architecture.channels, 1, self.shared.front),
+            *gated_layers(architecture.channels, architecture.estimation_layers, front.kernel),
+            Head(architecture.channels, 1, front),
         )
         self.best_estimate = utility.best_estimate
 

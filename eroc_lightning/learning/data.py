@@ -14,6 +14,7 @@ import torch.nn.functional as F
 from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
 
 from eroc_lightning.learning.lanes import one_ahead
+from eroc_lightning.measurement.axes import image_axes
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import DiskArray, content_key
@@ -97,7 +98,8 @@ def busiest_half(cases: Cases, rng: np.random.Generator) -> Cases:
     A network errs most on those. The choice depends on the images alone, so it leaves
     p(H1, θ | g) as it was, and the loss needs no weights.
     """
-    structure = F.adaptive_avg_pool2d(cases.images, _COARSE_SIDE).var((1, 2))
+    pool = F.adaptive_avg_pool2d if cases.images.ndim == 3 else F.adaptive_avg_pool3d
+    structure = pool(cases.images, _COARSE_SIDE).var(image_axes(cases.images))
     count = len(structure)
     weight = (structure.argsort().argsort().numpy() / count) ** 3 + _LEAST_WEIGHT
     chosen = rng.choice(count, count // 2, replace=False, p=weight / weight.sum())

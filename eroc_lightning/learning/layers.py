@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.spectrum import cosine_bases, mean_and_power
 from eroc_lightning.inference.templates import Templates
-from eroc_lightning.measurement.system import COLUMNS, ROWS, bell
+from eroc_lightning.measurement.axes import PerAxis, transformed
+from eroc_lightning.measurement.system import bell
 from eroc_lightning.tasks.base import Task
 
 SAMPLES_PER_PATCH = 4
@@ -26,6 +27,30 @@ class Filtered(NamedTuple):
     correlation: Tensor
 
 
+def channel_deviations(maps: Tensor) -> Tensor:
+    """The standard deviation (channels, 1, 1) of each channel of maps (N, channels, h, w)."""
+    return maps.std((0, *range(2, maps.ndim)), keepdim=True)[0]
+
+
+def to_patches(maps: Tensor, patch: tuple[int, ...]) -> Tensor:
+    """Move each patch's samples into the channels, as `pixel_unshuffle` does on two axes.
+
+    The result has its channels last in memory, where convolutions are fastest.
+    """
+    sides = [n for size, p in zip(maps.shape[2:], patch, strict=True) for n in (size // p, p)]
+    cut = maps.view(*maps.shape[:2], *sides)
+    channels_last = cut.permute(0, *range(2, cut.ndim, 2), *range(1, cut.ndim, 2))
+    return channels_last.flatten(1 + len(patch)).contiguous().movedim(-1, 1)
+
+
+def from_patches(features: Tensor, patch: tuple[int, ...]) -> Tensor:
+    """The inverse of `to_patches`."""
+    cut, axes = features.unflatten(1, (-1, *patch)), len(patch)
+    order = [place for axis in range(2, 2 + axes) for place in (axis + axes, axis)]
+    sides = [size * p for size, p in zip(features.shape[2:], patch, strict=True)]
+    return cut.permute(0, 1, *order).reshape(*cut.shape[:2], *sides)
+
+
 class MatchedFilters(nn.Module):
     """c(θ) = sᵀK⁻¹(g − ḡ) and e(θ) = sᵀK⁻¹s, with K diagonal in the cosine basis.
 
@@ -38,39 +63,39 @@ class MatchedFilters(nn.Module):
     gain: Tensor
     energy: Tensor
     scale: Tensor
-    rows: Tensor
-    columns: Tensor
 
     def __init__(self, task: Task, grid: Grid) -> None:
         super().__init__()
         signal, system = task.signal, task.system
         width = signal.parameters["width"]
-        patch = max(_PATCH_IN_SIGNAL_EXTENTS * signal.extent(system, width.mean), SAMPLES_PER_PATCH)
+        self.patch = tuple(SAMPLES_PER_PATCH if size > 1 else 1 for size in system.shape)
+        """How many of the maps' samples make one patch, along each axis."""
+        self.kernel = tuple(3 if size > 1 else 1 for size in system.shape)
+        """The patches that a convolution spans."""
         self.nodes = {"width": torch.tensor([width.mean])}
         if "width" in signal.names:
             self.nodes["width"] = torch.linspace(*width.bounds, 4)
         # Gaussians of the signal's extent stand in for it here, since they are separable.
-        extents = torch.tensor([signal.extent(system, w) for w in self.nodes["width"].tolist()])
-        blur, probes = [], []
-        for name, axis in (("y", ROWS), ("x", COLUMNS)):
-            size = system.shape[axis]
-            samples = SAMPLES_PER_PATCH * max(1, math.ceil(size / patch - 0.2))
+        extents = torch.tensor([signal.extents(system, w) for w in self.nodes["width"].tolist()])
+        typical, blur, probes = signal.extents(system, width.mean), [], []
+        for axis, (name, size) in enumerate(zip(system.axes, system.shape, strict=True)):
+            patch = max(_PATCH_IN_SIGNAL_EXTENTS * typical[axis], SAMPLES_PER_PATCH)
+            samples = self.patch[axis] * max(1, math.ceil(size / patch - 0.2))
             self.nodes[name] = (torch.arange(samples) + 0.5) * size / samples
             offsets = system.offsets(axis, self.nodes[name])[None, None]
             blur.append(bell(offsets, (0.6 * size / samples) ** 2))
-            probes.append(bell(offsets, extents.clamp(min=0.5).view(-1, 1, 1, 1) ** 2))
-        rows, columns = cosine_bases(system.shape)
+            probes.append(bell(offsets, extents[:, axis].clamp(min=0.5).view(-1, 1, 1, 1) ** 2))
+        bases = cosine_bases(system.shape)
         self.blur, self.plain = Templates(*blur), Templates(*probes)
-        self.white = self.plain.in_basis(rows, columns)
-        self.on_grid = Templates.at(signal, system, grid.nodes).in_basis(rows, columns)
+        self.white = self.plain.in_basis(*bases)
+        self.on_grid = Templates.at(signal, system, grid.nodes).in_basis(*bases)
         self.widths = len(self.nodes["width"])
         self.channels = 2 * self.widths + 1
-        self.register_buffer("rows", rows, persistent=False)
-        self.register_buffer("columns", columns, persistent=False)
+        self.bases = PerAxis(*bases)
         self.register_buffer("mean", torch.zeros(system.shape, dtype=torch.float64))
         self.register_buffer("gain", torch.ones(system.shape))
         self.register_buffer("energy", torch.ones(grid.shape[1:]))
-        self.register_buffer("scale", torch.ones(self.channels, 1, 1))
+        self.register_buffer("scale", torch.ones(self.channels, *[1] * len(system.shape)))
 
     def calibrate(self, task: Task, seed: int) -> None:
         """Measure the mean, the power spectrum and the maps' scales on training images."""
@@ -79,11 +104,11 @@ class MatchedFilters(nn.Module):
         self.gain = passed / power
         self.energy = self.on_grid.energy(passed.square() / power)
         maps = torch.cat([self(images).maps for images in task.examples(256, seed)])
-        self.scale = self.scale * maps.std((0, 2, 3)).clamp(min=1e-30)[:, None, None]
+        self.scale = self.scale * channel_deviations(maps).clamp(min=1e-30)
 
     def forward(self, images: Tensor) -> Filtered:
         centred = (images - self.mean.to(images.dtype)).float()
-        whitened = self.rows @ (centred @ self.columns.T) * self.gain
+        whitened = transformed(centred, self.bases.each) * self.gain
         maps = [
             self.white.correlate(whitened),
             self.plain.correlate(centred),
@@ -93,18 +118,24 @@ class MatchedFilters(nn.Module):
 
 
 class Conv(nn.Module):
-    """A convolution whose weight is a matrix, as the Muon optimizer requires."""
+    """A convolution whose weight is a matrix, as the Muon optimizer requires.
 
-    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
+    `size` is the kernel's side along each axis, or one side for both of an image's.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, size: int | tuple[int, ...], gain: float = 1.0
+    ) -> None:
         super().__init__()
-        self.size = size
-        fan_in = inputs * size**2
+        self.size = (size, size) if isinstance(size, int) else size
+        fan_in = inputs * math.prod(self.size)
         self.matrix = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
         self.bias = nn.Parameter(torch.zeros(outputs))
 
     def forward(self, features: Tensor) -> Tensor:
-        weight = self.matrix.view(len(self.matrix), self.size, self.size, -1).permute(0, 3, 1, 2)
-        return F.conv2d(features, weight, self.bias, padding=self.size // 2)
+        weight = self.matrix.view(len(self.matrix), *self.size, -1).movedim(-1, 1)
+        convolve = F.conv2d if len(self.size) == 2 else F.conv3d
+        return convolve(features, weight, self.bias, padding=[side // 2 for side in self.size])
 
 
 class Gated(nn.Module):
@@ -114,20 +145,21 @@ class Gated(nn.Module):
     what is known of the background choose how the image is filtered.
     """
 
-    def __init__(self, channels: int) -> None:
+    def __init__(self, channels: int, kernel: tuple[int, ...] = (3, 3)) -> None:
         super().__init__()
         told, hidden = (max(share * channels // 4, min(channels, 16)) for share in (1, 3))
-        self.tell, self.spread = Conv(channels, told, 1), Conv(told, hidden, 3)
-        self.gate, self.mix = Conv(channels, hidden, 1), Conv(hidden, channels, 1, gain=0.3)
+        point = (1,) * len(kernel)
+        self.tell, self.spread = Conv(channels, told, point), Conv(told, hidden, kernel)
+        self.gate, self.mix = Conv(channels, hidden, point), Conv(hidden, channels, point, gain=0.3)
 
     def forward(self, features: Tensor) -> Tensor:
-        even = F.layer_norm(features.permute(0, 2, 3, 1), features.shape[1:2]).permute(0, 3, 1, 2)
+        even = F.layer_norm(features.movedim(1, -1), features.shape[1:2]).movedim(-1, 1)
         return features + self.mix(F.silu(self.spread(self.tell(even))) * self.gate(even))
 
 
-def gated_layers(channels: int, layers: int) -> list[nn.Module]:
+def gated_layers(channels: int, layers: int, kernel: tuple[int, ...] = (3, 3)) -> list[nn.Module]:
     """A layer is two gated units, with fewer weights than one full 3 × 3 convolution."""
-    return [Gated(channels) for _ in range(2 * layers)]
+    return [Gated(channels, kernel) for _ in range(2 * layers)]
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -162,32 +194,32 @@ class Head(nn.Module):
 
     def __init__(self, channels: int, count: int, front: MatchedFilters, gain: float = 1) -> None:
         super().__init__()
-        self.shape = (count, front.widths)
+        self.shape, self.patch = (count, front.widths), front.patch
         self.gain = gain * channels**-0.5
-        self.linear = nn.Conv2d(channels, count * front.widths * SAMPLES_PER_PATCH**2, 1)
+        layer = nn.Conv2d if len(self.patch) == 2 else nn.Conv3d
+        self.linear = layer(channels, count * front.widths * math.prod(self.patch), 1)
         for parameter in self.linear.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, features: Tensor) -> Tensor:
-        maps = F.pixel_shuffle(self.linear(features).contiguous(), SAMPLES_PER_PATCH)
+        maps = from_patches(self.linear(features), self.patch)
         return maps.float().unflatten(1, self.shape) * self.gain
 
 
 class ToGrid(nn.Module):
     """Resamples maps (..., widths, h, w) onto the grid's nodes (..., V, Y, X)."""
 
-    width: Tensor
-    y: Tensor
-    x: Tensor
-
     def __init__(self, front: MatchedFilters, grid: Grid) -> None:
         super().__init__()
-        for name in ("width", "y", "x"):
-            matrix = interpolation(front.nodes[name], grid.nodes[name])
-            self.register_buffer(name, matrix, persistent=False)
+        self.matrices = PerAxis(
+            *(interpolation(front.nodes[name], grid.nodes[name]) for name in grid.axes[1:])
+        )
 
     def forward(self, maps: Tensor) -> Tensor:
-        maps = ((maps @ self.x.T).mT @ self.y.T).mT
-        if self.width.shape == (1, 1):
+        width, *places = self.matrices.each
+        for axis, matrix in enumerate(reversed(places), 1):
+            maps = (maps.transpose(-axis, -1) @ matrix.T).transpose(-axis, -1)
+        if width.shape == (1, 1):
             return maps
-        return torch.einsum("vk,...kyx->...vyx", self.width, maps)
+        resampled = torch.einsum("vk,...kp->...vp", width, maps.flatten(-len(places)))
+        return resampled.unflatten(-1, maps.shape[-len(places) :])

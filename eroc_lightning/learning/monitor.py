@@ -81,7 +81,9 @@ def log_figures(learner: Learner, cases: Cases, log_lambda: Tensor, estimate: Te
     axes = figure.add_subplot(xlabel="False-positive fraction", ylabel="Expected utility")
     axes.plot(*curve(rating[~present], rating[present], utility[present])[1:])
     writer.add_figure("validation/eroc", figure, learner.done, close=False)
-    samples = torch.cat([cases.images[:4], cases.images[-4:]])[:, None]
+    samples = torch.cat([cases.images[:4], cases.images[-4:]])
+    slices = samples.view(len(samples), -1, *samples.shape[-2:])
+    samples = slices[:, slices.shape[1] // 2, None]  # of a volume, the middle one
     samples = (samples - samples.min()) / (samples.max() - samples.min() + 1e-30)
     writer.add_images("validation/four_absent_four_present", samples, learner.done)
 

@@ -53,6 +53,12 @@ def method_for(task: Task, kind: str) -> str:
             "can follow"
         )
     known = offers["gaussian"] and offers["gaussian"][1] is None
+    if task.system.is_volume and (kind == "plain" or not offers["gaussian"]):
+        raise InputError(
+            "needs chains, which are two-dimensional. A volume has an exact bound on a known or "
+            "power-law background, with sampler.kind=auto; on any other, posterior and ceiling "
+            "bracket it"
+        )
     if kind == "plain":
         if not (known or offers["lumps"]):
             raise InputError(

@@ -121,5 +121,8 @@ class Acquisition:
             squares = (data - clean).abs().square().flatten(-len(self.shape))
             return squares.sum(-1) / (-2 * self.variance)
         if len(self.shape) != 2:  # a noise sums over two axes
+            if self.covariance is not None and not self.white:
+                error = data - clean
+                return (error * self.covariance.solve(error)).flatten(-len(self.shape)).sum(-1) / -2
             data, clean = (part.flatten(-len(self.shape)).unsqueeze(-2) for part in (data, clean))
         return self.noise.log_likelihood(data, clean)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import map_coordinates, uniform_filter
 from torch import Tensor
 
 from eroc_lightning.errors import (
@@ -27,6 +27,15 @@ from eroc_lightning.storage import Stack
 
 _FLOOR = 1e-7  # of the peak; below it, the rounding of float32 images would count as signal
 _LARGEST_REGION = 144**5  # rows² · columns³, which is what inverting its covariance costs
+_UNSIZED = (
+    "The noise spectrum is read in value² · mm{}, and pixels were taken as 1 mm; set "
+    "task.system.pixel_size."
+)
+_SLICE_BY_SLICE = (
+    "The noise spectrum is that of one slice, so the slices' noises are independent. If they are "
+    "not, give a 3-D spectrum."
+)
+_RAMP_IN_FIRST_BIN = 0.38  # the mean distance from the centre of a unit square
 
 
 class CorrelatedNoise(Noise):
@@ -37,6 +46,10 @@ class CorrelatedNoise(Noise):
     to that standard deviation of a pixel. `region` is the side, in pixels, of the regions on
     which it was measured; 0 takes it as exact. `trend` is the order, from 0 to 3, of the
     polynomial that was removed from each region. Either, if None, is judged by the values.
+
+    In a volume, a 3-D array is a spectrum in value² · mm³, centred on all axes and taken as
+    exact. Anything else describes one slice, and slices are independent. The noise of a volume
+    of several slices wraps around its edges.
     """
 
     eigenvalues: Tensor
@@ -45,7 +58,7 @@ class CorrelatedNoise(Noise):
     _covariance: Covariance
     _notes: list[str]
     _fingerprint: Tensor | None = None
-    _ready_for: tuple[float | None, tuple[int, ...]] | None = None
+    _ready_for: tuple[Any, ...] | None = None
 
     def __init__(
         self,
@@ -72,21 +85,27 @@ class CorrelatedNoise(Noise):
         self.std, self.region, self.trend = std, region, trend
 
     def on(self, system: System, shape: tuple[int, ...]) -> "CorrelatedNoise":
-        if len(shape) != 2:
+        if len(shape) != 2 and shape != system.shape:
             raise InputError(f"noise=correlated needs 2-D data, and the operator gives {shape}")
-        if self._ready_for == (system.pixel_size, shape):
+        if self._ready_for == (system.pixel_size, system.spacings, shape):
             return self
-        found, area, notes = self._fitted(system, shape)
-        bound = copy.copy(self)
-        bound._ready_for = system.pixel_size, shape
-        cut_out = shape[0] ** 2 * shape[1] ** 3 <= _LARGEST_REGION
-        periodic = _periodic(found, shape)
-        field = _field(found, shape) if cut_out else periodic
+        bound, plane, deep = copy.copy(self), shape[-2:], math.prod(shape[:-2]) > 1
+        bound._ready_for = system.pixel_size, system.spacings, shape
+        cut_out = not deep and plane[0] ** 2 * plane[1] ** 3 <= _LARGEST_REGION
+        if system.is_volume and len(getattr(self._given, "shape", ())) > 2:
+            periodic, notes = _of_volume(self._given, shape)
+            field, area, cut_out = periodic, system.voxel, False
+            notes += [_UNSIZED.format("³")] * (system.pixel_size is None and self.std is None)
+            bound._fingerprint = periodic / area
+        else:
+            found, area, notes = self._fitted(system, plane)
+            periodic = _periodic(found, plane).expand(shape)
+            field = _field(found, plane) if cut_out else periodic
+            notes += [*found.notes, *[_SLICE_BY_SLICE] * deep]
+            bound._fingerprint = _fingerprint(self._given, system.millimetres, plane)
         scale = 1 / area if self.std is None else self.std**2 / field.mean().item()
-        bound._field, bound.eigenvalues = field * scale, periodic * scale
-        bound._covariance = Region(bound._field, shape) if cut_out else Periodic(bound._field)
-        bound._notes = [*notes, *found.notes]
-        bound._fingerprint = _fingerprint(self._given, system.millimetres, shape)
+        bound._field, bound.eigenvalues, bound._notes = field * scale, periodic * scale, notes
+        bound._covariance = Region(bound._field, plane) if cut_out else Periodic(bound._field)
         return bound
 
     def _fitted(self, system: System, shape: tuple[int, ...]) -> tuple[nps.Nps, float, list[str]]:
@@ -103,10 +122,7 @@ class CorrelatedNoise(Noise):
             raise SettingError(
                 "spectrum", f"is {given.shape}; give a 2-D spectrum of {shape}, or 16 × 16 or more"
             )
-        assumed = (
-            "The noise spectrum is read in value² · mm², and pixels were taken as 1 mm; set "
-            "task.system.pixel_size."
-        )
+        assumed = _UNSIZED.format("²")
         unsure = system.pixel_size is None and self.std is None
         return nps.from_array(given, self.region, self.trend), size**2, [assumed] * unsure
 
@@ -162,6 +178,45 @@ def _periodic(found: nps.Nps, shape: tuple[int, ...]) -> Tensor:
     inside = np.hypot(steps[:, None] / shape[0], steps / shape[1])
     power[0, 0] = np.interp(inside, found.frequency, found.profile).mean()
     return _floored(power)
+
+
+def _of_volume(given: Any, shape: tuple[int, ...]) -> tuple[Tensor, list[str]]:
+    """A centred 3-D spectrum at the volume's own frequencies, in the order of `fftn`."""
+    sides = tuple(given.shape)
+    if len(sides) != 3 or (sides != shape and min(sides) < 8):
+        raise SettingError(
+            "spectrum", f"is {sides}; give a 3-D spectrum of {shape}, or 8 × 8 × 8 or more"
+        )
+    power = torch.fft.ifftshift(torch.tensor(np.asarray(given[:], float)))
+    uneven, varying = ((power - other).abs().sum() for other in (mirrored(power), power.mean()))
+    if not uneven <= 0.1 * varying + 1e-6 * power.abs().sum():
+        raise SettingError(
+            "spectrum",
+            "is not symmetric about its centre. In a volume, a 3-D array is a spectrum and not "
+            "repeated scans; centre it on all three axes (fftshift)",
+        )
+    notes = [
+        "The 3-D noise spectrum was taken as exact. If it was measured, it is not corrected for "
+        "its own noise or for any trend that was removed."
+    ]
+    # A ramp filter leaves no power at f_x = f_y = 0, and removing the mean none at the origin.
+    around = (power[:, [0, 0, 1, -1], [1, -1, 0, 0]]).mean(1)
+    if (empty := power[:, 0, 0] <= 1e-3 * around).any():
+        power[empty, 0, 0] = _RAMP_IN_FIRST_BIN * around[empty]
+        if empty[0] and len(power) > 1:
+            power[0, 0, 0] = power[1, 0, 0].minimum(around[0])
+        notes.append("Its empty values at zero frequency were filled from their neighbours.")
+    nps.require_noise(power.numpy())
+    radius = frequencies(sides)
+    if power[radius > 0.6].mean() > 2 * power[radius < 0.3].mean():
+        notes.append(
+            "The noise spectrum is highest in its corners. It was read as centred; if zero "
+            "frequency is in its corner, apply fftshift."
+        )
+    axes = (np.arange(size) * own / size for size, own in zip(shape, sides, strict=True))
+    places = np.meshgrid(*axes, indexing="ij")
+    power = _floored(map_coordinates(power.numpy(), places, order=1, mode="grid-wrap"))
+    return (power + mirrored(power)) / 2, notes
 
 
 def _fingerprint(given: Any, pixel_size: float, shape: tuple[int, ...]) -> Tensor:

@@ -79,7 +79,7 @@ class Region(Covariance):
     def plus(self, power: Tensor) -> "Region":
         repeats = [whole // part for whole, part in zip(self.field.shape, self.shape, strict=True)]
         field = self.field.clone()
-        field[:: repeats[0], :: repeats[1]] += power * math.prod(repeats)
+        field[:: repeats[0], :: repeats[1]] += power.view(self.shape) * math.prod(repeats)
         return Region(field, self.shape)
 
     @cached_property
@@ -133,7 +133,7 @@ def correlated_draw(field: Tensor, shape: tuple[int, ...], rng: np.random.Genera
     """Noise of `shape` (..., H, W), cut from periodic fields of the spectrum `field`."""
     # The image's own pixels are drawn as white noise draws them, so that the two are paired.
     inside = torch.from_numpy(rng.standard_normal(shape, dtype=np.float32))
-    if field.shape == shape[-2:] or inside.numel() == 0:
+    if field.shape == shape[-field.ndim :] or inside.numel() == 0:
         return convolved(inside, field.sqrt())
     (rows, columns), gain, around = shape[-2:], field.sqrt().float(), rng.spawn(1)[0]
     for block in inside.view(-1, rows, columns).split(max(1, 2**20 // field.numel())):

@@ -13,9 +13,17 @@ from eroc_lightning.errors import InputError, require_choice
 MILLIMETRES = {"mm": 1.0, "cm": 10.0}
 
 
-def frequencies(shape: tuple[int, ...], along: Callable[..., Tensor] = torch.fft.fftfreq) -> Tensor:
-    """|f| in cycles a pixel, from the frequencies `along` each axis; by default those of `fftn`."""
-    each = (along(size, dtype=torch.float64) for size in shape)
+def frequencies(
+    shape: tuple[int, ...],
+    along: Callable[..., Tensor] = torch.fft.fftfreq,
+    spacings: tuple[float, ...] | None = None,
+) -> Tensor:
+    """|f| in cycles a pixel, from the frequencies `along` each axis; by default those of `fftn`.
+
+    The samples of each axis lie its entry in `spacings` apart, in pixels.
+    """
+    axes = zip(shape, spacings or [1.0] * len(shape), strict=True)
+    each = (along(size, dtype=torch.float64) / spacing for size, spacing in axes)
     return reduce(lambda radius, f: radius[..., None].hypot(f), each)
 
 

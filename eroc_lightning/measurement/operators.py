@@ -22,6 +22,8 @@ class Operator(ABC):
 
     gives_images = False
     """Whether the raw data lie on the image's own pixels."""
+    takes_volumes = False
+    """Whether it also maps volumes (N, slices, H, W)."""
 
     @abstractmethod
     def A(self, images: Tensor) -> Tensor: ...
@@ -32,6 +34,12 @@ class Operator(ABC):
 
     def on(self, system: System) -> Self:
         """A copy that is ready for this system's images."""
+        if system.is_volume and not self.takes_volumes:
+            raise InputError(
+                f"task.operator ({type(self).__name__}) is two-dimensional. A volume takes the "
+                "blur of task.system.width and .slice_width, any noise, and an operator of your "
+                "own (a subclass of Operator must set takes_volumes)"
+            )
         bound = copy.copy(self)
         bound.prepare(system)
         return bound
@@ -101,6 +109,8 @@ class OwnOperator(Operator):
     zero imaginary part. It is called in float32, on the device of its own tensors.
     """
 
+    takes_volumes = True
+
     def __init__(self, own: Any) -> None:
         if not all(callable(getattr(own, name, None)) for name in ("A", "A_adjoint")):
             raise InputError(f"task.operator is {own!r}; it needs the methods A and A_adjoint")
@@ -112,7 +122,8 @@ class OwnOperator(Operator):
             try:
                 self._squeezed = False
                 data = self.A(torch.ones(3, *system.shape))
-                self._squeezed = bool(self._channels) and data.ndim == 4 and data.shape[1] == 1
+                channel = data.ndim == 2 + len(system.shape) and data.shape[1] == 1
+                self._squeezed = bool(self._channels) and channel
                 self.gives_images = not data.is_complex() and data.shape[1:] in (
                     system.shape,
                     (1, *system.shape) if self._squeezed else None,

@@ -52,7 +52,11 @@ class Processing:
     def __post_init__(self) -> None:
         self._operator: Any = None
         self._shape: tuple[int, ...] | None = None
-        self._remembers, self._repeatable = False, True
+        self._remembers, self._repeatable, self._axes = False, True, 2
+
+    def expect(self, axes: int) -> None:
+        """Say how many axes its images have: 3 if they are volumes, (slices, H, W)."""
+        self._axes = axes
 
     @property
     def linear(self) -> bool:
@@ -92,10 +96,10 @@ class Processing:
         else:
             images = self._each(data, range(len(data)) if seeds is None else seeds)
         shape = tuple(images.shape[1:])
-        if len(shape) != 2 or min(shape) < 2 or shape != (self._shape or shape):
+        if len(shape) != self._axes or min(shape[-2:]) < 2 or shape != (self._shape or shape):
             raise InputError(
-                f"task.process turned data {tuple(data.shape[1:])} into {shape}; return one 2-D "
-                "image, of the same shape for every case"
+                f"task.process turned data {tuple(data.shape[1:])} into {shape}; return one "
+                f"{self._axes}-D image, of the same shape for every case"
             )
         if images.is_complex() or not images.isfinite().all():
             raise InputError("task.process gave complex or non-finite pixels; return real ones")
@@ -111,7 +115,7 @@ class Processing:
                 for case, seed in zip(data, seeds, strict=True):
                     randomness.seed(int(seed))
                     function = fresh_copy(self.function) if self._remembers else self.function
-                    images.append(_one(function, case))
+                    images.append(_one(function, case, self._axes))
             return torch.stack(images)
         except Exception as error:
             raise InputError(
@@ -126,13 +130,14 @@ class Processing:
         return getattr(function, "__name__", type(function).__name__)
 
 
-def _one(function: Callable[..., Any], case: Tensor) -> Tensor:
+def _one(function: Callable[..., Any], case: Tensor, axes: int) -> Tensor:
     if not isinstance(function, nn.Module):
         return torch.from_numpy(np.array(function(case.numpy().copy()), order="C"))
     device = next(function.parameters(), case).device
     single = torch.complex64 if case.is_complex() else torch.float32
-    batch = (case[None] if case.ndim > 2 else case[None, None]).to(device, single, copy=True)
-    return function(batch).squeeze((0, 1)).cpu()
+    batch = (case[None] if case.ndim > axes else case[None, None]).to(device, single, copy=True)
+    result = function(batch)
+    return result.squeeze((0, 1)[: result.ndim - axes]).cpu()
 
 
 def smooth(image: np.ndarray, sigma: float) -> np.ndarray:

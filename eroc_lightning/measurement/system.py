@@ -29,28 +29,75 @@ class System:
 
     `shape` is (rows, columns), and pixel i is centred at i + ½. Width 0 means no blur.
     `pixel_size` is in mm, and serves what is given in physical units: tables, spectra, the eye.
+
+    A volume has the `shape` (slices, rows, columns), and its z counts slices. They lie
+    `slice_spacing` mm apart, by default as far as pixels do. Widths stay in pixels, so what is
+    round is round in mm. `slice_width` is the blur along z, in slices; by default the blur is
+    round too. A volume of one slice has no depth, and is imaged as its plane would be.
     """
 
-    shape: tuple[int, int] = (64, 64)
+    shape: tuple[int, ...] = (64, 64)
     height: float = 1.0
     width: float = 0.0
     pixel_size: float | None = None
+    slice_spacing: float | None = None
+    slice_width: float | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.shape, list | tuple) or len(self.shape) not in DIMENSIONS:
-            raise SettingError("shape", f"is {self.shape!r}; give [rows,columns]")
-        for size in self.shape:
-            require_count(2, shape=size)
+            raise SettingError(
+                "shape", f"is {self.shape!r}; give [rows,columns] or [slices,rows,columns]"
+            )
+        for axis, size in enumerate(self.shape):
+            require_count(1 if self.is_depth(axis) else 2, shape=size)
         if self.pixels > MAX_PIXELS:
             raise SettingError("shape", f"is {self.shape}; the limit is {MAX_PIXELS} pixels")
         require_positive(height=self.height)
         require_non_negative(width=self.width)
         require_positive(pixel_size=self.millimetres)
+        checks = {"slice_spacing": require_positive, "slice_width": require_non_negative}
+        for name, require in checks.items():
+            if (value := getattr(self, name)) is not None:
+                require(**{name: value})
+                if not self.is_volume:
+                    raise SettingError(name, "is for volumes; give a shape [slices,rows,columns]")
         object.__setattr__(self, "shape", tuple(self.shape))
 
     def identity(self) -> dict[str, object]:
         """Without the pixel size, which reaches the images only through the other parts."""
-        return {"class": "System", "shape": self.shape, "height": self.height, "width": self.width}
+        own = {"class": "System", "shape": self.shape, "height": self.height, "width": self.width}
+        depth = {"slice_spacing": self.spacings[0], "slice_width": self.blurs[0]}
+        return own | depth if self.is_volume else own
+
+    @property
+    def is_volume(self) -> bool:
+        return len(self.shape) == 3
+
+    def is_depth(self, axis: int) -> bool:
+        """Whether this axis counts slices."""
+        return axis < len(self.shape) - 2
+
+    @property
+    def spacings(self) -> tuple[float, ...]:
+        """The distance between samples along each axis, in pixels."""
+        stated = self.slice_spacing if self.shape[0] > 1 else None
+        depth = stated / self.millimetres if stated else 1.0
+        return (depth, 1.0, 1.0)[-len(self.shape) :]
+
+    @property
+    def voxel(self) -> float:
+        """A pixel's area in mm², or a voxel's volume in mm³."""
+        return math.prod(self.millimetres * spacing for spacing in self.spacings)
+
+    @property
+    def blurs(self) -> tuple[float, ...]:
+        """The blur's standard deviation along each axis, in that axis's own samples."""
+        depth = self.width / self.spacings[0] if self.slice_width is None else self.slice_width
+        return (depth, self.width, self.width)[-len(self.shape) :]
+
+    def gain(self, axis: int) -> float:
+        """The square of this axis's share of `height`, which rows and columns divide."""
+        return 1.0 if self.is_depth(axis) else self.height
 
     @property
     def millimetres(self) -> float:
@@ -58,7 +105,7 @@ class System:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The coordinate that runs along each axis: ("y", "x")."""
+        """The coordinate that runs along each axis: ("y", "x"), or ("z", "y", "x")."""
         return COORDINATES[: len(self.shape)][::-1]
 
     @property
@@ -75,6 +122,9 @@ class System:
 
         Two axes multiply to h·v² / (v² + w²) · exp(−|r_m − r|² / 2(v² + w²)).
         """
+        if self.shape[axis] == 1:
+            return torch.ones_like(centre)[..., None]
+        width = width / self.spacings[axis]
         own = width[..., None] ** 2 if isinstance(width, Tensor) else width**2
-        variance, height = own + self.width**2, self.height ** (2 / len(self.shape))
+        variance, height = own + self.blurs[axis] ** 2, self.gain(axis)
         return (height * own / variance) ** 0.5 * bell(self.offsets(axis, centre), variance)

@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import require_finite, require_non_negative, require_positive
+from eroc_lightning.measurement.axes import sum_of_products
 from eroc_lightning.measurement.fourier import convolved, frequencies
-from eroc_lightning.measurement.system import COLUMNS, ROWS, System
+from eroc_lightning.measurement.system import System
 
 
 class Background(ABC):
     """A random noiseless background. A subclass needs only `sample`.
+
+    In a volume, every (H, W) below is (slices, H, W).
 
     It has a bound if it also offers one of these:
 
@@ -85,7 +88,9 @@ class PowerLawBackground(Background):
         require_finite(mean=self.mean)
 
     def as_gaussian(self, system: System) -> tuple[Tensor, Tensor]:
-        power = (frequencies(system.shape) * max(system.shape)).clamp(min=1) ** -self.beta
+        longest = np.multiply(system.shape, system.spacings).max()
+        cycles = frequencies(system.shape, spacings=system.spacings) * longest
+        power = cycles.clamp(min=1) ** -self.beta
         mean = torch.full(system.shape, float(self.mean), dtype=torch.float64)
         return mean, power * (self.std**2 / power.mean())
 
@@ -111,22 +116,24 @@ class LumpyBackground(Background):
 
     def sample_lumps(
         self, count: int, system: System, rng: np.random.Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Centres x and y, and which slots hold a lump: (count, slots) each."""
+    ) -> tuple[Tensor, ...]:
+        """Centres x and y, which slots hold a lump, and in a volume z: (count, slots) each."""
         lumps = rng.poisson(self.mean_count, count)
         slots = int(lumps.max(initial=1))
-        x, y = torch.from_numpy(rng.random((2, count, slots), dtype=np.float32))
+        shares = torch.from_numpy(rng.random((len(system.shape), count, slots), dtype=np.float32))
+        x, y, *z = (share * size for share, size in zip(shares, system.shape[::-1], strict=True))
         alive = torch.from_numpy(np.arange(slots) < lumps[:, None])
-        return x * system.shape[COLUMNS], y * system.shape[ROWS], alive
+        return x, y, alive, *z
 
     def profile(self, system: System, axis: int, centre: Tensor) -> Tensor:
         """One axis of a lump's image: (...) → (..., pixels)."""
-        return math.sqrt(self.amplitude) * system.gaussian(axis, centre, self.width)
+        share = 1 if system.is_depth(axis) else math.sqrt(self.amplitude)
+        return share * system.gaussian(axis, centre, self.width)
 
-    def render(self, system: System, x: Tensor, y: Tensor, alive: Tensor) -> Tensor:
+    def render(self, system: System, x: Tensor, y: Tensor, alive: Tensor, *z: Tensor) -> Tensor:
         """(N, slots) each → (N, H, W)."""
-        rows = self.profile(system, ROWS, y) * alive[..., None]
-        return rows.mT @ self.profile(system, COLUMNS, x)
+        *leading, last = (self.profile(system, axis, c) for axis, c in enumerate((*z, y, x)))
+        return sum_of_products(leading, last, alive[..., None])
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return self.render(system, *self.sample_lumps(count, system, rng))

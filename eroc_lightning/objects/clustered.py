@@ -38,6 +38,11 @@ class ClusteredLumpyBackground(Background):
         require_positive(**vars(self))
 
     def check(self, system: System) -> None:
+        if system.is_volume:
+            raise InputError(
+                "the clustered lumpy background is two-dimensional; in a volume, use "
+                "background=known, power_law or lumpy, or your own"
+            )
         if (system.height, system.width) != (1, 0):
             raise InputError(
                 "the clustered lumpy background is defined on pixels, with no PRF; "

@@ -30,7 +30,8 @@ def fingerprint(stack: Stack) -> str:
     """A digest of the images, whatever their file's format; of a sample, if they are many."""
     count = max(32, 2**24 // math.prod(stack.shape[1:]))
     index = np.unique(np.linspace(0, len(stack) - 1, count).astype(int))
-    return content_key(list(stack.shape), np.asarray(stack[index], dtype=np.float64))
+    images = (np.asarray(stack[index[i : i + 1]], dtype=np.float64) for i in range(len(index)))
+    return content_key(list(stack.shape), images)
 
 
 def _window(corner: np.ndarray, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -92,7 +93,9 @@ class StoredBackground(Background):
             raise SettingError(
                 "images",
                 f"holds {len(set(self.groups))} backgrounds or patients, too few to give training, "
-                "validation and test their own; supply more",
+                "validation and test their own; supply more"
+                + ", or cut a volume into slabs of K slices with task.volumes=K"
+                * (len(images.shape) == 4),
             )
 
     def identity(self) -> dict[str, Any]:
@@ -112,6 +115,11 @@ class StoredBackground(Background):
         return f"{len(self.images)} stored backgrounds"
 
     def check(self, system: System) -> None:
+        if len(system.shape) != len(self.images.shape[1:]):
+            raise InputError(
+                f"task.system.shape is {system.shape}, but each background is "
+                f"{self.images.shape[1:]}; give as many sides (see task.volumes)"
+            )
         if np.greater(system.shape, self.images.shape[1:]).any():
             raise InputError(
                 f"task.system.shape {system.shape} exceeds the backgrounds' "

@@ -27,7 +27,7 @@ class LatentMap:
             module = copy.deepcopy(self._given).to(latents.device, torch.float32)
             self._copies[latents.device] = module.eval().requires_grad_(False)
         images = self._copies[latents.device](latents)
-        return images.squeeze(1) if images.ndim == 4 else images
+        return images.squeeze(1) if images.ndim > 3 else images
 
 
 class GeneratorBackground(Background):

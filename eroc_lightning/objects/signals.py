@@ -1,8 +1,10 @@
 """Signals, as sums of terms with a factor for each axis: s(θ) = A · Σ_r f_r(y, w) ⊗ f_r(x, w)."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -12,25 +14,33 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 from torch.special import ndtr
 
-from eroc_lightning.errors import SettingError
-from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, outer
-from eroc_lightning.measurement.system import COLUMNS, System, bell
-from eroc_lightning.objects.priors import Prior, parameter
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, sum_of_products, transformed
+from eroc_lightning.measurement.system import System, bell
+from eroc_lightning.objects.priors import Fixed, Prior, parameter
 
 MAX_SIDE = 256  # of a patch
+MAX_VOLUME_SIDE = 64
+_SPHERE_ERROR = 0.004  # of its image's norm
+_LEAST_BLUR = 0.3
 _LOBES = 4  # of Lanczos's kernel
 
 
 class Signal(ABC):
     """A signal whose parameters are each fixed or random. The random ones make up θ.
 
-    θ is ordered x, y, amplitude, width. `location` is (x, y), or one prior for both. In
-    finished images the amplitude may be None, and is then estimated from training images.
+    θ is ordered x, y, z, amplitude, width. `location` is (x, y), (x, y, z), or one prior for all.
+    In a volume, (x, y) lies halfway through the slices. In finished images the amplitude may be
+    None, and is then estimated from training images.
     """
+
+    _one_prior = False
+    _assumed_z = False
 
     def __init__(self, amplitude: Any, width: Any, location: Any) -> None:
         listed = isinstance(location, list | tuple) and len(location) in DIMENSIONS
-        centre = location if listed and not isinstance(location[0], str) else (location, location)
+        self._one_prior = not listed or isinstance(location[0], str)
+        centre = (location, location) if self._one_prior else location
         self._stated = amplitude is not None
         self.parameters = {
             **{n: parameter("location", c) for n, c in zip(COORDINATES, centre, strict=False)},
@@ -41,6 +51,31 @@ class Signal(ABC):
             raise SettingError("width", f"is {width!r}, which reaches 0; keep all widths positive")
         if self.parameters["amplitude"].bounds == (0, 0):
             raise SettingError("amplitude", "is 0, which leaves nothing to detect; raise it")
+
+    def within(self, system: System) -> Self:
+        """This signal, with a coordinate for each of the system's axes."""
+        if len(self.axes) > len(system.axes):
+            raise InputError(
+                f"task.signal.location has a z, but the images are {system.shape}; give [x,y], or "
+                "make them volumes with task.system.shape=[slices,rows,columns]"
+            )
+        if self.axes == system.axes:
+            return self
+        placed, (x, y, *rest) = copy.copy(self), self.parameters.items()
+        slices = system.shape[0]
+        shared = self._one_prior and slices > 1
+        placed.parameters = dict([x, y, ("z", x[1] if shared else Fixed(slices / 2)), *rest])
+        placed._assumed_z = slices > 1 and not shared
+        return placed
+
+    def notes(self) -> list[str]:
+        """What was assumed of it."""
+        if not self._assumed_z:
+            return []
+        return [
+            "task.signal.location gives no z, so the signal lies halfway through the slices, at "
+            f"z = {self.parameters['z'].mean:g}."
+        ]
 
     @property
     def states_amplitude(self) -> bool:
@@ -67,6 +102,7 @@ class Signal(ABC):
     def __str__(self) -> str:
         random = ", ".join(self.names).replace(", ".join(self.axes[::-1]), "location")
         kind = type(self).__name__.removesuffix("Signal")
+        kind = "Spherical" if kind == "Disk" and "z" in self.axes else kind
         kind = kind if kind == "Gaussian" else kind.lower()
         return f"a {kind} signal of unknown {random}" if random else f"a known {kind} signal"
 
@@ -77,6 +113,12 @@ class Signal(ABC):
     def extent(self, system: System, width: float) -> float:
         """The standard deviation, in pixels, of the image of a signal of this width."""
         return math.hypot(width, system.width)
+
+    def extents(self, system: System, width: float) -> tuple[float, ...]:
+        """The same along each axis, in that axis's own samples."""
+        extent = self.extent(system, width)
+        unblurred = math.sqrt(max(extent**2 - system.width**2, 0)) / system.spacings[0]
+        return (math.hypot(unblurred, system.blurs[0]), extent, extent)[-len(system.shape) :]
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         """θ from its prior: (count, D)."""
@@ -112,11 +154,12 @@ class Signal(ABC):
     ) -> Tensor:
         """s for parameters (N) each, with any `more` coordinates by name → (N, H, W)."""
         centre = {"x": x, "y": y} | more
+        if missing := set(system.axes) - set(centre):
+            raise InputError(f"the signal's location has no {missing.pop()}; give (x, y, z)")
         *leading, last = (
             self.factor(system, axis, centre[name], width) for axis, name in enumerate(system.axes)
         )
-        terms = outer(leading).flatten(2) * amplitude[:, None, None]
-        return (terms.mT @ last).unflatten(1, system.shape[:-1])
+        return sum_of_products(leading, last, amplitude[:, None, None])
 
 
 class GaussianSignal(Signal):
@@ -127,31 +170,89 @@ class GaussianSignal(Signal):
 
 
 class DiskSignal(Signal):
-    """f(r) = A inside radius w, summed over horizontal strips of equal angle.
+    """f(r) = A inside radius w: a disk, or in a volume a sphere.
 
-    With no blur, a pixel holds the share of its area that the disk covers. A blur below
-    0.3 pixels, which sampling cannot resolve, counts as none.
+    With no blur, a pixel holds the share of it that the signal covers. A blur below 0.3 pixels,
+    which sampling cannot resolve, counts as none. A disk is summed over horizontal strips of
+    equal angle.
     """
 
     def extent(self, system: System, width: float) -> float:
-        return math.hypot(width / 2, system.width)
+        return math.hypot(width / math.sqrt(5 if _is_deep(system) else 4), system.width)
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
-        blur = system.width if system.width >= 0.3 else 0.0
-        largest = self.parameters["width"].bounds[1]
-        strips = 8 + math.ceil(3 * largest / (blur or 0.5))
+        blurs = tuple(blur if blur >= _LEAST_BLUR else 0.0 for blur in system.blurs)
+        blur, largest = blurs[axis], self.parameters["width"].bounds[1]
+        if _is_deep(system):
+            terms = _sphere(tuple(largest / s for s in system.spacings), blurs)[axis].to(width)
+            shells = _shells(
+                system.offsets(axis, centre), width / system.spacings[axis], terms.shape[1], blur
+            )
+            return math.sqrt(system.gain(axis)) * terms @ shells
+        strips = 8 + math.ceil(3 * largest / (blurs[-1] or 0.5))
+        if system.is_depth(axis):
+            return centre.new_ones(*centre.shape, strips, 1)
         step = math.pi / strips
         angle = (torch.arange(strips, dtype=width.dtype, device=width.device)[:, None] + 0.5) * step
         radius = width[..., None, None]
         offset = system.offsets(axis, centre)[..., None, :]
         half_chord = radius * angle.sin()
-        if axis == COLUMNS:
+        if system.axes[axis] == "x":
             return _slab(offset, -half_chord, half_chord, blur)
         if blur:  # the midpoint rule in angle converges exponentially on this smooth integrand
             weight = system.height * step * half_chord / (blur * math.sqrt(2 * math.pi))
             return weight * bell(offset - radius * angle.cos(), blur**2)
         low, high = radius * (angle + step / 2).cos(), radius * (angle - step / 2).cos()
         return system.height * _slab(offset, low, high, 0.0)
+
+
+def _is_deep(system: System) -> bool:
+    return system.is_volume and system.shape[0] > 1
+
+
+def _shells(offset: Tensor, radius: Tensor, count: int, blur: float) -> Tensor:
+    """The images (..., count, pixels) of even steps in distance from a centre, up to the radius."""
+    edges = radius[..., None, None] * torch.linspace(0, 1, count + 1).to(radius)[:, None]
+    return _slab(offset[..., None, :], -edges, edges, blur).diff(dim=-2)
+
+
+@lru_cache(maxsize=4)
+def _sphere(radii: tuple[float, ...], blurs: tuple[float, ...]) -> list[Tensor]:
+    """A sphere as separable terms: for each axis, the weights (terms, steps) of its `_shells`.
+
+    A table of the sphere would need hundreds of terms. Most of them describe its sharp edge,
+    which the voxels smooth away, so we find the terms of the table as the voxels see it.
+    """
+    steps = min(96, max(32, math.ceil(8 * max(radii))))
+    middles = (torch.arange(steps, dtype=torch.float64) + 0.5) / steps
+    distance = torch.cartesian_prod(middles, middles, middles).norm(dim=1).view(1, *[steps] * 3)
+    table, roots = (0.5 + (1 - distance) * steps).clamp(0, 1), []
+    for radius, blur in zip(radii, blurs, strict=True):
+        offsets = torch.linspace(0, radius + 3 * blur + 0.5, 4 * steps, dtype=torch.float64)
+        seen = _shells(offsets, torch.tensor(radius).double(), steps, blur)
+        values, vectors = torch.linalg.eigh(seen @ seen.T)
+        roots.append((vectors * (values + 1e-6 * values[-1]).sqrt()).T)
+    *factors, sizes = _separated(transformed(table, roots)[0].numpy())
+    order = np.argsort(sizes)
+    kept = order[np.square(sizes[order]).cumsum() > _SPHERE_ERROR**2 * np.square(sizes).sum()]
+    pairs = zip(factors, roots, strict=True)
+    return [torch.linalg.solve(root, torch.from_numpy(own[kept]).T).T for own, root in pairs]
+
+
+def _separated(array: np.ndarray) -> list[np.ndarray]:
+    """Orthogonal terms that sum to the array: a factor (terms, size) for each axis, then the
+    terms' norms, which the first factor carries. Those under 10⁻⁵ of the largest are left out."""
+    left, values, right = np.linalg.svd(array.reshape(len(array), -1), full_matrices=False)
+    kept = values > 1e-5 * values[0]
+    first, values, right = (left.T * values[:, None])[kept], values[kept], right[kept]
+    if array.ndim == 2:
+        return [first, right, values]
+    rest = [_separated(row.reshape(array.shape[1:])) for row in right]
+    owner = np.repeat(np.arange(len(rest)), [len(part[-1]) for part in rest])
+    second, *later, shares = map(np.concatenate, zip(*rest, strict=True))
+    sizes = values[owner] * shares
+    terms = first[owner] * shares[:, None], second / shares[:, None], *later, sizes
+    return [part[sizes > 1e-5 * sizes.max()] for part in terms]
 
 
 def _slab(offset: Tensor, low: Tensor, high: Tensor, blur: float) -> Tensor:
@@ -165,31 +266,54 @@ class PatchSignal(Signal):
     """s = A · height · `patch` (h, w), centred on the location and magnified by `width`.
 
     Its singular vectors are the separable terms. Between pixels they are interpolated by
-    Lanczos's kernel, and then they pass the system's blur.
+    Lanczos's kernel, and then they pass the system's blur. In a volume the patch is
+    (slices, h, w), on the system's own voxels.
     """
 
     def __init__(self, patch: ArrayLike, amplitude: Any, location: Any, width: Any = 1) -> None:
         super().__init__(amplitude, width, location)
         self.patch = np.asarray(patch, dtype=np.float64)
-        if self.patch.ndim != 2 or max(self.patch.shape) > MAX_SIDE:
+        longest = {2: MAX_SIDE, 3: MAX_VOLUME_SIDE}.get(self.patch.ndim)
+        if longest is None or max(self.patch.shape) > longest:
             raise SettingError(
-                "patch", f"has shape {self.patch.shape}; give one image, up to {MAX_SIDE} a side"
+                "patch",
+                f"has shape {self.patch.shape}; give one image, up to {MAX_SIDE} a side, or one "
+                f"volume, up to {MAX_VOLUME_SIDE}",
             )
         if not np.isfinite(self.patch).all() or not self.patch.any():
             raise SettingError("patch", "must be finite, and not all 0")
-        left, values, right = np.linalg.svd(self.patch, full_matrices=False)
-        kept = values > 1e-5 * values[0]
-        self._terms = [torch.from_numpy(t[kept]) for t in (left.T * values[:, None], right)]
+        flat = self.patch.shape[:-2] == (1,)  # then a plane needs only its last two factors
+        factors = _separated(self.patch[0] if flat else self.patch)[:-1]
+        factors = [np.ones((len(factors[0]), 1))] * flat + factors
+        self._terms = [torch.from_numpy(factor) for factor in factors]
         padded = np.pad(self.patch, 1)
-        slope = sum(np.square(np.diff(padded, axis=axis)).sum() for axis in (0, 1))
-        self._extent = math.sqrt(np.square(padded).sum() / slope)  # a Gaussian's would be its σ
+        energy = np.square(padded).sum()
+        slopes = [np.square(np.diff(padded, axis=axis)).sum() for axis in range(padded.ndim)]
+        self._extent = math.sqrt(energy / sum(slopes[-2:]))  # a Gaussian's would be its σ
+        self._depth = math.sqrt(energy / (2 * slopes[0]))
+
+    def within(self, system: System) -> Self:
+        if self.patch.ndim != 2 + _is_deep(system) and self.patch.shape[:-2] != (1,):
+            wanted = "a volume (slices, rows, columns)" if _is_deep(system) else "one image"
+            raise InputError(
+                f"task.signal.image has shape {self.patch.shape}, and the task's images "
+                f"{system.shape}; give {wanted}"
+            )
+        return super().within(system)
+
+    def extents(self, system: System, width: float) -> tuple[float, ...]:
+        depth = math.hypot(width * self._depth, system.blurs[0])
+        return (depth, *super().extents(system, width)[-2:])[-len(system.shape) :]
 
     def extent(self, system: System, width: float) -> float:
         return math.hypot(width * self._extent, system.width)
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
+        if system.shape[axis] == 1:
+            return centre.new_ones(*centre.shape, len(self._terms[0]), 1)
         # What lies just outside the image is blurred into it, so the patch is cut last.
-        terms, margin = self._terms[axis].to(centre), math.ceil(4 * system.width)
+        terms, blur = self._terms[axis - len(system.shape)].to(centre), system.blurs[axis]
+        margin = math.ceil(4 * blur)
         pixels = torch.arange(-margin, system.shape[axis] + margin).to(centre) + 0.5
         place = (pixels - centre[..., None]) / width[..., None] + (terms.shape[1] - 1) / 2
         # A patch that is made smaller needs a wider kernel, or its fine detail would alias.
@@ -201,8 +325,8 @@ class PatchSignal(Signal):
             weight = (torch.sinc(distance) * torch.sinc(distance / _LOBES))[..., None]
             total = total + padded[(tap + 1).clamp(0, len(padded) - 1).long()] * weight
             weights = weights + weight
-        profiles = (total / weights).mT * system.height ** (1 / len(system.shape))
-        if system.width == 0:
+        profiles = (total / weights).mT * system.gain(axis) ** 0.5
+        if blur == 0:
             return profiles
-        blur = gaussian_filter1d(np.eye(len(pixels)), system.width, mode="constant")
-        return profiles @ torch.from_numpy(blur[:, margin:-margin]).to(profiles)
+        matrix = gaussian_filter1d(np.eye(len(pixels)), blur, mode="constant")
+        return profiles @ torch.from_numpy(matrix[:, margin:-margin]).to(profiles)

@@ -22,12 +22,13 @@ from eroc_lightning.errors import (
     require_positive,
 )
 from eroc_lightning.measurement.axes import inner
-from eroc_lightning.measurement.system import COLUMNS, ROWS
 from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Design, ScanningObserver
 
 _LOSS_ALLOWED = 0.01  # of AUC, to a small training set
 _LEAST_SEEN = 0.1  # of the signal's energy, by the channels
+_SLICES_IN_EXTENTS = 2.5  # on each side of the signal
+_RADIAL = ("laguerre_gauss", "dog")
 
 
 def _decay(x: Tensor) -> Tensor:
@@ -118,6 +119,11 @@ class Cho(ScanningObserver):
     K comes from up to `samples` absent images, and as many present ones when θ is fixed. In
     finished images, s is then the difference of the class means. Each channel has internal
     noise of `internal_noise` times its own variance.
+
+    In a volume, the `form` "volumetric" takes a radial family's radius over all three axes.
+    "multi_slice" applies 2-D channels to each of the `slices` nearest the signal, and K is the
+    covariance of all their outputs, across the slices too. By default a radial family is
+    volumetric, and the slices reach 2.5 standard deviations of the signal to each side.
     """
 
     seen = 1.0
@@ -130,6 +136,8 @@ class Cho(ScanningObserver):
         scale: float | None = None,
         samples: int = 2000,
         internal_noise: float = 0.0,
+        form: str | None = None,
+        slices: int | None = None,
     ) -> None:
         super().__init__(lab)
         require_choice((*FAMILIES, *PUBLISHED), channels=channels)
@@ -147,65 +155,158 @@ class Cho(ScanningObserver):
             require_count(1, count=self.count)
             require_positive(scale=self.scale)
             self.settings = {"scale": self.scale, "count": self.count}
-        self.size = self.channels(torch.zeros(1), torch.zeros(1)).shape[1]
+        self.form, self.slices = self._resolved_form(form, slices)
+        self.size = self.channels(*torch.zeros(len(self.axes), 1)).shape[1] * self.slices
         self.classes = (False,) if self.grid.names else (False, True)
         self.trained_on = [min(samples, self.task.available("train", c)) for c in self.classes]
         self.measures_signal = bool(self.task.offer("nominal")) and not self.grid.names
+        more = " and .slices" * (self.slices > 1)
         self.require_images(
             self.size + 4,
             sum(self.trained_on) * (min(self.trained_on) > 0),
-            f" for {self.size} channels (see observer.cho.count)",
+            f" for {self.size} channels (see observer.cho.count{more})",
         )
+
+    def _resolved_form(self, form: str | None, slices: int | None) -> tuple[str | None, int]:
+        require_choice((None, "volumetric", "multi_slice"), form=form)
+        if not self.task.system.is_volume:
+            if form is not None or slices is not None:
+                raise SettingError("form" if form else "slices", "is for volumes; remove it")
+            return None, 1
+        form = form or ("volumetric" if self.name in _RADIAL and not slices else "multi_slice")
+        if form == "volumetric":
+            if slices is not None:
+                raise SettingError("slices", "is for form=multi_slice; remove one of them")
+            if self.name not in _RADIAL:
+                raise SettingError(
+                    "form",
+                    f"is volumetric, but {self.name} channels are two-dimensional; use "
+                    f"multi_slice, or the channels {' or '.join(_RADIAL)}",
+                )
+            return form, 1
+        depth = self.task.image_shape[0]
+        if slices is None:
+            return form, min(depth, 2 * round(_SLICES_IN_EXTENTS * self._depth) + 1)
+        require_count(1, slices=slices)
+        if slices > depth:
+            raise SettingError("slices", f"is {slices}, but the volume has {depth}; lower it")
+        return form, slices
+
+    @property
+    def _depth(self) -> float:
+        """The signal's standard deviation along z, in the image's slices. Sampling leaves ½."""
+        signal, scale = self.task.signal, abs(self.task.geometry.scale[0])
+        return max(
+            0.5, signal.extents(self.task.system, signal.parameters["width"].mean)[0] * scale
+        )
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The coordinates of a channel's centre, in the order in which `channels` takes them."""
+        return ("y", "x", "z") if self.form == "volumetric" else ("y", "x")
 
     def resolved_settings(self) -> dict[str, Any]:
         own = {"channels": self.name, "size": self.size, "internal_noise": self.internal_noise}
+        own |= {"form": self.form} if self.form else {}
+        own |= {"slices": self.slices} if self.form == "multi_slice" else {}
         return own | self.settings | {"training_images": sum(self.trained_on)}
 
-    def channels(self, y: Tensor, x: Tensor) -> Tensor:
-        """Centres (L), (L) → (L, channels, pixels)."""
-        dy, dx = self.task.geometry.offsets(ROWS, y), self.task.geometry.offsets(COLUMNS, x)
+    def channels(self, y: Tensor, x: Tensor, z: Tensor | None = None) -> Tensor:
+        """Centres (L) each → (L, channels, pixels): those of one slice, or with z of a volume."""
+        geometry = self.task.geometry
+        dy, dx = geometry.offsets(-2, y), geometry.offsets(-1, x)
+        if z is not None and geometry.image_shape[0] > 1:
+            # A radial channel needs only the distance from the x axis. It is as deep as the signal.
+            dz = geometry.offsets(0, z) * (self.task.signal_extent / self._depth)
+            dy = dz[:, :, None].hypot(dy[:, None]).flatten(1)
         return self.function(dx[:, None], dy[:, :, None], **self.settings).flatten(2)
+
+    def _windows(self) -> list[slice]:
+        """The sheets that are read for each z of the grid. A sheet is what one channel covers:
+        a slice in the multi-slice form, and otherwise the whole image."""
+        if self.form != "multi_slice":
+            return [slice(0, 1)]
+        geometry = self.task.geometry
+        middles = geometry.scale[0] * self.grid.nodes["z"] + geometry.shift[0]
+        firsts = (
+            (middles - self.slices / 2 + 0.5)
+            .floor()
+            .clamp(0, geometry.image_shape[0] - self.slices)
+        )
+        return [slice(first, first + self.slices) for first in firsts.int().tolist()]
+
+    def _sheets(self, images: Tensor) -> Tensor:
+        """(N, ...) → (N, sheets, pixels)."""
+        return images.flatten(2) if self.form == "multi_slice" else images.flatten(1)[:, None]
+
+    def _centres(self) -> Tensor:
+        """Of the channels, (L, axes), in the grid's order."""
+        names = [name for name in self.grid.axes if name in self.axes]
+        centres = torch.cartesian_prod(*(self.grid.nodes[name] for name in names))
+        return centres[:, [names.index(name) for name in self.axes]]
 
     def design(self, signals: Tensor) -> Design:
         samples = [self.training_images(self.samples, c) for c in self.classes]
-        deviations = torch.cat([sample.deviations for sample in samples]).flatten(1)
+        deviations = self._sheets(torch.cat([sample.deviations for sample in samples]))
         self.seen = self._share_seen(signals)
         if self.measures_signal:
             difference = samples[1].mean - samples[0].mean
             signals = (difference / self.task.signal.typical_amplitude).float()[None]
-        places = torch.cartesian_prod(self.grid.nodes["y"], self.grid.nodes["x"])
-        by_place = signals.view(-1, len(places), deviations.shape[1]).permute(1, 2, 0)
-        size, filters, jitter = max(1, 2**22 // (self.size * deviations.shape[1])), [], []
-        for centres, expected in zip(places.split(size), by_place.split(size), strict=True):
-            channels = self.channels(*centres.T)
-            outputs = (channels @ deviations.T).double()
-            covariance = outputs @ outputs.mT / (len(deviations) - len(self.classes))
-            internal = self.internal_noise * covariance.diagonal(0, 1, 2)
-            noisy = covariance + internal.diag_embed()
-            inverse = torch.linalg.pinv(noisy, hermitian=True, rtol=1e-10)
-            weights = inverse @ (channels @ expected).double()
-            filters.append((weights.mT @ channels.double()).float())
-            jitter.append((weights.square() * internal[..., None]).sum(1).sqrt())
-        whole = torch.cat(filters).transpose(0, 1).reshape(signals.shape)
-        noise = torch.cat(jitter).T.flatten() if self.internal_noise else None
-        return Design(samples[0].mean, whole, inner(whole, signals), noise)
+        centres, windows, (count, sheets, pixels) = (
+            self._centres(),
+            self._windows(),
+            deviations.shape,
+        )
+        expected = signals.view(-1, len(windows), len(centres), sheets, pixels)
+        filters = torch.zeros(expected.shape)
+        jitter = torch.zeros(expected.shape[:3], dtype=torch.float64)
+        size = max(1, 2**22 // (self.size // self.slices * max(pixels, count * sheets)))
+        for block in (slice(start, start + size) for start in range(0, len(centres), size)):
+            channels = self.channels(*centres[block].T)
+            outputs = (channels @ deviations.flatten(0, 1).T).unflatten(2, (count, sheets)).mT
+            for node, window in enumerate(windows):
+                own = expected[:, node, block, window].permute(1, 3, 2, 0)  # (L, pixels, sheets, V)
+                seen = (channels @ own.flatten(2)).view(len(own), self.size, -1)
+                weights, noise = self._weights(outputs[:, :, window].flatten(1, 2), seen)
+                by_sheet = weights.reshape(len(own), channels.shape[1], -1).mT @ channels.double()
+                filters[:, node, block, window] = by_sheet.unflatten(1, own.shape[2:]).movedim(2, 0)
+                jitter[:, node, block] = noise.T
+        whole, energy = filters.view(signals.shape), inner(filters.view(signals.shape), signals)
+        return Design(
+            samples[0].mean, whole, energy, jitter.flatten() if self.internal_noise else None
+        )
+
+    def _weights(self, outputs: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
+        """K⁻¹s (L, size, V), from the outputs (L, size, N) of images and those (L, size, V) of
+        signals; and the standard deviation (L, V) that internal noise gives each response."""
+        outputs = outputs.double()
+        covariance = outputs @ outputs.mT / (outputs.shape[2] - len(self.classes))
+        internal = self.internal_noise * covariance.diagonal(0, 1, 2)
+        inverse = torch.linalg.pinv(covariance + internal.diag_embed(), hermitian=True, rtol=1e-10)
+        weights = inverse @ signals.double()
+        return weights, (weights.square() * internal[..., None]).sum(1).sqrt()
 
     def _share_seen(self, signals: Tensor) -> float:
         """How much of a template's energy its channels span, away from the grid's diagonal."""
-        widths, rows, columns = self.grid.shape[1:]
-        y, x = rows // 4, 3 * columns // 4
-        signal = signals.view(widths, rows, columns, -1)[widths // 2, y, x].double()
-        nodes = self.grid.nodes
-        channels = self.channels(nodes["y"][y, None], nodes["x"][x, None])[0].double()
-        seen, inverse = channels @ signal, torch.linalg.pinv(channels @ channels.T, hermitian=True)
-        return (seen @ inverse @ seen / signal.square().sum()).item()
+        shape = dict(zip(self.grid.axes[1:], self.grid.shape[1:], strict=True))
+        node = {name: count // 2 for name, count in shape.items()}
+        node |= {"y": shape["y"] // 4, "x": 3 * shape["x"] // 4}
+        signal = (
+            self._sheets(signals).unflatten(0, self.grid.shape[1:])[tuple(node.values())].double()
+        )
+        centre = (self.grid.nodes[name][node[name], None] for name in self.axes)
+        channels = self.channels(*centre)[0].double()
+        seen = signal[self._windows()[node["z"] if self.form == "multi_slice" else 0]] @ channels.T
+        inverse = torch.linalg.pinv(channels @ channels.T, hermitian=True)
+        return ((seen @ inverse * seen).sum() / signal.square().sum()).item()
 
     def rate(self, images: Tensor) -> Observation:
         observation = super().rate(images)
         if self.grid.names:
             return observation
-        channels = self.channels(self.grid.nodes["y"], self.grid.nodes["x"])[0].double()
-        return replace(observation, details={"outputs": images.double().flatten(1) @ channels.T})
+        channels, (window,) = self.channels(*self._centres().T)[0].double(), self._windows()
+        outputs = self._sheets(images.double())[:, window] @ channels.T
+        return replace(observation, details={"outputs": outputs.flatten(1)})
 
     def assess(
         self, observation: Observation, present: np.ndarray, independent: bool, confidence: float

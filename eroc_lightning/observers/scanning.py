@@ -2,6 +2,9 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +12,78 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, require_non_negative, require_positive
+from eroc_lightning.identity import is_ours
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.spectrum import COSINE
-from eroc_lightning.inference.templates import unit_signals
+from eroc_lightning.inference.templates import Templates, unit_signals
 from eroc_lightning.measurement.axes import inner
 from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.base import Task
 
 MAX_TEMPLATE_PIXELS = 2**27
+MAX_UNFORMED_PIXELS = 2**33
+_FORMED_PIXELS = 2**25
+
+
+@dataclass(frozen=True)
+class Unformed:
+    """Filters w = `scale` · F·s for the signals s at a grid's nodes, too many to hold in memory.
+
+    F is linear and symmetric, so wᵀg = sᵀ(F·g): an image is filtered once, and then meets the
+    separable templates.
+    """
+
+    task: Task
+    weigh: Callable[[Tensor], Tensor] = torch.clone
+    scale: float = 1.0
+
+    def __mul__(self, scale: float) -> "Unformed":
+        other = replace(self, scale=self.scale * scale)
+        vars(other)["_products"] = self._products
+        return other
+
+    @cached_property
+    def _products(self) -> Tensor:
+        """sᵀF·s and |F·s|², a block of signals at a time: (2, M)."""
+        task, blocks = self.task, []
+        for signals in unit_signals(task.signal, task.system, task.grid.nodes):
+            filters = self.weigh(signals)
+            blocks.append(torch.stack([inner(filters, signals), inner(filters, filters)]))
+        return torch.cat(blocks, 1).double()
+
+    @property
+    def energy(self) -> Tensor:
+        return self._products[0] * self.scale
+
+    @property
+    def norms(self) -> Tensor:
+        return self._products[1].sqrt() * abs(self.scale)
+
+    def responses(self, images: Tensor) -> Tensor:
+        task = self.task
+        templates = Templates.at(task.signal, task.system, task.grid.nodes).double()
+        blocks = images.split(max(1, 2**22 // task.system.pixels))
+        found = [templates.correlate(self.weigh(block).double()).flatten(1) for block in blocks]
+        return torch.cat(found) * self.scale
+
+
+Bank = Any
+"""Signals or filters, one for each node: a Tensor (M, H, W), or Unformed."""
+
+
+def weighed(signals: Bank, weigh: Callable[[Tensor], Tensor]) -> Bank:
+    return replace(signals, weigh=weigh) if isinstance(signals, Unformed) else weigh(signals)
+
+
+def _energies(filters: Bank, signals: Bank) -> Tensor:
+    return filters.energy if isinstance(filters, Unformed) else inner(filters, signals)
+
+
+def _responses(filters: Bank, images: Tensor) -> Tensor:
+    if isinstance(filters, Unformed):
+        return filters.responses(images)
+    return images.flatten(1) @ filters.flatten(1).T
 
 
 class Design(NamedTuple):
@@ -27,7 +94,7 @@ class Design(NamedTuple):
     """
 
     mean: Tensor
-    filters: Tensor
+    filters: Bank
     energy: Tensor | None = None
     jitter: Tensor | None = None
 
@@ -49,25 +116,34 @@ class ScanningObserver(Observer):
     """
 
     family = "linear"
+    one_filter = False
+    """Whether every w is one symmetric linear map of its s, so that none need be formed."""
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
         self.grid, shape = self.task.grid, self.task.image_shape
-        if self.grid.places * math.prod(shape) > MAX_TEMPLATE_PIXELS:
+        # A stage, or a correction from finished images, would change each signal in its own way.
+        plain = self.task.offer("acquisition") is not None and not self.task.transforms
+        spared = self.one_filter and is_ours(type(self)) and plain and bool(self.grid.names)
+        pixels = self.grid.places * math.prod(shape)
+        self.unformed = spared and pixels > _FORMED_PIXELS
+        if pixels > (limit := MAX_UNFORMED_PIXELS if spared else MAX_TEMPLATE_PIXELS):
             raise InputError(
                 f"would need {self.grid.places:,} templates of {shape} pixels, over the limit of "
-                f"{MAX_TEMPLATE_PIXELS:,} pixels in all; lower task.cells.* or crop the images"
+                f"{limit:,} pixels in all; lower task.cells.* or crop the images"
             )
         self._rng = stream(lab.seed, "internal noise", int(self.task.case_numbers(1)[0]))
 
     @abstractmethod
-    def design(self, signals: Tensor) -> Design:
+    def design(self, signals: Bank) -> Design:
         """For the signals (M, H, W) as they appear in the images."""
 
     def nominal_signals(self) -> Tensor:
         return torch.cat(list(unit_signals(self.task.signal, self.task.system, self.grid.nodes)))
 
-    def _seen_signals(self) -> Tensor:
+    def _seen_signals(self) -> Bank:
+        if self.unformed:
+            return Unformed(self.task)
         return self.task.expected(self.nominal_signals(), self.lab.seed)
 
     def fit(self) -> None:
@@ -75,19 +151,20 @@ class ScanningObserver(Observer):
         shared = self.task.transforms
         signals = self.lab.shared("signals", self._seen_signals) if shared else self._seen_signals()
         mean, filters, energy, self.jitter = Design(*self.design(signals))
-        self.mean, self.filters = mean.double(), filters.flatten(1).double()
-        energy = inner(filters, signals) if energy is None else energy
+        self.mean = mean.double()
+        self.filters = filters if self.unformed else filters.flatten(1).double()
+        energy = _energies(filters, signals) if energy is None else energy
         self.energy = energy.double().view(self.grid.shape[1:])
 
     def responses(self, images: Tensor) -> Tensor:
         """wᵀ(g − ḡ), with any internal noise: (N, M)."""
-        responses = (images - self.mean).flatten(1) @ self.filters.T
+        responses = _responses(self.filters, images - self.mean)
         if self.jitter is None:
             return responses
         # Noise seen through the filters is shared by neighbouring cells, however fine the grid.
-        white = torch.from_numpy(self._rng.standard_normal((len(images), self.filters.shape[1])))
-        size = self.jitter / self.filters.norm(dim=1).clamp(min=1e-300)
-        return responses + white @ self.filters.T * size
+        white = torch.from_numpy(self._rng.standard_normal(tuple(images.shape)))
+        norms = self.filters.norms if self.unformed else self.filters.norm(dim=1)
+        return responses + _responses(self.filters, white) * (self.jitter / norms.clamp(min=1e-300))
 
     def rate(self, images: Tensor) -> Observation:
         responses, signal = self.responses(images), self.task.signal
@@ -100,9 +177,10 @@ class ScanningObserver(Observer):
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
         signal, steps = self.task.signal, dict(zip(self.grid.names, self.grid.steps, strict=True))
-        narrowest = signal.parameters["width"].bounds[0]
-        extent = max(signal.extent(self.task.system, narrowest), 0.5)
-        coarse = [n for n, step in steps.items() if n != "amplitude" and step > 1.2 * extent]
+        system = self.task.system
+        along = signal.extents(system, signal.parameters["width"].bounds[0])
+        extents = dict(zip(system.axes, along, strict=True)) | {"width": along[-1]}
+        coarse = [n for n in steps if n in extents and steps[n] > 1.2 * max(extents[n], 0.5)]
         warning = (
             f"the grid's cells along {' and '.join(coarse)} are wider than the signal, so the scan "
             "can miss it. Raise task.cells.*."
@@ -135,6 +213,8 @@ class Npw(ScanningObserver):
     `internal_noise` is the variance added to wᵀg, over the variance that it has already.
     """
 
+    one_filter = True
+
     def __init__(self, lab: Bench, internal_noise: float = 0.0) -> None:
         super().__init__(lab)
         require_non_negative(internal_noise=internal_noise)
@@ -148,12 +228,12 @@ class Npw(ScanningObserver):
     def shape(self, signals: Tensor) -> Tensor:
         return signals
 
-    def design(self, signals: Tensor) -> Design:
+    def design(self, signals: Bank) -> Design:
         if not self.grid.names and not self.internal_noise:
             return self._untrained(signals)
-        filters, sample = self.shape(signals), self.training_images(2000)
-        variance = (sample.deviations.flatten(1) @ filters.flatten(1).T).double().var(0).mean()
-        ratio = inner(filters, signals).mean() / (variance * (1 + self.internal_noise))
+        filters, sample = weighed(signals, self.shape), self.training_images(2000)
+        variance = _responses(filters, sample.deviations).double().var(0).mean()
+        ratio = _energies(filters, signals).mean() / (variance * (1 + self.internal_noise))
         scale = ratio.nan_to_num(1, 1, 1).item()
         jitter = (self.internal_noise * variance).sqrt() * scale if self.internal_noise else None
         return Design(sample.mean, filters * scale, jitter=jitter)
@@ -177,7 +257,7 @@ class Npwe(Npw):
     """w = E²s, with the eye filter E(f) = f^n · exp(−c·f²) peaking at `peak` cycles a pixel.
 
     With a viewing `distance` in mm, it peaks at `cycles_per_degree` instead, for pixels shown
-    at `magnification` times task.system.pixel_size.
+    at `magnification` times task.system.pixel_size. In a volume it filters each slice.
     """
 
     def __init__(
@@ -213,6 +293,6 @@ class Npwe(Npw):
         return super().resolved_settings() | own | self.viewing
 
     def shape(self, signals: Tensor) -> Tensor:
-        f = COSINE.frequencies(tuple(signals.shape[1:])) / self.peak
+        f = COSINE.frequencies(tuple(signals.shape[-2:])) / self.peak
         eye = f**self.exponent * (self.exponent / 2 * (1 - f**2)).clamp(min=-20).exp()
         return COSINE.filtered(signals, eye**2)

@@ -16,7 +16,7 @@ from eroc_lightning.inference.spectrum import ShrunkCovariance
 from eroc_lightning.measurement.axes import inner, unit_images
 from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.observers.base import Bench, Observation
-from eroc_lightning.observers.scanning import Design, ScanningObserver
+from eroc_lightning.observers.scanning import Bank, Design, ScanningObserver, weighed
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.simulated import SimulatedTask
@@ -169,7 +169,7 @@ class CenteredSlo(ScanningObserver):
     resolve it. Failing that, it is the covariance of the images, shrunk.
     """
 
-    best_of_family = True
+    best_of_family = one_filter = True
 
     def __init__(self, lab: Bench, samples: int = 8000) -> None:
         super().__init__(lab)
@@ -180,11 +180,11 @@ class CenteredSlo(ScanningObserver):
     def resolved_settings(self) -> dict[str, Any]:
         return {"samples": self.samples}
 
-    def design(self, signals: Tensor) -> Design:
+    def design(self, signals: Bank) -> Design:
         found = self._statistics(signals)
         as_objects = found.background is not None and self.task.transforms
         objects = self.nominal_signals() if as_objects else signals
-        return Design(found.mean, found.solve(objects))
+        return Design(found.mean, weighed(objects, found.solve))
 
     def statistics(self, signals: Tensor | None = None) -> tuple[Tensor, Any]:
         """The mean absent image, and s → K⁻¹s; or, with no `signals`, K's Cholesky factor."""
@@ -232,7 +232,7 @@ class Slo(CenteredSlo):
 
     best_of_family = False
 
-    def design(self, signals: Tensor) -> Design:
+    def design(self, signals: Bank) -> Design:
         mean, solve, background = self._statistics(signals)
         level = 0 if self.task.offer("acquisition") else mean.mean()
         whole = mean - level if background is None else background

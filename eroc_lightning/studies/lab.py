@@ -46,6 +46,8 @@ class Lab:
         self._check_utility_on_device()
         if self.training.pool and not self.task.offer("acquisition"):
             raise InputError("training.pool needs a simulated task; set it to null")
+        if self.architecture.kind == "paper" and self.task.system.is_volume:
+            raise InputError("network.kind=paper is two-dimensional; a volume takes compact")
         self._scratch = None if self.folder else tempfile.TemporaryDirectory(prefix="eroc-")
         self.path = Path(self._scratch.name if self._scratch else str(self.folder)).expanduser()
         self.stages = self.path / "stages"
@@ -63,6 +65,7 @@ class Lab:
             self.utility = self.utility.over(self.task.signal)
         except SettingError as error:
             raise InputError(f"utility.{error}") from None
+        self.utility = self.utility.spaced(self.task.signal.names, self.task.system.spacings[0])
         theta = torch.tensor([[p.mean for p in self.task.signal.priors.values()]]).repeat(5, 1)
         try:
             valid = self.utility(theta[:3, None], theta).isfinite().sum(1).tolist() == [5] * 3

@@ -82,7 +82,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "The first signal-present test images, above any posteriors of θ (maps span the prior, "
             "and show the square root). A circle or a black line is the truth, and a cross is the "
             "estimate."
-        )
+        ) + " Each volume is cut in three planes through its signal." * ("centres" in samples)
         sections.append(
             Section("Sample images", caption, figures.publish(figure, folder / "samples"))
         )

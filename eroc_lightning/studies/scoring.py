@@ -231,6 +231,10 @@ def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, O
         "images": task.geometry.to_system(torch.as_tensor(test.images[index]).float()).numpy(),
         "theta": test.theta[index],
     } | task.shown()
+    if task.system.is_volume:  # the report cuts it through the signal, or where one is expected
+        known, signal = torch.from_numpy(test.theta[index]), task.signal
+        centres = [signal.unpack(known)[n].nan_to_num(signal.parameters[n].mean) for n in "xyz"]
+        arrays |= {"centres": np.stack(centres, 1), "slice_spacing": task.system.spacings[0]}
     for number, (observation, _, summary) in enumerate(outcomes.values()):
         arrays[f"estimate_{number}"] = observation.estimate[index].numpy()
         if observation.posterior is not None and summary["family"] != "ceiling":

@@ -122,7 +122,7 @@ class Task(ABC):
 
     def notes(self, cases: int) -> list[str]:
         """What a reader of results on this many test cases should know."""
-        return []
+        return self.signal.notes()
 
     def shown(self) -> dict[str, np.ndarray]:
         """The measured parts of the system as the study uses them, for a reader to check."""
@@ -211,14 +211,17 @@ class Task(ABC):
         return Grid.resolving(self.signal, self.system, self.information, self.cells)
 
     def _validate(self) -> None:
+        self.signal = self.signal.within(self.system)
         for name, size in zip(self.system.axes, self.system.shape, strict=True):
             centre = self.signal.parameters[name].mean
             if not 0 <= centre <= size:
+                order = ", ".join(self.system.axes[::-1])
                 raise InputError(
                     f"task.signal.location has {name} around {centre:g}, outside the image "
-                    f"(0 to {size}); give (x, y) in pixels from the top-left corner"
+                    f"(0 to {size}); give ({order}) in pixels from the top-left corner"
                 )
         self.image_shape = self.system.shape
         if self.process is not None:
             given: Any = self.process
             self.process = Processing(given.function if isinstance(given, Processing) else given)
+            self.process.expect(len(self.system.shape))

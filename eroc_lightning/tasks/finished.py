@@ -56,14 +56,15 @@ class StackTask(Task):
         groups: Any = None,
     ) -> None:
         self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
-        size = getattr(absent, "pixel_size", None)
-        self.system = system or System(absent.shape[1:], pixel_size=size)  # type: ignore[arg-type]
+        sizes = {name: getattr(absent, name, None) for name in ("pixel_size", "slice_spacing")}
+        self.system = system or System(absent.shape[1:], **sizes)  # type: ignore[arg-type]
         self.process, self.cells = process, cells or {}  # type: ignore[assignment]
         if not tuple(absent.shape[1:]) == tuple(present.shape[1:]) == self.system.shape:
             raise InputError(
                 f"task.absent has images {absent.shape[1:]}, task.present {present.shape[1:]} and "
                 f"task.system.shape is {self.system.shape}; they must be equal (see task.roi)"
             )
+        self.signal = signal.within(self.system)
         if folds is not None:
             require_count(1, folds=folds)
         self.theta, self.grouped = self._checked_truth(theta), groups is not None
@@ -220,6 +221,7 @@ class StackTask(Task):
         if cases < (total := sum(map(len, self.stacks))):
             notes.append(f"{cases} of the {total} images were tested; the rest served to train.")
         everything = [{"train": np.arange(len(stack))} for stack in self.stacks]
+        notes += super().notes(cases)
         return notes + signal_notes(self, self.variant(parts=everything).fitted)
 
     def warnings(self) -> list[str]:

@@ -190,7 +190,7 @@ def shared_noise(absent: Tensor, present: Tensor) -> list[str]:
     """A warning if images (N, H, W) of the two classes have the same fine detail."""
     if len(absent) < 5:
         return []
-    details = ((part - part.mean(0)).diff().diff(dim=1) for part in (absent, present))
+    details = ((part - part.mean(0)).diff().diff(dim=-2) for part in (absent, present))
     first, second = (normalize(detail.flatten(1), eps=1e-300) for detail in details)
     likeness = first @ second.T
     chance = likeness.abs().median() * 1.5  # a robust standard deviation

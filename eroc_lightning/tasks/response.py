@@ -88,7 +88,8 @@ class Geometry:
 
     @property
     def zoom(self) -> float:
-        return abs(math.prod(self.scale)) ** (1 / len(self.scale))
+        """Within a slice."""
+        return abs(math.prod(self.scale[-2:])) ** 0.5
 
     def offsets(self, axis: int, centre: Tensor) -> Tensor:
         """Its pixel centres along an axis, less a system position: (...) → (..., pixels)."""

@@ -14,17 +14,20 @@ from eroc_lightning.identity import describe, describe_whole
 from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.measurement.axes import image_axes, inner
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.measurement.processing import Processing, Reconstruction
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
-from eroc_lightning.objects.signals import Signal
+from eroc_lightning.objects.signals import GaussianSignal, Signal
 from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases, Origin
 from eroc_lightning.tasks.symmetry import Symmetry, signal_symmetries
+
+_THINNEST = 0.4  # in slices
 
 
 @dataclass(eq=False)
@@ -171,7 +174,7 @@ class SimulatedTask(Task):
         plain = self.unprocessed()
         power = mean_and_power(plain.examples(min(128, 2**24 // self.system.pixels), 0))[1]
         passed = plain.processed(self.acquisition.forward(changes))
-        return (COSINE.forward(passed).square() / power).sum((1, 2))
+        return (COSINE.forward(passed).square() / power).sum(image_axes(passed))
 
     def symmetries(self) -> list[Symmetry]:
         if not (self.background.symmetric and self.linear) or self._resampling:
@@ -191,7 +194,7 @@ class SimulatedTask(Task):
 
         def through(images: Tensor) -> Tensor:
             both = torch.cat([acquisition.normal(images), self.responses(images, stream(0))])
-            return both / both.norm(dim=(1, 2), keepdim=True)
+            return both / inner(both, both, keepdim=True).sqrt()
 
         return [
             s
@@ -201,6 +204,7 @@ class SimulatedTask(Task):
 
     def notes(self, cases: int) -> list[str]:
         notes = [*getattr(self.background, "notes", []), *self.acquisition.notes()]
+        notes += super().notes(cases) + self._sampling_notes()
         distinct = self.background.split("test").distinct(self.system)
         if distinct < cases:
             notes.append(
@@ -209,11 +213,21 @@ class SimulatedTask(Task):
             )
         return notes
 
+    def _sampling_notes(self) -> list[str]:
+        system, signal = self.system, self.signal
+        depth = signal.extents(system, signal.parameters["width"].bounds[0])[0]
+        sampled = isinstance(signal, GaussianSignal) and system.is_volume and system.shape[0] > 1
+        return [
+            f"The signal's standard deviation along z is only {depth:.2g} slices, and a slice "
+            "samples it at its middle, so it can fall between slices. For slices that average "
+            "over their thickness, set task.system.slice_width=0.4."
+        ] * (sampled and depth < _THINNEST)
+
     def shown(self) -> dict[str, np.ndarray]:
         acquisition, size = self.acquisition, self.system.millimetres
         parts = acquisition.operator.shown() if acquisition.operator else {}
         if acquisition.noise_power is not None and not acquisition.white:
-            parts["spectrum"] = torch.fft.fftshift(acquisition.noise_power) * size**2
+            parts["spectrum"] = torch.fft.fftshift(acquisition.noise_power) * self.system.voxel
         facts = {"pixel_size": np.array(size), "noise_std": np.array(self.noise_level())}
         return {name: part.numpy() for name, part in parts.items()} | facts if parts else {}
 

@@ -48,7 +48,8 @@ class Symmetry(NamedTuple):
 
 def image_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
     transposes = (False, True) if shape[-2] == shape[-1] else (False,)
-    return [Symmetry(*flags) for flags in product(transposes, *[(False, True)] * len(shape))]
+    flips = [(False, True)] * sum(size > 1 for size in shape)  # one slice has no order
+    return [Symmetry(*flags) for flags in product(transposes, *flips)]
 
 
 def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:

@@ -39,6 +39,10 @@ class Utility(ABC):
         """This utility, ready for the θ of this signal."""
         return self
 
+    def spaced(self, names: tuple[str, ...], spacing: float) -> Self:
+        """This utility, for a θ with these `names` whose z counts slices `spacing` pixels apart."""
+        return self
+
     def on(self, device: torch.device) -> Self:
         """This utility, with any tensors that it holds on the device."""
         if isinstance(self, torch.nn.Module):

@@ -42,6 +42,13 @@ class OfErrors(Utility):
         names, location = signal.names, self.prefers_location
         return self._weighted(error_weights(names, self.parameters, self.scales, location))
 
+    def spaced(self, names: tuple[str, ...], spacing: float) -> Self:
+        """An error in z counts in pixels, as the others do, unless z has a scale of its own."""
+        if not self.weights or "z" not in names or (self.scales or {}).get("z"):
+            return self
+        pairs = zip(names, self.weights, strict=True)
+        return self._weighted(tuple(w * spacing if name == "z" else w for name, w in pairs))
+
     def _settings(self) -> dict[str, Any]:
         given = vars(self) | {"scales": {n: s for n, s in (self.scales or {}).items() if s} or None}
         return {name: v for name, v in given.items() if name[0] != "_" and v is not None}

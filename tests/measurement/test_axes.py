@@ -1,4 +1,4 @@
-"""A third axis is data to the code that serves two, though users cannot yet ask for one."""
+"""A third axis is data to the code that serves two."""
 
 import math
 
@@ -21,19 +21,6 @@ from eroc_lightning.tasks.symmetry import signal_symmetries
 SHAPE = (7, 8, 9)
 ANYWHERE = eroc.Uniform(3, 6), eroc.Uniform(3, 5), eroc.Uniform(2, 4)
 shapes = st.lists(st.integers(2, 5), min_size=2, max_size=3).map(tuple)
-
-
-@pytest.fixture
-def volumes(monkeypatch):
-    for module in ("measurement.system", "objects.signals"):
-        monkeypatch.setattr(f"eroc_lightning.{module}.DIMENSIONS", (2, 3))
-
-
-def test_a_user_cannot_ask_for_three_axes():
-    with pytest.raises(eroc.InputError, match=r"give \[rows,columns\]"):
-        eroc.System(SHAPE)
-    with pytest.raises(eroc.InputError, match="location is"):
-        eroc.GaussianSignal(1, 1, (3, 3, 3))
 
 
 @given(shapes, st.lists(st.integers(1, 3), min_size=3, max_size=3))
@@ -63,7 +50,7 @@ def test_transforms_equal_scipys(shape):
     assert mirrored(torch.from_numpy(spectra[0])).numpy() == pytest.approx(spectra[0].conj())
 
 
-def test_a_gaussian_in_a_volume_has_its_closed_form(volumes):
+def test_a_gaussian_in_a_volume_has_its_closed_form():
     z, y, x = np.indices(SHAPE) + 0.5
     squared, variance = (x - 5.2) ** 2 + (y - 3.1) ** 2 + (z - 2.4) ** 2, 1.5**2 + 0.8**2
     exact = 2 * 3 * (1.5**2 / variance) ** 1.5 * np.exp(-squared / (2 * variance))
@@ -79,7 +66,7 @@ def volume_lab(amplitude):
     return eroc.Lab(task, eroc.GaussianUtility(0.3))
 
 
-def test_the_bound_in_a_volume_equals_dense_brute_force(volumes):
+def test_the_bound_in_a_volume_equals_dense_brute_force():
     lab = volume_lab(2)
     task, images = lab.task, draw(lab.task, 2).images
     lags = np.fft.ifftn(task.background.as_gaussian(task.system)[1].numpy()).real
@@ -91,13 +78,13 @@ def test_the_bound_in_a_volume_equals_dense_brute_force(volumes):
 
 
 @pytest.mark.parametrize("make", [eroc.Mcmc, eroc.Npw, eroc.Npwe, eroc.CenteredSlo])
-def test_observers_find_a_clear_signal_in_a_volume(volumes, make):
+def test_observers_find_a_clear_signal_in_a_volume(make):
     lab = volume_lab(40)
     cases = draw(lab.task, 10)
     assert (make(lab)(cases.images).estimate - cases.theta)[10:].abs().max() < 0.35
 
 
-def test_symmetries_of_a_volume_move_the_signal_and_theta_alike(volumes):
+def test_symmetries_of_a_volume_move_the_signal_and_theta_alike():
     system, across = eroc.System((6, 8, 8)), eroc.Uniform(2, 6)
     signal = eroc.GaussianSignal(1, 1, (across, across, eroc.Uniform(2, 4)))
     theta, size = signal.sample(2, np.random.default_rng(0)), {"x": 8, "y": 8, "z": 6}
@@ -107,7 +94,7 @@ def test_symmetries_of_a_volume_move_the_signal_and_theta_alike(volumes):
         assert torch.allclose(symmetry.apply(original), signal.render(system, theta), atol=1e-5)
 
 
-def test_crops_of_a_volume_lie_within_its_tissue(volumes):
+def test_crops_of_a_volume_lie_within_its_tissue():
     images = np.zeros((5, *SHAPE))
     images[:, 1:4, 2:5, 3:8] = 1
     corners = Tissue(images, None, 0.5, 1).corners((2, 3, 4))[0].sample

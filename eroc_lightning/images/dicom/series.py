@@ -23,10 +23,12 @@ from eroc_lightning.images.sources import (
     naming,
     require_small,
     same_shape,
+    shared_voxels,
     some,
 )
 
 SERIES, EVERYTHING, PLANE = "SeriesInstanceUID", "all", "Plane"
+_FEWEST_CASES = 4  # fewer series are more likely one patient's scans
 _CAPTURE = "1.2.840.10008.5.1.4.1.1.7."  # the Secondary Capture classes
 _IDENTITY = (
     *(SERIES, "ImagePositionPatient", "ImageOrientationPatient", "InstanceNumber"),
@@ -71,11 +73,18 @@ def dicom_file(path: Path, key: str | None, axis: int | None) -> Source:
         return source
     require_small(8 * math.prod(source.shape))
     volume = np.stack([source.read(index) for index in range(source.shape[0])])
-    return from_array(volume, axis).noting(*source.notes)
+    sides = (
+        source.spacing and source.aspect and (source.aspect * source.spacing[1], *source.spacing)
+    )
+    aspect = from_array(volume, axis, sides or None).aspect
+    return from_array(volume, axis)._replace(aspect=aspect).noting(*source.notes)
 
 
-def read(folder: Path, names: list[str], key: str | None) -> Source:
-    """Read the files' headers, choose the frames that `key` asks for, and put them in order."""
+def read(folder: Path, names: list[str], key: str | None, by_volume: bool | None = False) -> Source:
+    """Read the files' headers, choose the frames that `key` asks for, and put them in order.
+
+    `by_volume` makes each series a case. If it is None, many series that are alike are cases.
+    """
     choice, frames, reports = Choice(key), [], []
     also = [keyword for keyword in choice.values if keyword != PLANE]
     for name in names:
@@ -88,6 +97,58 @@ def read(folder: Path, names: list[str], key: str | None) -> Source:
     frames, problem = choice.matching(frames)
     if not frames:
         raise NoImages(problem)
+    frames, notes = choice.wanted(frames)
+    series = grouped(frames, lambda frame: frame[SERIES])
+    if by_volume or (by_volume is None and not choice.names_series and _are_cases(series)):
+        source = _volumes(series, choice)
+    else:
+        source = _slices(frames, choice)
+    return source.noting(*notes, *left_out("DICOM objects with no image", reports))
+
+
+def _are_cases(series: list[list[Frame]]) -> bool:
+    alike = ("Rows", "Columns", *KINDS, *CONTRASTS)
+    kinds = {(len(frames), *map(frames[0].__getitem__, alike)) for frames in series}
+    deep = all(len(set(_heights(frames).values())) == len(frames) > 1 for frames in series)
+    return len(series) >= _FEWEST_CASES and len(kinds) == 1 and deep
+
+
+def _volumes(series: list[list[Frame]], choice: "Choice") -> Source:
+    """A volume from each series. One whose places repeat has a volume in each folder or file."""
+
+    def home(frame: Frame) -> str:
+        return frame.name if frame.stored.count > 1 else frame.name.rpartition("/")[0]
+
+    def parts(frames: list[Frame]) -> list[list[Frame]]:
+        apart = len(set(_heights(frames).values())) < len(frames)
+        return grouped(frames, home) if apart else [frames]
+
+    cases = [part for frames in series for part in parts(frames)]
+    cases.sort(key=lambda frames: (by_numbers(home(frames[0])), _series_key(frames)))
+    volumes = {}
+    for frames in cases:
+        with naming(name := str(frames[0])):
+            volumes[name] = _slices(frames, choice)
+            if 0 < len(set(_heights(frames).values())) < len(frames):
+                raise Unreadable("its series repeats slice positions, so it is not one volume")
+    depth, *pixels = same_shape({n: v.shape for n, v in volumes.items()}, "crop them to one shape")
+    each, (spacing, aspect, notes) = list(volumes.values()), shared_voxels(volumes.values())
+    if differing := [k for k in (*CONTRASTS, *KINDS) if len({c[0][k] for c in cases}) > 1]:
+        notes.append(f"its series differ in {some(differing)}; check that they belong together.")
+    return Source(
+        (len(each) * depth, *pixels),
+        lambda i: each[i // depth].read(i % depth),
+        f"series by their folders' names, then by SeriesNumber; slices {each[0].order}",
+        (*notes, *list(dict.fromkeys(note for volume in each for note in volume.notes))[:5]),
+        spacing,
+        lambda i: each[i // depth].origin(i % depth),  # type: ignore[misc]
+        aspect,
+        depth,
+        by_volume=True,
+    )
+
+
+def _slices(frames: list[Frame], choice: "Choice") -> Source:
     frames, notes = choice.one_stack(frames)
     for first, *_ in grouped(frames, lambda frame: frame.name):
         with naming(first.name):
@@ -97,18 +158,24 @@ def read(folder: Path, names: list[str], key: str | None) -> Source:
     frames, order, remarks = ordered(frames)
     shapes = {str(frame): (int(frame["Rows"]), int(frame["Columns"])) for frame in frames}
     shape = same_shape(shapes, f"choose by ending the path with :Rows={frames[0]['Rows']}")
-    notes += left_out("DICOM objects with no image", reports) + remarks
+    notes += remarks
     notes += [remark for remark, applies in _REMARKS.items() if any(map(applies, frames))]
     spacings = {_spacing(frame) for frame in frames}
     if len(spacings) > 1:
         notes.append("its images differ in pixel size.")
+    spacing, steps = (
+        spacings.pop() if len(spacings) == 1 else None,
+        np.diff(list(_heights(frames).values())),
+    )
+    step = abs(float(np.median(steps))) if len(steps) else 0
     return Source(
         (len(frames), *shape),
         lambda i: frames[i].read(),
         order,
         tuple(notes),
-        spacings.pop() if len(spacings) == 1 else None,
+        spacing,
         lambda i: str(frames[i]),
+        step / spacing[1] if step and spacing and spacing[1] else None,
     )
 
 
@@ -155,21 +222,26 @@ class Choice:
             frames = [frame for frame in frames if frame in wanted]
         return frames, ""
 
-    def one_stack(self, frames: list[Frame]) -> tuple[list[Frame], list[str]]:
-        notes: list[str] = []
+    @property
+    def names_series(self) -> bool:
+        return self.everything or bool({SERIES, "SeriesNumber"} & set(self.values))
 
-        def leave_out(what: str, unwanted: Callable[[Frame], bool]) -> None:
-            nonlocal frames
-            if kept := [frame for frame in frames if not unwanted(frame)]:
-                notes.extend(left_out(what, (frame for frame in frames if unwanted(frame))))
-                frames = kept
-
-        leave_out("localizers", lambda f: any(w in f["ImageType"] for w in ("LOCALIZER", "SCOUT")))
+    def wanted(self, frames: list[Frame]) -> tuple[list[Frame], list[str]]:
+        """Without what a scanner exports beside its images."""
+        frames, notes = _without(
+            frames, "localizers", lambda f: any(w in f["ImageType"] for w in ("LOCALIZER", "SCOUT"))
+        )
         if not self.everything and SERIES not in self.values:
-            leave_out("screen captures", lambda f: f"{f['SOPClassUID']}.".startswith(_CAPTURE))
-        leave_out("copies", _copies(frames).__contains__)
+            frames, more = _without(
+                frames, "screen captures", lambda f: f"{f['SOPClassUID']}.".startswith(_CAPTURE)
+            )
+            notes += more
+        return frames, notes
+
+    def one_stack(self, frames: list[Frame]) -> tuple[list[Frame], list[str]]:
+        frames, notes = _without(frames, "copies", _copies(frames).__contains__)
         series = grouped(frames, lambda frame: frame[SERIES])
-        if len(series) > 1 and not (self.everything or {SERIES, "SeriesNumber"} & set(self.values)):
+        if len(series) > 1 and not self.names_series:
             if len(series) < len(frames):
                 raise Unreadable(_several(series, self.key))
             notes.append(f"its {len(series)} series of one image each were read as one stack.")
@@ -179,7 +251,10 @@ class Choice:
             number_planes(frames)
             main = max(grouped(frames, lambda frame: frame[PLANE]), key=len)
             if 2 * len(main) > len(frames):
-                leave_out("images in another plane", lambda frame: frame[PLANE] != main[0][PLANE])
+                frames, more = _without(
+                    frames, "images in another plane", lambda f: f[PLANE] != main[0][PLANE]
+                )
+                notes += more
         turning = len({frame[PLANE] for frame in frames}) == len(frames) > 3
         if turning:
             notes.append("each of its images lies in a plane of its own, as in a rotation.")
@@ -194,6 +269,18 @@ class Choice:
                     f"or take them together with {_then(self.key, EVERYTHING)}"
                 )
         return frames, notes
+
+
+def _without(
+    frames: list[Frame], what: str, unwanted: Callable[[Frame], bool]
+) -> tuple[list[Frame], list[str]]:
+    """The other frames, if there are any, and a note."""
+    kept = [frame for frame in frames if not unwanted(frame)]
+    return (
+        (kept, left_out(what, (frame for frame in frames if unwanted(frame))))
+        if kept
+        else (frames, [])
+    )
 
 
 def number_planes(frames: list[Frame]) -> None:
@@ -250,7 +337,8 @@ def _several(series: list[list[Frame]], key: str | None) -> str:
 
     return (
         f"it holds {len(series)} DICOM series: {some(map(described, series), 12)}; name one as "
-        f"FOLDER:UID, or take them together as FOLDER{_then(key, EVERYTHING)}"
+        f"FOLDER:UID, take them together as FOLDER{_then(key, EVERYTHING)}, or make each a case "
+        "with task.volumes=true"
     )
 
 

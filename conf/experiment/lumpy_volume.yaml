@@ -1,0 +1,16 @@
+# @package _global_
+# Find a spot in a lumpy volume. Chains are 2-D, so a network and a ceiling bracket the bound.
+defaults:
+  - override /task: lumpy
+  - override /utility: hit
+
+task:
+  system: {shape: [24, 24, 24]}
+  background: {mean_count: 6, width: 4}
+  signal: {amplitude: 4, width: 2, location: [uniform, 6, 18]}
+  noise: {sigma: 240}
+utility: {radius: 3}
+observers: [posterior, slo_centered, cho, npwe, ceiling]
+network: {channels: 32, shared_layers: 3}
+training: {batch_size: 16, validation_size: 200}
+trainer: {max_steps: 600, val_check_interval: 100}
