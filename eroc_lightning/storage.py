@@ -120,4 +120,14 @@ class DiskArray:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        return np.array(self._map()[index])
+        mapped: Any = self._map()
+        if not (isinstance(index, np.ndarray) and index.ndim == 1 and mapped.flags.c_contiguous):
+            return np.array(mapped[index])
+        # Scattered rows are read, since the system would map megabytes around each of them.
+        numbers = np.arange(len(self))[index]
+        rows = np.empty((len(numbers), *self.shape[1:]), mapped.dtype)
+        with self.path.open("rb") as file:
+            for row, number in enumerate(numbers.tolist()):
+                file.seek(mapped.offset + number * mapped.strides[0])
+                file.readinto(rows[row : row + 1].data)
+        return rows

@@ -160,7 +160,8 @@ class Observer(ABC):
             self.fit()
             self._fitted = True
         self.images_in_all = len(images)
-        size, parts = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape))), []
+        size = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))
+        parts: list[Observation] = []
         order = stream(self.lab.seed, "order").permutation(len(images))
         wanted = sorted(map(int, posterior_of))
         kept = np.isin(order, wanted)
@@ -170,11 +171,12 @@ class Observer(ABC):
                 part = self._rate_checked(images, order[chunk])
                 if part.posterior is not None:
                     part = replace(part, posterior=part.posterior[np.flatnonzero(kept[chunk])])
-                parts.append(part)
+                # Small tensors kept from every chunk would pin the heap, which would then grow.
+                parts = [Observation.join([*parts, part])]
                 bar.update(len(part.rating))
         place = {case: row for row, case in enumerate(order[kept].tolist())}
         maps = np.array([place[case] for case in wanted if case in place], int)
-        return Observation.join(parts).take(np.argsort(order), maps)
+        return parts[0].take(np.argsort(order), maps)
 
     def _rate_checked(self, stack: Stack | Tensor, cases: np.ndarray) -> Observation:
         ascending, places = np.unique(cases, return_inverse=True)  # files are read forwards
