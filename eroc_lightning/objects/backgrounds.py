@@ -117,21 +117,22 @@ class LumpyBackground(Background):
     def sample_lumps(
         self, count: int, system: System, rng: np.random.Generator
     ) -> tuple[Tensor, ...]:
-        """Centres x and y, which slots hold a lump, and in a volume z: (count, slots) each."""
+        """Centres x, y and any z, then which slots hold a lump: (count, slots) each."""
         lumps = rng.poisson(self.mean_count, count)
         slots = int(lumps.max(initial=1))
         shares = torch.from_numpy(rng.random((len(system.shape), count, slots), dtype=np.float32))
-        x, y, *z = (share * size for share, size in zip(shares, system.shape[::-1], strict=True))
+        centres = (share * size for share, size in zip(shares, system.shape[::-1], strict=True))
         alive = torch.from_numpy(np.arange(slots) < lumps[:, None])
-        return x, y, alive, *z
+        return *centres, alive
 
     def profile(self, system: System, axis: int, centre: Tensor) -> Tensor:
         """One axis of a lump's image: (...) → (..., pixels)."""
         share = 1 if system.is_depth(axis) else math.sqrt(self.amplitude)
         return share * system.gaussian(axis, centre, self.width)
 
-    def render(self, system: System, x: Tensor, y: Tensor, alive: Tensor, *z: Tensor) -> Tensor:
-        """(N, slots) each → (N, H, W)."""
+    def render(self, system: System, x: Tensor, y: Tensor, alive: Tensor, *more: Tensor) -> Tensor:
+        """What `sample_lumps` gives, (N, slots) each → (N, H, W)."""
+        *z, alive = alive, *more  # in a volume, z comes before `alive`
         *leading, last = (self.profile(system, axis, c) for axis, c in enumerate((*z, y, x)))
         return sum_of_products(leading, last, alive[..., None])
 

@@ -74,7 +74,10 @@ def draw_test_set(
     task: Task, size: int, seed: int, path: Path | None = None, others: Collection[str] = ()
 ) -> TestSet:
     """`size` cases of each class, or the task's own. The images stay at `path`, or in memory."""
-    case, labels, names = task.case_numbers(size), [], ("images", *others)
+    case, names = task.case_numbers(size), ("images", *others)
+    # Filled in place: small tensors kept from every block would pin the heap, and it would grow.
+    present, group = np.empty(len(case), bool), np.empty(len(case), np.int64)
+    theta, done = np.empty((len(case), len(task.signal.names))), 0
     paths = {name: path.with_stem(f"{path.stem}-{name}") for name in names} if path else {}
     held: dict[str, list[np.ndarray]] = {name: [] for name in names if name not in paths}
 
@@ -90,16 +93,16 @@ def draw_test_set(
         for cases in chain(*(task.cases("test", c, size, seed) for c in (False, True))):
             for name, write in writers.items():
                 write(part(cases, name).numpy())
-            labels.append((cases.present, cases.theta.double(), cases.origin.group))
+            rows = slice(done, done := done + len(cases.images))
+            present[rows], theta[rows] = cases.present.numpy(), cases.theta.numpy()
+            if (own := cases.origin.group) is not None:
+                group[rows] = own.numpy()
             bar.update(len(cases.images))
-    present, theta, group = (
-        None if parts[0] is None else torch.cat(parts).numpy()
-        for parts in zip(*labels, strict=True)
-    )
-    assert present is not None and theta is not None
     stacks: dict[str, Stack] = {name: DiskArray(file) for name, file in paths.items()}
     stacks |= {name: np.concatenate(parts) for name, parts in held.items()}
-    return TestSet(stacks.pop("images"), present, theta, case, group, stacks)
+    return TestSet(
+        stacks.pop("images"), present, theta, case, None if own is None else group, stacks
+    )
 
 
 def read_test_set(path: Path, task: Task, seed: int = 0) -> TestSet:

@@ -105,9 +105,9 @@ def test_a_patch_of_many_terms_has_its_energy():
 
 def test_backgrounds_are_round_in_millimetres():
     x, y, z = (torch.tensor([[c]]) for c in CENTRE)
-    lump = eroc.LumpyBackground(1, 0.5, 1.4).render(THICK, x, y, torch.ones(1, 1), z)[0]
+    lump = eroc.LumpyBackground(1, 0.5, 1.4).render(THICK, x, y, z, torch.ones(1, 1))[0]
     assert lump.numpy() == pytest.approx(spot(), abs=1e-6)
-    *_, depths = eroc.LumpyBackground().sample_lumps(200, THICK, stream(0))
+    _, _, depths, _ = eroc.LumpyBackground().sample_lumps(200, THICK, stream(0))
     assert 6.9 < depths.max() <= 7
     system = eroc.System((8, 16, 16), slice_spacing=2)
     power = eroc.PowerLawBackground(3).as_gaussian(system)[1]
