@@ -50,7 +50,7 @@ class Ct(Operator):
         self._matrices: dict[tuple[Any, ...], Tensor] = {}
 
     @property
-    def image_shape(self) -> tuple[int, int]:
+    def image_shape(self) -> tuple[int, ...]:
         return self._shape
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,7 +85,7 @@ class Ct(Operator):
                 self._matrices[key] = matrix.to(like)
         return self._matrices[key]
 
-    def _apply(self, kind: str, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    def _apply(self, kind: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
         result = self.matrix(kind, range(self.views), values) @ values.flatten(1).T.contiguous()
         return result.T.reshape(len(values), *shape)
 
