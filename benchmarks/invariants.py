@@ -45,10 +45,8 @@ class Draw:
         def pick(*choices: Any) -> Any:
             return choices[rng.integers(len(choices))]
 
-        operator, background = (
-            pick("none", "mtf", "mri", "mri", "ct"),
-            pick("known", "power law", "lumpy"),
-        )
+        operator = pick("none", "mtf", "mri", "mri", "ct")
+        background = pick(*["known", "power law"] * 2, "lumpy")  # chains cost ten times the rest
         noises = ["white"] + ["ramp", "low-pass"] * (operator != "mri")
         noises += ["poisson"] * 2 * (operator != "mri" and background != "power law")
         stages = {"mri": ("real", "magnitude", "own"), "ct": ("fbp",)}.get(

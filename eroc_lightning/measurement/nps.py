@@ -7,7 +7,6 @@ measured in the same way, gives what was measured. Frequencies here are in cycle
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import product
@@ -16,6 +15,7 @@ import numpy as np
 import torch
 from numpy.polynomial.chebyshev import chebvander
 from scipy import fft
+from scipy.interpolate import CubicSpline
 from scipy.ndimage import map_coordinates, uniform_filter
 from scipy.signal.windows import tukey
 
@@ -30,14 +30,17 @@ _SPOILED_BINS = 2.2  # how far from zero frequency a second-order trend reaches
 _WIDEST_DIP = 0.05
 _DIP = 0.8
 _NEAR = 0.16  # the frequencies to which the harmonics of angle are fitted
+_KNOTS = 0.5**0.5 * np.linspace(0, 1, 32) ** 1.5  # the frequencies at which a profile is fitted
 _ROUNDS = 10
 _PRICE = 6.0  # by how much χ² must fall to earn one more parameter
 _TRENDS = ("mean", "plane", "second-order trend", "third-order trend")
 _TREND_RARITY = (0, 2, 1, 2)  # what a guess of each trend costs, in parameters
 _PADDING_RARITY = 2  # and a guess that the regions were padded with zeros
 _PERIODIC_RARITY = 4  # or that they did not leak
+_FLAT_RARITY = 3  # or that noise which rises from zero frequency is no ramp
 
 
+@lru_cache(maxsize=4)
 def _radii(shape: tuple[int, ...]) -> np.ndarray:
     return frequencies(shape).numpy()
 
@@ -112,17 +115,24 @@ class Protocol:
         gram = np.einsum("ihw,jhw->ij", trends * self.window, trends)
         return trends, np.tensordot(np.linalg.inv(gram), trends * self.window, 1)
 
+    @cached_property
+    def _transforms(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The window's overlap with itself at each lag of a larger field, the weights' transforms
+        on that field, and those of the windowed polynomials."""
+        times = (4 if len(self.window) <= 64 else 2) if self.leaks else 1
+        fine, (trends, weights) = np.multiply(times, self.window.shape), self._trends
+        overlap = fft.irfft2(np.abs(fft.rfft2(self.window, fine)) ** 2, fine)
+        return overlap, fft.rfft2(weights, fine), fft.fft2(trends * self.window)
+
     def periodogram(self, nps: Nps) -> np.ndarray:
         """What is measured on average in this noise: (h, w), in the order of `fft2`."""
-        (rows, columns), (trends, weights) = self.window.shape, self._trends
-        times = (4 if rows <= 64 else 2) if self.leaks else 1
-        fine = times * rows, times * columns
+        (rows, columns), (overlap, weights, removed) = self.window.shape, self._transforms
+        fine = overlap.shape
         half = nps.on(fine)[:, : fine[1] // 2 + 1]
-        overlap = fft.irfft2(np.abs(fft.rfft2(self.window, fine)) ** 2, fine)
-        lags = (fft.irfft2(half, fine) * overlap).reshape(times, rows, times, columns)
-        spread = fft.irfft2(fft.rfft2(weights, fine) * half, fine)[:, :rows, :columns]
-        removed, shared = fft.fft2(trends * self.window), fft.fft2(spread * self.window)
-        among = np.tensordot(np.einsum("ihw,jhw->ij", weights, spread), removed, 1)
+        lags = (fft.irfft2(half, fine) * overlap).reshape(-1, rows, fine[1] // columns, columns)
+        spread = fft.irfft(fft.ifft(weights * half, axis=1)[:, :rows], fine[1])[..., :columns]
+        among = np.tensordot(np.einsum("ihw,jhw->ij", self._trends[1], spread), removed, 1)
+        shared = fft.fft2(spread * self.window)
         power = fft.fft2(lags.sum((0, 2))) + (removed.conj() * (among - 2 * shared)).sum(0)
         return np.maximum(power.real, 1e-12 * power.real.max()) / np.square(self.window).sum()
 
@@ -152,7 +162,7 @@ def from_table(
         return ragged * len(rings) / math.sqrt(min(side, bins))
 
     # Regions that were padded to twice their side leave a table that is still ragged.
-    sides = [region] if region else [bins, bins // 2]
+    sides = [region] if region else [bins, bins // 2] if bins >= 48 else [bins]
     protocol = _likeliest(power, error(sides[0]), sides, trend, stated, rings)
     return _corrected(power, error(protocol.side), protocol, rings)
 
@@ -309,43 +319,73 @@ def _through(power: np.ndarray, lowest: float = 0.0) -> Nps:
     return Nps(frequency, profile, direction)
 
 
-def _curve(
-    f: np.ndarray, values: np.ndarray, error: np.ndarray
-) -> tuple[Callable[[np.ndarray], np.ndarray], int]:
-    """The simplest curve through values of that relative error, and how many parameters it has.
+class _Curves:
+    """C candidates for a profile that is known at the frequencies `f`.
 
-    It is (a + f)^p · exp(an even polynomial): flat noise, CT's ramp or a high-pass filter for p
-    of 0, 1 or 2, under any smooth kernel. That is what lets it be continued to zero frequency.
+    Each is a start (a + f)^p times exp(a level), where the level is an even polynomial of up to K
+    terms. That is flat noise, CT's ramp or a high-pass filter for p of 0, 1 or 2, under any smooth
+    kernel, which is what lets it be continued to zero frequency. The first candidate is flat.
     """
 
-    def terms(at: np.ndarray, count: int) -> np.ndarray:
-        return chebvander(2 * np.minimum(at / f[-1], 1) ** 2 - 1, count - 1)
+    def __init__(self, f: np.ndarray) -> None:
+        self.f, self.most = f, max(1, min(20, len(f) - 1, 3 + len(f) // 2))
+        starts = [(0, 1.0), *product((1, 2), (1e-9, *np.geomspace(0.01, 10, 40) * f[0]))]
+        self.p, self.a = np.array(starts).T[..., None]
 
-    most = max(1, min(20, len(f) - 1, 3 + len(f) // 2))
-    basis, triangle = np.linalg.qr(terms(f, most) / error[:, None])
-    shapes = [(0, 1.0), *product((1, 2), (1e-9, *np.geomspace(0.01, 10, 40) * f[0]))]
-    rest = np.stack([np.log(values / (a + f) ** p) / error for p, a in shapes])
-    along = rest @ basis
-    counts = np.arange(1, most + 1) + np.array([p + (p > 0) for p, _ in shapes])[:, None]
-    cost = np.square(rest).sum(1)[:, None] - np.square(along).cumsum(1) + _PRICE * counts
-    best, last = np.unravel_index(cost.argmin(), cost.shape)
-    (p, a), count = shapes[best], int(last) + 1
-    weights = np.linalg.solve(triangle[:count, :count], along[best, :count])
-    levels = np.log(values / (a + f) ** p)
+    def starts(self, at: np.ndarray) -> np.ndarray:
+        return (self.a + at) ** self.p
 
-    def curve(at: np.ndarray) -> np.ndarray:
-        level = np.clip(terms(at, count) @ weights, levels.min() - 2, levels.max() + 2)
-        return (a + at) ** p * np.exp(level)
+    def terms(self, at: np.ndarray) -> np.ndarray:
+        return chebvander(2 * np.minimum(at / self.f[-1], 1) ** 2 - 1, self.most - 1)
 
-    return curve, counts[best, last]
+    def through(
+        self, values: np.ndarray, error: np.ndarray, at: np.ndarray
+    ) -> tuple[np.ndarray, int]:
+        """The levels (C, len(at)) that follow values of that relative error, and the best one."""
+        levels = np.log(values / self.starts(self.f))
+        weights, best, _ = self._simplest(self.terms(self.f) / error[:, None], levels / error)
+        limits = levels.min(1, keepdims=True) - 2, levels.max(1, keepdims=True) + 2
+        return np.clip(weights @ self.terms(at).T, *limits), best
+
+    def step(
+        self, levels: np.ndarray, response: np.ndarray, values: np.ndarray, error: np.ndarray
+    ) -> tuple[np.ndarray, int, float]:
+        """The `levels` (C, knots) after one Gauss-Newton step towards a profile for which
+        `response` @ profile(_KNOTS) = `values`; the best one; and its number of parameters."""
+        terms = self.terms(_KNOTS)
+        shares = response * (self.starts(_KNOTS) * np.exp(levels))[:, None]
+        foretold = shares.sum(2)
+        shares /= (foretold * error)[..., None]
+        # These rows damp the step where the measurement says little.
+        rows = np.hstack([shares, np.tile(0.3 * np.eye(len(_KNOTS)), (len(levels), 1, 1))])
+        target = np.einsum("crk,ck->cr", rows, levels)
+        target[:, : len(values)] += np.log(values / foretold) / error
+        rises = levels[0].max() > levels[0, 0] + math.log(2)
+        weights, best, count = self._simplest(rows @ terms, target, _FLAT_RARITY * rises)
+        return np.clip(weights @ terms.T, levels - 1, levels + 1), best, count
+
+    def _simplest(
+        self, design: np.ndarray, target: np.ndarray, flat_rarity: int = 0
+    ) -> tuple[np.ndarray, int, float]:
+        """Least squares of `design` ([C,] N, K) to `target` (C, N), with as few terms as earn their
+        price: the weights (C, K), the best candidate, and its number of parameters."""
+        design = np.broadcast_to(design, (*target.shape, self.most))
+        triangle = np.linalg.qr(np.dstack([design, target]), "r")[:, : self.most]
+        along, index = triangle[..., -1], np.arange(self.most)
+        counts = index + 1 + np.where(self.p > 0, self.p + 1, flat_rarity)
+        cost = np.square(target).sum(1)[:, None] - np.square(along).cumsum(1) + _PRICE * counts
+        along = along * (index <= cost.argmin(1)[:, None])
+        weights = np.linalg.solve(triangle[..., :-1], along[..., None])[..., 0]
+        return weights, int(cost.min(1).argmin()), counts.flat[cost.argmin()]
 
 
 def _continued(nps: Nps, cut: float, at: np.ndarray) -> np.ndarray:
     """The profile `at` low frequencies, foretold from its values just above `cut`."""
     above = np.flatnonzero(nps.frequency >= cut)
     chosen = above[: max(5, int((nps.frequency[above] <= 3.5 * cut).sum()))]
-    error = np.full(len(chosen), 0.003 * len(chosen) ** 0.5)
-    return _curve(nps.frequency[chosen], nps.profile[chosen], error)[0](at)
+    curves, error = _Curves(nps.frequency[chosen]), np.full(len(chosen), 0.003 * len(chosen) ** 0.5)
+    levels, best = curves.through(nps.profile[chosen], error, at)
+    return curves.starts(at)[best] * np.exp(levels[best])
 
 
 def _spoiled(nps: Nps, spacing: float) -> float:
@@ -428,25 +468,30 @@ def _fitted(
     rings = _thin_rings(power.shape) if rings is None else rings
     size, f, measured = _means(rings, radius, power)
     spread = error * np.sqrt(2 / size)  # a value and its mirror image are one
-    nodes = np.linspace(0, 0.85, 400) ** 2
     trusted = np.where(f * min(*power.shape, protocol.side) > _SPOILED_BINS, spread, spread + 1)
-    nps, sealed = Nps(nodes, _curve(f, measured, trusted)[0](nodes)), replace(protocol, leaks=False)
+    hats = (Nps(_KNOTS, hat) for hat in np.eye(len(_KNOTS)))
+    response = np.stack([_means(rings, protocol.periodogram(hat))[1] for hat in hats], 1)
+    curves, count, tried = _Curves(f), 0.0, []
+    levels, best = curves.through(measured, trusted, _KNOTS)
+    nps = Nps(np.linspace(0, 0.5**0.25, 400) ** 2, np.ones(400))
     for done in range(_ROUNDS):
+        level = CubicSpline(_KNOTS, levels[best])(nps.frequency)
+        nps = replace(nps, profile=curves.starts(nps.frequency)[best] * np.exp(level))
         expected = protocol.periodogram(nps)
+        short = measured / _means(rings, expected)[1]
+        short *= np.exp(np.minimum(spread, 1) ** 2 / 2)  # so that its log is unbiased
+        ratio = np.where(rings > 0, power / expected, 1)
+        misses = np.log(short) / spread if pooled else np.log(ratio[rings > 0]) / error
+        tried.append((np.square(np.log(short) / spread).sum() + _PRICE * count, misses, count, nps))
         if not pooled:
-            ratio = np.where(rings > 0, power / expected, 1)
             ratio /= np.interp(radius, f, _means(rings, ratio)[1])
             if done < _ROUNDS // 2:
                 nps = replace(nps, angular=_angular(ratio, nps.angular, error))
             elif done < _ROUNDS // 2 + 2:  # more rounds would sharpen the noise
                 nps = replace(nps, direction=_direction(ratio, nps.direction, error, finest))
-        _, whole, unleaked = _means(rings, expected, sealed.periodogram(nps))
-        short = measured / whole * np.exp(np.minimum(spread, 1) ** 2 / 2)  # so its log is unbiased
-        own = np.clip(unleaked / whole, 0.2, 1)  # a ring that is mostly leak says little of itself
-        step = np.clip(short ** (1 / own), 1 / 3, 3)
-        curve, count = _curve(f, np.interp(f, nodes, nps.profile) * step, spread / own)
-        nps = replace(nps, profile=curve(nodes))
-    misses = np.log(short) / spread if pooled else np.log(power / expected)[rings > 0] / error
+        wanted = response @ (curves.starts(_KNOTS) * np.exp(levels))[best] * short
+        levels, best, count = curves.step(levels, response, wanted, spread)
+    _, misses, count, nps = min(tried[-2:], key=lambda fit: fit[0])  # two fits may take turns
     misfit, independent = np.square(misses).mean(), len(misses) / (1 if pooled else 2)
     # An unusual protocol needs evidence. Among a map's many values, a poor model can fake some.
     rarity = _TREND_RARITY[protocol.order] + _PERIODIC_RARITY * (not protocol.leaks)
