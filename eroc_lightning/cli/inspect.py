@@ -134,7 +134,7 @@ def _inspect_system(settings: list[str], sheet: Path) -> None:
     task = load_lab(*settings).task
     facts = {
         "Task": f"Find {task}",
-        "Noise": f"a standard deviation of {task.noise_level():.4g} in one raw datum",
+        "Noise": f"a standard deviation of {task.noise_level():.4g} in each raw value",
         "Pixel size": f"{task.system.pixel_size:g} mm" if task.system.pixel_size else "unknown",
     }
     if task.system.is_volume:
@@ -150,8 +150,8 @@ def _inspect_curves(name: str, sheet: Path) -> None:
 
     curves = read_curves(name)
     for heading, curve in curves.items():
-        f, values, unit = curve.frequency, curve.values, curve.unit or "an unstated length"
-        span = f"{len(f)} rows, from {f.min():g} to {f.max():g} cycles in {unit}"
+        f, values, unit = curve.frequency, curve.values, curve.unit or "(no unit stated)"
+        span = f"{len(f)} rows, from {f.min():g} to {f.max():g} cycles/{unit}"
         facts = f"{heading}: {span}; {values.min():.4g} to {values.max():.4g}"
         _say([("Curve", facts)], curve.notes)
     points = {heading: (curve.frequency, curve.values) for heading, curve in curves.items()}

@@ -18,7 +18,7 @@ _TILE_PIXELS = 512
 
 def system_caption(shown: Mapping[str, np.ndarray]) -> str:
     return (
-        f"The noise in one raw datum has a standard deviation of {shown['noise_std']:.4g}. Pixels "
+        f"The noise in each raw value has a standard deviation of {shown['noise_std']:.4g}. Pixels "
         f"are {shown['pixel_size']:g} mm wide. Zero frequency is in the middle of each map."
     )
 
@@ -37,16 +37,17 @@ def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
         unit = "mm³, at f_z = 0" if deep else "mm²"
         _along_axes(next(panels), spectrum, limit, f"Noise spectrum (value² · {unit})")
         extent = (-limit, limit, limit, -limit)
-        _map(next(panels), spectrum, "The same, in 2-D", extent=extent, vmin=0)
+        _map(next(panels), spectrum, "Noise spectrum in 2-D", extent=extent, vmin=0)
     if "mtf" in shown:
         _along_axes(next(panels), shown["mtf"], limit, "MTF")
     if "mask" in shown:
-        title = f"Mask ({shown['mask'].mean():.0%} of k-space)"
+        title = f"Mask (white: the {shown['mask'].mean():.0%} kept)"
         _map(next(panels), shown["mask"].astype(float), title, cmap="gray", vmin=0, vmax=1)
     for number, coil in enumerate(coils[:_MOST_COILS], 1):
-        name = f"Coil {number} of {len(coils)}"
-        _map(next(panels), np.abs(coil), f"{name}: size", vmin=0, vmax=np.abs(coils).max())
-        _map(next(panels), np.angle(coil), "Its phase", cmap="twilight", vmin=-np.pi, vmax=np.pi)
+        name, most = f"Coil {number} of {len(coils)}", np.abs(coils).max()
+        _map(next(panels), np.abs(coil), f"{name}: magnitude", vmin=0, vmax=most)
+        turn = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi}
+        _map(next(panels), np.angle(coil), f"{name}: phase", **turn)
     return figure
 
 
