@@ -19,7 +19,10 @@ SPECTRA = {
     "ramp": lambda f: 100 * (0.005 + f) * np.exp(-8 * f**2),
     "bare ramp": lambda f: 100 * f * np.exp(-12 * f**2),
     "low-pass": lambda f: 20 + 400 * np.exp(-((f / 0.15) ** 2)),
-    "cusped": lambda f: 0.02 + 100 * (0.01 + f) * np.exp(-f / 0.12),  # unlike the curves we fit
+    # The curves that we fit can only come close to these.
+    "Hann": lambda f: 0.3 + 100 * f * np.cos(np.pi * np.minimum(f, 0.5)) ** 4,
+    "cusped": lambda f: 0.02 + 100 * (0.01 + f) * np.exp(-f / 0.12),
+    "long-tailed": lambda f: 5 + 300 / (1 + (f / 0.1) ** 2) ** 1.5,
 }
 WIDTHS = (1.5, 3, 4)
 
@@ -105,7 +108,7 @@ def bound_d_primes(noise: eroc.CorrelatedNoise, side: int, widths: Sequence[floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sides", type=int, nargs="+", default=[24, 32, 64, 128])
-    parser.add_argument("--spectra", nargs="+", choices=SPECTRA, default=list(SPECTRA)[:-1])
+    parser.add_argument("--spectra", nargs="+", choices=SPECTRA, default=list(SPECTRA)[:4])
     parser.add_argument("--regions", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
@@ -114,7 +117,7 @@ def main() -> None:
         spectrum = SPECTRA[name]
         for side in options.sides:
             right = np.array([dense_d_prime(spectrum, side, width) for width in WIDTHS])
-            line = f"{name:10}{side:4}"
+            line = f"{name:12}{side:4}"
             for way, given in inputs(spectrum, side, options.regions, rng).items():
                 errors = bound_d_primes(eroc.CorrelatedNoise(given), side, WIDTHS) / right - 1
                 error = errors[np.abs(errors).argmax()]

@@ -92,6 +92,7 @@ def correlated(
     column: str | int | None = None,
     std: float | None = None,
     region: int | None = None,
+    trend: int | None = None,
 ) -> CorrelatedNoise:
     with _file("spectrum", spectrum) as name:
         if locate(name)[0].suffix.lower() in TABLES:
@@ -102,7 +103,7 @@ def correlated(
             raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
         else:
             given = _real_images(name)
-    return CorrelatedNoise(given, std, region)
+    return CorrelatedNoise(given, std, region, trend)
 
 
 def read_radial_table(

@@ -333,7 +333,7 @@ class _Curves:
         self.p, self.a = np.array(starts).T[..., None]
 
     def starts(self, at: np.ndarray) -> np.ndarray:
-        return (self.a + at) ** self.p
+        return (self.a + np.minimum(at, self.f[-1])) ** self.p
 
     def terms(self, at: np.ndarray) -> np.ndarray:
         return chebvander(2 * np.minimum(at / self.f[-1], 1) ** 2 - 1, self.most - 1)
@@ -445,10 +445,13 @@ def _corrected(
     power: np.ndarray, error: float, protocol: Protocol, rings: np.ndarray | None = None
 ) -> Nps:
     rows, columns = np.minimum(power.shape, protocol.side)
+    doubt = " Regions so small say little of those frequencies: a wide signal's d′ may be off by "
+    doubt += "a tenth or more."
     return _fitted(power, error, protocol, rings)[1].noted(
         f"The noise spectrum looks measured on regions of {rows} × {columns} pixels, each less "
         f"its {_TRENDS[protocol.order]}. It was corrected for that, most of all near zero "
-        "frequency. To state the regions' side, or 0 for none, set task.noise.region."
+        f"frequency.{doubt * (protocol.side < 48)} To state how it was measured, set "
+        "task.noise.region (0 for an exact spectrum) and task.noise.trend."
     )
 
 

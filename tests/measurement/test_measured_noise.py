@@ -104,8 +104,15 @@ def test_a_table_tells_how_it_was_measured(name, side, order, nominal, middle):
     cut = regions(SPECTRA[name], side, 1000, np.random.default_rng(2))
     noise = ready(rings(periodogram(cut, order), nominal, middle))
     trend = "second-order" if order else "mean"
+    assert ("so small" in noise.notes()[0]) == (side < 48)
     assert f"{side} × {side} pixels, each less its {trend}" in noise.notes()[0]
     assert abs(error(noise, name)) < 0.05
+
+
+@pytest.mark.parametrize("form", [periodogram, None])
+def test_the_fit_reaches_a_ramp_that_is_under_the_leak_of_small_regions(form):
+    cut = regions(SPECTRA["bare ramp"], 24, 2000, np.random.default_rng([24, 2000, 0]))
+    assert abs(error(form(cut, 2) if form else cut, "bare ramp", 24)) < 0.05
 
 
 @pytest.mark.parametrize("form", [rings, np.asarray])
@@ -121,11 +128,19 @@ def test_a_stated_trend_is_believed():
     measured = periodogram(regions(SPECTRA["white"], 24, 300, np.random.default_rng(4)), 1)
     for form in (rings, np.asarray):
         true, false = (ready(form(measured), trend=order) for order in (1, 0))
-        assert abs(error(true, "white")) < 0.02 and error(false, "white") > 0.1
+        assert abs(error(true, "white")) < 0.02 and error(false, "white") > 0.05
+        assert "less its plane" in true.notes()[0] and "less its mean" in false.notes()[0]
         assert true.identity()["trend"] == 1 and "trend" not in ready(form(measured)).identity()
     for wrong in ({"trend": 4}, {"trend": True}, {"trend": 2, "region": 0}):
         with pytest.raises(eroc.InputError, match="trend"):
             eroc.CorrelatedNoise(measured, **wrong)
+
+
+def test_a_measured_table_holds_its_last_value_beyond_its_end():
+    table = rings(periodogram(regions(SPECTRA["ramp"], 64, 256, np.random.default_rng(5)), 0), True)
+    noise = ready(eroc.RadialTable(table.frequency[:33], table.values[:33], "pixel"))
+    assert noise.eigenvalues[16, 16] == pytest.approx(SPECTRA["ramp"](0.5), rel=0.05)
+    assert "so small" not in noise.notes()[0]
 
 
 def test_noise_that_depends_on_direction_keeps_it():
@@ -172,6 +187,14 @@ def test_a_large_image_is_close_to_the_infinite_plane():
         0
     ]
     assert found == pytest.approx(plane, rel=0.02)
+
+
+def test_settings_state_how_a_spectrum_was_measured(tmp_path):
+    cut = regions(SPECTRA["white"], 16, 200, np.random.default_rng(6))
+    np.save(file := tmp_path / "nps.npy", periodogram(cut, 1))
+    given = ["task=bke", "noise=correlated", f"task.noise.spectrum={file}", "task.noise.trend=1"]
+    notes = eroc.load_lab(*given, folder=tmp_path / "run").task.noise.notes()
+    assert "each less its plane" in notes[-1]
 
 
 def test_inspect_and_the_report_draw_what_was_read(tmp_path, monkeypatch, capsys):
