@@ -370,7 +370,7 @@ class _Curves:
         """Least squares of `design` ([C,] N, K) to `target` (C, N), with as few terms as earn their
         price: the weights (C, K), the best candidate, and its number of parameters."""
         design = np.broadcast_to(design, (*target.shape, self.most))
-        triangle = np.linalg.qr(np.dstack([design, target]), "r")[:, : self.most]
+        triangle = np.asarray(np.linalg.qr(np.dstack([design, target]), "r"))[:, : self.most]
         along, index = triangle[..., -1], np.arange(self.most)
         counts = index + 1 + np.where(self.p > 0, self.p + 1, flat_rarity)
         cost = np.square(target).sum(1)[:, None] - np.square(along).cumsum(1) + _PRICE * counts

@@ -30,7 +30,7 @@ def real_part(data):
     return np.fft.ifft2(np.fft.ifftshift(data[0]), norm="ortho").real
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 6, 8, 11])
+@pytest.mark.parametrize("seed", [0, 1, 3, 5, 10, 12, 13])
 def test_invariants_hold_for_random_combinations(seed):
     assert examine(Draw.random(seed), 200) == ([], True)
 
