@@ -191,7 +191,7 @@ def below_best(points: Mapping[str, Mapping[str, Ratings]]) -> dict[tuple[str, s
         best = max(own.values(), key=lambda r: area(r.rating, r.present, r.utility))
         for point, ratings in own.items():
             try:
-                entry = compare({"best": best, "this": ratings})["differences"][0]
+                entry = _difference(estimate({"best": best, "this": ratings}), 0, 1, 0.9)
             except InputError:  # the two test sets number their cases differently
                 continue
             p = entry["p"]
