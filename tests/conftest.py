@@ -1,18 +1,42 @@
+import gc
 import os
 
 import pytest
 import torch
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests themselves run in parallel
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would visit all that the libraries' imports made
+
+
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
     monkeypatch.setattr("eroc_lightning.studies.study.write_run_report", lambda folder: None)
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Reports are written and their figures built, but not rendered: each file is empty."""
+
+    def save(figure, file, **options):
+        if isinstance(file, os.PathLike):
+            file.touch()
+
+    monkeypatch.setattr(Figure, "savefig", save)
+
+
+@pytest.fixture(autouse=True)
+def _no_tensorboard_figures(monkeypatch, request):
+    """Rendering them takes longer than most of the trainings in these tests."""
+    if not request.node.get_closest_marker("tensorboard_figures"):
+        monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: 0)
 
 
 @pytest.fixture(autouse=True, scope="session")

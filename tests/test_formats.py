@@ -19,6 +19,7 @@ def column(folder, name):
 
 
 @pytest.mark.parametrize("version", ["format_1", "format_2"])
+@pytest.mark.usefixtures("blank_figures")
 def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
     settings = load(STORED / "results.json")["command"].replace("'", "").split()[3:]
     checkpoint = f"checkpoint={STORED.with_name(version)}/checkpoints/last.ckpt"
@@ -41,6 +42,7 @@ def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys, ru
     assert "upgrade eroc_lightning" in capsys.readouterr().err
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_that_the_first_release_left_unfinished_resumes_as_it_was_started(tmp_path):
     shutil.copytree(STORED.with_name("format_1_unfinished"), tmp_path, dirs_exist_ok=True)
     before = load(tmp_path / "run.json")["config"]
@@ -54,6 +56,7 @@ def test_a_run_that_the_first_release_left_unfinished_resumes_as_it_was_started(
     assert history[-1]["detection_loss"] == pytest.approx(unbroken[-1]["detection_loss"], abs=0.01)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_that_the_second_release_left_unfinished_ends_as_its_unbroken_one(tmp_path):
     """It was stopped at step 6 of its second network's 12."""
     shutil.copytree(STORED.with_name("format_2_unfinished"), tmp_path, dirs_exist_ok=True)
@@ -72,6 +75,7 @@ def test_the_targets_in_stored_settings_resolve():
     assert len(targets) > 15 and all(callable(get_object(name)) for name in targets)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_posterior_network_of_format_1_serves_beside_a_new_multi_task_one(tmp_path):
     shutil.copy(STORED / "checkpoints" / "posterior.ckpt", tmp_path)
     settings = load(STORED / "results.json")["command"].replace("'", "").split()[3:]

@@ -49,6 +49,7 @@ def test_a_run_writes_its_files_and_score_reads_them_back(finished, capsys):
 
 
 @pytest.mark.parametrize(("setting", "same"), [("seed=0", True), ("seed=1", False)])
+@pytest.mark.usefixtures("blank_figures")
 def test_one_seed_gives_one_result(finished, tmp_path, setting, same):
     assert main([*SMALL, "utility=l1", setting, f"hydra.run.dir={tmp_path}"]) == 0
     assert (
@@ -56,6 +57,7 @@ def test_one_seed_gives_one_result(finished, tmp_path, setting, same):
     ) is same
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_checkpoint_skips_training_and_an_observer_never_sees_the_truth(finished, tmp_path):
     cases, found = draw(eroc.load_lab(*SMALL).task, 8), []
     for name, theta in (("true", cases.theta), ("shuffled", cases.theta.flip(1))):
@@ -119,6 +121,7 @@ def test_bad_input_gets_one_line_before_any_training(
     assert words in line and not (tmp_path / "out" / "tensorboard").exists()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_results_are_replaced_only_on_request(tmp_path, capsys):
     settings = [*SMALL, "observers=[npw]", f"hydra.run.dir={tmp_path}"]
     (tmp_path / "notes.txt").write_text("mine")
@@ -152,6 +155,7 @@ def test_the_report_is_rebuilt_offline_and_text_stays_text(tmp_path):
     assert "\n'=cmd()," in (tmp_path / "ratings.csv").read_text()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_users_stacks_run_from_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cases = draw(eroc.load_lab(*SMALL).task, 120)
@@ -192,6 +196,7 @@ def test_the_extension_example_runs_outside_the_checkout(tmp_path):
     assert results["config"]["task"]["background"]["_target_"] == "extensions.Ripples"
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_reproduce_shares_networks_and_tabulates_every_study(tmp_path):
     small = [
         *SMALL[:2],
@@ -212,6 +217,7 @@ def test_reproduce_shares_networks_and_tabulates_every_study(tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_generator_example_trains_and_gives_a_bound(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

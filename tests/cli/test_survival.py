@@ -1,3 +1,5 @@
+import functools
+import multiprocessing
 import os
 import signal
 import subprocess
@@ -6,7 +8,7 @@ import time
 
 import pytest
 import torch
-from helpers import COMMAND, SMALL, run
+from helpers import SMALL, run
 
 from eroc_lightning.cli.main import main
 
@@ -18,44 +20,63 @@ SETTINGS = [
     "training.keep_best=true",
     "sampler.sweeps=30",
 ]
+PRELOADED = ["eroc_lightning.cli.build", "eroc_lightning.learning.fit", "torch._dynamo"]
 
 
-def stop_when(process, condition, number):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.005)
-    process.send_signal(number)
-    return process.communicate()[1]
+def logged_main(arguments, log, environment):
+    os.environ.update(environment)
+    os.dup2(os.open(log, os.O_WRONLY | os.O_CREAT | os.O_TRUNC), 2)
+    sys.exit(main(arguments))
 
 
-def start(*arguments):
-    return subprocess.Popen([*COMMAND, *map(str, arguments)], stderr=subprocess.PIPE, text=True)
+def stopped(arguments, condition, number, log):
+    """The exit code of a command that gets a signal once the condition holds.
+
+    Its process is forked from one that has done nothing but the slow imports.
+    """
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(PRELOADED)
+    process = context.Process(target=logged_main, args=(arguments, log, dict(os.environ)))
+    process.start()
+    try:
+        deadline = time.monotonic() + 200
+        while not condition():
+            assert process.is_alive() and time.monotonic() < deadline
+            time.sleep(0.005)
+        os.kill(process.pid, number)
+        process.join(200)
+        return process.exitcode
+    finally:
+        process.kill()
 
 
 def state(folder, name="last.ckpt"):
     path = folder / "checkpoints" / name
-    return (
-        torch.load(path, weights_only=True)
-        if path.exists()
-        else {"steps_done": 0, "finished": False}
-    )
+    if not path.exists():
+        return {"steps_done": 0, "finished": False}
+    return loaded(path, path.stat().st_ino, path.stat().st_mtime_ns)
+
+
+@functools.cache
+def loaded(path, *version):
+    return torch.load(path, weights_only=True)
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
-    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    whole, broken, log = tmp_path / "whole", tmp_path / "broken", tmp_path / "log"
     assert main([*SETTINGS, f"hydra.run.dir={whole}"]) == 0
 
-    process = start(*SETTINGS, f"hydra.run.dir={broken}")
-    stop_when(process, lambda: state(broken, "posterior.ckpt")["steps_done"], signal.SIGKILL)
-    stop_when(start("resume", broken), lambda: state(broken)["steps_done"], signal.SIGKILL)
+    start, resume = [*SETTINGS, f"hydra.run.dir={broken}"], ["resume", str(broken)]
+    stopped(start, lambda: state(broken, "posterior.ckpt")["steps_done"], signal.SIGKILL, log)
+    stopped(resume, lambda: state(broken)["steps_done"], signal.SIGKILL, log)
     for number in (signal.SIGTERM, signal.SIGINT):
-        before, process = state(broken)["steps_done"], start("resume", broken)
-        message = stop_when(process, lambda n=before: state(broken)["steps_done"] > n, number)
-        assert process.returncode == 128 + number and not state(broken)["finished"]
-        assert "resume" in message and "Traceback" not in message
-    stop_when(start("resume", broken), lambda: state(broken)["finished"], signal.SIGKILL)
+        before = state(broken)["steps_done"]
+        code = stopped(resume, lambda n=before: state(broken)["steps_done"] > n, number, log)
+        assert code == 128 + number and not state(broken)["finished"]
+        assert "resume" in log.read_text() and "Traceback" not in log.read_text()
+    stopped(resume, lambda: state(broken)["finished"], signal.SIGKILL, log)
     assert not (broken / "results.json").exists()  # killed while sampling
 
     logs = set((broken / "tensorboard").rglob("*"))

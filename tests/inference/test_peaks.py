@@ -1,21 +1,21 @@
 import numpy as np
-import pytest
 import torch
 from helpers import draw, tiny_lab
 from small_studies import flat
 
 import eroc_lightning as eroc
+from eroc_lightning.analysis.areas import area
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.templates import unit_signals
+from eroc_lightning.studies.scoring import rate
 
-pytestmark = pytest.mark.usefixtures("no_report")
 
-
-def test_a_scan_is_not_limited_by_the_grid():
+def test_a_scan_is_not_limited_by_the_grid(capsys):
     signal = eroc.GaussianSignal(eroc.Normal(20, 5), eroc.Uniform(1, 2.5), eroc.Uniform(8, 24))
     lab = tiny_lab(flat(signal, sigma=4), eroc.GaussianUtility(3), 1)
-    found = eroc.Study(lab, {"npw": eroc.Npw}, 300).run()["observers"]["npw"]
-    assert found["aeroc"] > 0.81 and not found["warnings"]
+    found = rate(lab, eroc.Npw, 300)
+    assert area(found.rating, found.present, found.utility) > 0.81
+    assert "Warning" not in capsys.readouterr().err
     learned = eroc.Posterior(
         tiny_lab(flat(signal, side=24, cells=dict.fromkeys(signal.names, 3)), lab.utility, 1)
     )

@@ -8,6 +8,7 @@ from eroc_lightning.learning.modules import Learner
 from eroc_lightning.learning.networks import PaperNetwork
 
 
+@pytest.mark.tensorboard_figures
 def test_each_batch_takes_an_estimation_step_then_a_detection_step(monkeypatch):
     steps, descend = [], Learner.descend
 

@@ -1,6 +1,7 @@
 """Every linear observer against its closed-form d′, in three noises and on three kinds of task."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def make_task(kind, power, blur, rng, unit=1.0):
         return eroc.StackTask(
             *(filtered(x, gaussian(blur)) for x in (noise[0], noise[1] + s)), signal
         )
-    stage = (lambda image: filtered(image, gaussian(blur))) if blur else None
+    stage = partial(filtered, gain=gaussian(blur)) if blur else None
     if kind == "inserted":
         stored = eroc.StoredBackground(np.concatenate(noise), (0.5, 0.01, 0.49))
         return eroc.SimulatedTask(system, signal, stored, eroc.GaussianNoise(1e-3 * unit), stage)

@@ -8,13 +8,8 @@ from helpers import ROOT, SMALL, load, run
 
 from eroc_lightning.cli.main import main
 
-SWEEP = [
-    "-m",
-    *SMALL,
-    "observers=[posterior,npw]",
-    "task.noise.sigma=200,260",
-    "trainer.max_steps=4",
-]
+COMMON = ["-m", *SMALL, "observers=[posterior,npw]", "trainer.max_steps=4"]
+SWEEP, LAST_POINT = ([*COMMON, f"task.noise.sigma={values}"] for values in ("200,260", "260"))
 
 
 def summary(folder):
@@ -37,10 +32,21 @@ def test_points_are_paired_through_shared_draws(basic):
     assert (basic / "summary.png").exists() and (basic / "report.html").exists()
 
 
-@pytest.mark.parametrize("launcher", ["cluster=local", "hydra/launcher=submitit_local"])
-def test_launchers_give_the_same_numbers(basic, tmp_path, launcher):
-    run(*SWEEP, launcher, f"hydra.sweep.dir={tmp_path}", cwd=tmp_path)
+def test_jobs_side_by_side_give_the_same_numbers(basic, tmp_path):
+    run(*SWEEP, "cluster=local", f"hydra.sweep.dir={tmp_path}", cwd=tmp_path)
     assert summary(tmp_path) == summary(basic)
+
+
+def repeats_the_last_point(folder, basic):
+    same = (folder / "0/ratings.csv").read_bytes() == (basic / "1/ratings.csv").read_bytes()
+    return same and [row["aeroc"] for row in summary(folder)] == [
+        row["aeroc"] for row in summary(basic)[2:]
+    ]
+
+
+def test_a_submitted_job_gives_the_same_numbers(basic, tmp_path):
+    run(*LAST_POINT, "hydra/launcher=submitit_local", f"hydra.sweep.dir={tmp_path}", cwd=tmp_path)
+    assert repeats_the_last_point(tmp_path, basic)
 
 
 def test_a_wheel_gives_the_same_numbers_outside_the_checkout(basic, tmp_path):
@@ -57,15 +63,16 @@ def test_a_wheel_gives_the_same_numbers_outside_the_checkout(basic, tmp_path):
     )
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    run(*SWEEP, "hydra.sweep.dir=out", cwd=tmp_path, env=env)
+    run(*LAST_POINT, "hydra.sweep.dir=out", cwd=tmp_path, env=env)
     assert (
         str(tmp_path / "site" / "eroc_lightning" / "conf")
         in (tmp_path / "out" / "multirun.yaml").read_text()
     )
-    assert summary(tmp_path / "out") == summary(basic)
+    assert repeats_the_last_point(tmp_path / "out", basic)
     assert (tmp_path / "site" / "hydra_plugins" / "eroc_capacity.py").exists()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_failed_job_loses_no_other_and_a_second_sweep_overwrites_nothing(tmp_path):
     settings = ["-m", *SMALL, "observers=[npw]", f"hydra.sweep.dir={tmp_path}"]
     assert main([*settings, "task.noise.sigma=100,-1,300"]) == 2
@@ -121,6 +128,7 @@ def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, m
     assert (tmp_path / "out" / "search.png").exists()
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_overwriting_touches_only_the_sweeps_own_valid_jobs(tmp_path):
     settings = [*SMALL, "observers=[npw]"]
     sweep = ["-m", *settings, f"hydra.sweep.dir={tmp_path}", "overwrite=true"]

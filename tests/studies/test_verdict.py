@@ -123,6 +123,7 @@ def test_after_a_stage_the_bound_is_said_to_be_the_raw_datas():
     assert "raw data" not in study(bke((16, 16)), {"analytic": eroc.Analytic})[1]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_sweep_says_why_a_sparser_equispaced_mask_does_better(tmp_path, capsys):
     settings = ["task=bke", "task.system.shape=[16,16]", "task.signal.location=[8,8]"]
     settings += ["operator=mri", "task.operator.centre=0", "utility=one", "observers=[analytic]"]
