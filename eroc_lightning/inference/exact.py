@@ -82,7 +82,7 @@ class Precision:
         inverse = 1 / self.power
         if self.normal is not None:
             return convolved(images, 1 / (inverse + self.normal))
-        return _conjugate_gradients(
+        return conjugate_gradients(
             lambda x: convolved(x, inverse) + self.acquisition.normal(x),
             lambda x: convolved(x, 1 / (inverse + self._rough)),
             images,
@@ -111,7 +111,7 @@ class Precision:
         return inner(self.filters(signals), self.acquisition.normal(signals))
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     apply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
 ) -> Tensor:
     """A whole batch at once, on its own device. SciPy's `cg` takes one vector, on the CPU."""

@@ -54,6 +54,10 @@ class System:
             raise SettingError("shape", f"is {self.shape}; the limit is {MAX_PIXELS} pixels")
         require_positive(height=self.height)
         require_non_negative(width=self.width)
+        if isinstance(self.pixel_size, list | tuple):
+            raise SettingError(
+                "pixel_size", "is a list; give one side, and set slice_spacing for z"
+            )
         require_positive(pixel_size=self.millimetres)
         checks = {"slice_spacing": require_positive, "slice_width": require_non_negative}
         for name, require in checks.items():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import require_finite, require_non_negative, require_positive
-from eroc_lightning.measurement.axes import sum_of_products
+from eroc_lightning.measurement.axes import outer, sum_of_products
 from eroc_lightning.measurement.fourier import convolved, frequencies
 from eroc_lightning.measurement.system import System
 
@@ -138,6 +138,22 @@ class LumpyBackground(Background):
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return self.render(system, *self.sample_lumps(count, system, rng))
+
+    def moments(self, system: System) -> tuple[Tensor, list[Tensor]]:
+        """The mean image, and a matrix for each axis: their Kronecker product is the covariance.
+
+        For a Poisson number of lumps, these are `mean_count` times the mean of one lump's image
+        and of its outer product with itself (Campbell's theorem).
+        """
+        means, products = [], []
+        for axis, size in enumerate(system.shape):
+            count = size * math.ceil(8 * max(1, system.spacings[axis] / self.width))
+            profiles = self.profile(
+                system, axis, (torch.arange(count).double() + 0.5) * size / count
+            )
+            means.append(profiles.mean(0))
+            products.append(profiles.T @ profiles / count)
+        return self.mean_count * outer(means), [self.mean_count * products[0], *products[1:]]
 
     def as_lumps(self, system: System) -> "LumpyBackground":
         return self

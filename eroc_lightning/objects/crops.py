@@ -159,8 +159,10 @@ class StoredBackground(Background):
         else:
             corners = rng.integers(self._play(system), size=(count, axes))
             chosen = rng.choice(self.indices, count)
-        for crop, index, corner in zip(crops, chosen.tolist(), corners, strict=True):
-            crop[:] = self._image(index)[_window(corner, system.shape)]
+        for index in np.unique(chosen).tolist():  # a large image may have to be read, so only once
+            image = self._image(index)
+            for row in np.flatnonzero(chosen == index):
+                crops[row] = image[_window(corners[row], system.shape)]
         if self.symmetric and self.part == "train":
             _turn_at_random(crops, rng)
             if self._scarce or self._play(system).prod() == 1:

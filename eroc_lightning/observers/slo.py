@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_count
-from eroc_lightning.inference.exact import Precision
+from eroc_lightning.inference.exact import Precision, conjugate_gradients
 from eroc_lightning.inference.spectrum import ShrunkCovariance
-from eroc_lightning.measurement.axes import inner, unit_images
+from eroc_lightning.measurement.axes import inner, outer, transformed, unit_images
 from eroc_lightning.measurement.fourier import convolved
 from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Bank, Design, ScanningObserver, weighed
@@ -57,11 +57,34 @@ def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
         if acquisition.gaussian or (acquisition.gives_images and power is None):
             mean = clean if acquisition.gives_images else task.processed(clean)
             return Statistics(mean[0], solve, background)
+    deep = math.prod(task.system.shape[:-2]) > 1  # planes keep the sampled K of published results
+    if deep and not task.transforms and (lumps := task.offer("lumps")):
+        return _of_lumps(task, *lumps.moments(task.system))
     pixels, data = math.prod(task.image_shape), math.prod(acquisition.shape)
     if pixels > MAX_PIXELS or data * pixels > _MOST_DATA_TIMES_PIXELS:
         return None
     stage = _linear_part(task)
     return None if stage is None else _as_matrix(task, stage, samples, seed)
+
+
+def _of_lumps(task: SimulatedTask, mean: Tensor, factors: list[Tensor]) -> Statistics:
+    """K is the Kronecker product of the `factors`, plus the noise's. No matrix spans the image."""
+    noise, variance = task.acquisition.covariance, task.noise.variance(mean[None])
+    values, vectors = zip(*map(torch.linalg.eigh, factors), strict=True)
+    gain, rows = 1 / (outer(values).clamp(min=0) + variance.mean()), [v.T for v in vectors]
+
+    def in_white_noise(images: Tensor) -> Tensor:
+        return transformed(transformed(images, rows) * gain, vectors)
+
+    def times(images: Tensor) -> Tensor:
+        return transformed(images, factors) + (noise.times(images) if noise else images * variance)
+
+    def solve(images: Tensor) -> Tensor:
+        if task.acquisition.white:
+            return in_white_noise(images.double())
+        return conjugate_gradients(times, in_white_noise, images.double())
+
+    return Statistics(mean, solve, mean)
 
 
 def _linear_part(task: SimulatedTask) -> Linear | None:
@@ -165,8 +188,8 @@ class CenteredSlo(ScanningObserver):
     """w = K⁻¹s, applied to g − b̄: the Hotelling observer, scanned over θ.
 
     Where the images are linear in the object and the noise, K is exact for a Gaussian
-    background, and otherwise has the covariance of `samples` noiseless backgrounds, if that many
-    resolve it. Failing that, it is the covariance of the images, shrunk.
+    background and for a lumpy volume. Otherwise it has the covariance of `samples` noiseless
+    backgrounds, if that many resolve it. Failing that, it is the covariance of the images, shrunk.
     """
 
     best_of_family = one_filter = True

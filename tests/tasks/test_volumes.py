@@ -148,6 +148,18 @@ def test_observers_of_a_known_signal_have_their_closed_forms(name):
         assert 0.985 * hotelling < found < 1.0001 * hotelling
 
 
+@pytest.mark.parametrize("noise", [WHITE, eroc.PoissonNoise(1, 0.1), noise_of("volume")[0]])
+def test_the_hotelling_filter_of_a_lumpy_volume_whitens_its_images(noise):
+    """If w = K⁻¹s, then Cov(g, wᵀg) = s."""
+    lab = lab_of(eroc.GaussianSignal(1, 1.4, CENTRE), eroc.LumpyBackground(4, 3, 2.5), noise)
+    (observer := eroc.CenteredSlo(lab)).fit()
+    images = lab.task.draw(4000, 0, stream(0), "test").images.double()
+    assert ((images.mean(0) - observer.mean) / images.std(0)).abs().max() < 4.5 / 4000**0.5
+    products = (images - observer.mean) * observer.responses(images)[..., None, None]
+    errors = (products.mean(0) - torch.from_numpy(spot(1))) / products.std(0)
+    assert errors.abs().max() < 4.5 / 4000**0.5
+
+
 def test_a_spectrum_of_another_size_is_resampled_and_a_removed_mean_is_filled():
     given = np.fft.fftshift(spectrum((24, 32, 32))) * THICK.voxel
     given[12, 16, 16] = 0
