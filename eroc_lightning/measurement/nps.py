@@ -501,7 +501,9 @@ def _fitted(
     rarity *= 1 if pooled else max(1, misfit) ** 2
     # This is χ², but for a misfit above 1, which may only mean that `error` is too low.
     deviance = independent * (misfit if misfit < 1 else 1 + math.log(misfit))
-    return deviance + _PRICE * (count + rarity), nps
+    # A map of direction can mimic the leak, so it pays for its freedom (Akaike's rule).
+    freedom = 0 if nps.direction is None else independent / finest**2
+    return deviance + _PRICE * (count + rarity) + 2 * freedom, nps
 
 
 def _angular(ratio: np.ndarray, before: np.ndarray | None, error: float) -> np.ndarray | None:

@@ -13,6 +13,7 @@ from benchmarks.spectra import (
     SPECTRA,
     bound_d_primes,
     dense_d_prime,
+    inputs,
     periodogram,
     radii,
     regions,
@@ -141,6 +142,13 @@ def test_a_measured_table_holds_its_last_value_beyond_its_end():
     noise = ready(eroc.RadialTable(table.frequency[:33], table.values[:33], "pixel"))
     assert noise.eigenvalues[16, 16] == pytest.approx(SPECTRA["ramp"](0.5), rel=0.05)
     assert "so small" not in noise.notes()[0]
+
+
+def test_the_leak_is_not_taken_for_a_dependence_on_direction():
+    rng = np.random.default_rng(0)
+    inputs(SPECTRA["Hann"], 32, 2000, rng)  # the benchmark's next draw is one that tempts the fit
+    cut = regions(SPECTRA["Hann"], 64, 2000, rng)
+    assert abs(error(periodogram(cut, 0), "Hann", 64)) < 0.03
 
 
 def test_noise_that_depends_on_direction_keeps_it():
