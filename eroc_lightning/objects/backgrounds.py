@@ -24,6 +24,7 @@ class Background(ABC):
     - `as_gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
       order of `fft2`, whose mean is the variance; or None in its place, for a known background.
     - `as_lumps(system)`: the LumpyBackground that it is.
+    - `as_clusters(system)`: the ClusteredLumpyBackground that it is.
     - `as_latent(system)`: a differentiable map from `size` normal latents to images.
     """
 
@@ -154,6 +155,14 @@ class LumpyBackground(Background):
             means.append(profiles.mean(0))
             products.append(profiles.T @ profiles / count)
         return self.mean_count * outer(means), [self.mean_count * products[0], *products[1:]]
+
+    def draw_latents(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        """What `sample` draws: centres (count, slots, 2) as (x, y), and NaN in empty slots."""
+        *centres, alive = self.sample_lumps(count, system, rng)
+        return torch.stack(centres, 2).where(alive[..., None], torch.nan)
+
+    def from_latents(self, latents: Tensor, system: System) -> Tensor:
+        return self.render(system, *latents.nan_to_num().unbind(2), latents[..., 0].isfinite())
 
     def as_lumps(self, system: System) -> "LumpyBackground":
         return self

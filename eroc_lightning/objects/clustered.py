@@ -12,8 +12,7 @@ from eroc_lightning.errors import InputError, require_positive
 from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 from eroc_lightning.objects.backgrounds import Background
 
-_KERNELS = 8
-_IMAGES_PER_DRAW_OF_KERNELS = 16
+KINDS = 16
 _MARGIN_IN_SPREADS = 2.6
 
 
@@ -23,6 +22,9 @@ class ClusteredLumpyBackground(Background):
 
     L is the radius, in the pixel's direction, of an ellipse with half-axes `length_x` and
     `length_y` turned by the blob's own angle. Blobs scatter about their cluster by `spread`.
+
+    A blob is drawn in the pixel in which it falls, as one of 16 kinds. Each kind has an angle and
+    a place within the pixel. Simulation and chains share this model.
     """
 
     mean_clusters: float = 70.0
@@ -61,59 +63,95 @@ class ClusteredLumpyBackground(Background):
         return (-self.alpha * along.hypot(across) * squared ** ((self.beta - 1) / 2)).exp()
 
     def sample_direct(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
-        """The definition, blob by blob: the reference for `sample`."""
+        """Blob by blob, at any angle and place: the reference for `sample`."""
         images = torch.zeros(count, *system.shape)
-        for image in images:
-            _, centres = self._centres(1, system, rng)
-            blobs = np.column_stack([centres, rng.uniform(0, 2 * math.pi, len(centres))])
-            for some in torch.from_numpy(blobs).float().split(64):
-                dy, dx = system.offsets(ROWS, some[:, 0]), system.offsets(COLUMNS, some[:, 1])
-                image += self.blob(dx[:, None], dy[..., None], some[:, 2, None, None]).sum(0)
-        return _to_unit_range(images)
+        for image, latents in zip(images, self.draw_latents(count, system, rng), strict=True):
+            blobs = latents[:, 1:][latents[:, 1:, 0].isfinite()]
+            blobs[:, 2] = torch.from_numpy(rng.uniform(0, 2 * math.pi, len(blobs)))
+            for x, y, angle in (some.T for some in blobs.split(64)):
+                dy, dx = system.offsets(ROWS, y), system.offsets(COLUMNS, x)
+                image += self.blob(dx[:, None], dy[..., None], angle[:, None, None]).sum(0)
+        return to_unit_range(images)
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
-        """Convolve blob counts with a few kernels by FFT.
+        return self.from_latents(self.draw_latents(count, system, rng), system)
 
-        Each kernel takes a random angle from its own sector and a random sub-pixel offset, so
-        angles and positions stay continuous and the blob's cusp is not pinned to pixel centres.
+    def draw_latents(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        """(count, clusters, 1 + blobs, 3): a cluster's centre and then its blobs, each as
+        (x, y, kind). Empty slots hold NaN."""
+        clusters = _slots(rng.poisson(self.mean_clusters, count))
+        centres = rng.random((clusters.sum(), 2)) * system.shape[::-1]
+        sizes = rng.poisson(self.mean_blobs, len(centres))
+        places = rng.normal(centres.repeat(sizes, 0), self.spread)
+        rows = np.full((len(centres), 1 + sizes.max(initial=1), 3), np.nan, np.float32)
+        rows[:, 0] = np.column_stack([centres, np.zeros(len(centres))])
+        rows[:, 1:][_slots(sizes)] = np.column_stack(
+            [places, rng.integers(KINDS, size=len(places))]
+        )
+        latents = np.full((*clusters.shape, *rows.shape[1:]), np.nan, np.float32)
+        latents[clusters] = rows
+        return torch.from_numpy(latents)
+
+    def from_latents(self, latents: Tensor, system: System) -> Tensor:
+        blobs = latents[:, :, 1:]
+        return to_unit_range(self.summed(blobs, blobs[..., 0].isfinite(), system))
+
+    def as_clusters(self, system: System) -> "ClusteredLumpyBackground":
+        return self
+
+    @property
+    def margin(self) -> int:
+        """The pixels past the image's edge in which blobs lie. About one in a thousand falls
+        further out, and moves in to the margin's edge."""
+        return math.ceil(_MARGIN_IN_SPREADS * self.spread)
+
+    def pixels(self, blobs: Tensor, system: System) -> tuple[Tensor, Tensor, Tensor]:
+        """The kind, the row and the column (...) of blobs (..., 3)."""
+        x, y, kind = blobs.floor().long().unbind(-1)
+        rows, columns = (side + self.margin - 1 for side in system.shape)
+        return kind, y.clamp(-self.margin, rows), x.clamp(-self.margin, columns)
+
+    def kernels(self, dy: Tensor, dx: Tensor) -> Tensor:
+        """Each kind of blob, at offsets (Y) and (X) from its pixel: (KINDS, Y, X).
+
+        Two blobs under all flips and quarter turns make the kinds, which keeps those exact
+        symmetries. The angles are evenly spaced, and the places give the spectrum of uniform ones.
         """
-        images = torch.empty(count, *system.shape)
-        for block in images.split(_IMAGES_PER_DRAW_OF_KERNELS) if count else ():
-            block.copy_(self._convolve(len(block), system, rng))
-        return _to_unit_range(images)
+        angle, place = torch.tensor([1, 3]) * math.pi / 16, torch.tensor([2 + 3j, 5 - 7j]) / 16
+        turns = torch.arange(4)[:, None] * math.pi / 2
+        angle = (torch.cat([angle, -angle]) + turns).view(KINDS, 1, 1)
+        place = (torch.cat([place, place.conj()]) * (1j * turns).exp()).view(KINDS, 1, 1)
+        values = self.blob(dx - place.real, dy[:, None] - place.imag, angle)
+        return values.where(values > 1e-18, 0)  # no slow denormals
 
-    def _centres(
-        self, count: int, system: System, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each blob's image (blobs) and its centre as (y, x) (blobs, 2)."""
-        owner = np.repeat(np.arange(count), rng.poisson(self.mean_clusters, count))
-        blobs = rng.poisson(self.mean_blobs, len(owner))
-        centres = np.repeat(rng.random((len(owner), 2)) * system.shape, blobs, axis=0)
-        return np.repeat(owner, blobs), centres + rng.normal(0, self.spread, centres.shape)
-
-    def _convolve(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
-        margin = math.ceil(_MARGIN_IN_SPREADS * self.spread)
+    def summed(self, blobs: Tensor, alive: Tensor, system: System) -> Tensor:
+        """The images (N, H, W), before their rescaling, of those `blobs` (N, ..., 3) that are
+        `alive` (N, ...). Counts of each kind are convolved with its kernel, by FFT."""
+        margin, (height, width) = self.margin, system.shape
         size = [next_fast_len(2 * (side + margin), real=True) for side in system.shape]
-        angle = (np.arange(_KERNELS) + rng.random(_KERNELS)) * math.pi / _KERNELS
-        draws = np.stack([angle, *rng.uniform(-0.5, 0.5, (2, _KERNELS))])
-        turn, shift_y, shift_x = torch.from_numpy(draws).float()[..., None, None]
-        dy, dx = (torch.fft.fftfreq(side, 1 / side) for side in size)
-        spectra = torch.fft.rfft2(self.blob(dx - shift_x, dy[:, None] - shift_y, turn))
 
-        owner, centres = self._centres(count, system, rng)
-        # About one blob in a thousand lies past the margin; it moves in to the margin's edge.
-        pixel = np.floor(centres).astype(int).clip(-margin, np.add(system.shape, margin - 1)) % size
-        kernel = rng.integers(_KERNELS, size=len(owner))
-        cell = torch.from_numpy((kernel * size[0] + pixel[:, 0]) * size[1] + pixel[:, 1])
-        images = []
-        for cells in cell.split(np.bincount(owner, minlength=count).tolist()):
-            counts = torch.zeros(_KERNELS * size[0] * size[1])
-            counts.index_add_(0, cells, torch.ones(len(cells)))
-            product = torch.fft.rfft2(counts.view(_KERNELS, *size)).mul_(spectra).sum(0)
-            images.append(torch.fft.irfft2(product, size)[: system.shape[0], : system.shape[1]])
-        return torch.stack(images)
+        def transform(images: Tensor) -> Tensor:  # an axis at a time spares the rows of padding
+            return torch.fft.fft(torch.fft.rfft(images, size[COLUMNS]).mT, size[ROWS])
+
+        spectra = transform(self.kernels(*(torch.fft.fftfreq(n, 1 / n) for n in size)))
+        images, at_once = [torch.empty(0, height, width)], 2**19 // spectra.numel()
+        for some, real in zip(
+            *(p.cpu().split(max(1, at_once)) for p in (blobs, alive)), strict=True
+        ):
+            kind, row, column = self.pixels(some[real], system)
+            counts = torch.zeros(len(some), KINDS, height + 2 * margin, width + 2 * margin)
+            where = real.nonzero()[:, 0], kind, row + margin, column + margin
+            counts.index_put_(where, torch.ones(()), accumulate=True)
+            whole = torch.fft.irfft2(transform(counts).mul_(spectra).sum(1).mT, size)
+            images.append(whole[:, margin : margin + height, margin : margin + width].clone())
+        return torch.cat(images)
 
 
-def _to_unit_range(images: Tensor) -> Tensor:
+def _slots(counts: np.ndarray) -> np.ndarray:
+    """Which slots (N, the most) are in use."""
+    return np.arange(counts.max(initial=1)) < counts[:, None]
+
+
+def to_unit_range(images: Tensor) -> Tensor:
     low, high = images.amin((1, 2), keepdim=True), images.amax((1, 2), keepdim=True)
     return (images - low) / (high - low).clamp(min=1e-12)

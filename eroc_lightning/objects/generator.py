@@ -1,6 +1,7 @@
 """Backgrounds from the user's generative network."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,15 @@ class LatentMap:
             self._copies[latents.device] = module.eval().requires_grad_(False)
         images = self._copies[latents.device](latents)
         return images.squeeze(1) if images.ndim > 3 else images
+
+
+def normal_latents(count: int, size: int, rng: np.random.Generator) -> Tensor:
+    return torch.from_numpy(rng.standard_normal((count, size), dtype=np.float32))
+
+
+@torch.no_grad()
+def in_batches(generate: Callable[[Tensor], Tensor], latents: Tensor) -> Tensor:
+    return torch.cat([generate(block) for block in latents.split(_BATCH)])
 
 
 class GeneratorBackground(Background):
@@ -73,9 +83,7 @@ class GeneratorBackground(Background):
             )
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
-        latents = torch.from_numpy(rng.standard_normal((count, self.latents), dtype=np.float32))
-        with torch.no_grad():
-            return torch.cat([self._map(block) for block in latents.split(_BATCH)])
+        return in_batches(self._map, normal_latents(count, self.latents, rng))
 
     def as_latent(self, system: System) -> LatentMap:
         return self._map

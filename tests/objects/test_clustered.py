@@ -15,16 +15,23 @@ def test_fast_clustered_backgrounds_match_the_direct_sum():
     )
     radius = torch.fft.fftfreq(24)[:, None].hypot(torch.fft.fftfreq(32))
 
-    def statistics(images, group):
+    def statistics(images):
         power = torch.fft.fft2(images).abs().square()
         rings = [power[:, (radius > f) & (radius <= f + 0.1)].mean(1) for f in np.arange(7) / 10]
         values = torch.stack([images.mean((1, 2)), images.var((1, 2)), *rings], 1)
-        values = values.view(-1, group, 9).mean(1)  # images that share kernels count as one
         return values.mean(0), values.std(0) / math.sqrt(len(values))
 
-    fast, fast_se = statistics(background.sample(1600, system, stream(0)), 16)
-    direct, direct_se = statistics(background.sample_direct(800, system, stream(1)), 1)
+    fast, fast_se = statistics(background.sample(1000, system, stream(0)))
+    direct, direct_se = statistics(background.sample_direct(600, system, stream(1)))
     assert ((fast - direct).abs() < 4 * fast_se.hypot(direct_se)).all()
+
+
+def test_flips_and_transposes_only_reorder_the_kinds_of_blob():
+    offsets = torch.arange(-4.0, 5)
+    kernels = eroc.ClusteredLumpyBackground().kernels(offsets, offsets)
+    for moved in (kernels.flip(1), kernels.flip(2), kernels.mT):
+        apart = (moved[:, None] - kernels).abs().amax((2, 3))
+        assert sorted(apart.argmin(1).tolist()) == list(range(16)) and apart.amin(1).max() < 1e-5
 
 
 def test_the_blob_follows_the_ellipse():
