@@ -23,7 +23,8 @@ lint: .venv/installed-dev
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
-	$(BIN)/python benchmarks/suite.py --truth
+	$(BIN)/python benchmarks/suite.py
+	$(BIN)/python benchmarks/bracket.py
 	$(BIN)/python benchmarks/invariants.py
 	$(BIN)/python benchmarks/spectra.py
 	$(BIN)/python benchmarks/readers.py

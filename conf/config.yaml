@@ -71,10 +71,15 @@ sampler:
   sweeps: 70
   retries: 6 # longer rounds, on the images in doubt
   tolerance: null # of the area's Monte Carlo error; null: 0.12 / √images
-  budget: null # nominal seconds an image; null: 0.25, or 0.8 in Poisson noise or for a generator
+  budget: null # nominal seconds an image; null: from 0.25 up, by the task
   max_seconds: null # by the clock, for all the images
   signal_step: null
   compile: null # has no effect
+
+bracket: # two limits on the ideal observer's area, from chains that start at the truth
+  size: null # cases of each class; 0: no bracket; null: as many as it needs
+  budget: null # nominal seconds a case; null: by what the blind chains needed
+  blind: false # if no observer is a bound, let mcmc rate these cases anyway
 
 observer:
   analytic: {_target_: eroc_lightning.observers.ideal.Analytic}

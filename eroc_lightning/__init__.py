@@ -48,6 +48,7 @@ _MODULES = {
     "readers.statistics": ["score_study"],
     "readers.study": ["ReaderStudy"],
     "readers.trials": ["read_choices"],
+    "studies.bracket": ["Bracket"],
     "studies.lab": ["Lab"],
     "studies.study": ["Study"],
     "tasks.finished": ["StackTask"],

@@ -39,6 +39,13 @@ def _no_tensorboard_figures(monkeypatch, request):
         monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: 0)
 
 
+@pytest.fixture(autouse=True)
+def _short_brackets(monkeypatch):
+    """Studies still get their bracket, but a default one is far too long for a test."""
+    monkeypatch.setattr("eroc_lightning.studies.bracket._STEPS", 4)
+    monkeypatch.setattr("eroc_lightning.studies.bracket.Limits._default_size", lambda *_: 30)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _own_environment(tmp_path_factory):
     cache = tmp_path_factory.mktemp("cache")

@@ -13,6 +13,7 @@ task:
     sigma: ${power_law:560,${..system.width},2,1}
 observers: [mcmc, slo_centered, cho]
 test_size: 500
+bracket: {size: 0} # it would triple the time of each point; null computes it
 hydra:
   sweeper:
     params:

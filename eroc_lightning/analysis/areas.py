@@ -21,12 +21,12 @@ def placements(
     absent: np.ndarray, present: np.ndarray, utility: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row means a (m) and column means b (n) of ψ. Each averages to the area."""
-    a = _weight_below(-present, utility, -absent) / len(present)
-    b = utility * _weight_below(absent, np.ones(len(absent)), present) / len(absent)
+    a = weight_below(-present, utility, -absent) / len(present)
+    b = utility * weight_below(absent, np.ones(len(absent)), present) / len(absent)
     return a, b
 
 
-def _weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+def weight_below(ratings: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The total weight of the ratings below each value, with ties counted as half."""
     order = np.argsort(ratings)
     ranked, total = ratings[order], np.concatenate([[0], np.cumsum(weights[order])])

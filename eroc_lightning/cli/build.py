@@ -22,6 +22,7 @@ from eroc_lightning.objects.crops import StoredBackground
 from eroc_lightning.observers.base import on_raw
 from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import read_truth
+from eroc_lightning.studies.bracket import Bracket
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.study import Study
 from eroc_lightning.tasks.base import Task
@@ -222,4 +223,5 @@ def build_study(
     lab = build_lab(config, folder)
     if not chosen and lab.task.system.is_volume and lab.task.offer("acquisition"):
         observers = _suited(observers, lab)
-    return Study(lab, observers, *settings)
+    bracket = call("bracket", Bracket, **config.get("bracket", {}))
+    return Study(lab, observers, *settings, bracket)

@@ -81,6 +81,34 @@ def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
     return figure
 
 
+def bracket_figure(bracket: Mapping[str, Any]) -> Figure:
+    """The two limits as the chains that start at the truth grow, and the gap between them."""
+    seconds, lower, upper = (
+        np.array([point[key] for point in bracket["history"]])
+        for key in ("seconds", "lower", "upper")
+    )
+    figure = Figure((8.5, 3))
+    limits, gap = figure.subplots(1, 2, subplot_kw={"xscale": "log"})
+    limits.fill_between(seconds, lower, upper, color=COLOURS[0], alpha=0.12, linewidth=0)
+    lines = [
+        limits.plot(seconds, v, ".-", color=c)[0]
+        for v, c in zip((upper, lower), COLOURS, strict=False)
+    ]
+    legend(limits, lines, ["upper limit", f"lower limit ({bracket['observer'][:24]})"])
+    gap.plot(seconds, (upper - lower).clip(min=1e-5), ".-", color=COLOURS[-1])
+    gap.set(yscale="log", ylabel="Gap between the limits")
+    limits.set_ylabel("AEROC")
+    for axes in (limits, gap):
+        axes.set_xlabel("Nominal seconds for each chain")
+        for axis in (
+            axes.xaxis,
+            *[axes.yaxis] * (axes is gap),
+        ):  # no TeX, which the style turns off
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+    return figure
+
+
 def training_figure(training: Mapping[str, Any]) -> Figure:
     """A network that builds on another is drawn on from that one's last mini-batch."""
     figure = Figure((8.5, 2.5))

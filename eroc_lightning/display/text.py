@@ -33,16 +33,24 @@ def share(entry: Results) -> str:
     return f"{kept['value']:.3f} ({interval(kept['ci'], '.3f')})" if kept else ""
 
 
+def shortfall(entry: Results) -> str:
+    own = entry.get("shortfall")
+    return f"{own['at_most']:.4f} ± {own['se']:.4f}" if own else ""
+
+
 def observer_rows(results: Results) -> Rows:
     timed = any("seconds" in entry for entry in results["observers"].values())
     rows = [["observer", "AEROC", "SE", level(results), "AUC=2AFC", "d'", *["seconds"] * timed]]
-    shared = any(map(share, results["observers"].values()))
-    rows[0] += ["share of the bound"] * shared
+    extras = {"within this of ideal": shortfall, "share of the bound": share}
+    extras = {
+        h: cell for h, cell in extras.items() if any(map(cell, results["observers"].values()))
+    }
+    rows[0] += extras
     for name, entry in results["observers"].items():
         figures = [number(entry["aeroc"]), number(entry["se"]), interval(entry["ci"])]
         figures += [number(entry["auc"]), number(entry["d_prime"], ".2f")]
-        figures += [number(entry.get("seconds"), ".1f")] * timed + [share(entry)] * shared
-        rows.append([label(name, entry), *figures])
+        figures += [number(entry.get("seconds"), ".1f")] * timed
+        rows.append([label(name, entry), *figures, *(cell(entry) for cell in extras.values())])
     return rows
 
 

@@ -74,6 +74,9 @@ class LatentWalk(Walk):
         cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
         self.state = self._evaluate(z, cell, image)
 
+    def backgrounds(self) -> Tensor:
+        return self.latent(self.state.z)
+
     def sweep_cost(self, stage: str) -> float:
         return (_LEAPFROGS + 2) * 1.5e-8 * math.prod(self.acquisition.system.shape)
 
@@ -125,7 +128,11 @@ class LatentWalk(Walk):
     def moves(self, at: Conditions) -> list[Callable[[], Any]]:
         spread = (1 + at.beta[:, None] * self.curvature[self.state.image]).rsqrt()
         root = self.axes[self.state.image] * spread[:, None]  # z = root · u makes u white
-        return [partial(self._hamiltonian, at, root), partial(self._jump, at, root, spread)]
+        moves: list[Callable[[], Any]] = [
+            partial(self._hamiltonian, at, root),
+            partial(self._jump, at, root, spread),
+        ]
+        return moves + [partial(self.draw_signal, at)] * (at.stage == "alone")
 
     def _try(self, at: Conditions, kind: str, new: LatentState, log_odds: Tensor) -> Tensor:
         """Accept each chain's new state or not, and return the log of its odds."""

@@ -3,6 +3,7 @@
 import math
 import time
 import weakref
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,9 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.identity import describe
-from eroc_lightning.mcmc.chains import Checks, Random, Sampled
+from eroc_lightning.identity import describe, identify
+from eroc_lightning.mcmc.chains import Checks, Random, Sampled, lump_capacity
+from eroc_lightning.mcmc.clusters import ClusterWalk
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
@@ -41,16 +43,17 @@ CACHE_FORMAT = 2
 _TOLERANCE_FOR_ONE_IMAGE = 0.12
 _FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
 _GPU_FACTOR = 32
+_LUMPS_IN_A_BUDGET = 12
 _targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
 
 
 def method_for(task: Task, kind: str) -> str:
-    """ "exact", "fast", "latent" or "plain". Raises InputError if no chain applies."""
-    offers = {name: task.offer(name) for name in ("gaussian", "lumps", "latent")}
+    """ "exact", "fast", "clusters", "latent" or "plain". Raises InputError if no chain applies."""
+    offers = {name: task.offer(name) for name in ("gaussian", "lumps", "clusters", "latent")}
     if not any(offers.values()):
         raise InputError(
-            "needs a known or lumpy background, a Gaussian one or a generator, whose density it "
-            "can follow"
+            "needs a known, lumpy or clustered background, a Gaussian one or a generator, whose "
+            "density it can follow"
         )
     known = offers["gaussian"] and offers["gaussian"][1] is None
     if task.system.is_volume and (kind == "plain" or not offers["gaussian"]):
@@ -69,16 +72,34 @@ def method_for(task: Task, kind: str) -> str:
         if not (known or task.offer("acquisition").gaussian):
             raise InputError("needs Gaussian noise on a Gaussian background (ceiling does not)")
         return "exact"
-    return "fast" if offers["lumps"] else "latent"
+    return "fast" if offers["lumps"] else "clusters" if offers["clusters"] else "latent"
 
 
-def _lump_target(task: SimulatedTask, device: torch.device) -> Target:
+def _lump_target(task: SimulatedTask, device: torch.device, fine: bool) -> Target:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
-    if _targets.get(task, [None])[0] != (task.grid.cells, device):
+    if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
         _targets.clear()
-        lattice = Lattice.resolving(task.offer("lumps"), task.acquisition)
-        _targets[task] = (task.grid.cells, device), lump_target(task, lattice).to(device)
+        lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
+        _targets[task] = key, lump_target(task, lattice).to(device)
     return _targets[task][1]
+
+
+def walk_on(
+    task: SimulatedTask, data: Tensor, chains: int, random: Random, fine: bool = False
+) -> Walk:
+    """Blind `chains` on each of the raw data (N, ...), with any lumps on a `fine` lattice."""
+    image = torch.arange(len(data), device=data.device).repeat_interleave(chains)
+    if (method := method_for(task, "auto")) == "latent":
+        return LatentWalk(task, task.offer("latent"), data, image, random)
+    if method == "clusters":
+        return ClusterWalk(task, task.offer("clusters"), data, image, random)
+    target = _lump_target(task, data.device, fine).of(data)
+    return LumpWalk(target, target.lattice, task.grid.on(data.device), image, random)
+
+
+def without_gradients(task: Task) -> AbstractContextManager[Any]:
+    """The fastest mode for a task's chains. Those of a generator ask for gradients themselves."""
+    return torch.no_grad() if task.offer("latent") else torch.inference_mode()
 
 
 @dataclass(frozen=True)
@@ -121,7 +142,10 @@ class Sampler:
         return self.tolerance or _TOLERANCE_FOR_ONE_IMAGE / math.sqrt(images)
 
     def budget_for(self, task: SimulatedTask) -> float:
-        return self.budget or (0.25 if task.acquisition.gaussian and task.offer("lumps") else 0.8)
+        """By default it grows with the lumps, since a sweep and a ladder both do."""
+        lumps = task.offer("lumps")
+        crowding = min(4, max(1, lumps.mean_count / _LUMPS_IN_A_BUDGET)) if lumps else 1
+        return self.budget or crowding * (0.25 if lumps and task.acquisition.gaussian else 0.8)
 
     def chunk(self, task: SimulatedTask, device: torch.device | None = None) -> int:
         """How many images to sample at once: enough to fill the device, in bounded memory."""
@@ -134,6 +158,10 @@ class Sampler:
             images = min(
                 250, images, 2**22 // (self.chains * size**2), 2**26 // (size * task.grid.places)
             )
+        elif method == "clusters":
+            model = task.offer("clusters")
+            blobs = lump_capacity(model.mean_clusters) * lump_capacity(model.mean_blobs)
+            images = min(images, 2**24 // (self.chains * (3 * blobs + values)))
         elif method == "fast":  # overlaps in pairs keep a number for each image and node
             images = min(
                 images, 2**27 // Lattice.resolving(task.offer("lumps"), task.acquisition).size * 16
@@ -143,11 +171,7 @@ class Sampler:
 
     def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
         """`chains` chains on each of the raw data (N, ...)."""
-        image = torch.arange(len(data), device=data.device).repeat_interleave(self.chains)
-        if self.method(task) == "latent":
-            return LatentWalk(task, task.offer("latent"), data, image, random)
-        target = _lump_target(task, data.device).of(data)
-        return LumpWalk(target, target.lattice, task.grid.on(data.device), image, random)
+        return walk_on(task, data, self.chains, random)
 
     def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
         if self.method(task) != "plain":
@@ -181,7 +205,7 @@ class Sampler:
         utility, total = utility or UnitUtility(), total or len(data)
         # The default tolerance is loose enough for one utility's chains to serve another.
         aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
-        identity = task.identity() | {"process": None}
+        identity = identify(task) | {"process": None}
         key = content_key(asdict(self), identity, task.grid.cells, seed, aim, data.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
         if path and path.exists():
@@ -195,11 +219,7 @@ class Sampler:
         work = 2.3 * count if self.method(task) == "plain" else self.budget_for(task) * count
         deadline = start + (self.max_seconds or math.inf) * len(data) / total
         limits = Limits(self.tolerance_for(total) ** 2 * total / 4, work, self.retries, deadline)
-        with (
-            torch.set_grad_enabled(False)
-            if self.method(task) == "latent"
-            else torch.inference_mode()
-        ):
+        with without_gradients(task):
             schedule = self._schedule(task, data.to(device), Random(generator, device))
             if first and self.method(task) != "plain":
                 forecast(schedule, self.budget_for(task), total, self.max_seconds)

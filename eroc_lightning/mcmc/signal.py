@@ -10,6 +10,8 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import Random
 
+CANDIDATES = 16
+"""Among how many cells θ is chosen, where all of them would be dear."""
 _BITS = 1 / math.log(2)  # exp2 is several times as fast as exp on some processors
 
 

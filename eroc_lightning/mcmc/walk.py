@@ -14,13 +14,17 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import MOVES, Random
 from eroc_lightning.mcmc.signal import SignalDraw
+from eroc_lightning.measurement.acquisition import Acquisition
+
+_VALUES_IN_CACHE = 2**20
 
 
 class Conditions(NamedTuple):
     """What the first C chains aim at in one sweep: p(b, θ) · p(g | b, θ)^`beta`, at `log_odds`
     for H1 before the data. Both are (C).
 
-    `stage` is "annealing", "cold" or "tempered". While annealing, `lean` (C) says how far, from 0
+    `stage` is "annealing", "cold", "tempered" or "alone", which is a long run with no ladder
+    and no restarts to help it between modes. While annealing, `lean` (C) says how far, from 0
     to 1, each chain favours a fuller background. Proposals may change only while `tuning`.
     `tally` (2, kinds of move) counts those that are accepted and proposed.
     """
@@ -52,6 +56,8 @@ class Walk(ABC):
     """The power of the likelihood at which a chain forgets its background."""
     freedom: float
     """About how many numbers the data fix, which spaces the rungs of a ladder."""
+    learns = True
+    """Whether `adapt` changes anything."""
     glide_cost = 0.0
     """About the seconds that one chain's `glide` takes."""
     full_batch: int
@@ -65,8 +71,14 @@ class Walk(ABC):
 
     @abstractmethod
     def moves(self, at: Conditions) -> list[Callable[[], Any]]:
-        """The moves of one sweep. Each is reversible, and unless the stage is cold one of them
-        moves the signal."""
+        """The moves of one sweep. Each is reversible, and they may be used again and again."""
+
+    @abstractmethod
+    def backgrounds(self) -> Tensor:
+        """Images (C, H, W) of the chains' backgrounds, as the simulator would render them.
+
+        Where a state stands for a box of latents, they are drawn uniformly within it.
+        """
 
     @abstractmethod
     def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
@@ -78,7 +90,11 @@ class Walk(ABC):
 
     @abstractmethod
     def sweep_cost(self, stage: str) -> float:
-        """About the seconds that one chain's sweep takes, in a full batch on two cores."""
+        """About the seconds that one chain's sweep takes in a full batch, less any glide."""
+
+    def holds(self, latents: Tensor) -> Tensor:
+        """Whether the state has room for each of the latents (C, ...)."""
+        return latents.new_ones(len(latents), dtype=torch.bool)
 
     def step(self, at: Conditions) -> None:
         for move in self.moves(at):
@@ -102,6 +118,23 @@ class Walk(ABC):
     def full(self, cold: int) -> Tensor:
         """Which of the first chains have run out of room."""
         return torch.zeros_like(self.present[:cold])
+
+
+def blocks(chains: Tensor, values: int) -> list[slice]:
+    """Runs of the `chains` (C, ...) whose `values` each fit in a processor's cache together."""
+    count = max(1, round(len(chains) * values / _VALUES_IN_CACHE)) if chains.is_cpu else 1
+    size = -(-len(chains) // count)
+    return [slice(start, min(start + size, len(chains))) for start in range(0, len(chains), size)]
+
+
+def likelihood_cost(acquisition: Acquisition) -> float:
+    """About the seconds that the likelihood of one whole image takes."""
+    passes = 1 + 2 * (not acquisition.white) + 10 * (acquisition.operator is not None)
+    return (
+        1e-9
+        * acquisition.system.pixels
+        * (passes + 30 * (acquisition.gaussian > acquisition.white))
+    )
 
 
 def chosen(accept: Tensor, new: Any, old: Any) -> Any:

@@ -32,6 +32,7 @@ _DERIVED = (
     "report.html",
     "eroc.png",
     "eroc.pdf",
+    "bracket.pdf",
     "samples.npz",
     "samples.pdf",
     "system.pdf",

@@ -52,6 +52,16 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             results["notes"],
         )
     ]
+    if "history" in (bracket := results.get("bracket", {})):
+        caption = (
+            "A chain that starts at an image's true background and signal knows more than any "
+            "observer, so it gives an upper limit at every length. It forgets the truth as it "
+            "runs, and the limit falls towards the ideal area. The lower limit is a real "
+            f"observer's area, scored by the same chains. Both come from {bracket['size']} images "
+            "of each class, as does the column above that says how near to ideal each observer is."
+        )
+        image = figures.publish(figures.bracket_figure(bracket), folder / "bracket")
+        sections.append(Section("The bracket", caption, image))
     if results["differences"]:
         caption = (
             "All observers saw the same images. p is two-sided and not corrected for multiplicity."

@@ -20,7 +20,7 @@ from eroc_lightning.studies.folders import SAMPLES_FORMAT
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.provenance import ratings_key
 from eroc_lightning.studies.test_sets import TestSet, draw_test_set, read_test_set
-from eroc_lightning.studies.verdict import beaten, is_bound, share
+from eroc_lightning.studies.verdict import beaten, bounds, share
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import UnitUtility
 
@@ -261,7 +261,7 @@ def add_standing(results: dict[str, Any], observers: Mapping[str, Observer]) -> 
             entries[name]["warnings"].append(
                 f"it is significantly beaten by {', '.join(winners)}. {_REMEDIES[observer.family]}"
             )
-    bound = next((name for name, entry in entries.items() if is_bound(entry)), None)
+    bound = next(iter(bounds(results)), None)
     if any(observer.family == "bound" for observer in observers.values()):
         for name in (n for n, o in observers.items() if o.family not in ("bound", "ceiling")):
             entries[name]["share_of_bound"] = share(results, name, bound) if bound else None

@@ -13,6 +13,7 @@ from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.observers.ideal import Ceiling
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
+from eroc_lightning.studies.bracket import Bracket, add_bracket
 from eroc_lightning.studies.folders import RESULTS, clear_stages, versions
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.report import write_run_report
@@ -33,6 +34,7 @@ class Study(Panel):
 
     `observers` maps names to observer classes, or to any callable that makes one from a lab.
     The test set is the .npz `test_set`, or else `test_size` images of each class from the task.
+    `bracket` says how to find the two limits on the ideal observer's area.
     """
 
     def __init__(
@@ -42,11 +44,12 @@ class Study(Panel):
         test_size: int = 1000,
         test_set: str | Path | None = None,
         confidence: float = 0.9,
+        bracket: Bracket | None = None,
     ) -> None:
         critical_value(confidence)
         super().__init__(lab, observers, test_size, test_set)
-        self.confidence = confidence
-        # A study with no bound still gets its bracket, where the ceiling is cheap.
+        self.confidence, self.bracket = confidence, bracket or Bracket()
+        # A study with no bound still gets a ceiling, where that is cheap.
         cheap = (acquisition := lab.task.offer("acquisition")) and acquisition.gaussian
         unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(self.families)
         self.ceiling = None
@@ -84,7 +87,6 @@ class Study(Panel):
         for name, outcome in outcomes.items():
             results["observers"][name] |= outcome.summary
             results["observers"][name]["2afc"] = two_alternatives(outcome.ratings, self.confidence)
-        add_standing(results, {name: own[0] for name, own in self.observers.items()})
         results["notes"] += lab.utility.notes(task.signal.names)
         if len(self.folds) > 1:
             results["notes"].append(
@@ -96,6 +98,12 @@ class Study(Panel):
         results["warnings"] = task.warnings() + dependence(
             ratings, bool(self.given) or not simulated
         )
+        observers = {name: own[0] for name, own in self.observers.items()}
+        observations = {name: outcome.observation for name, outcome in outcomes.items()}
+        add_bracket(
+            results, lab, self.bracket, None if self.given else tests[0], observers, observations
+        )
+        add_standing(results, observers)
         ceiling = self._unasked_ceiling(ratings, tests, results["notes"])
         return results | {
             "task": f"Find {task}. The utility is {lab.utility}.",

@@ -23,6 +23,8 @@ from eroc_lightning.display.text import (
 
 _FALSE_ALARMS = 0.003
 _LEAST_GAP = 0.002
+NARROW = 0.01
+"""With a bracket no wider than this, the ideal area is said to be known."""
 
 
 def paired(results: Results, a: str, b: str) -> dict[str, Any]:
@@ -71,6 +73,18 @@ def is_bound(entry: Mapping[str, Any]) -> bool:
     return entry.get("family") == "bound" and not entry.get("warnings")
 
 
+def is_sound(bracket: Mapping[str, Any]) -> bool:
+    return all(check["passed"] for check in bracket["calibration"].values())
+
+
+def bounds(results: Results) -> list[str]:
+    """The observers that may be called the bound: none, if a bracket leaves that in doubt."""
+    bracket = results.get("bracket")
+    if bracket and bracket["gap"]["value"] > NARROW:
+        return []
+    return [name for name, entry in results["observers"].items() if is_bound(entry)]
+
+
 def answer(
     results: Results, ceiling: Mapping[str, Any] | None = None, staged: bool = False
 ) -> dict[str, Any]:
@@ -81,12 +95,12 @@ def answer(
     """
     observers = results["observers"]
     real = {name: entry for name, entry in observers.items() if entry["family"] != "ceiling"}
-    bounds = [name for name, entry in real.items() if is_bound(entry)]
-    rejected = [n for n, entry in real.items() if entry["family"] == "bound" and not bounds]
-    best = bounds[0] if bounds else max(real, key=lambda n: real[n]["aeroc"], default=None)
+    sound, ideal = [name for name, entry in real.items() if is_bound(entry)], bounds(results)
+    rejected = [n for n, entry in real.items() if entry["family"] == "bound" and not sound]
+    best = sound[0] if sound else max(real, key=lambda n: real[n]["aeroc"], default=None)
     listed = next((e for e in observers.values() if e["family"] == "ceiling"), None)
     unlisted, ceiling = ceiling["warnings"] if ceiling else [], listed or ceiling
-    found: dict[str, Any] = {"kind": "bound" if bounds else "bracket" if ceiling else "lower limit"}
+    found: dict[str, Any] = {"kind": "bound" if ideal else "bracket" if ceiling else "lower limit"}
     if best is None:
         found["kind"] = "upper limit"
     else:
@@ -96,7 +110,7 @@ def answer(
             "warnings": unlisted
         }
     used = [real[best]] if best else []
-    used += [listed] if listed and not bounds else []
+    used += [listed] if listed and not ideal else []
     failed = rejected or results["warnings"] or any(entry["warnings"] for entry in used)
     return found | {
         "passed": not failed,
@@ -163,6 +177,14 @@ def opening(results: Results) -> list[str]:
     if "checked" not in found:  # an earlier release's answer is read as a new one would be
         staged = any(entry.get("reads") == "images" for entry in results["observers"].values())
         found = answer(results, found.get("ceiling"), staged)
+    bracket = results.get("bracket")
+    # An exact bound among the observers says the same on all the cases, or has failed.
+    if (
+        bracket
+        and is_sound(bracket)
+        and not (bracket["exact"] and found["rejected"] + bounds(results))
+    ):
+        return [results["task"], *_bracketed(results, bracket), *[_OF_RAW_DATA] * found["staged"]]
     ceiling = found.get("ceiling", {}).get("aeroc")
     above = f"{number(ceiling, '.3f')} (a ceiling: the observer is told the true background)"
     if found["kind"] == "upper limit":
@@ -184,10 +206,41 @@ def opening(results: Results) -> list[str]:
     return [results["task"], f"{claim} {verdict}", *[_OF_RAW_DATA] * found["staged"]]
 
 
+def _bracketed(results: Results, bracket: Mapping[str, Any]) -> list[str]:
+    """The answer in words, with the bracket's width kept apart from the sampling error."""
+    lower, upper, gap = bracket["lower"], bracket["upper"], bracket["gap"]
+    limits = f"{level(results)} {interval([lower['ci'][0], upper['ci'][1]], '.3f')}"
+    sample = f"{bracket['size']} + {bracket['size']} images"
+    between = (
+        f"between {lower['aeroc']:.3f} ({bracket['observer']}) and {upper['aeroc']:.3f} (chains "
+        "told the truth)"
+    )
+    middle = f"The bound is an AEROC of {(lower['aeroc'] + upper['aeroc']) / 2:.3f}"
+    verdict = "CHECKS FAILED; see the warnings." if results["warnings"] else "Its checks passed."
+    if bracket["exact"]:
+        return [f"{middle} (exact, on {sample}; {limits}). {verdict}"]
+    if gap["value"] <= NARROW:
+        return [
+            f"{middle} ({limits}). {verdict}",
+            f"It is known to within {max(gap['value'], 1e-4):.4f} ± {gap['se']:.4f}, whether or "
+            f"not any chain has converged: it lies {between}. The rest of the interval is the "
+            f"sampling error of {sample}.",
+        ]
+    return [
+        f"The ideal observer's AEROC lies {between}. {verdict}",
+        f"These limits are {gap['value']:.3f} ± {gap['se']:.3f} apart, too far to take either for "
+        f"the ideal area. With the sampling error of {sample}, they give a {limits}.",
+        f"To narrow them: {', and '.join(bracket['advice'])}.",
+    ]
+
+
 def check_rows(results: Results) -> Rows:
     """One row for each check on each observer, or none at all."""
     rows: Rows = []
-    for name, entry in results["observers"].items():
+    checked = list(results["observers"].items())
+    if (bracket := results.get("bracket")) and not (bracket["exact"] and bounds(results)):
+        checked.append(("the bracket", bracket))
+    for name, entry in checked:
         rows += ([name, *row] for row in _checks(entry, level(results)))
     return [["observer", "check", "found", "expected", "result"], *rows] if rows else []
 

@@ -105,25 +105,36 @@ class Utility(ABC):
         blocks = candidates.split(max(1, _ELEMENTS_AT_ONCE // grid.size))
         scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
         best = candidates[scan.argmax(1)]
-        value = self.expected(best, posterior, grid)
+        # A narrow peak can fall between candidates.
+        peak = grid.centres[posterior.argmax(1)]
+        best, value = _better(
+            peak, best, *(self.expected(e, posterior, grid) for e in (peak, best))
+        )
         worth_of: Callable[..., Tensor] = partial(self.expected, posterior=posterior, grid=grid)
-
-        def consider(other: Tensor) -> Tensor:
-            nonlocal best, value
-            worth = worth_of(other)
-            better = worth > value + 1e-7 * value.abs()
-            best, value = other.where(better[:, None], best), worth.where(better, value)
-            return better
-
-        consider(grid.centres[posterior.argmax(1)])  # a narrow peak can fall between candidates
         if max(self.refinement(grid), default=1) > 1:
             worth_of = self._worth(posterior, grid, best)
-        reach = torch.full_like(value, max(strides) / 2)
-        for _ in range(_REFINEMENTS):
-            axes = torch.cat([grid.steps.diag(), -grid.steps.diag()])
-            moved = torch.stack([consider(best + reach[:, None] * axis) for axis in axes]).any(0)
-            reach = reach * torch.where(moved, 0.8, 0.4)
-        return best
+        return climb(worth_of, best, value, grid.steps, max(strides) / 2)[0]
+
+
+def _better(other: Tensor, best: Tensor, worth: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    """Whichever estimate (N, D) is worth more, with its worth (N)."""
+    better = worth > value + 1e-7 * value.abs()
+    return other.where(better[:, None], best), worth.where(better, value)
+
+
+def climb(
+    worth_of: Callable[[Tensor], Tensor], best: Tensor, value: Tensor, steps: Tensor, first: float
+) -> tuple[Tensor, Tensor]:
+    """A compass search from the estimates `best` (N, D) of worth `value` (N), whose strides
+    shrink from `first` times the `steps` (D). Returns both, improved."""
+    reach = torch.full_like(value, first)
+    for _ in range(_REFINEMENTS):
+        before = value
+        for axis in torch.cat([steps.diag(), -steps.diag()]):
+            other = best + reach[:, None] * axis
+            best, value = _better(other, best, worth_of(other), value)
+        reach = reach * torch.where(value > before, 0.8, 0.4)
+    return best, value
 
 
 def _strides(grid: Grid) -> list[int]:

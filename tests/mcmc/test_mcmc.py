@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import bke, draw, lumpy
+from known_answers import Linear
 from scipy import stats
 
 import eroc_lightning as eroc
@@ -19,7 +20,7 @@ from eroc_lightning.mcmc.lumps.moves import split_or_merge
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.walk import Conditions
-from eroc_lightning.measurement.fourier import convolved, frequencies
+from eroc_lightning.measurement.fourier import frequencies
 from eroc_lightning.seeds import stream
 
 CPU = torch.device("cpu")
@@ -253,17 +254,6 @@ def test_a_tighter_tolerance_is_met_and_the_error_is_not_understated():
     assert (again.log_lambda - found.log_lambda).square().mean().sqrt() < 1.5 * math.sqrt(
         2
     ) * found.details["log_lambda_error"].square().mean().sqrt()
-
-
-class Linear(torch.nn.Module):
-    """A generator whose images are the power-law background's, exactly."""
-
-    def __init__(self, background, system):
-        super().__init__()
-        self.register_buffer("gain", background.as_gaussian(system)[1].sqrt().float())
-
-    def forward(self, z):
-        return convolved(z.view(-1, *self.gain.shape), self.gain)
 
 
 @pytest.mark.parametrize("operator", [None, eroc.Mri(acceleration=2)])

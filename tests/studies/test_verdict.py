@@ -61,13 +61,14 @@ def test_an_observer_states_the_variance_of_its_utility():
     assert variance.median() == pytest.approx(2 * loss**2, rel=0.05)
 
 
-def study(task, observers, size=100, utility=None):
-    results = eroc.Study(eroc.Lab(task, utility or eroc.UnitUtility()), observers, size).run()
+def study(task, observers, size=100, bracket=None):
+    lab = eroc.Lab(task, eroc.UnitUtility())
+    results = eroc.Study(lab, observers, size, bracket=eroc.Bracket(bracket)).run()
     return results, " ".join(opening(results)[1:])
 
 
 def test_checks_are_said_to_pass_only_if_there_were_some():
-    assert "No check applies" in study(bke((16, 16)), {"npw": eroc.Npw})[1]
+    assert "No check applies" in study(bke((16, 16)), {"npw": eroc.Npw}, bracket=0)[1]
     results, text = study(bke((16, 16)), {"analytic": eroc.Analytic, "npw": eroc.Npw})
     assert text.startswith("The bound is") and text.endswith("Its checks passed.")
     for key in ("checked", "rejected", "staged"):  # as the second release stored it
@@ -89,7 +90,7 @@ def test_a_ceiling_that_nobody_asked_for_gets_a_grid_that_serves():
 
 
 def test_a_ceiling_that_nobody_asked_for_is_dropped_if_no_grid_serves():
-    results, text = study(lumpy(sigma=1), {"npw": eroc.Npw}, 20)
+    results, text = study(lumpy(sigma=1), {"npw": eroc.Npw}, 20, bracket=0)
     assert results["answer"]["passed"] and results["answer"]["kind"] == "lower limit"
     assert "FAILED" not in text and "No upper limit" in str(results["notes"])
 

@@ -15,6 +15,7 @@ from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 from eroc_lightning.objects.backgrounds import LumpyBackground
 
 _SPACING_IN_DEVIATIONS = 1.2
+_FINE_VARIANCE = 0.35  # of that change, to which a lump adds a sixth of the spacing squared
 _PROBES = 13
 
 
@@ -33,7 +34,10 @@ class Lattice:
     deviation: float
 
     @classmethod
-    def resolving(cls, background: LumpyBackground, acquisition: Acquisition) -> "Lattice":
+    def resolving(
+        cls, background: LumpyBackground, acquisition: Acquisition, fine: bool = False
+    ) -> "Lattice":
+        """On a `fine` one, moving all the lumps within their boxes hardly changes the fit."""
         system = acquisition.system
         width = math.hypot(background.width, system.width)
         # Coils and other operators see some places better than others, so all are tried.
@@ -56,7 +60,8 @@ class Lattice:
             (moved - lumps(x, y)) / nudge for moved in (lumps(x + nudge, y), lumps(x, y + nudge))
         )
         deviation = (max(map(information, slopes)) + width**-2) ** -0.5
-        spacing = min(_SPACING_IN_DEVIATIONS * deviation, width / 3)
+        apart = math.sqrt(_FINE_VARIANCE * 6 / background.mean_count) if fine else math.inf
+        spacing = min(min(apart, _SPACING_IN_DEVIATIONS) * deviation, width / 3)
         rows, columns = (max(2, math.ceil(side / spacing)) for side in system.shape)
         return cls(
             background, system, (rows, columns), width, information(lumps(x, y)) ** 0.5, deviation
@@ -80,6 +85,13 @@ class Lattice:
         """Each node's row and column."""
         row = node.div(self.shape[COLUMNS], rounding_mode="trunc")
         return row, node - row * self.shape[COLUMNS]
+
+    def within(self, node: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Places x and y (...) in the nodes' boxes (...), from uniform numbers (2, ...)."""
+        row, column = self.split(node)
+        return (column + uniform[0]) * self.spacing(COLUMNS), (row + uniform[1]) * self.spacing(
+            ROWS
+        )
 
     def nearest(self, x: Tensor, y: Tensor) -> Tensor:
         row, column = (

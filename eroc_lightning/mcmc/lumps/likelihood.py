@@ -59,6 +59,11 @@ class State(NamedTuple):
     def alive(self) -> Tensor:
         return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.lumps[:, None]
 
+    @property
+    def used(self) -> int | None:
+        """Enough slots for every chain. Off the CPU, reading that would stall the device."""
+        return max(1, int(self.lumps.max())) if self.lumps.is_cpu else None
+
     def part(self, chains: slice) -> "State":
         """A view of some of the chains."""
         return State(*(part[chains] for part in self))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.special import ndtr
 
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import Random
@@ -155,8 +156,8 @@ def split_or_merge(state: State, lattice: Lattice, uniform: Tensor, normal: Tens
             inside & (places[0].minimum(places[1]) >= 0) & (places[0].maximum(places[1]) < size)
         )
         new = [node * size + place for node, place in zip(new, places, strict=True)]
-        variance = (1.2 * width) ** 2 + 1 / 12  # rounding widens the normal law a little
-        log_q = log_q - apart.square() / (2 * variance) - math.log(2 * math.pi * variance) / 2
+        edges = ((side - apart.abs().double()) / (1.2 * width) for side in (0.5, -0.5))
+        log_q = log_q + torch.sub(*map(ndtr, edges)).log().float()  # the rounded normal law
     possible = inside & ((n > 0) & (n < state.nodes.shape[1])).where(split, n > 1)
     growth, one = 2 * split.long() - 1, torch.ones_like(n)
     density = lattice.background.mean_count / lattice.size
@@ -330,9 +331,7 @@ class Glider:
 
     def __call__(self, state: State, slope: Slope, beta: Tensor) -> tuple[Tensor, Tensor]:
         """New nodes (C, enough slots for every chain), and log q(back) / q(forth) (C)."""
-        # Elsewhere, reading the count would stall the device for longer than empty slots take.
-        used = max(1, int(state.lumps.max())) if beta.is_cpu else None
-        beta, random = beta[:, None], self.random
+        used, beta, random = state.used, beta[:, None], self.random
         alive = state.alive[:, :used].float()
         box = torch.stack(self.lattice.split(state.nodes[:, :used])).float()
         tilt = self._tilt(box, alive, slope, 0, beta)

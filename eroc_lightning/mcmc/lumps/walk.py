@@ -24,8 +24,8 @@ from eroc_lightning.mcmc.lumps.moves import (
     box_of,
     split_or_merge,
 )
-from eroc_lightning.mcmc.signal import Proposal, SignalDraw, bulk, conditional
-from eroc_lightning.mcmc.walk import Conditions, Walk
+from eroc_lightning.mcmc.signal import CANDIDATES, Proposal, SignalDraw, bulk, conditional
+from eroc_lightning.mcmc.walk import Conditions, Walk, blocks
 
 _MELTED = 18.0  # a lump's d′² at the hottest power
 _FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
@@ -38,9 +38,9 @@ _STEPS = {
     "annealing": ((6, 1.5), (4, 1.0), (1, 0.5)),
     "cold": ((3, 1.8), (1, 1.2), (1, 0)),
     "tempered": ((4, 0.5), (2, 0.6), (1, 0.1)),
+    "alone": ((3, 1.0), (3, 1.2), (1, 0)),
+    "gliding alone": ((2, 0.4), (0, 0), (1, 0)),
 }
-_CANDIDATES = 16
-_VALUES_IN_CACHE = 2**20
 
 
 class LumpWalk(Walk):
@@ -80,6 +80,9 @@ class LumpWalk(Walk):
         cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
         self.place(nodes, count, cell, image)
 
+    def holds(self, latents: Tensor) -> Tensor:
+        return latents[..., 0].isfinite().sum(1) <= self.state.nodes.shape[1]
+
     def place(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> None:
         """Set the state, and compute its cache afresh."""
         cache, none = self.target.empty(image), torch.full_like(cell, self.grid.size)
@@ -97,6 +100,12 @@ class LumpWalk(Walk):
     @property
     def log_likelihood(self) -> Tensor:
         return self.state.fit + self.target.own[self.state.image, self.state.cell]
+
+    def backgrounds(self) -> Tensor:
+        lattice, used = self.lattice, self.state.used
+        nodes = self.state.nodes[:, :used]
+        x, y = lattice.within(nodes, self.random.uniform(2, *nodes.shape))
+        return lattice.background.render(lattice.system, x, y, self.state.alive[:, :used])
 
     def full(self, cold: int) -> Tensor:
         return self.state.lumps[:cold] == self.state.nodes.shape[1]
@@ -148,7 +157,7 @@ class LumpWalk(Walk):
         slack = (self.random.uniform(steps, chains).log_() / -at.beta).where(
             shifts.possible, -math.inf
         )
-        for part in self._blocks(chains, self.target.dimension):
+        for part in blocks(at.beta, self.target.dimension):
             state = self.state.part(part)
             signs = slack.new_ones(len(state.fit), 2 * lumps)
             signs[:, :lumps] = -1
@@ -169,7 +178,7 @@ class LumpWalk(Walk):
     def glide(self, at: Conditions) -> None:
         if self.glider is None:
             return
-        for part in self._blocks(len(at.beta), 16 * self.target.dimension):
+        for part in blocks(at.beta, 16 * self.target.dimension):
             state = self.state.part(part)
             cell, odds = self.proposal.jump(state.cell, state.image, self.random)
             new, ratio = self.glider(state, self.target.slope(state, cell), at.beta[part])
@@ -180,13 +189,8 @@ class LumpWalk(Walk):
             old.copy_(new.where(accept[:, None], old))
             at.record("gradient", accept)
 
-    def _blocks(self, chains: int, values: int) -> list[slice]:
-        """Runs of chains whose `values` each fit in a processor's cache together."""
-        count = max(1, round(chains * values / _VALUES_IN_CACHE)) if self.state.fit.is_cpu else 1
-        size = -(-chains // count)
-        return [slice(start, min(start + size, chains)) for start in range(0, chains, size)]
-
     def steps(self, stage: str) -> list[int]:
+        stage = "gliding alone" if stage == "alone" and self.glider else stage
         ones, twos, jumps = (round(fixed + each * self.lumps) for fixed, each in _STEPS[stage])
         frozen = stage == "cold" and self.hottest < _FROZEN
         return [ones, twos, 0 if frozen else jumps]
@@ -219,12 +223,19 @@ class LumpWalk(Walk):
         conversion = attempt("conversion", lambda state: trades(state, uniform(6), False))
         exchange = attempt("exchange", lambda state: trades(state, uniform(6), True))
         cancel = attempt("conversion", lambda state: trades.cancel(state, uniform(4)))
-        moves: list[Callable[[], Any]] = [
-            shift("shift", partial(self.shifter.one, steps=ones, beta=at.beta)),
-            shift(
-                "pair_shift", partial(self.shifter.two, steps=twos, beta=at.beta, sweep=self.sweeps)
-            ),
-        ]
+
+        def pairs(steps: int, tiling: int) -> Callable[[], Any]:
+            return shift(
+                "pair_shift", partial(self.shifter.two, steps=steps, beta=at.beta, sweep=tiling)
+            )
+
+        single = shift("shift", partial(self.shifter.one, steps=ones, beta=at.beta))
+        if at.stage == "alone":  # one sweep holds all that the other stages take in turns
+            trading = [birth, attempt("split", split), conversion, exchange] * jumps
+            far = [pairs(twos // 3, tiling) for tiling in range(3) if twos]
+            far += [partial(self.draw_signal, at), partial(self.glide, at)]
+            return [*trading, *[cancel] * self.cancellations, single, *far]
+        moves: list[Callable[[], Any]] = [single, pairs(twos, self.sweeps)]
         # A birth seldom lands on a lump that was taken for a signal, so cold chains convert too.
         cold = at.stage == "cold"
         moves += [birth, conversion if cold and turn else attempt("split", split)] * jumps
@@ -234,17 +245,17 @@ class LumpWalk(Walk):
         )
 
     def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
-        blocks = self._blocks(len(at.beta), max(self.grid.size // 2, self.target.dimension))
+        parts = blocks(at.beta, max(self.grid.size // 2, self.target.dimension))
         found = (
             self._draw_signal(self.state.part(p), at.part(p), None if mass is None else mass[p])
-            for p in blocks
+            for p in parts
         )
         return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
 
     def _draw_signal(self, state: State, at: Conditions, mass: Tensor | None) -> SignalDraw:
         if self._by_candidates:
             cells, log_weights = self.proposal.candidates(
-                state.cell, state.image, _CANDIDATES, self.random
+                state.cell, state.image, CANDIDATES, self.random
             )
             ratios = self.target.ratios(state, cells)
         else:

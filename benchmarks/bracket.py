@@ -1,0 +1,81 @@
+"""Whether the bracket holds, over many samples of tasks whose ideal area is known with no chain.
+
+Cases are independent, so one long test set is cut into samples. The known area is that of the ideal
+observer's own posteriors, on other images.
+"""
+
+import argparse
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import eroc_lightning as eroc
+from eroc_lightning.analysis.bracket import best_possible, scored
+from eroc_lightning.display.text import table
+from eroc_lightning.mcmc.truth import Effort
+from eroc_lightning.studies.bracket import Limits
+from eroc_lightning.studies.test_sets import draw_test_set
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from known_answers import KNOWN, UTILITY  # noqa: E402
+
+Z = 1.645
+COUNTS = {"40 + 40": (40, 40), "40 + 15": (40, 15)}
+
+
+def judge(name: str, samples: int, steps: int) -> list[list[str]]:
+    make, ideal = KNOWN[name]
+    lab, size = eroc.Lab(make(), UTILITY, seed=1), 40 * samples
+    observer, test = ideal(lab), draw_test_set(lab.task, size, lab.seed)
+    other = draw_test_set(lab.task, 3 * size, lab.seed + 1)
+    seen = observer(other.images)
+    chance = seen.log_lambda.sigmoid().numpy()
+    known = best_possible(chance * seen.expected_utility.numpy(), 1 - chance, other.present)
+
+    answers = observer(test.images)
+    limits = Limits(lab, eroc.Bracket(size), test, {"": observer}, {"": answers})
+    paths, rating, rows = limits.paths(Effort(steps, 1)), answers.rating.numpy(), []
+    for length in (2, 8, steps):
+        q, best, own = limits.along(paths, length)
+        for label, (absent, present) in COUNTS.items():
+            found = []
+            for start in range(0, size, 40):
+                i = start + np.r_[:absent, size : size + present]
+                lower = scored(rating[i], own[""][i], q[i], test.present[i])
+                upper = best_possible(best[i], q[i], test.present[i])
+                found.append([lower.value, lower.se, upper.value, upper.se])
+            low, low_se, high, high_se = np.transpose(found)
+            alone = abs(low - known.value) <= Z * low_se
+            both = (low - Z * low_se <= known.value) & (known.value <= high + Z * high_se)
+            errors = [
+                f"{v.mean() - known.value:+.4f} ± {np.hypot(v.std() / samples**0.5, known.se):.4f}"
+                for v in (low, high)
+            ]
+            rows.append(
+                [name, label, str(length - 1), *errors, f"{alone.mean():.0%}", f"{both.mean():.0%}"]
+            )
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(KNOWN)}; by default all")
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--steps", type=int, default=64)
+    options = parser.parse_args()
+    heading = [
+        "task",
+        "cases",
+        "steps",
+        "lower − ideal",
+        "upper − ideal",
+        "lower covers",
+        "both cover",
+    ]
+    for name in options.names or KNOWN:
+        print(table([heading, *judge(name, options.samples, options.steps)]), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,380 @@
+"""Chains over the clusters and blobs of a clustered lumpy background.
+
+Each blob is a window onto one of a few kernels, so a step adds some windows to the sum of all the
+blobs, rescales that to [0, 1] as the simulator does, and asks the noise for its likelihood. A blob
+is faint beside the noise, so proposals come from the prior, a few blobs at a time.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from eroc_lightning.errors import InputError
+from eroc_lightning.inference.exact import ExactRatio
+from eroc_lightning.mcmc.chains import Random, lump_capacity
+from eroc_lightning.mcmc.signal import CANDIDATES, Proposal, SignalDraw, conditional
+from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, likelihood_cost
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.clustered import KINDS, ClusteredLumpyBackground, to_unit_range
+from eroc_lightning.objects.signals import Signal
+from eroc_lightning.seeds import stream
+from eroc_lightning.tasks.simulated import SimulatedTask
+
+# In a sweep: the share of all blobs that are redrawn, and of those near the signal; and how many
+# times each cluster may gain or lose a blob.
+_SHARES = {"annealing": (0.06, 0, 0.4), "cold": (0.04, 0.5, 0.25), "alone": (0.015, 0.2, 0.1)}
+_STEP_ENERGY = 0.8  # the d′² of the blobs that one step adds and removes
+_MOST_AT_ONCE = 6
+_NEAR_IN_EXTENTS = 2.5
+_SWEEPS_FOR_A_CLUSTER = 3
+_TABLE_VALUES = 2**25
+_MOST_VALUES = 2**28
+_PROBES = 16
+
+
+class Windows:
+    """Sums blobs. A blob's image is a window onto its kernel, whose rows are gathered in runs of
+    up to a whole row. The table holds every such run, so longer ones take more memory."""
+
+    def __init__(
+        self, model: ClusteredLumpyBackground, system: System, device: torch.device
+    ) -> None:
+        (self.height, self.width), self.model, self.system = system.shape, model, system
+        self.reach = [side + model.margin - 1 for side in system.shape]
+        values = KINDS * math.prod(2 * r + 1 for r in self.reach)
+        runs = math.ceil(self.width / max(8, _TABLE_VALUES // values * 3 // 2))
+        run = math.ceil(self.width / runs)
+        if values * run > _MOST_VALUES:
+            raise InputError(
+                "would need too large a table of blobs; use a smaller task.system.shape"
+            )
+        offsets = (
+            torch.arange(-r, r + 1.0 + more) for r, more in zip(self.reach, (0, runs), strict=True)
+        )
+        table = model.kernels(*offsets).to(device).unfold(2, run, 1).transpose(1, 2)
+        self.table, (self.columns, self.rows) = table.flatten(0, 2).contiguous(), table.shape[1:3]
+        within = torch.arange(self.height)[:, None] + torch.arange(runs) * run * self.rows
+        self.within = within.view(-1, 1).int().to(device)
+
+    def first(self, blobs: Tensor) -> Tensor:
+        """Where in the table each of the blobs (..., 3) begins: (...)."""
+        kind, row, column = self.model.pixels(blobs, self.system)
+        return (
+            (kind * self.columns + self.reach[1] - column) * self.rows + self.reach[0] - row
+        ).int()
+
+    def summed(self, first: Tensor, signs: Tensor) -> Tensor:
+        """(C, P) each → (C, H·W)."""
+        index = first[:, None] + self.within
+        weights = signs[:, None].expand_as(index).flatten(0, 1)
+        runs = F.embedding_bag(
+            index.flatten(0, 1), self.table, per_sample_weights=weights, mode="sum"
+        )
+        return runs.view(len(first), self.height, -1)[..., : self.width].flatten(1)
+
+
+class ClusterState(NamedTuple):
+    """The first `clusters` (C) of `centres` (C, K, 2) are in use, and the first `sizes` (C, K) of
+    their `blobs` (C, K, B, 3). `total` (C, H·W) sums the blobs, `rest` (C, ...) is what the
+    likelihood needs of the signal, and `fit` (C) is log p(g | b, θ).
+    """
+
+    centres: Tensor
+    clusters: Tensor
+    blobs: Tensor
+    sizes: Tensor
+    cell: Tensor
+    image: Tensor
+    total: Tensor
+    rest: Tensor
+    fit: Tensor
+
+
+class ClusterWalk(Walk):
+    """Chains on raw data (N, ...). Blind ones start from draws of the prior."""
+
+    state: ClusterState
+    freedom = 0.0  # the posterior has no barriers, so a ladder needs no more rungs
+    full_batch = 64
+
+    def __init__(
+        self,
+        task: SimulatedTask,
+        model: ClusteredLumpyBackground,
+        data: Tensor,
+        image: Tensor,
+        random: Random,
+    ) -> None:
+        self.task, self.model, self.data, self.random = task, model, data, random
+        self.grid, self.system = task.grid.on(data.device), task.system
+        self.size = torch.tensor(self.system.shape[::-1], device=data.device).float()
+        self.windows, self.sweeps = Windows(model, self.system, data.device), 0
+        self.ratio = ExactRatio(task.signal, task.grid, task.acquisition)
+        self.proposal = Proposal(self.grid, len(data))
+        self.learns, energy = not task.acquisition.gaussian, self._blob_energy()
+        self.at_once = min(_MOST_AT_ONCE, max(1, round(_STEP_ENERGY / energy / 2)))
+        near = self._box_about(task.signal)
+        self.near_share = min(1.0, near.diff(dim=0).prod().item() / self.system.pixels)
+        self.near = near.to(data.device)
+        self.everywhere = self.near.new_tensor([[-math.inf] * 2, [math.inf] * 2])
+        self.hottest = min(1.0, 1 / (energy * model.mean_blobs))
+        self.start(image)
+
+    def _box_about(self, signal: Signal) -> Tensor:
+        """The corners (2, 2) of the region whose blobs can pass for the signal, as (x, y)."""
+        extent = signal.extent(self.system, signal.parameters["width"].bounds[1])
+        reach = _NEAR_IN_EXTENTS * max(extent, self.model.length_x, self.model.length_y)
+        box = torch.tensor([signal.parameters[name].bounds for name in "xy"]).T.float()
+        return box + torch.tensor([[-reach], [reach]])
+
+    def _blob_energy(self) -> float:
+        """The d′² of a typical blob, once the image is rescaled."""
+        model, system, rng = self.model, self.system, stream(0, "blobs")
+        latents = model.draw_latents(_PROBES, system, rng)
+        fewer = latents.clone()
+        fewer[:, :, 1] = torch.nan
+        removed = latents[:, :, 1, 0].isfinite().sum(1)
+        change = model.from_latents(latents, system) - model.from_latents(fewer, system)
+        energy = self.task.information(change.double()).sum() / removed.sum().clamp(min=1)
+        return max(energy.item(), 1e-6)
+
+    def start(
+        self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
+    ) -> None:
+        model = self.model
+        if latents is None:
+            seed = int(self.random.uniform(1).item() * 2**24)
+            latents = model.draw_latents(len(image), self.system, stream(seed, "clusters"))
+        slots = lump_capacity(model.mean_clusters), 1 + lump_capacity(model.mean_blobs)
+        room = (0, 0, 0, slots[1] - latents.shape[2], 0, slots[0] - latents.shape[1])
+        latents = F.pad(latents.to(image.device), room, value=torch.nan)
+        used, latents = latents[..., 0].isfinite(), latents.nan_to_num()
+        cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
+        parts = latents[:, :, 0, :2].clone(), used[:, :, 0].sum(1), latents[:, :, 1:].clone()
+        self._place(*parts, used[:, :, 1:].sum(2), cell, image)
+
+    def holds(self, latents: Tensor) -> Tensor:
+        (slots, most), used = self.state.blobs.shape[1:3], latents[..., 0].isfinite()
+        return (used[:, :, 0].sum(1) <= slots) & (used.sum(2).amax(1) <= 1 + most)
+
+    def _place(self, *parts: Tensor) -> None:
+        """Set the state from its first six parts, and compute the rest afresh."""
+        _, _, blobs, sizes, cell, image = parts
+        total = self.model.summed(blobs, _first(sizes, blobs.shape[2]), self.system)
+        total = total.flatten(1).to(image.device)
+        rest = self._rest(cell, image)
+        self.state = ClusterState._make([*parts, total, rest, self._fit(total, rest, image)])
+
+    def select(self, chains: Tensor, afresh: bool = False) -> None:
+        super().select(chains)
+        if afresh:  # rounding errors pile up in the sum
+            self._place(*self.state[:6])
+
+    def backgrounds(self) -> Tensor:
+        return to_unit_range(self.state.total.unflatten(1, self.system.shape))
+
+    def full(self, cold: int) -> Tensor:
+        return self.state.clusters[:cold] == self.state.sizes.shape[1]
+
+    def _rest(self, cell: Tensor, image: Tensor) -> Tensor:
+        """The signals (C, H·W) in these cells (C); or, in white noise, the data less them."""
+        signals = self.task.signal.render(self.system, self.grid.centres[cell % self.grid.size])
+        signals = signals.flatten(1).mul_((cell < self.grid.size)[:, None])
+        return self.data[image].flatten(1) - signals if self.task.acquisition.plain else signals
+
+    def _fit(self, total: Tensor, rest: Tensor, image: Tensor) -> Tensor:
+        """log p(g | b, θ) (C)."""
+        acquisition, low = self.task.acquisition, total.amin(1, keepdim=True)
+        scale = total.amax(1, keepdim=True).sub_(low).clamp_(min=1e-12).reciprocal_()
+        if acquisition.plain:
+            misfit = torch.addcmul(rest, total - low, scale, value=-1)
+            return torch.linalg.vector_norm(misfit, dim=1).square_().div_(-2 * acquisition.variance)
+        images = torch.addcmul(rest, total - low, scale).unflatten(1, self.system.shape)
+        return acquisition.log_likelihood(self.data[image], acquisition.forward(images))
+
+    def _decide(self, at: Conditions, blobs: Tensor, signs: Tensor, log_odds: Tensor) -> Tensor:
+        """Try steps in turn, and return which were accepted (C, steps). Each adds `signs`
+        (C, steps, P) times the `blobs` (C, steps, P, 3), at its prior `log_odds` (C, steps)."""
+        state, first = self.state, self.windows.first(blobs)
+        needed = (self.random.uniform(*log_odds.shape).log_() - log_odds) / at.beta[:, None]
+        accepted = torch.empty_like(log_odds, dtype=torch.bool)
+        for part in blocks(state.fit, 6 * state.total.shape[1]):
+            total, rest, image, fit = (
+                p[part] for p in (state.total, state.rest, state.image, state.fit)
+            )
+            for step in range(first.shape[1]):
+                new = self.windows.summed(first[part, step], signs[part, step]).add_(total)
+                new_fit = self._fit(new, rest, image)
+                accepted[part, step] = accept = new_fit - fit > needed[part, step]
+                total.lerp_(new, accept.to(new.dtype)[:, None])
+                torch.where(accept, new_fit, fit, out=fit)
+        return accepted
+
+    def _in_groups(self, at: Conditions, blobs: Tensor, signs: Tensor, log_odds: Tensor) -> Tensor:
+        """The same for edits (C, E, ...) that share no blob, tried `at_once`: (C, E)."""
+        blobs, signs = (p.unflatten(1, (-1, self.at_once)).flatten(2, 3) for p in (blobs, signs))
+        accept = self._decide(at, blobs, signs, log_odds.unflatten(1, (-1, self.at_once)).sum(2))
+        return accept.repeat_interleave(self.at_once, 1)
+
+    def _some(self, eligible: Tensor, count: float) -> tuple[Tensor, Tensor]:
+        """About `count` distinct slots (C, E) in a random order, and which are `eligible`."""
+        groups = min(math.ceil(count / self.at_once), eligible.shape[1] // self.at_once)
+        keys = self.random.uniform(*eligible.shape).add_(eligible)
+        slots = keys.topk(groups * self.at_once, sorted=False).indices
+        slots = slots.gather(1, self.random.uniform(*slots.shape).argsort(1))
+        return slots, eligible.gather(1, slots)
+
+    def _normal(self, mean: Tensor, deviation: Any, box: Tensor) -> Tensor:
+        """Places (..., 2) about their `mean` (..., 2), cut to a `box` (2, 2)."""
+        low, high = (ndtr((corner - mean).double() / deviation) for corner in box)
+        level = low.lerp(high, self.random.uniform(*mean.shape).double().clamp_(min=1e-9))
+        return (mean + deviation * ndtri(level)).float().clamp(*box)
+
+    def _new_blobs(self, centres: Tensor, box: Tensor) -> Tensor:
+        """Draws from the prior within a box: (..., 2) → (..., 3)."""
+        kinds = (self.random.uniform(*centres.shape[:-1], 1) * KINDS).floor_()
+        return torch.cat([self._normal(centres, self.model.spread, box), kinds], -1)
+
+    def _redraw(self, at: Conditions, box: Tensor, count: float) -> None:
+        """Some of the blobs in a box go elsewhere in it."""
+        state, most = self.state, self.state.blobs.shape[2]
+        blobs, (x, y, _) = state.blobs.flatten(1, 2), state.blobs.unbind(3)
+        inside = (x >= box[0, 0]) & (x <= box[1, 0]) & (y >= box[0, 1]) & (y <= box[1, 1])
+        slots, real = self._some((_first(state.sizes, most) & inside).flatten(1), count)
+        own = torch.arange(len(slots), device=slots.device)[:, None]
+        old, new = blobs[own, slots], self._new_blobs(state.centres[own, slots // most], box)
+        signs = torch.stack([-real.float(), real.float()], 2)
+        accept = self._in_groups(at, torch.stack([old, new], 2), signs, 0 * signs[..., 0])
+        blobs[own, slots] = new.where((accept & real)[..., None], old)
+        at.record("shift", accept, real)
+
+    def _add_or_remove_blobs(self, at: Conditions, count: float) -> None:
+        """In each of some clusters, add a blob with the odds N̄ / (n + 1), or remove one."""
+        state, uniform, most = self.state, self.random.uniform, self.state.blobs.shape[2]
+        cluster, real = self._some(_first(state.clusters, state.sizes.shape[1]), count)
+        own = torch.arange(len(cluster), device=cluster.device)[:, None]
+        n, birth = state.sizes[own, cluster], uniform(*cluster.shape) < 0.5
+        growth = (2 * birth.long() - 1) * (real & (n < most).where(birth, n > 0))
+        slot = n.clamp(max=most - 1).where(birth, (uniform(*n.shape) * n).long())
+        old, last = state.blobs[own, cluster, slot], state.blobs[own, cluster, n - 1]
+        new = self._new_blobs(state.centres[own, cluster], self.everywhere)
+        log_odds = growth * (self.model.mean_blobs / (n + birth).clamp(min=1)).log()
+        changed = new.where(birth[..., None], old)[:, :, None]
+        accept = self._in_groups(at, changed, growth[..., None].float(), log_odds) & (growth != 0)
+        state.blobs[own, cluster, slot] = new.where(birth[..., None], last).where(
+            accept[..., None], old
+        )
+        state.sizes[own, cluster] = n + growth * accept
+        at.record("birth", accept, growth > 0)
+        at.record("death", accept, growth < 0)
+
+    def _move_centres(self) -> None:
+        """Given its n blobs, a centre is normal about their mean, and cut to the image."""
+        state, box = self.state, torch.stack([0 * self.size, self.size])
+        alive, n = _first(state.sizes, state.blobs.shape[2]), state.sizes[..., None].clamp(min=1)
+        mean = (alive[:, :, None].float() @ state.blobs)[:, :, 0, :2] / n
+        drawn = self._normal(mean, self.model.spread / n.sqrt(), box)
+        anywhere = self.random.uniform(*mean.shape) * self.size
+        state.centres.copy_(drawn.where(alive[..., :1], anywhere))
+
+    def _add_or_remove_cluster(self, at: Conditions) -> None:
+        state, uniform = self.state, self.random.uniform
+        n, (chains, slots, most, _) = state.clusters, state.blobs.shape
+        own, birth = torch.arange(chains, device=n.device), uniform(chains) < 0.5
+        victim, last = (uniform(chains) * n).long(), (n - 1).clamp(min=0)
+        centre = uniform(chains, 2) * self.size
+        rate = torch.full_like(state.fit, self.model.mean_blobs)
+        size = (
+            torch.poisson(rate, self.random.generator).long().where(birth, state.sizes[own, victim])
+        )
+        blobs = self._new_blobs(centre[:, None].expand(-1, most, -1), self.everywhere).where(
+            birth[:, None, None], state.blobs[own, victim]
+        )
+        growth, possible = 2 * birth.long() - 1, ((n < slots) & (size <= most)).where(birth, n > 0)
+        log_odds = growth * (self.model.mean_clusters / (n + birth).clamp(min=1)).log()
+        used = min(most, max(1, int(size.max()))) if size.is_cpu else most
+        signs = (_first(size, used) * growth[:, None]).float()
+        proposed = blobs[:, :used], signs, log_odds.where(possible, -math.inf)
+        accept = self._decide(at, *(part[:, None] for part in proposed))[:, 0]
+        slot = n.clamp(max=slots - 1).where(birth, victim)
+        for part, new in ((state.centres, centre), (state.blobs, blobs), (state.sizes, size)):
+            born, taken = (flag.view(-1, *[1] * (new.ndim - 1)) for flag in (birth, accept))
+            part[own, slot] = new.where(born, part[own, last]).where(taken, part[own, slot])
+        n.add_(growth * accept)
+        state.sizes.mul_(_first(n, slots))
+
+    def _counts(self, stage: str) -> tuple[float, float, float]:
+        """How many blobs a sweep redraws anywhere and near the signal, and adds or removes."""
+        model, (anywhere, near, turns) = self.model, _SHARES.get(stage, _SHARES["cold"])
+        blobs = model.mean_clusters * model.mean_blobs
+        return anywhere * blobs, near * self.near_share * blobs, turns * model.mean_clusters
+
+    def moves(self, at: Conditions) -> list[Callable[[], Any]]:
+        anywhere, near, turns = self._counts(at.stage)
+        rounds = math.ceil(turns / self.model.mean_clusters)
+        moves: list[Callable[[], Any]] = [
+            *[partial(self._redraw, at, self.near, near)] * (near > 0),
+            partial(self._redraw, at, self.everywhere, anywhere),
+            *[partial(self._add_or_remove_blobs, at, turns / rounds)] * rounds,
+        ]
+        if at.stage == "alone":  # which of the clusters a blob belongs to hardly matters
+            return [self._move_centres, *moves, partial(self.draw_signal, at)]
+        self.sweeps += 1
+        whole = [partial(self._add_or_remove_cluster, at)] * (
+            self.sweeps % _SWEEPS_FOR_A_CLUSTER == 0
+        )
+        return [*moves, self._move_centres, *whole]
+
+    def sweep_cost(self, stage: str) -> float:
+        anywhere, near, turns = self._counts(stage)
+        windows, steps = (
+            2 * (anywhere + near) + turns + 150,
+            (anywhere + near + turns) / self.at_once,
+        )
+        return (
+            2.5e-10 * self.system.pixels * windows
+            + 2 * likelihood_cost(self.task.acquisition) * steps
+        )
+
+    def _ratios(self, cold: int, cells: Tensor | None = None) -> Tensor:
+        """log Λ(g | θ, b) for every cell (C, cells), or for the given `cells` (C, K)."""
+        state, acquisition, found = self.state, self.task.acquisition, []
+        for part in blocks(state.fit[:cold], 4 * state.total.shape[1]):
+            total, image = state.total[part], state.image[part]
+            if cells is None:
+                clean = acquisition.forward(to_unit_range(total.unflatten(1, self.system.shape)))
+                found.append(self.ratio(self.data[image], clean).float() - self.grid.log_prior)
+            else:
+                both = F.pad(cells[part], (0, 1), value=self.grid.size).T
+                fits = torch.stack([self._fit(total, self._rest(c, image), image) for c in both], 1)
+                found.append(fits[:, :-1] - fits[:, -1:])
+        return torch.cat(found)
+
+    def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
+        state, cells, log_weights = self.state, None, self.grid.log_prior
+        if not self.task.acquisition.gaussian:  # then each cell costs as much as a step
+            cells, log_weights = self.proposal.candidates(
+                state.cell, state.image, CANDIDATES, self.random
+            )
+        logits = self._ratios(len(at.beta), cells) * at.beta[:, None] + log_weights
+        found = conditional(logits, cells, at.log_odds, self.grid, self.random, mass)
+        state.cell.copy_(found.cell)
+        for part in blocks(state.fit, 4 * state.total.shape[1]):
+            state.rest[part] = rest = self._rest(found.cell[part], state.image[part])
+            state.fit[part] = self._fit(state.total[part], rest, state.image[part])
+        return found
+
+    def adapt(self, cold: int, chains: int) -> None:
+        if self.learns:
+            self.proposal.adapt(self._ratios(cold), self.state.image[:cold])
+
+
+def _first(counts: Tensor, slots: int) -> Tensor:
+    """Which slots are in use: (...) → (..., slots)."""
+    return torch.arange(slots, device=counts.device) < counts[..., None]

@@ -1,0 +1,176 @@
+"""Chains that start at the truth. They give the bracket's upper limit, and are no observer.
+
+A walk aims at a convenient stand-in π̃ for the posterior π: its lumps lie on a lattice, its θ on a
+grid, and its likelihood may be truncated. A reversible walk is run forwards and backwards from the
+truth, so that the truth is equally likely to be at any place in the path. Given the path, the
+chance that it is at a place x is then in proportion to π(x) / π̃(x), with π worked out exactly as
+the simulator draws. Those chances are the posterior of someone who is told the path as well as
+the image, so their mean is π, at any length. docs/methods.md has the proof.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from eroc_lightning.mcmc.chains import Random
+from eroc_lightning.mcmc.ladder import Ladder
+from eroc_lightning.mcmc.sampler import walk_on, without_gradients
+from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, chosen, likelihood_cost
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.backgrounds import Background
+from eroc_lightning.objects.generator import in_batches, normal_latents
+from eroc_lightning.progress import progress
+from eroc_lightning.tasks.simulated import SimulatedTask
+
+MOST_PLACES = 1024
+"""A longer path keeps this many places, further apart."""
+_MOST_TUNING = 90
+_TUNING_SHARE = 0.03
+_AFRESH_EVERY = 256
+
+
+class Recorder(Background):
+    """Draws from the model that a task offers to its chains, and keeps the last `latents`."""
+
+    def __init__(self, task: SimulatedTask) -> None:
+        self.model, self.map = task.offer("lumps") or task.offer("clusters"), task.offer("latent")
+
+    def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
+        if self.model:
+            self.latents = self.model.draw_latents(count, system, rng)
+            return self.model.from_latents(self.latents, system)
+        self.latents = normal_latents(count, self.map.size, rng)
+        return in_batches(self.map, self.latents)
+
+
+class Truth(NamedTuple):
+    """N cases: their raw `data`, and the `latents`, the `background` (N, H, W), the class and
+    the `theta` (N, D; NaN where absent) that made them."""
+
+    data: Tensor
+    latents: Tensor
+    background: Tensor
+    present: Tensor
+    theta: Tensor
+
+    @classmethod
+    def join(cls, parts: Sequence["Truth"]) -> "Truth":
+        """Latents are filled out with NaN to the same shape."""
+        shape = np.max([part.latents.shape[1:] for part in parts], 0)
+
+        def filled(part: Truth) -> Truth:
+            room = [n for extra in (shape - part.latents.shape[1:])[::-1] for n in (0, extra)]
+            return part._replace(latents=F.pad(part.latents, room, value=torch.nan))
+
+        return cls(*map(torch.cat, zip(*map(filled, parts), strict=True)))
+
+
+class Paths(NamedTuple):
+    """T places on each of N paths: `present` and `log_weight` (N, T), and `theta` (N, T, D).
+
+    The first is the truth, and the first 2, 4, 8... are each a valid path. `cost` is the nominal
+    seconds that one place took.
+    """
+
+    present: Tensor
+    theta: Tensor
+    log_weight: Tensor
+    cost: Tensor
+
+    @classmethod
+    def join(cls, parts: Sequence["Paths"]) -> "Paths":
+        return cls._make([*map(torch.cat, list(zip(*parts, strict=True))[:3]), parts[0].cost])
+
+
+class Effort(NamedTuple):
+    """A path ends after so many `steps` or nominal `seconds`, but has at least one step."""
+
+    steps: float
+    seconds: float
+
+
+def paths_through(
+    task: SimulatedTask, truth: Truth, effort: Effort, random: Random, label: str = "bracket"
+) -> Paths:
+    """A path through each case's truth. Nothing about the walk is chosen by looking at it."""
+    truth = Truth(*(part.to(random.device) for part in truth))
+    with without_gradients(task):
+        walk = walk_on(task, truth.data, 2, random, fine=True)
+        step = 2 * walk.sweep_cost("alone") + walk.glide_cost
+        weighing = 2 * likelihood_cost(task.acquisition)
+        length, repeats = _schedule(effort, step, weighing)
+        cost = repeats * step + weighing
+        _tune(walk, len(truth.data), _TUNING_SHARE * length * cost)
+        ones = torch.ones(len(truth.data), device=random.device)
+        at = Conditions(ones, 0 * ones, "alone")
+        cell = walk.grid.locate(truth.theta.nan_to_num()).where(truth.present, walk.grid.size)
+        walk.start(walk.state.image, truth.latents, cell)
+        # Moves in one order and then in the other make a reversible step.
+        moves = walk.moves(at)
+        moves += moves[-2::-1]
+
+        weigh = partial(_log_weight, task, walk, truth.data)
+        theta = truth.theta.nan_to_num()
+        places = [(truth.present, theta, weigh(truth.background, theta))]
+        stays = ~(walk.holds(truth.latents) & places[0][2].isfinite() & _on_grid(walk, truth))
+        other_end = walk.state._make(part.clone() for part in walk.state)
+        for place in progress(label, range(1, length)):
+            if place & (place - 1) == 0:  # the path doubles, at one end or the other
+                turn, end = random.uniform(len(cell)) < 0.5, walk.state
+                walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)
+            if place % _AFRESH_EVERY == 0:
+                walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
+            for move in moves * repeats:
+                move()
+            grid, within = walk.grid, random.uniform(*theta.shape) - 0.5
+            theta = grid.centres[walk.state.cell % grid.size] + within * grid.steps
+            places.append((walk.present, theta, weigh(walk.backgrounds(), theta)))
+        present, theta, log_weight = (torch.stack(p, 1).cpu() for p in zip(*places, strict=True))
+        # A truth that the walk cannot hold, as one in a million is, stays where it is.
+        log_weight[stays.cpu(), 0], log_weight[stays.cpu(), 1:] = 0, -math.inf
+    return Paths(present, theta, log_weight, torch.tensor(cost))
+
+
+def _schedule(effort: Effort, step: float, weighing: float) -> tuple[int, int]:
+    """How many places the effort buys, a power of two, and how many steps lie between them."""
+    most = min(effort.steps, effort.seconds / (step + weighing), MOST_PLACES)
+    length = 2 ** int(math.log2(max(most, 2)))
+    repeats = min(effort.steps / length, (effort.seconds / length - weighing) / step)
+    return length, max(1, int(repeats))
+
+
+def _tune(walk: Walk, images: int, seconds: float) -> None:
+    """Let two blind chains on each image tune the proposals, then keep room for one."""
+    sweeps = min(_MOST_TUNING, int(seconds / walk.sweep_cost("annealing"))) * walk.learns
+    ladder = Ladder(walk, images, 2)
+    ladder.anneal(2 * sweeps // 3)
+    ladder.tune(sweeps // 3)
+    walk.select(torch.arange(0, 2 * images, 2, device=walk.random.device), afresh=True)
+
+
+def _on_grid(walk: Walk, truth: Truth) -> Tensor:
+    first, last, half = walk.grid.centres[0], walk.grid.centres[-1], walk.grid.steps / 2
+    return ~((truth.theta < first - half) | (truth.theta > last + half)).any(1)
+
+
+def _log_weight(
+    task: SimulatedTask, walk: Walk, data: Tensor, backgrounds: Tensor, theta: Tensor
+) -> Tensor:
+    """log π − log π̃ (C), up to a constant for each image, where the walk's state stands for these
+    `backgrounds` (C, H, W) and, if it holds a signal, this `theta` (C, D)."""
+    acquisition, grid, present, fits = task.acquisition, walk.grid, walk.present, []
+    for part in blocks(data, 4 * task.system.pixels):
+        signals = task.signal.render(
+            task.system, theta[part].where(present[part, None], grid.centres[0])
+        )
+        images = torch.addcmul(backgrounds[part], signals, present[part, None, None])
+        fits.append(acquisition.log_likelihood(data[part], acquisition.forward(images)))
+    in_cell = grid.log_prior[walk.state.cell % grid.size] - grid.steps.log().sum()
+    prior = (task.signal.log_prior(theta) - in_cell).where(present, 0)
+    return torch.cat(fits).double() - walk.log_likelihood + prior

@@ -1,0 +1,386 @@
+"""The bracket: two limits on the ideal observer's area that need no chain to have converged.
+
+Chains that are told the truth give each test image an unbiased posterior (mcmc/truth.py). Scored
+by it, the best possible answers give an upper limit, and any observer's answers a lower one
+(analysis/bracket.py). Observers have finished before this begins, so none learns from it.
+"""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from eroc_lightning.analysis.areas import bounded_interval
+from eroc_lightning.analysis.bracket import Scored, best_possible, scored
+from eroc_lightning.analysis.calibration import calibration
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
+from eroc_lightning.identity import identify
+from eroc_lightning.mcmc.chains import Random
+from eroc_lightning.mcmc.sampler import method_for
+from eroc_lightning.mcmc.truth import Effort, Paths, Recorder, Truth, paths_through
+from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.observers.ideal import Mcmc
+from eroc_lightning.progress import progress
+from eroc_lightning.seeds import stream
+from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.test_sets import Derived, TestSet, draw_test_set
+from eroc_lightning.studies.verdict import NARROW, is_sound
+from eroc_lightning.tasks.simulated import SimulatedTask
+from eroc_lightning.utilities.base import climb
+
+PATHS_FORMAT = 1
+_BLIND = "mcmc"
+_STEPS = 1024
+_MOST_SECONDS = 1.0
+_HARD = 0.75  # rounds after the first, for the mean image
+_STARTS = 128
+_ROUNDING = 2e-4  # of an exact area, by the search for the best estimate
+_SURELY = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """How a study brackets the ideal observer's area.
+
+    Args:
+        size: How many test cases of each class get a chain that starts at the truth; 0 for no
+            bracket. By default, enough to be as precise as an area counted on all of them.
+        budget: Nominal seconds for each such chain, as in `Sampler.budget`. By default it
+            follows what the blind chains needed.
+        blind: If no observer of the study is a bound, whether `mcmc` rates these cases anyway.
+    """
+
+    size: int | None = None
+    budget: float | None = None
+    blind: bool = False
+
+    def __post_init__(self) -> None:
+        if self.size != 0 and self.size is not None:
+            require_count(2, size=self.size)
+        require_positive(budget=1 if self.budget is None else self.budget)
+        require_choice((True, False), blind=self.blind)
+
+
+class Worth(NamedTuple):
+    """q (N), and m (N) for the `best` estimate and for each observer's `own`."""
+
+    q: np.ndarray
+    best: np.ndarray
+    own: dict[str, np.ndarray]
+
+
+def add_bracket(
+    results: dict[str, Any],
+    lab: Lab,
+    settings: Bracket,
+    test: TestSet | None,
+    observers: Mapping[str, Observer],
+    observations: Mapping[str, Observation],
+) -> None:
+    """Add `bracket` and each observer's `shortfall` to the results, where the task allows.
+
+    `test` is None if the test cases were not simulated here.
+    """
+    task, blind = lab.task, {n: o for n, o in observers.items() if o.family != "ceiling"}
+    try:
+        exact = method_for(task, "auto") == "exact"
+    except InputError:  # the background has no density
+        return
+    if settings.size == 0 or not blind:
+        return
+    try:
+        if test is None:
+            raise InputError("it needs the true backgrounds, which a test_set does not hold")
+        if test.present.sum() < 2:
+            raise InputError("it needs two cases of each class")
+        if exact and task.grid_warnings(task.grid):
+            raise InputError("the grid over θ is too coarse; raise task.cells.*")
+        limits = Limits(lab, settings, test, blind, observations)
+        results["bracket"], shortfalls = limits.results(results["confidence"])
+    except InputError as error:  # the observers' results stand without it
+        results["notes"].append(f"No bracket was computed: {error}.")
+        return
+    for name in blind:
+        results["observers"][name]["shortfall"] = shortfalls[name]
+    # An exact bound among the observers has had the same checks.
+    if not (is_sound(results["bracket"]) or (exact and limits.bounds)):
+        results["warnings"].append(
+            "The bracket fails calibration, as a sound one does about once in 200 runs. If it "
+            "fails with another seed too, the likelihood does not match how the images are drawn."
+        )
+
+
+class Limits:
+    """The bracket of one test set, from the `blind` observers' `observations` of it, by name."""
+
+    def __init__(
+        self,
+        lab: Lab,
+        settings: Bracket,
+        test: TestSet,
+        blind: Mapping[str, Observer],
+        observations: Mapping[str, Observation],
+    ) -> None:
+        self.lab, self.settings, self.started = lab, settings, time.perf_counter()
+        self.task = cast(SimulatedTask, lab.task)
+        self.exact = method_for(lab.task, "auto") == "exact"
+        self.size = min(settings.size or self._default_size(test), int(test.present.sum()))
+        # Those that should be best come first.
+        self.order = sorted(
+            blind, key=lambda n: (blind[n].family != "bound", not blind[n].best_of_family)
+        )
+        if not self.exact:
+            self.recorder = Recorder(self.task)
+            self.told = self.task.variant(background=self.recorder)
+            probes = (t.backgrounds(3, stream(0, "probe"), "test") for t in (self.task, self.told))
+            if not torch.equal(*probes):  # its own draws keep no latents, so cases are drawn anew
+                test, observations = (
+                    draw_test_set(self.told, self.size, lab.seed, None, ["raw"]),
+                    {},
+                )
+        self.test = test
+        self.cases = np.concatenate(
+            [np.flatnonzero(test.present == c)[: self.size] for c in (0, 1)]
+        )
+        self.present = test.present[self.cases]
+        self.answers = {
+            name: _part(observations[name], self.cases) if observations else self._rated(name, own)
+            for name, own in blind.items()
+        }
+        self.bounds = [name for name, observer in blind.items() if observer.family == "bound"]
+        if settings.blind and not (self.bounds or self.exact or _BLIND in blind):
+            with suppress(InputError):  # the sampler's settings do not suit the task
+                self.answers[_BLIND] = self._rated(_BLIND, Mcmc(lab))
+                self.order, self.bounds = [_BLIND, *self.order], [_BLIND]
+        self.strong = bool(self.bounds) or any(o.family == "learned" for o in blind.values())
+
+    def _default_size(self, test: TestSet) -> int:
+        """Scored by its posterior, an image is worth some 4 counted ones, and 25 on clusters."""
+        fewest, share = (100, 0.04) if self.task.offer("clusters") else (300, 0.3)
+        return max(fewest, round(share * test.present.sum()))
+
+    def _rated(self, name: str, observer: Observer) -> Observation:
+        stack = self.test.view(observer.reads, observer.task)
+        shape = len(self.cases), *stack.shape[1:]
+        return observer(Derived(shape, lambda index: stack[self.cases[index]]), label=name)
+
+    def _data(self, cases: np.ndarray) -> Tensor:
+        return torch.as_tensor(self.test.view("raw", self.task)[cases])
+
+    def _effort(self) -> Effort:
+        """By default, more steps where the blind chains needed more, and few beside a weak lower
+        limit. The images alone decide, since a rule that watched the paths would bias them."""
+        if self.settings.budget:
+            return Effort(math.inf, self.settings.budget)
+        steps = _STEPS / (2 if self.task.offer("clusters") else 1)
+        rounds = [a.details["retries"] for a in self.answers.values() if "retries" in a.details]
+        if rounds and rounds[0].mean() > _HARD:
+            steps *= 2
+        return Effort(steps if self.strong else steps / 4, _MOST_SECONDS)
+
+    def _truths(self) -> Iterator[Truth]:
+        """The cases in order, in blocks. Their latents come from drawing them again."""
+        task, test, seed = self.told.unprocessed(), self.test, self.lab.seed
+        for present in (False, True):
+            left = self.cases[self.present == present]
+            for block in task.cases("test", present, int(test.present.sum()), seed):
+                own, left = np.split(left, [len(block.images)])
+                made: Any = (
+                    self.recorder.latents,
+                    block.origin.background,
+                    block.present,
+                    block.theta,
+                )
+                yield Truth(self._data(own), *(part[: len(own)] for part in made))
+                if len(left) == 0:
+                    break
+
+    def paths(self, effort: Effort) -> Paths:
+        """Through the truth of every case, in chunks of about equal size."""
+        lab, found, waiting = self.lab, [], []
+        sampler = replace(lab.sampler, kind="auto", chains=2)
+        chunks = math.ceil(len(self.cases) / (2 * sampler.chunk(self.task, lab.device)))
+        ends = np.linspace(0, len(self.cases), chunks + 1).round().astype(int)
+        sizes = np.diff(ends).tolist()
+        for block in self._truths():
+            waiting.append(block)
+            while sizes and sum(len(part.data) for part in waiting) >= sizes[0]:
+                whole, size = Truth.join(waiting), sizes.pop(0)
+                waiting = [Truth(*(part[size:] for part in whole))]
+                label = "bracket" + f" {chunks - len(sizes)} of {chunks}" * (chunks > 1)
+                found.append(self._run(Truth(*(part[:size] for part in whole)), effort, label))
+        return Paths.join(found)
+
+    def _run(self, truth: Truth, effort: Effort, label: str) -> Paths:
+        """One chunk's paths. They serve every utility, and are kept beside the blind chains."""
+        lab, images = self.lab, content_key(truth.data.numpy())
+        identity = identify(self.task) | {"process": None}
+        key = content_key(identity, self.task.grid.cells, lab.seed, effort, images)
+        path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
+        if path.exists():
+            with np.load(path, allow_pickle=False) as file:
+                return Paths(*map(torch.from_numpy, file.values()))
+        generator = torch.Generator(lab.device)
+        generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
+        paths = paths_through(self.task, truth, effort, Random(generator, lab.device), label)
+        with atomic(path) as partial:
+            np.savez(partial, *(part.numpy() for part in paths))
+        return paths
+
+    def along(self, paths: Paths, length: int) -> Worth:
+        """By the first `length` places of each path."""
+        weight, theta = paths.log_weight[:, :length].softmax(1), paths.theta[:, :length]
+        mass, utility = (weight * paths.present[:, :length]).float(), self.lab.utility
+
+        def worth_of(estimate: Tensor) -> Tensor:
+            return (utility(estimate.float()[:, None], theta) * mass).sum(1)
+
+        # The search starts from the best of the observers' estimates and of some places.
+        total, count = mass.cumsum(1), min(length, _STARTS)
+        places = torch.searchsorted(total, total[:, -1:] * (torch.arange(count) + 0.5) / count)
+        rows, estimates = torch.arange(len(mass)), [a.estimate for a in self.answers.values()]
+        starts = torch.cat([*(e.float()[None] for e in estimates), theta[rows, places.T]])
+        worths = torch.stack([worth_of(start) for start in starts])
+        value, first = worths.max(0)
+        best = climb(worth_of, starts[first, rows], value, self.task.grid.steps, 3)[1]
+        q = (weight * ~paths.present[:, :length]).sum(1)
+        own = dict(zip(self.answers, worths.double().numpy(), strict=False))
+        return Worth(q.numpy(), best.double().numpy(), own)
+
+    def _exactly(self) -> tuple[Worth, Observation]:
+        """By the exact posterior, with the ideal observer's own answers."""
+        lab, grid, parts, ideal = self.lab, self.task.grid, [], []
+        observer = Mcmc(replace(lab, sampler=replace(lab.sampler, kind="auto")))
+        observer.lab = lab  # to share the work of the study's own
+        observer.fit()
+        size = max(1, min(observer.chunk, 2**22 // math.prod(observer.input_shape)))
+        for rows in progress("bracket", torch.arange(len(self.cases)).split(size)):
+            found: Any = observer.rate(self._data(self.cases[rows.numpy()]))
+            posterior, chance = found.posterior.flatten(1), found.log_lambda.sigmoid()
+            estimates = (answer.estimate[rows].float() for answer in self.answers.values())
+            expected = [
+                found.expected_utility,
+                *(lab.utility.expected(e, posterior, grid) for e in estimates),
+            ]
+            parts.append(
+                torch.stack([(-found.log_lambda).sigmoid(), *(chance * u for u in expected)])
+            )
+            ideal.append(replace(found, posterior=None))
+        q, *m = torch.cat(parts, 1).numpy()
+        own = dict(zip(self.answers, m[1:], strict=True))
+        return Worth(q, np.max(m, 0), own), Observation.join(ideal)
+
+    def _areas(self, worth: Worth) -> tuple[Scored, dict[str, Scored]]:
+        lower = {
+            name: scored(
+                self.answers[name].rating.double().numpy(), worth.own[name], worth.q, self.present
+            )
+            for name in self.order
+        }
+        return best_possible(worth.best, worth.q, self.present), lower
+
+    @torch.no_grad()
+    def results(self, confidence: float) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The entry `bracket` of results.json, and each observer's `shortfall`."""
+        more: dict[str, Any] = {}
+        if self.exact:
+            worth, claims = self._exactly()
+            upper, lowers = self._areas(worth)
+            name = _first_unbeaten(lowers)
+            name, lower = name if upper.less(lowers[name]).value < _ROUNDING else _BLIND, upper
+        else:
+            paths = self.paths(self._effort())
+            lengths = [2**n for n in range(paths.present.shape[1].bit_length())]
+            areas = [self._areas(self.along(paths, length)) for length in lengths]
+            upper, lowers = areas[-1]
+            name = _first_unbeaten(lowers)
+            lower, claims = lowers[name], self._claims(paths, self.answers[name].estimate)
+            history = [
+                {"seconds": n * float(paths.cost), "lower": own[name].value, "upper": limit.value}
+                for n, (limit, own) in zip(lengths, areas, strict=True)
+            ]
+            more = {"history": history, "advice": self._advice(name, history)}
+        gap = _shortfall(upper, lower)
+        entry = {
+            "lower": self._limit(lower, confidence),
+            "upper": self._limit(upper, confidence),
+            "gap": {"value": gap["at_most"], "se": gap["se"]},
+            "observer": name,
+            "size": self.size,
+            "exact": self.exact,
+            "calibration": self._calibration(claims),
+            "seconds": time.perf_counter() - self.started,
+        }
+        return entry | more, {n: _shortfall(upper, area) for n, area in lowers.items()}
+
+    def _advice(self, name: str, history: list[dict[str, float]]) -> list[str]:
+        """What would narrow a wide bracket. The part of the gap that is due to the paths' length
+        falls about as fast as they grow, so their last doublings show how much of it is left."""
+        gaps = [point["upper"] - point["lower"] for point in history]
+        if gaps[-1] <= NARROW:
+            return []
+        left = min(gaps[-1], (gaps[-3] - gaps[-1]) / 2) if len(gaps) > 5 else gaps[-1]
+        advice = []
+        if left > NARROW / 2 or left > gaps[-1] / 2:
+            budget = history[-1]["seconds"] * max(2, 3 * left / NARROW)
+            advice.append(f"bracket.budget={budget:.2g} should bring the upper limit down")
+        if gaps[-1] - left > NARROW / 2 or name not in self.bounds:
+            budget = 4 * self.lab.sampler.budget_for(self.task)
+            remedy = f"sampler.budget={budget:.2g}" if name in self.bounds else "bracket.blind=true"
+            advice.append(f"{remedy} should bring the lower limit up")
+        return advice
+
+    def _limit(self, area: Scored, confidence: float) -> dict[str, Any]:
+        z, value = NormalDist().inv_cdf((1 + confidence) / 2), area.value
+        ci = [value - z * area.se, value + z * area.se]
+        # Near 1 the error rests on a few doubtful images, of which a sample may hold none.
+        if 1 - 3 / self.size < value and area.share.max() <= 1 + 3 / self.size:
+            ci = bounded_interval(value, area.se**2, z, self.size, plain_roc=True)
+        return {"aeroc": value, "se": area.se, "ci": ci}
+
+    def _claims(self, paths: Paths, estimate: Tensor) -> Observation:
+        """The paths' Λ, and what they expect of a blind `estimate` (N, D)."""
+        worth = self.lab.utility(estimate.float()[:, None], paths.theta).double()
+        present, absent = (paths.log_weight.where(paths.present == c, -1e30) for c in (True, False))
+        expected = (present.softmax(1) * worth).sum(1)
+        variance = (present.softmax(1) * (worth - expected[:, None]).square()).sum(1)
+        log_lambda = present.logsumexp(1) - absent.logsumexp(1)
+        return Observation(log_lambda, estimate, log_lambda, expected, utility_variance=variance)
+
+    def _calibration(self, claims: Any) -> dict[str, Any]:
+        """A true posterior foretells the class, and the utility that an estimate earns."""
+        theta = torch.from_numpy(self.test.theta[self.cases])
+        earned = self.lab.utility(claims.estimate.double(), theta).numpy()
+        ratings = Ratings.of(claims.rating.numpy(), self.present, earned)
+        for column in ("log_lambda", "expected_utility"):
+            ratings.columns[column] = getattr(claims, column).numpy()
+        return calibration(ratings, claims.utility_variance.numpy())
+
+
+def _part(whole: Observation, cases: np.ndarray) -> Observation:
+    details = {name: whole.details[name][cases] for name in {"retries"} & set(whole.details)}
+    return Observation(whole.rating[cases], whole.estimate[cases], details=details)
+
+
+def _shortfall(upper: Scored, area: Scored) -> dict[str, float]:
+    gap = upper.less(area)
+    return {"at_most": max(gap.value, 0.0), "se": gap.se}
+
+
+def _first_unbeaten(areas: Mapping[str, Scored]) -> str:
+    """The first that no other surely beats. The highest of several would be too high on average."""
+
+    def beaten(area: Scored) -> bool:
+        leads = (other.less(area) for other in areas.values())
+        return any(lead.value > _SURELY * lead.se + 1e-12 for lead in leads)
+
+    return next(name for name, area in areas.items() if not beaten(area))
