@@ -169,6 +169,12 @@ def _over_cases(areas: Areas, a: Panel, b: Panel) -> float:
     return float((block if 1 in block.shape else block[different]).mean())
 
 
+def covariances(areas: Areas, panels: Sequence[Panel]) -> list[np.ndarray]:
+    """R and C, for the mean areas of these panels."""
+    entries = _over_readers, _over_cases
+    return [np.array([[entry(areas, a, b) for b in panels] for a in panels]) for entry in entries]
+
+
 def _spread(areas: Areas, a: Panel, b: Panel | None = None) -> Spread:
     """Of one modality's mean area, or of the difference between two."""
     panels = [a] if b is None else [a, b]

@@ -1,0 +1,1 @@
+"""Where a curve of areas reaches a level, and the detectability index. No torch."""
