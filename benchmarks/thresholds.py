@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -12,7 +12,9 @@ from scipy.special import ndtr
 
 from eroc_lightning.thresholds.estimate import Analysis
 from eroc_lightning.thresholds.fit import Measured, Scale
-from eroc_lightning.thresholds.points import Point, Question
+from eroc_lightning.thresholds.points import Point, Question, of_study
+from eroc_lightning.thresholds.search import Search, conclude, spread
+from eroc_lightning.analysis.ratings import Ratings
 
 RATIO, LEVEL = 0.6, 1.5
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -99,3 +101,14 @@ class Design(NamedTuple):
 
 
 DESIGNS = [Design(*each) for each in product((True, False), (3, 8), (50, 1000), (1, 5), SHAPES)]
+
+
+def made_up_search(d_prime: Callable[[float], float], rng: np.random.Generator) -> dict[str, Any]:
+    """A search from 0.1 to 10 for d′ = LEVEL, on Gaussian ratings."""
+    search, points = Search(Question("x", LEVEL, "d_prime"), (0.1, 10)), list[Point]()
+    while step := search.next(points):
+        x, size = step
+        present = np.arange(2 * size) >= size
+        ratings = Ratings.of(rng.standard_normal(2 * size) + d_prime(x) * present, present)
+        points.append(Point({"observer": ""}, x, of_study(ratings), test_size=size))
+    return conclude(points, search.question)["thresholds"][0]

@@ -20,7 +20,11 @@ _SHOWN = 4  # one in so many of a curve's steps is stored for the figure
 
 def find(points: Sequence[Point], question: Question, notes: Sequence[str] = ()) -> dict[str, Any]:
     """What threshold.json holds: the question, `thresholds`, `ratios`, `slopes` and `notes`."""
-    analysis = Analysis(points, question, *measure(points, question))
+    measured = [point for point in points if point.ratings]
+    if not measured:
+        raise InputError("no point was measured, so there is no threshold; see why the jobs failed")
+    analysis = Analysis(measured, question, *measure(measured, question))
+    analysis.missing = [point for point in points if not point.ratings]
     return asdict(question) | {
         "thresholds": [series.entry() | series.shown() for series in analysis.series],
         "ratios": analysis.ratios(),
@@ -30,13 +34,16 @@ def find(points: Sequence[Point], question: Question, notes: Sequence[str] = ())
 
 
 class Axis:
-    """Settings as places: logarithms if they have one sign, and nearly so if they include zero."""
+    """Settings as places: logarithms if they have one sign, and nearly so if they include zero.
 
-    def __init__(self, settings: np.ndarray) -> None:
+    Zero then stands for a setting `beyond` times smaller than the least of the others.
+    """
+
+    def __init__(self, settings: np.ndarray, beyond: float = 4) -> None:
         self.has_ratios = bool(settings.min() >= 0 or settings.max() <= 0)
         self.sign = -1.0 if self.has_ratios and settings.min() < 0 else 1.0
         self.logarithmic = self.has_ratios and bool(settings.all())
-        self._unit = abs(settings[settings != 0]).min(initial=np.inf) / 2
+        self._unit = abs(settings[settings != 0]).min(initial=np.inf) * 2 / beyond
 
     def place(self, setting: Any) -> Any:
         if self.logarithmic:
@@ -55,7 +62,9 @@ class Axis:
 
 
 class Analysis:
-    """The curves through points whose `areas` have been measured."""
+    """The curves through points whose `areas` have been measured. Others are `missing`."""
+
+    missing: Sequence[Point] = ()
 
     def __init__(
         self, points: Sequence[Point], question: Question, areas: Measured, scale: Scale
@@ -145,6 +154,7 @@ class Analysis:
             "over": [float(series.labels[key]) for series in family],
             "slope": slope,
             "ci": [slope - margin, slope + margin],
+            "passed": not any(series.warnings() for series in family),
         }
 
     def notes(self) -> list[str]:
@@ -183,8 +193,10 @@ class Series:
         self.name, self.axis = self.identity()["name"], Axis(analysis.settings)
         self.curve, self.shape = None, "one point"
         if np.ptp(self.settings):
-            if self.settings.all() and self.axis.has_ratios:
-                self.axis = Axis(self.settings)
+            if self.axis.has_ratios:
+                # At chance, zero is the end of a power law. Otherwise it is one more setting.
+                ends_law = analysis.heights.limit[which[self.settings == 0]].any()
+                self.axis = Axis(self.settings, 32 if ends_law else 4)
             self.curve = Curve(analysis.heights, which, self.axis.place(self.settings))
             moves = self.curve.moves(analysis.question.confidence)
             self.shape = "not monotone" if self.curve.turns else "monotone" if moves else "flat"
@@ -254,8 +266,9 @@ class Series:
         analysis = self.analysis
         used = [self.source] if self.sets_level else [*self.which, self.source]
         points = [analysis.points[i] for i in used if i is not None]
+        points += [p for p in analysis.missing if p.labels.items() <= self.labels.items()]
         return [
-            f"{'' if p.labels == self.labels else 'the reference '}at "
+            f"{'' if p.labels.items() <= self.labels.items() else 'the reference '}at "
             f"{analysis.question.along}={p.at:g}: {warning}"
             for p in points
             for warning in p.warnings

@@ -21,8 +21,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 _STEPS = 32  # of the curve, from one setting to the next
 _BENDS = 2.0 * 3.0 ** np.arange(7)  # by how much the slope may wander over the range, tried in turn
-_MISFIT = 2.5  # standard errors by which the curve may miss a point
-_DOUBT = 0.7  # of the curve's departure from the chord between two points
+_MISFITS = (2.5, 3.2, 4, 4, 4, 4, 4)  # standard errors by which each may miss a point
+_DOUBT = 0.5  # of the curve's departure from the chord between two points
 _NEGLIGIBLE = 0.01  # in height
 _LAST_CASE = 0.1  # an area within this share of one case of the top may be any higher
 _FALSE_TURNS = 0.01
@@ -126,11 +126,11 @@ class Curve:
     def __init__(self, heights: Heights, which: np.ndarray, places: np.ndarray) -> None:
         self.heights, self.which, self.places = heights, which, places
         self._own = np.eye(len(heights.z))[which]
-        for bend in _BENDS:
+        for bend, misfit in zip(_BENDS, _MISFITS, strict=True):
             fitted, follows, active = self._smoothed(bend)
             misses = abs(heights.z[which] - fitted) * active
             errors = heights.measured.error(self._own - follows)
-            if (misses <= np.maximum(_MISFIT * errors, _NEGLIGIBLE)).all():
+            if (misses <= np.maximum(misfit * errors, _NEGLIGIBLE)).all():
                 break
         knots, first = np.unique(places, return_index=True)
         steps = np.arange((len(knots) - 1) * _STEPS + 1) / _STEPS
@@ -220,6 +220,16 @@ class Crossing:
     def place(self) -> float | None:
         """The crossing; or the middle one, if noise makes an odd number."""
         return float(np.median(self.places)) if len(self.places) % 2 else None
+
+    @property
+    def nearest(self) -> float:
+        """The crossing, or else the place at which the curve comes nearest to the level."""
+        nearest = float(self.curve.grid[abs(self._gap).argmin()])
+        return nearest if self.place is None else self.place
+
+    def is_ruled_out(self, confidence: float) -> bool:
+        """Whether the curve differs from the level by more than chance all along."""
+        return bool(not len(self.places) and abs(self._gap).min() > self.quantile(confidence))
 
     @cached_property
     def rises(self) -> bool:

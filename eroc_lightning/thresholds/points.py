@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
@@ -64,22 +63,22 @@ class Point:
     """The `ratings` of each reader, or of one observer, `at` one value of the setting.
 
     Points with the same `labels` make one curve. The first label names the observer or modality.
-    A case that has one name at two points is one case. `warnings` are the checks that failed.
+    A case that has one name at two points is one case. `warnings` are the checks that failed,
+    and a point that could not be measured has no ratings. `test_size` is what a search asked for.
     """
 
     labels: dict[str, str]
     at: float
     ratings: dict[str, Ratings]
     warnings: tuple[str, ...] = ()
+    test_size: int = 0
 
-    @classmethod
-    def of_model(
-        cls, labels: dict[str, str], at: float, ratings: Ratings, warnings: Sequence[str] = ()
-    ) -> Self:
-        """From a study. Studies of any size pair their cases by their order within each class."""
-        own = ratings.in_case_order()
-        rank = np.where(own.present, own.present.cumsum(), (~own.present).cumsum())
-        return cls(labels, at, {"": replace(own, case=2 * rank + own.present)}, tuple(warnings))
+
+def of_study(ratings: Ratings) -> dict[str, Ratings]:
+    """An observer's ratings for a point. Studies of any size pair by order within each class."""
+    own = ratings.in_case_order()
+    rank = np.where(own.present, own.present.cumsum(), (~own.present).cumsum())
+    return {"": replace(own, case=2 * rank + own.present)}
 
 
 def measure(points: Sequence[Point], question: Question) -> tuple[Measured, Scale]:

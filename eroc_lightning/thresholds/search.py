@@ -1,0 +1,138 @@
+"""Chooses where to measure next, and on how many images, to find a threshold.
+
+Small scouting points at the range's ends and between them locate the crossing. Larger ones then
+go to either end of its interval in turn, until that is narrow enough. Each point has new images,
+so none is wasted as the points grow.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eroc_lightning.errors import SettingError, is_number, require_count, require_positive
+from eroc_lightning.thresholds.estimate import Analysis, Axis, Series, find
+from eroc_lightning.thresholds.points import Point, Question, measure
+
+SEEDS = 1000
+"""Point k of a search under the seed s has the seed SEEDS · s + k."""
+_FEWEST_SCOUTS, _MOST_SCOUTS, _MOST_POINTS = 5, 8, 16
+
+
+@dataclass(frozen=True)
+class Search:
+    """For the threshold within `range`, until its interval is within ±`precision` of it.
+
+    `images` is the most that one curve may use, counting one class. If `whole`, the setting takes
+    only whole numbers.
+    """
+
+    question: Question
+    range: Sequence[float]
+    precision: float = 0.05
+    images: int = 4000
+    whole: bool = False
+
+    def __post_init__(self) -> None:
+        ends = self.range if isinstance(self.range, list | tuple) else ()
+        if len(ends) != 2 or not all(map(is_number, ends)) or ends[0] >= ends[1]:
+            raise SettingError("range", f"is {self.range!r}; give [low,high], as in [0.5,50]")
+        if self.question.level is None:
+            raise SettingError("level", "is not set, and a search needs one")
+        require_positive(precision=self.precision)
+        if self.precision >= 1:
+            raise SettingError("precision", f"is {self.precision}; give a share, such as 0.05")
+        require_count(128, images=self.images)
+
+    def next(self, points: Sequence[Point]) -> tuple[float, int] | None:
+        """The setting and test size of one curve's next point, or None if the search is over."""
+        axis, scout = Axis(np.array(self.range, float)), max(16, min(self.images // 64, 128))
+        spent = sum(point.test_size for point in points)
+        if len(points) < 2:
+            return self.range[len(points)], scout
+        if len(points) == 2:
+            return self._rounded(axis.setting(axis.place(np.array(self.range)).mean())), scout
+        if spent + scout > self.images or len(points) == _MOST_POINTS:
+            return None
+        series = _series(trusted(points, self.question), self.question)
+        entry, axis = series.entry(), series.axis
+        assert series.curve and series.crossing
+        places = np.unique(series.curve.places)
+        nearest, width = series.crossing.nearest, np.ptp(places)
+        aimless = not len(series.crossing.places)
+        far = abs(places - nearest).min() > width / 16 or series.shape == "not monotone"
+        if len(points) < (_MOST_SCOUTS if far else _FEWEST_SCOUTS):
+            gap = np.diff(places).argmax() if aimless else np.searchsorted(places[1:-1], nearest)
+            low, high = places[gap : gap + 2]
+            reach = 0 if aimless else (high - low) / 4
+            place = np.clip(nearest, (low + high) / 2 - reach, (low + high) / 2 + reach)
+            return self._rounded(axis.setting(place)), scout
+        short = spread(entry) / self.precision
+        hopeless = series.crossing.is_ruled_out(self.question.confidence)
+        if short <= 1 or hopeless or entry["status"] == "not monotone":
+            return None
+        place = nearest if aimless else self._flank(series, points)
+        size = spent * np.clip(1.1 * short**2 - 1, 0.25, 1)
+        return self._rounded(axis.setting(place)), min(max(int(size), scout), self.images - spent)
+
+    def _flank(self, series: Series, points: Sequence[Point]) -> float:
+        """The end of the interval on the side that has had fewer images."""
+        assert series.curve and series.crossing
+        middle, grid = series.crossing.nearest, series.curve.grid
+        low, high = np.clip(series.crossing.interval(self.question.confidence), grid[0], grid[-1])
+        lean = sum(p.test_size * np.sign(series.axis.place(p.at) - middle) for p in points)
+        return float((low if lean > 0 else high) - middle) * 0.8 + middle
+
+    def _rounded(self, setting: float) -> float:
+        """To four digits of the range, or of the setting, so that a job's command is legible."""
+        low, high = self.range
+        size = min(abs(setting), high - low) or high - low
+        digits = None if self.whole else 3 - math.floor(math.log10(size))
+        return min(max(round(float(setting), digits), low), high)
+
+
+def spread(entry: dict[str, Any]) -> float:
+    """How far a threshold's interval reaches from it, as a share of it."""
+    if not entry["value"] or None in entry["ci"]:
+        return math.inf
+    return max(abs(limit / entry["value"] - 1) for limit in entry["ci"])
+
+
+def _series(points: Sequence[Point], question: Question) -> Series:
+    alone = replace(question, reference=None)
+    return Analysis(points, alone, *measure(points, alone)).series[0]
+
+
+def trusted(points: Sequence[Point], question: Question) -> list[Point]:
+    """One curve's points, less any scouts that failed a check and that the answer does not need."""
+    scout = min(point.test_size for point in points)
+    kept = [point for point in points if not point.warnings or point.test_size > scout]
+    if len(kept) == len(points) or len({point.at for point in kept}) < 3:
+        return list(points)
+    return kept if spread(_series(kept, question).entry()) < math.inf else list(points)
+
+
+def conclude(
+    points: Sequence[Point], question: Question, precision: float | None = None
+) -> dict[str, Any]:
+    """What threshold.json holds after a search. `precision` is the one that it was asked for."""
+    curves: dict[tuple[str, ...], list[Point]] = {}
+    for point in (point for point in points if point.ratings):
+        curves.setdefault(tuple(point.labels.values()), []).append(point)
+    kept = [point for own in curves.values() for point in trusted(own, question)]
+    results = find(kept + [point for point in points if not point.ratings], question)
+    for entry, own in zip(results["thresholds"], curves.values(), strict=True):
+        entry["images"] = sum(point.test_size for point in own)
+        if left := [f"{p.at:g}" for p in own if not any(p is other for other in kept)]:
+            results["notes"].append(
+                f"{entry['name']}: the small scouting points at {question.along}={', '.join(left)} "
+                "failed their checks. The others enclose the threshold, so those were left out."
+            )
+        if precision and entry["value"] and spread(entry) > precision:
+            results["notes"].append(
+                f"{entry['name']}: the search ended after {entry['images']} images of each class, "
+                f"short of ±{100 * precision:g}%. Raise threshold.images for a narrower interval."
+            )
+    return results
