@@ -8,9 +8,9 @@ defaults:
   - optional signal_defaults: ${signal}
   - operator: null
   - process: null
+  - search: null
   - experiment: null
   - preset: cpu
-  - search: null
   - cluster: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -81,6 +81,17 @@ bracket: # two limits on the ideal observer's area, from chains that start at th
   budget: null # nominal seconds a case; null: by what the blind chains needed
   blind: false # if no observer is a bound, let mcmc rate these cases anyway
 
+threshold: # where the curves of a sweep reach a level
+  along: null # the setting that varies, such as task.signal.amplitude
+  level: null # null: what the reference does
+  measure: aeroc # or auc, d_prime
+  reference: null # an observer, or a swept value
+  at: null # the reference's setting that gives the level; null: its highest
+  range: null # [low, high]; this and the rest are for search=threshold
+  precision: 0.05 # stop when the interval is within this share of the threshold
+  images: null # the most of each class, for one curve; null: 4 × test_size
+  whole: null # whether the setting takes only whole numbers; null: find out
+
 observer:
   analytic: {_target_: eroc_lightning.observers.ideal.Analytic}
   hybrid: {_target_: eroc_lightning.observers.learned.Hybrid}
@@ -135,10 +146,13 @@ hydra:
         eroc -m task=bke task.noise.sigma=20,40    a sweep
         eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
         eroc -m search=capacity task=bke           choose the network's depth
+        eroc -m experiment=contrast_detail         the faintest lesion found, at each size
         eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
         eroc score ratings.csv                     analyse anyone's ratings (score --help)
         eroc score trials.csv --alternatives 2     a forced-choice study
         eroc size pilot.csv --effect 0.05          how many readers and cases (size --help)
+        eroc threshold DIR --along NAME --level L  where a sweep or a table reaches a level
+        eroc detectability --help                  d' from a measured TTF and NPS
         eroc inspect STACK                         check how a stack of images is read
         eroc report DIR                            rebuild a report
         eroc resume DIR                            finish a run or a sweep that was stopped

@@ -51,8 +51,11 @@ _MODULES = {
     "studies.bracket": ["Bracket"],
     "studies.lab": ["Lab"],
     "studies.study": ["Study"],
+    "studies.threshold_search": ["search_threshold"],
+    "studies.thresholds": ["find_thresholds"],
     "tasks.finished": ["StackTask"],
     "tasks.simulated": ["SimulatedTask"],
+    "thresholds.detectability": ["detectability"],
     "utilities": [
         "GaussianUtility",
         "HitUtility",

@@ -59,6 +59,7 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
             f"{error.full_key}: {str(error).splitlines()[0]}; correct that setting"
         ) from None
     del config[_ONLY_FOR_INTERPOLATION]
+    config.pop("threshold", None)  # a question about a sweep, which changes none of its jobs
     for group in ("network", "training", "trainer", "sampler", "observer"):
         if not isinstance(config[group], dict):
             raise InputError(

@@ -34,10 +34,13 @@ class ClaimSweep(Callback):
     folder: Path | None = None
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        from eroc_lightning.cli.search import asked  # SciPy is slow to import
+
         folder = Path(config.hydra.sweep.dir).absolute()
         try:
             _require_workable_launcher(config)
-            runs.claim_sweep(folder, invocation(sys.argv[1:]), config.overwrite is True)
+            record = invocation(sys.argv[1:]) | asked(config)
+            runs.claim_sweep(folder, record, config.overwrite is True)
         except (InputError, OSError) as error:
             raise Refused(error) from None
         ClaimSweep.folder = folder
@@ -45,6 +48,8 @@ class ClaimSweep(Callback):
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         if "trial" in config:
             raise Refused(InputError("search=capacity is a sweep; put -m before it"))
+        if config.threshold.along or config.hydra.runtime.choices.get("search") == "threshold":
+            raise Refused(InputError("a threshold needs a sweep; put -m before the settings"))
 
 
 def _require_workable_launcher(config: DictConfig) -> None:

@@ -14,6 +14,8 @@ from eroc_lightning.errors import InputError, Interrupted
 _COMMANDS = {
     "score": "eroc_lightning.cli.score:score",
     "size": "eroc_lightning.cli.size:size",
+    "threshold": "eroc_lightning.cli.threshold:threshold",
+    "detectability": "eroc_lightning.cli.detectability:detectability",
     "inspect": "eroc_lightning.cli.inspect:inspect",
     "report": "eroc_lightning.cli.main:report",
     "resume": "eroc_lightning.cli.launch:resume",

@@ -3,7 +3,6 @@
 The files under conf/ name these functions as their `_target_`. Each is followed by its readers.
 """
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,23 +17,15 @@ from eroc_lightning.images import arrays, matlab
 from eroc_lightning.images.sources import quietly, real
 from eroc_lightning.images.stacks import as_saved, locate, open_stack, reader_for, reading
 from eroc_lightning.measurement.correlated import CorrelatedNoise
-from eroc_lightning.measurement.fourier import MILLIMETRES, RadialTable
+from eroc_lightning.measurement.fourier import RadialTable
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.objects.generator import GeneratorBackground
 from eroc_lightning.objects.signals import PatchSignal
 from eroc_lightning.progress import notify
-from eroc_lightning.tables.columns import clean, column_name, read_table
-from eroc_lightning.tables.curves import TABLES, Curve, length_unit, read_curve
+from eroc_lightning.tables.columns import clean, read_table
+from eroc_lightning.tables.curves import NPS, TABLES, TTF, calibrated, read_curve
 
-_NORMALISED = re.compile(
-    r"nnps|normali[sz]|norm(ed)?(?![a-z])|/_?(max|peak|var)"
-    r"|(?<![a-z])(a[._]*u|arb(itrary)?|rel(ative)?)(?![a-z])"
-)
-_LOGARITHM = re.compile(r"(?<![a-z])(log|(db|ln)(?![a-z]))")
-_NO_AREA = re.compile(r"(?<![a-z])[uµμn]?m(?![a-z])|(mm|cm|pixel)s?\W{0,3}3|³")
-_THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
-"""As in "NPS 5 mm", which names a slice and no unit."""
 _GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
 
 
@@ -82,7 +73,7 @@ def read_coils(name: str) -> np.ndarray:
 
 def mtf(table: Any, units: str | None, column: str | int | None = None) -> Mtf:
     with _file("table", table) as name:
-        curve = read_radial_table(name, ("mtf", "ttf", "value"), units, column)
+        curve = read_radial_table(name, TTF, units, column)
     return Mtf(curve)
 
 
@@ -96,8 +87,7 @@ def correlated(
 ) -> CorrelatedNoise:
     with _file("spectrum", spectrum) as name:
         if locate(name)[0].suffix.lower() in TABLES:
-            quantities = ("nps", "power", "spectrum", "value")
-            given = read_radial_table(name, quantities, units, column, any_scale=std is not None)
+            given = read_radial_table(name, NPS, units, column, any_scale=std is not None)
         elif units is not None or column is not None:
             setting = "column" if units is None else "units"
             raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
@@ -113,51 +103,15 @@ def read_radial_table(
     column: str | int | None = None,
     any_scale: bool = False,
 ) -> RadialTable:
-    """The table's curve of one of the `quantities`, or the one that `column` names or counts.
-
-    The frequency's unit comes from its heading or from `units`, such as "cycles/mm". A spectrum
-    must be absolute, unless the caller rescales it and so takes `any_scale`.
-    """
+    """The table's curve of one of the `quantities`, or the one that `column` names or counts."""
     curve = read_curve(name, quantities, column)
-    stated, given = curve.unit, length_unit(str(units)) if units else None
-    if (units and not given) or not (stated or given) or (stated and given and stated != given):
-        found = units or curve.frequency_heading or "no heading"
-        raise InputError(
-            f"{name} has frequencies in unknown or conflicting units ({found}); head the column, "
-            "or set units, with cycles/mm, cycles/cm or cycles/pixel"
-        )
-    unit = stated or given or ""
-    if _LOGARITHM.search(column_name(curve.heading)):
-        raise InputError(f"{name} has values in unknown units ({curve.heading}); give linear ones")
-    if "nps" in quantities and not any_scale:
-        scale = _spectrum_scale(name, curve, unit)
-    else:
-        scale = 0.01 if "%" in curve.heading else 1.0
+    values, unit = calibrated(name, curve, quantities, units, any_scale)
     for note in curve.notes:
         notify(f"{name}: {note}")
     try:
-        return RadialTable(curve.frequency, curve.values * scale, unit)
+        return RadialTable(curve.frequency, values, unit)
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
-
-
-def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
-    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
-    heading = _THICKNESS.sub("", column_name(curve.heading))
-    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
-    if "%" in heading or _NORMALISED.search(heading) or unnamed:
-        raise InputError(
-            f"{name} has values in unknown units: its spectrum is normalised "
-            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
-            "not its size; set task.noise.std to a pixel's standard deviation"
-        )
-    own = length_unit(heading) or unit
-    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
-        raise InputError(
-            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
-            f"own units squared, times {unit}², or set task.noise.std"
-        )
-    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
 def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:

@@ -14,6 +14,8 @@ RUN = "run.json"
 TRIAL = "trial.json"
 SWEEP = "sweep.json"
 SEARCH = "search.json"
+THRESHOLD = "threshold.json"
+THRESHOLD_FILES = (THRESHOLD, "threshold.csv", "threshold.png", "threshold.pdf")
 JOB = "job.json"
 ERROR = "error.txt"
 SAMPLES_FORMAT = 1
@@ -144,7 +146,7 @@ def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
             raise _occupied(folder, "hydra.sweep.dir")
         return
     if earlier:
-        _remove(folder, (SEARCH,))
+        _remove(folder, (SEARCH, *THRESHOLD_FILES))
     write_json(folder / SWEEP, record | {"id": uuid.uuid4().hex, "overwrite": overwrite})
 
 

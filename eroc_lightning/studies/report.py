@@ -10,10 +10,15 @@ from eroc_lightning.display import figures, text
 from eroc_lightning.display.inputs import system_caption, system_figure
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import read_ratings
-from eroc_lightning.storage import read_json, require_format, write_text
+from eroc_lightning.storage import read_json, require_format, write_json, write_text
 from eroc_lightning.studies import sweeps
-from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP
+from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, THRESHOLD
 from eroc_lightning.studies.search import search_figure, search_rows, search_verdict, write_trials
+from eroc_lightning.studies.thresholds import of_sweep, question_of, search_of
+from eroc_lightning.tables.columns import write_csv
+from eroc_lightning.thresholds import figures as threshold_figures
+from eroc_lightning.thresholds import text as threshold_text
+from eroc_lightning.thresholds.detectability import index_caption, index_rows
 from eroc_lightning.studies.verdict import check_rows, opening
 
 
@@ -115,7 +120,9 @@ def write_sweep_report(folder: Path) -> tuple[str, bool]:
     """Returns the summary for a terminal, and whether every job succeeded."""
     repeat = Section("To repeat this sweep", code=read_json(folder / SWEEP)["command"])
     with figures.styled():
-        return (_search_report if (folder / SEARCH).exists() else _grid_report)(folder, repeat)
+        if (folder / SEARCH).exists():
+            return _search_report(folder, repeat)
+        return (_threshold_search_report if search_of(folder) else _grid_report)(folder, repeat)
 
 
 def _search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
@@ -142,8 +149,73 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
         sections = _run_sections(folder / job, read_json(folder / job / RESULTS))
         points.append((f"Job {job}: {label}", sections))
     areas = Section("AEROC", caption, image, rows)
-    _write(folder, "EROC sweep", remarks, [areas, repeat], points=points)
-    return "\n".join([text.table(rows), *map(text.printable, remarks)]), not summary.failures
+    found = _thresholds_of_sweep(folder)
+    _write(folder, "EROC sweep", remarks, [*found.sections[:2], areas, repeat], points=points)
+    shown = "\n".join([text.table(rows), *map(text.printable, remarks)])
+    return text.paragraphs(shown, found.answer), not summary.failures
+
+
+class _Thresholds(NamedTuple):
+    """The `sections` of a page: the answer, the figure, and the points."""
+
+    sections: list[Section]
+    answer: str = ""
+    results: dict[str, Any] | None = None
+
+
+def _thresholds_of_sweep(folder: Path) -> _Thresholds:
+    if not (question := question_of(folder)):
+        return _Thresholds([])
+    try:
+        return _thresholds(folder, of_sweep(folder, question))
+    except InputError as error:  # the jobs are still worth their report
+        words = f"There is no threshold: {error}."
+        return _Thresholds([Section("Thresholds", items=[words])], text.printable(words))
+
+
+def _thresholds(folder: Path, results: dict[str, Any]) -> _Thresholds:
+    """Also writes threshold.json, the CSV file and the figure."""
+    write_json(folder / THRESHOLD, results)
+    threshold_text.write_table(folder / "threshold.csv", results)
+    figure = threshold_figures.threshold_figure(results)
+    image = figures.publish(figure, folder / "threshold", png=True)
+    caption = f"{threshold_figures.CAPTION} {threshold_text.caption(results)}"
+    sections = [
+        Section("Thresholds", items=threshold_text.sentences(results)),
+        Section("Curves", caption, image, items=results["notes"]),
+        Section("Points", rows=threshold_text.rows(results)),
+    ]
+    return _Thresholds(sections, threshold_text.answer(results), results)
+
+
+def _threshold_search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    """Each job has a report of its own, and the points of a search are too many to repeat here."""
+    failures, found = sweeps.summarise(folder).failures, _thresholds_of_sweep(folder)
+    warnings = [f"job {row['job']} failed: {row['message']}" for row in failures]
+    shown = text.paragraphs(text.sentences(warnings), found.answer)
+    if found.results:
+        warnings += threshold_text.warnings(found.results)
+        shown = threshold_text.for_terminal(found.results)
+    _write(folder, "Threshold search", warnings, [*found.sections, repeat])
+    return shown, not failures
+
+
+def write_threshold_report(folder: Path, results: dict[str, Any]) -> None:
+    with figures.styled():
+        sections = _thresholds(folder, results).sections
+        _write(folder, "Thresholds", threshold_text.warnings(results), sections)
+
+
+def write_index_report(folder: Path, results: dict[str, Any]) -> None:
+    """Of `detectability`, with its JSON and CSV files and its figure."""
+    rows = results["indices"]
+    write_json(folder / "detectability.json", results)
+    write_csv(folder / "detectability.csv", list(rows[0]), (list(row.values()) for row in rows))
+    with figures.styled():
+        figure = threshold_figures.detectability_figure(results)
+        image = figures.publish(figure, folder / "detectability", png=True)
+    section = Section("d'", index_caption(results), image, index_rows(results), results["notes"])
+    _write(folder, "Detectability index", [], [section])
 
 
 def write_report(folder: Path) -> None:

@@ -15,6 +15,7 @@ from eroc_lightning.readers.files import read_ratings, write_csv
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies.folders import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.studies.verdict import is_bound
+from eroc_lightning.thresholds.text import typed
 
 _FIGURES = (
     "aeroc",
@@ -48,12 +49,8 @@ class Summary(NamedTuple):
 def summarise(folder: Path) -> Summary:
     """Read the jobs' folders, and write summary.csv."""
     jobs = job_folders(folder)
-    settings = [
-        dict(o.lstrip("+").partition("=")[::2] for o in read_json(job / JOB)["overrides"])
-        for job in jobs
-    ]
-    keys = dict.fromkeys(key for setting in settings for key in setting)
-    swept = [key for key in keys if len({setting.get(key) for setting in settings}) > 1]
+    settings = list(map(job_settings, jobs))
+    swept = swept_keys(settings)
     rows = []
     for job, setting in zip(jobs, settings, strict=True):
         point: dict[str, Any] = {
@@ -80,7 +77,7 @@ def summarise(folder: Path) -> Summary:
     lines = (
         [
             r["job"],
-            *map(_typed, r["settings"]),
+            *map(typed, r["settings"]),
             *map(r.get, columns),
             " ".join(r.get("notes", [])),
             *map(r.get, _SHARES),
@@ -95,13 +92,14 @@ def summarise(folder: Path) -> Summary:
     return Summary(swept, rows)
 
 
-def _typed(value: str) -> float | str:
-    for kind in (int, float):
-        try:
-            return kind(value)
-        except ValueError:
-            pass
-    return value
+def job_settings(job: Path) -> dict[str, str]:
+    """The settings that a job was given, as they were typed."""
+    return dict(o.lstrip("+").partition("=")[::2] for o in read_json(job / JOB)["overrides"])
+
+
+def swept_keys(settings: list[dict[str, str]]) -> list[str]:
+    keys = dict.fromkeys(key for setting in settings for key in setting)
+    return [key for key in keys if len({setting.get(key) for setting in settings}) > 1]
 
 
 def _equispaced_acceleration(config: dict[str, Any]) -> float:
@@ -177,7 +175,7 @@ def summary_figure(summary: Summary) -> Figure:
         return row["job"] if axis is None else row["settings"][axis]
 
     names = list(dict.fromkeys(map(position, rows)))
-    numeric = not any(isinstance(_typed(name), str) for name in names)
+    numeric = not any(isinstance(typed(name), str) for name in names)
     place = {name: float(name) if numeric else i for i, name in enumerate(names)}
     series = defaultdict(list)
     not_bounds = {row.get("observer") for row in rows if not is_bound(row)}

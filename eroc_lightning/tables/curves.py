@@ -27,6 +27,17 @@ _ERRORS = {"std", "sd", "stdev", "stddev", "dev", "deviation", "se", "sem", "std
 _ERRORS |= {"err", "error", "errors", "uncertainty", "ci", "lower", "upper", "±"}
 TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 _FILLERS = {"mean", "avg", "average", "standard", "of", "mm", "cm", "hu"}
+_NORMALISED = re.compile(
+    r"nnps|normali[sz]|norm(ed)?(?![a-z])|/_?(max|peak|var)"
+    r"|(?<![a-z])(a[._]*u|arb(itrary)?|rel(ative)?)(?![a-z])"
+)
+_LOGARITHM = re.compile(r"(?<![a-z])(log|(db|ln)(?![a-z]))")
+_NO_AREA = re.compile(r"(?<![a-z])[uµμn]?m(?![a-z])|(mm|cm|pixel)s?\W{0,3}3|³")
+_THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
+"""As in "NPS 5 mm", which names a slice and no unit."""
+TTF, NPS = ("mtf", "ttf", "value"), ("nps", "power", "spectrum", "value")
+"""The words that head each quantity."""
+MILLIMETRES = {"mm": 1.0, "cm": 10.0}
 
 
 @dataclass(frozen=True)
@@ -59,20 +70,64 @@ def read_curves(name: str | Path) -> dict[str, Curve]:
 def read_curve(name: str | Path, quantities: Sequence[str], column: str | int | None) -> Curve:
     """The curve that `column` names or counts. Without it, the only one of these `quantities`."""
     table = _CurveTable(name)
-    names = table.names()
-    if column is not None:
-        named = [n for n in names if column_name(n) == column_name(str(column))]
-        found = named or [n for n in names if table.header.index(n) + 1 == column]
-        problem = f"has no curve {column}"
+    found, *more = table.matching(quantities, column)
+    if more:
+        raise table.undecided("holds several curves")
+    return table.curve(found, [n for n in table.names() if n != found])
+
+
+def read_all(
+    name: str | Path, quantities: Sequence[str], columns: Sequence[str | int] | None
+) -> dict[str, Curve]:
+    """The curves that `columns` name or count. Without them, all those of these `quantities`."""
+    table = _CurveTable(name)
+    found = [n for column in columns or [None] for n in table.matching(quantities, column)]
+    others = [n for n in table.names() if n not in found and len(found) == 1]
+    return {curve: table.curve(curve, others) for curve in found}
+
+
+def calibrated(
+    name: str, curve: Curve, quantities: Sequence[str], units: str | None, any_scale: bool
+) -> tuple[np.ndarray, str]:
+    """The curve's values as plain numbers, and the length in which its frequencies count cycles.
+
+    That unit comes from their heading or from `units`, such as "cycles/mm". A spectrum is in
+    value² · unit². It must be absolute, unless the caller rescales it and so takes `any_scale`.
+    """
+    stated, given = curve.unit, length_unit(str(units)) if units else None
+    if (units and not given) or not (stated or given) or (stated and given and stated != given):
+        found = units or curve.frequency_heading or "no heading"
+        raise InputError(
+            f"{name} has frequencies in unknown or conflicting units ({found}); head the column, "
+            "or set units, with cycles/mm, cycles/cm or cycles/pixel"
+        )
+    unit = stated or given or ""
+    if _LOGARITHM.search(column_name(curve.heading)):
+        raise InputError(f"{name} has values in unknown units ({curve.heading}); give linear ones")
+    if "nps" in quantities and not any_scale:
+        scale = _spectrum_scale(name, curve, unit)
     else:
-        named = [n for n in names if any(word in column_name(n) for word in quantities)]
-        found = table.without_errors(named or names)
-        problem = "holds several curves"
-        if not named and any(_QUANTITY.search(column_name(n)) for n in found):
-            found, problem = [], f"has no column headed {quantities[0]}"
-    if len(found) != 1:
-        raise InputError(f"{name} {problem}; set column to one of {shown(names)}")
-    return table.curve(found[0], [n for n in names if n != found[0]])
+        scale = 0.01 if "%" in curve.heading else 1.0
+    return curve.values * scale, unit
+
+
+def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
+    """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
+    heading = _THICKNESS.sub("", column_name(curve.heading))
+    unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
+    if "%" in heading or _NORMALISED.search(heading) or unnamed:
+        raise InputError(
+            f"{name} has values in unknown units: its spectrum is normalised "
+            f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
+            "not its size; set task.noise.std to a pixel's standard deviation"
+        )
+    own = length_unit(heading) or unit
+    if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
+        raise InputError(
+            f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
+            f"own units squared, times {unit}², or set task.noise.std"
+        )
+    return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
 def length_unit(text: str) -> str | None:
@@ -186,7 +241,7 @@ class _CurveTable:
     """A table's cells. Only the curves that are asked for need to be sound."""
 
     def __init__(self, name: str | Path) -> None:
-        path, sheet = locate(name)
+        self.name, (path, sheet) = name, locate(name)
         with opened(path, sheet=sheet, spaces=True) as source:
             if sheet and source.is_text:
                 raise InputError(f"{path} has no sheets; remove :{sheet}, or set it as column")
@@ -222,6 +277,24 @@ class _CurveTable:
         if not names:
             raise InputError(f"{self.table.path} has frequencies but no values; add a column")
         return names
+
+    def matching(self, quantities: Sequence[str], column: str | int | None) -> list[str]:
+        """The curve that `column` names or counts, or else those of these `quantities`."""
+        names = self.names()
+        if column is not None:
+            named = [n for n in names if column_name(n) == column_name(str(column))]
+            found = named or [n for n in names if self.header.index(n) + 1 == column]
+            if len(found) != 1:
+                raise self.undecided(f"has no curve {column}")
+            return found
+        named = [n for n in names if any(word in column_name(n) for word in quantities)]
+        found = self.without_errors(named or names)
+        if not named and any(_QUANTITY.search(column_name(n)) for n in found):
+            raise self.undecided(f"has no column headed {quantities[0]}")
+        return found
+
+    def undecided(self, problem: str) -> InputError:
+        return InputError(f"{self.name} {problem}; set column to one of {shown(self.names())}")
 
     @staticmethod
     def without_errors(names: list[str]) -> list[str]:

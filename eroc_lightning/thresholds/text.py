@@ -128,14 +128,17 @@ def rows(results: Results) -> Rows:
     return table
 
 
-def for_terminal(results: Results) -> str:
+def answer(results: Results) -> str:
     """The least important first, so that the answer and the warnings stay on the screen."""
     return text.paragraphs(
-        text.table(rows(results)),
         text.sentences([caption(results), *results["notes"]], "Note: "),
         text.sentences(sentences(results)),
         text.sentences(warnings(results), "Warning: "),
     )
+
+
+def for_terminal(results: Results) -> str:
+    return text.paragraphs(text.table(rows(results)), answer(results))
 
 
 def write_table(path: Path, results: Results) -> None:

@@ -1,0 +1,4 @@
+# @package _global_
+# Chooses the values of threshold.along itself, within threshold.range.
+defaults:
+  - override /hydra/sweeper: threshold

@@ -1,0 +1,183 @@
+"""`search=threshold`, and the settings under `threshold`.
+
+A search keeps no state of its own. Its next point follows from the jobs that are in its folder,
+so it resumes by finishing those and going on.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stderr
+from dataclasses import asdict
+from io import StringIO
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from omegaconf import DictConfig, OmegaConf
+
+from eroc_lightning.cli.compose import config_folders, resolved
+from eroc_lightning.cli.job import Refused
+from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
+from eroc_lightning.storage import read_json
+from eroc_lightning.studies import folders as runs
+from eroc_lightning.studies.thresholds import job_points, swept_key
+from eroc_lightning.thresholds.points import Point, Question
+from eroc_lightning.thresholds.search import SEEDS, Search
+
+_OWN = ("test_size", "seed", "observers")
+
+
+@contextmanager
+def _as_settings() -> Iterator[None]:
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(f"threshold.{error}") from None
+
+
+def is_search(config: DictConfig) -> bool:
+    return config.hydra.sweeper._target_.endswith(".ThresholdSweeper")
+
+
+def _question(config: DictConfig) -> Question:
+    own = config.threshold
+    reference = None if own.reference is None else str(own.reference)
+    return Question(own.along, own.level, own.measure, reference, own.at, config.confidence)
+
+
+def asked(config: DictConfig) -> dict[str, Any]:
+    """What sweep.json records of the `threshold` settings, which are checked before any job."""
+    own, searches = config.threshold, is_search(config)
+    if not searches and own.range is not None:
+        raise InputError("threshold.range is for a search; add search=threshold")
+    if not searches and (own.along, own.level, own.reference) == (None, None, None):
+        return {}
+    with _as_settings():
+        question = _question(config)
+        swept = _swept(config.hydra.sweeper.get("params") or {}, config.hydra.overrides.task)
+        lists = {key.lstrip("+"): values for key, values in swept.items() if len(values) > 1}
+        if not searches:
+            swept_key(question.along, list(lists))
+            return {"threshold": asdict(question)}
+        _search(config)
+    return {"threshold": asdict(question), "threshold_search": {"precision": own.precision}}
+
+
+def _swept(params: Mapping[str, Any], arguments: list[str]) -> dict[str, list[str]]:
+    """Each setting's overrides, one for each of its values."""
+    found = {}
+    for own in OverridesParser.create().parse_overrides(
+        [*(f"{key}={values}" for key, values in params.items()), *arguments]
+    ):
+        key = own.get_key_element()
+        if own.is_sweep_override() and not own.is_discrete_sweep():
+            raise InputError(f"{own.input_line} lists no values; write them as {key}=1,2,4")
+        values = own.sweep_string_iterator() if own.is_sweep_override() else ()
+        found[key] = [f"{key}={value}" for value in values] or [str(own.input_line)]
+    return found
+
+
+def _search(config: DictConfig, whole: bool = False) -> Search:
+    own: Any = OmegaConf.to_container(config.threshold, resolve=True)
+    require_choice((None, True, False), whole=own["whole"])
+    images = own["images"]
+    if images is None:
+        try:
+            require_count(1, test_size=config.test_size)
+        except SettingError as error:
+            raise InputError(str(error)) from None
+        images = max(4 * config.test_size, 128)
+    return Search(_question(config), own["range"], own["precision"], images, whole)
+
+
+class _Curve(NamedTuple):
+    """One observer under one combination of the swept settings."""
+
+    overrides: list[str]
+    search: Search
+    seed: int
+
+    def job(self, points: list[Point]) -> list[str] | None:
+        failed = any(not point.ratings for point in points)
+        if failed or not (step := self.search.next(points)):
+            return None
+        own = {self.search.question.along: step[0], "test_size": step[1]}
+        own["seed"] = SEEDS * self.seed + len(points)
+        return [*self.overrides, *(f"{key}={value}" for key, value in own.items())]
+
+
+def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> None:
+    """Launch jobs in rounds, one for each curve that is not done, so that launchers share them."""
+    folder, along = Path(sweeper.config.hydra.sweep.dir), sweeper.config.threshold.along
+    try:
+        with _as_settings():
+            curves = list(_curves(sweeper, params, arguments))
+    except InputError as error:
+        raise Refused(error) from None
+
+    def launch(batch: list[list[str]], first: int) -> None:
+        for job in sweeper.launcher.launch(batch, initial_job_idx=first):
+            _ = job.return_value  # raises what the launcher caught
+
+    for job in (job for job in runs.job_folders(folder) if (job / runs.ERROR).exists()):
+        record = read_json(job / runs.JOB)
+        launch([record["overrides"]], record["job"])
+    read: dict[Path, tuple[dict[str, Any], Point]] = {}
+    while True:
+        for job in (job for job in runs.job_folders(folder) if job not in read):
+            read[job] = read_json(job / runs.JOB), job_points(job, along, {})[0]
+        batch = []
+        for curve in curves:
+            own = [p for record, p in read.values() if record["overrides"][:-3] == curve.overrides]
+            with _as_settings():
+                batch += filter(None, [curve.job(own)])
+        if not batch:
+            return
+        first = 1 + max((record["job"] for record, _ in read.values()), default=-1)
+        launch(batch, first)
+        if len(runs.job_folders(folder)) < len(read) + len(batch):
+            raise InputError("a job left no folder of its own; leave hydra.sweep.subdir as it is")
+
+
+def _curves(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> Iterator[_Curve]:
+    def composed(overrides: list[str]) -> DictConfig:
+        loader = sweeper.hydra_context.config_loader
+        return loader.load_sweep_config(sweeper.config, overrides)
+
+    along = sweeper.config.threshold.along
+    if along in _OWN:
+        raise SettingError("along", f"is {along}, which the search sets itself; choose another")
+    swept = _swept({key: values for key, values in params.items() if key != along}, arguments)
+    for key, values in swept.items():
+        if len(values) > 1 and (key.lstrip("+") in (along, "test_size") or key.startswith("threshold.")):
+            raise InputError(f"search=threshold cannot sweep {key}; give it one value, or none")
+    names = set()
+    for combination in map(list, product(*swept.values())):
+        config = composed(combination)
+        ends = _search(config).range
+        middle = composed([*combination, f"{along}={(ends[0] + ends[1]) // 2 + 0.5}"])
+        whole = config.threshold.whole
+        search = _search(config, _refuses_fractions(middle) if whole is None else whole)
+        try:
+            require_count(0, seed=config.seed)
+        except SettingError as error:
+            raise InputError(str(error)) from None
+        observers = [config.observers] if isinstance(config.observers, str) else config.observers
+        kept = [own for own in combination if not own.startswith(("observers=", "test_size="))]
+        for name in dict.fromkeys(observers):
+            names |= {name, f"observer={name}", *(own.lstrip("+") for own in combination)}
+            yield _Curve([*kept, f"observers=[{name}]"], search, config.seed)
+
+
+def _refuses_fractions(config: DictConfig) -> bool:
+    """Whether a study with a fraction in the setting is refused for it. Jobs tell other faults."""
+    from eroc_lightning.cli.build import build_study
+
+    folders = config_folders(config.hydra)
+    study = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    try:
+        with redirect_stderr(StringIO()):
+            build_study(resolved(study), None, folders)
+    except Exception as error:
+        return "whole number" in str(error)
+    return False
