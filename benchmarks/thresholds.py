@@ -1,20 +1,18 @@
 """The figures of docs/thresholds.md. Name the parts to run, or none for all of them."""
 
 import math
-import sys
 from collections.abc import Callable
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr
 
+from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.thresholds.estimate import Analysis
 from eroc_lightning.thresholds.fit import Measured, Scale
 from eroc_lightning.thresholds.points import Point, Question, of_study
-from eroc_lightning.thresholds.search import Search, conclude, spread
-from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.thresholds.search import Search, conclude
 
 RATIO, LEVEL = 0.6, 1.5
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {

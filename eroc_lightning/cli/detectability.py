@@ -120,7 +120,9 @@ def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[
     """Curves such as TTF_fbp and NPS_fbp go together, if each has exactly one such partner."""
 
     def bare(name: str) -> str:
-        name = re.sub(r"\.(csv|tsv|txt|dat|xlsx)\b|[(\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)\]]", "", name)
+        name = re.sub(
+            r"\.(csv|tsv|txt|dat|xlsx)\b|[(\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)\]]", "", name
+        )
         return re.sub(r"[\W_]+", " ", re.sub(r"(?i)[mt]tf|n?nps", "", name)).strip()
 
     short = [{bare(name).casefold(): name for name in own} for own in (ttf, nps)]

@@ -149,9 +149,10 @@ def _curves(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> It
         raise SettingError("along", f"is {along}, which the search sets itself; choose another")
     swept = _swept({key: values for key, values in params.items() if key != along}, arguments)
     for key, values in swept.items():
-        if len(values) > 1 and (key.lstrip("+") in (along, "test_size") or key.startswith("threshold.")):
+        if len(values) > 1 and (
+            key.lstrip("+") in (along, "test_size") or key.startswith("threshold.")
+        ):
             raise InputError(f"search=threshold cannot sweep {key}; give it one value, or none")
-    names = set()
     for combination in map(list, product(*swept.values())):
         config = composed(combination)
         ends = _search(config).range
@@ -165,7 +166,6 @@ def _curves(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> It
         observers = [config.observers] if isinstance(config.observers, str) else config.observers
         kept = [own for own in combination if not own.startswith(("observers=", "test_size="))]
         for name in dict.fromkeys(observers):
-            names |= {name, f"observer={name}", *(own.lstrip("+") for own in combination)}
             yield _Curve([*kept, f"observers=[{name}]"], search, config.seed)
 
 

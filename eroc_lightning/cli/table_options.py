@@ -71,8 +71,7 @@ def read(path: Path, options: argparse.Namespace) -> tuple[ReaderStudy, list[str
     """The study in a table, or in the ratings.csv of a run's folder."""
     if path.is_dir() and not (path := path / "ratings.csv").exists():
         raise InputError(f"{path.parent} holds no ratings.csv; name a table or one finished run")
-    how = options.decimal, options.encoding, options.sheet
-    study, notes = read_study(path, _utility(options), *how, _columns(options))
+    study, notes = read_study(path, **reading(options))
     return study if options.model is None else study.with_model(options.model), notes
 
 
@@ -92,6 +91,12 @@ def _columns(options: argparse.Namespace) -> dict[str, list[str]]:
             raise SettingError("column", "takes a role and a heading, as in rating=Score")
         columns.setdefault(role, []).append(heading)
     return columns
+
+
+def reading(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read_study`."""
+    how = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
+    return how | {"utility": _utility(options), "columns": _columns(options)}
 
 
 def tell(options: argparse.Namespace, results: Results, text: str, saves: str) -> None:

@@ -38,9 +38,22 @@ def read_study(
     table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
     if {"reader", "modality"} & set(table.columns):
         drop_gaps(table)
+    observer, names, design = observers(table)
+    ratings = ratings_of(table, observer, names, design, utility, decimal)
+    return ReaderStudy(ratings, design), table.notes
+
+
+def ratings_of(
+    table: Table,
+    observer: np.ndarray,
+    names: Sequence[str],
+    design: Design,
+    utility: ArrayUtility | None,
+    decimal: str | None,
+) -> dict[str, Ratings]:
+    """The ratings under each of the `names`, among which `observer` numbers each row's."""
     present = flags(table, "present")
     rating, worth, log_lambda = _values(table, present, utility, decimal)
-    observer, names, design = observers(table)
     case, group = cases_and_groups(table, observer, present, design)
     ratings = {}
     for name, own in zip(names, rows_of(observer), strict=True):
@@ -54,7 +67,7 @@ def read_study(
             columns={LAMBDA: log_lambda[own]} if log_lambda is not None and known else {},
             group=None if group is None else group[own],
         )
-    return ReaderStudy(ratings, design), table.notes
+    return ratings
 
 
 def read_ratings(

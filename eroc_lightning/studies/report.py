@@ -15,11 +15,11 @@ from eroc_lightning.studies import sweeps
 from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, THRESHOLD
 from eroc_lightning.studies.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.studies.thresholds import of_sweep, question_of, search_of
+from eroc_lightning.studies.verdict import check_rows, opening
 from eroc_lightning.tables.columns import write_csv
 from eroc_lightning.thresholds import figures as threshold_figures
 from eroc_lightning.thresholds import text as threshold_text
 from eroc_lightning.thresholds.detectability import index_caption, index_rows
-from eroc_lightning.studies.verdict import check_rows, opening
 
 
 class Section(NamedTuple):

@@ -56,7 +56,11 @@ def question_of(folder: Path) -> Question | None:
     stored = read_json(folder / SWEEP).get("threshold")
     if (folder / THRESHOLD).exists() and not search_of(folder):
         stored = read_json(folder / THRESHOLD)
-    return Question(**{field.name: stored[field.name] for field in fields(Question)}) if stored else None
+    return (
+        Question(**{field.name: stored[field.name] for field in fields(Question)})
+        if stored
+        else None
+    )
 
 
 def of_sweep(folder: Path, question: Question) -> dict[str, Any]:

@@ -30,7 +30,7 @@ from eroc_lightning.errors import (
 
 OBSERVERS = ("npw", "npwe", "prewhitening")
 PROFILES = {"flat": 0.0, "parabolic": 1.0, "nodule": 1.5, "gaussian": None}
-"""The n of C·(1 − r²/R²)ⁿ inside the radius R. A Gaussian's diameter is its width at half height."""
+"""The n of C·(1 − r²/R²)ⁿ inside the radius R. A Gaussian's diameter is its FWHM."""
 MAX_INDICES = 5000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _EYE_EXPONENT = 1.3  # as in the observer npwe
@@ -50,12 +50,14 @@ class _Radial:
         sound = f.ndim == 1 and f.shape == values.shape and np.isfinite([f, values]).all()
         if not sound or len(f) < 2 or f.min() < 0 or len(set(f)) < len(f):
             raise SettingError(
-                setting, f"{name} needs two or more finite values, at distinct frequencies from 0 up"
+                setting,
+                f"{name} needs two or more finite values, at distinct frequencies from 0 up",
             )
         f, values = f[f.argsort()], values[f.argsort()]
         if setting == "ttf" and (values.min() < -0.2 or not 0.5 <= values[0] <= 1.5):
             raise SettingError(
-                "ttf", f"{name} starts at {values[0]:g} or is negative; scale it to 1 at zero frequency"
+                "ttf",
+                f"{name} starts at {values[0]:g} or is negative; scale it to 1 at zero frequency",
             )
         if setting == "nps":
             end = max(2, len(np.trim_zeros(values, "b")))  # exports are padded with zeros
@@ -125,7 +127,9 @@ class _Scanner:
     def indices(self, diameter: float, profile: str, peak: float) -> tuple[list[float], list[str]]:
         """Each observer's d′ for a contrast of 1, and the doubts that concern them."""
         if diameter * self.end > 1e4:
-            raise SettingError("diameter", f"is {diameter:g}, far too large for these curves; give mm")
+            raise SettingError(
+                "diameter", f"is {diameter:g}, far too large for these curves; give mm"
+            )
         f, area = self.plane(min(0.2 / diameter, peak / 4 + self.end / 1e4), self.end)
         task, noise = task_function(f, diameter, profile) ** 2, self.gain * self.nps(f)
         power = area * task * self.ttf(f) ** 2
@@ -146,13 +150,14 @@ class _Scanner:
             )
         if below > 0.05:
             doubts.append(f"over 5% of the signal's power lies below the first row, at {start:g}.")
-        weight, rows = power / noise, self.nps.frequency
-        lowest = 2.2 * float(np.median(np.diff(rows)))
-        dips = self.nps(np.array([0.0, lowest])) @ (1, -0.8) < 0
-        if dips and weight[f < lowest].sum() > 0.25 * weight.sum():
+        # Removing a region's mean or trend empties about the first two rows.
+        weight, lowest = power / noise, 2.2 * float(np.median(np.diff(self.nps.frequency)))
+        near, far = self.gain * self.nps(np.array([lowest, 2 * lowest]))
+        undipped = np.maximum(noise, (f < lowest) * (near + (near - far) * (1 - f / lowest)))
+        if (power / undipped).sum() < 0.97**2 * weight.sum():
             doubts.append(
-                f"prewhitening rests on the NPS below {lowest:.2g} cycles/mm, where it dips. If "
-                "that is because each region's mean or trend was removed, that d' is too high."
+                f"prewhitening gains over 3% from a dip in the NPS below {lowest:.2g} cycles/mm. "
+                "If the dip came from removing each region's mean or trend, that gain is not real."
             )
         if not self.pixel_size and weight[f > 0.9 * self.end].sum() > 0.01 * weight.sum():
             doubts.append(
@@ -241,7 +246,7 @@ def index_rows(results: Results) -> Rows:
 
 def index_caption(results: Results) -> str:
     return (
-        f"Each figure is a d' for a {results['profile']} lesion. For npwe the image is shown at "
-        f"{results['magnification']:g} times life size and viewed from {results['distance']:g} mm, "
+        f"Each figure is a d' for a {results['profile']} lesion. For npwe the display magnifies by "
+        f"{results['magnification']:g} and is viewed from {results['distance']:g} mm, "
         f"and the eye's response peaks at {results['cycles_per_degree']:g} cycles a degree."
     )

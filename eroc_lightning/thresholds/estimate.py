@@ -9,9 +9,16 @@ import numpy as np
 
 from eroc_lightning.analysis.areas import d_prime_of
 from eroc_lightning.analysis.comparison import listed
-from eroc_lightning.analysis.student import finite
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.thresholds.fit import Crossing, Curve, Heights, Measured, Scale, correlation, joint_limits
+from eroc_lightning.thresholds.fit import (
+    Crossing,
+    Curve,
+    Heights,
+    Measured,
+    Scale,
+    correlation,
+    joint_places,
+)
 from eroc_lightning.thresholds.points import Point, Question, measure
 
 Entry = dict[str, Any]
@@ -143,7 +150,9 @@ class Analysis:
     def _slope(self, key: str, family: list["Series"]) -> Entry:
         x = np.log([float(series.labels[key]) for series in family])
         weights = (x - x.mean()) / np.square(x - x.mean()).sum()
-        slope = float(weights @ np.log([abs(series.entry()["value"]) for series in family]))
+        y = np.log([abs(series.entry()["value"]) for series in family])
+        slope = float(weights @ y)
+        misses = abs(y - y.mean() - slope * (x - x.mean()))
         errors = weights * np.array([series.log_error for series in family])
         crossings = [series.crossing for series in family if series.crossing]
         alike = np.array([[correlation(a, b) for b in crossings] for a in crossings])
@@ -153,6 +162,7 @@ class Analysis:
             "against": key,
             "over": [float(series.labels[key]) for series in family],
             "slope": slope,
+            "straight": bool((misses < 0.03 + 3 * np.array([s.log_error for s in family])).all()),
             "ci": [slope - margin, slope + margin],
             "passed": not any(series.warnings() for series in family),
         }
@@ -294,7 +304,7 @@ class Series:
             "status": status,
             "shape": shape,
             "rises": None if rises is None else rises == (self.axis.sign > 0),
-            "level": analysis.shown(self.area),
+            "level": analysis.question.level or analysis.shown(self.area),
             "crossings": sorted(crossings) if status in ("found", "not monotone") else [],
             "range": [float(self.settings.min()), float(self.settings.max())],
             "passed": not self.warnings(),
@@ -326,7 +336,12 @@ class Series:
         assert self.analysis.compared
         key, own, other = self.analysis.compared[0], self.entry(), reference.entry()
         entry = self.identity() | {"a": self.labels[key], "b": reference.labels[key]}
-        entry |= {"ratio": None, "ci": [None, None], "rises": own["rises"], "reference": other["name"]}
+        entry |= {
+            "ratio": None,
+            "ci": [None, None],
+            "rises": own["rises"],
+            "reference": other["name"],
+        }
         entry["passed"] = own["passed"] and other["passed"]
         opposed = {own["rises"], other["rises"]} == {True, False}
         if opposed and not reference.sets_level or not self.axis.has_ratios or other["value"] == 0:
@@ -337,11 +352,28 @@ class Series:
             limits = [limit and limit / other["value"] for limit in own["ci"]]
             entry["ci"] = limits[:: int(self.axis.sign)]
         elif self.limited and reference.limited:
-            places = joint_limits(self.limited, reference.limited, self.analysis.question.confidence)
-            axes = self.axis, self.axis, reference.axis, reference.axis
-            least, most, its_least, its_most = (
-                abs(axis.setting(place)) for axis, place in zip(axes, places, strict=True)
-            )
-            with np.errstate(divide="ignore", invalid="ignore"):
-                entry["ci"] = [finite((least / its_most).min()) or None, finite((most / its_least).max())]
+            entry["ci"] = self._ratio_limits(reference, local=entry["ratio"] is not None)
         return entry
+
+    def _ratio_limits(self, reference: "Series", local: bool) -> list[float | None]:
+        """The ratio's extremes around the two crossings' joint ellipse.
+
+        Paired crossings move together, so the ellipse may leave the measured range far from where
+        their ratio is extreme. If `local`, a side is open only if its own extreme lies outside.
+        """
+        assert self.limited and reference.limited
+        places = joint_places(self.limited, reference.limited, self.analysis.question.confidence)
+        (a, a_beyond), (b, b_beyond) = self._inside(places[0]), reference._inside(places[1])
+        ratio, limits = a / np.maximum(b, 1e-300), []
+        for side in (-1, 1):
+            extreme = (side * ratio).argmax()
+            beyond = (a_beyond == side) | (b_beyond == -side) | (b == 0) & (side > 0)
+            is_open = beyond[extreme] if local else beyond.any()
+            limits.append(None if is_open else float(ratio[extreme]))
+        return limits
+
+    def _inside(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sizes of the nearest measured settings, and −1 or 1 where a place is beyond them."""
+        assert self.curve
+        nearest = places.clip(self.curve.grid[0], self.curve.grid[-1])
+        return abs(self.axis.setting(nearest)), np.sign(places) * np.isinf(places)

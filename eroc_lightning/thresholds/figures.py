@@ -29,6 +29,9 @@ def threshold_figure(results: Results) -> Figure:
     styles = list(zip(entries, line_styles(), strict=False))
     for entry, style in styles:
         lines.append(_curve(axes, entry, style))
+    if results["measure"] == "d_prime":  # beside a perfect point, a curve may run far up
+        shown = [y for e in entries for p in e["points"] for y in (*p["ci"], e["level"]) if y]
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.1 * max(shown, default=5)))
     _logarithmic(axes, "x", [end for entry in entries for end in entry["range"]])
     for level in {entry["level"] for entry in entries if entry["status"] != "no level"}:
         axes.axhline(level, color="0.6", linewidth=0.7, zorder=0)
@@ -53,7 +56,9 @@ def _curve(axes: Axes, entry: dict[str, Any], style: dict[str, Any]) -> Any:
         marker = "x" if not point["passed"] else "o" if value is not None else "^"
         # A perfect point has no finite d′, so it stands at its lower limit.
         y = next((y for y in (value, low, high) if y is not None), np.nan)
-        axes.plot(point["at"], y, marker, color=style["color"], markersize=3 if marker == "o" else 6)
+        axes.plot(
+            point["at"], y, marker, color=style["color"], markersize=3 if marker == "o" else 6
+        )
         ends = [y if end is None else end for end in (low, high)]
         axes.plot([point["at"]] * 2, ends, color=style["color"], linewidth=0.7, alpha=0.6)
     curve = entry["curve"] or {"at": [], "value": []}
@@ -68,11 +73,15 @@ def _threshold(axes: Axes, entry: dict[str, Any], place: float, colour: str, upr
         axes.plot(*along[:: 1 if upright else -1], marker=marker, color=colour, **style)
 
     if entry["ci"] != [None, None]:
-        ends = [end if at is None else at for at, end in zip(entry["ci"], entry["range"], strict=True)]
+        ends = [
+            end if at is None else at for at, end in zip(entry["ci"], entry["range"], strict=True)
+        ]
         draw(ends, linewidth=3, alpha=0.5, solid_capstyle="butt")
         for limit, end, arrow in zip(entry["ci"], ends, "v^" if upright else "<>", strict=True):
-            draw([end] * (limit is None), arrow, markersize=6, clip_on=False)
-    draw([entry["value"]] * (entry["value"] is not None), "D", markersize=5, markeredgecolor="white")
+            draw([end] * (limit is None), arrow, markersize=6)
+    draw(
+        [entry["value"]] * (entry["value"] is not None), "D", markersize=5, markeredgecolor="white"
+    )
 
 
 def _detail(axes: Axes, results: Results, against: str, colours: list[str]) -> None:
@@ -121,13 +130,15 @@ def detectability_figure(results: Results) -> Figure:
     series: dict[str, list[dict[str, Any]]] = {}
     for row in sorted(rows, key=lambda row: row[along]):
         words = (f"{key} {row[key]:g}" if key in units else row[key] for key in others)
-        series.setdefault(", ".join(words)[:40], []).append(row)
+        series.setdefault(", ".join(dict.fromkeys(words))[:40], []).append(row)
     figure, lines = Figure((8 + 2 * bool(others), 3.2)), []
     panels = figure.subplots(1, len(_OBSERVERS), sharey=True)
     for axes, (observer, title) in zip(panels, _OBSERVERS.items(), strict=True):
         axes.set(title=title, xlabel=along.capitalize() + units[along])
         lines = [
-            axes.plot([r[along] for r in own], [r[observer] for r in own], marker="o", ms=3, **style)[0]
+            axes.plot(
+                [r[along] for r in own], [r[observer] for r in own], marker="o", ms=3, **style
+            )[0]
             for own, style in zip(series.values(), line_styles(), strict=False)
         ]
     for axes in panels:

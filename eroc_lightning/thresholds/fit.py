@@ -120,7 +120,8 @@ class Curve:
     """The smooth curve through the points `which` (K) of `heights`, at rising `places` (K).
 
     It is known on a `grid` (G) of places, as `z` (G). `weights` (G, P) say how it follows each
-    height, and `doubt` (G) is the standard error of its shape between the points. Two or more of the places must differ.
+    height, and `doubt` (G) is the standard error of its shape between the points. Two or
+    more of the places must differ.
     """
 
     def __init__(self, heights: Heights, which: np.ndarray, places: np.ndarray) -> None:
@@ -141,7 +142,9 @@ class Curve:
         up, down = np.split(logs[:, 1:], 2, 1)
         self.z = np.exp(logs[:, 0])
         self.weights = self.z[:, None] * ((up - down) / 2e-3 / fitted[first]) @ follows[first]
-        self.doubt = _DOUBT * self.z * (logs[:, 0] - np.interp(self.grid, knots, np.log(fitted[first])))
+        self.doubt = (
+            _DOUBT * self.z * (logs[:, 0] - np.interp(self.grid, knots, np.log(fitted[first])))
+        )
 
     def _smoothed(self, bend: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fitted heights (K), their weights (K, P), and which points constrain them (K)."""
@@ -206,7 +209,9 @@ class Crossing:
         self._gap = (curve.z - level) / self._error
         for index, place in zip(curve.which, curve.places, strict=True):
             if limit := heights.limit[index]:  # at its own setting, such a point is good evidence
-                error = heights.measured.error((np.arange(len(heights.z)) == index) - 1.0 * of_level)
+                error = heights.measured.error(
+                    (np.arange(len(heights.z)) == index) - 1.0 * of_level
+                )
                 node, own = np.searchsorted(curve.grid, place), (heights.z[index] - level) / error
                 if limit * own > limit * self._gap[node] > 0:
                     self._gap[node] = own
@@ -255,18 +260,16 @@ class Crossing:
         left, right = gap[: (gap >= 0).argmax() if gap.max() >= 0 else len(gap)], gap[::-1]
         right = right[: (right < 0).argmax() if gap.min() < 0 else len(gap)][::-1]
         between = np.zeros(len(gap) - len(left) - len(right))
-        rising = np.r_[np.minimum.accumulate(left[::-1])[::-1], between, np.maximum.accumulate(right)]
+        rising = np.r_[
+            np.minimum.accumulate(left[::-1])[::-1], between, np.maximum.accumulate(right)
+        ]
         return np.interp(errors, rising, grid, left=-np.inf, right=np.inf)
 
-    def limits(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the most that `shifted` can be. Beyond an end, only that end is known."""
-        places = self.shifted(errors)
-        return places.clip(max=self.curve.grid[-1]), places.clip(min=self.curve.grid[0])
-
     def interval(self, confidence: float) -> tuple[float, float]:
-        t = self.quantile(confidence)
-        least, most = self.limits(np.array([-t, t]))
-        return float(least[0]), float(most[1])
+        """Of a crossing that is surely beyond an end, only that end is known."""
+        t, grid = self.quantile(confidence), self.curve.grid
+        low, high = self.shifted(np.array([-t, t]))
+        return float(min(low, grid[-1])), float(max(high, grid[0]))
 
 
 def correlation(a: Crossing, b: Crossing) -> float:
@@ -276,10 +279,10 @@ def correlation(a: Crossing, b: Crossing) -> float:
     return 1.0 if a is b else float(np.clip((own[0] + own[1] - own[2]) / 2, -1, 1))
 
 
-def joint_limits(a: Crossing, b: Crossing, confidence: float) -> tuple[np.ndarray, ...]:
-    """The least and most places of `a`, then of `b`, around their joint confidence ellipse.
+def joint_places(a: Crossing, b: Crossing, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    """The places of `a` and of `b`, around their joint confidence ellipse.
 
     The extremes over it of a function of both, such as their ratio, are that function's interval.
     """
     t, lag = a.quantile(confidence, less=b.contrast), math.acos(correlation(a, b))
-    return *a.limits(t * np.cos(_ANGLES)), *b.limits(t * np.cos(_ANGLES - lag))
+    return a.shifted(t * np.cos(_ANGLES)), b.shifted(t * np.cos(_ANGLES - lag))

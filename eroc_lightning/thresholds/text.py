@@ -13,7 +13,9 @@ _FAILED = " ITS CHECKS FAILED; see the warnings."
 
 
 def _figure(value: float, digits: int = 3) -> str:
-    return f"{float(f'{value:.{digits}g}'):g}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
+    return (
+        f"{float(f'{value:.{digits}g}'):g}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
+    )
 
 
 def _digits(value: float | None, limits: list[float | None], least: int) -> int:
@@ -34,7 +36,9 @@ def _estimate(value: float, limits: list[float | None], least: int) -> tuple[str
     digits = _digits(value, limits, least)
     words = _limits(limits, digits)
     if None in limits:
-        sides = " and ".join(s for s, at in zip(("below", "above"), limits, strict=True) if at is None)
+        sides = " and ".join(
+            s for s, at in zip(("below", "above"), limits, strict=True) if at is None
+        )
         words = f"{words}; the interval is open {sides}"
     return _figure(value, digits), words
 
@@ -96,12 +100,16 @@ def sentences(results: Results) -> list[str]:
         for kind, tell in (("thresholds", _threshold), ("ratios", _ratio))
         for entry in results[kind]
     ]
-    return lines + [
+    return lines + [_slope(entry) + _FAILED * (not entry["passed"]) for entry in results["slopes"]]
+
+
+def _slope(entry: Entry) -> str:
+    if not entry["straight"]:
+        return f"For {entry['name']}, the threshold follows no single power of {entry['against']}."
+    return (
         f"For {entry['name']}, the threshold goes as {entry['against']} to the power "
         f"{entry['slope']:.2f} ({text.interval(entry['ci'], '.2f')})."
-        + _FAILED * (not entry["passed"])
-        for entry in results["slopes"]
-    ]
+    )
 
 
 def caption(results: Results) -> str:
@@ -117,7 +125,9 @@ def warnings(results: Results) -> list[str]:
 
 def rows(results: Results) -> Rows:
     """The points behind the curves."""
-    table = [["curve", results["along"], MEASURES[results["measure"]], text.level(results), "cases"]]
+    table = [
+        ["curve", results["along"], MEASURES[results["measure"]], text.level(results), "cases"]
+    ]
     for entry in results["thresholds"]:
         table += (
             [entry["name"], f"{point['at']:g}", text.number(point["value"], ".3f")]

@@ -47,7 +47,8 @@ def read(source: Source, headings: Headings) -> Table | None:
     fill(table, rows, lambda name: headings.wanted(name) or name in (named or others))
     if len(columns := named or _by_content(table, others)) < 2:
         return None
-    if extra := set(table.columns) - {"case", "group", "present", "modality", "reader", *others}:
+    of_rows = {"case", "group", "present", "modality", "reader", "along", "by"}
+    if extra := set(table.columns) - {*of_rows, *others}:
         raise InputError(
             f"{table.path} has a column of ratings for each reader, but one of "
             f"{shown(sorted(extra))}; save it with a row for each rating"
