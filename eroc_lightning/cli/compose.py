@@ -68,6 +68,12 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     return config
 
 
+def typed_overrides(config: DictConfig) -> list[str]:
+    """The command's settings, with any ${...} as it was typed: it may name a swept one."""
+    overrides: Any = OmegaConf.to_container(config.hydra.overrides.task)
+    return overrides
+
+
 def config_folders(settings: Any) -> list[Path]:
     """The folders that the user added with --config-dir."""
     sources = settings.runtime.config_sources

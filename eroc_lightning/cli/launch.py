@@ -12,7 +12,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted
+from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted, typed_overrides
 from eroc_lightning.cli.job import (
     THREADS_VARIABLE,
     Refused,
@@ -54,7 +54,7 @@ class ClaimSweep(Callback):
 
 def _require_workable_launcher(config: DictConfig) -> None:
     """DDP starts its other processes by repeating the command, which would repeat the sweep."""
-    swept = [o.partition("=") for o in config.hydra.overrides.task]
+    swept = [o.partition("=") for o in typed_overrides(config)]
     values = {
         str(OmegaConf.select(config, f"trainer.{key}"))
         for key in ("devices", "num_nodes", "strategy")

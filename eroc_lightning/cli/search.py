@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from eroc_lightning.cli.compose import config_folders, resolved
+from eroc_lightning.cli.compose import config_folders, resolved, typed_overrides
 from eroc_lightning.cli.job import Refused
 from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies import folders as runs
-from eroc_lightning.studies.thresholds import job_points, swept_key
+from eroc_lightning.studies.sweeps import job_settings
+from eroc_lightning.studies.thresholds import CURVE, job_points, swept_key
 from eroc_lightning.thresholds.points import Point, Question
 from eroc_lightning.thresholds.search import SEEDS, Search
 
@@ -54,8 +55,13 @@ def asked(config: DictConfig) -> dict[str, Any]:
         return {}
     with _as_settings():
         question = _question(config)
-        swept = _swept(config.hydra.sweeper.get("params") or {}, config.hydra.overrides.task)
+        swept = _swept(config.hydra.sweeper.get("params") or {}, typed_overrides(config))
         lists = {key.lstrip("+"): values for key, values in swept.items() if len(values) > 1}
+        names = " ".join([str(config.observers), *sum(swept.values(), [])]).casefold()
+        if (question.reference or "").rpartition("=")[2].casefold() not in names:
+            raise SettingError(
+                "reference", f"is {own.reference!r}, neither an observer nor a swept value"
+            )
         if not searches:
             swept_key(question.along, list(lists))
             return {"threshold": asdict(question)}
@@ -73,7 +79,9 @@ def _swept(params: Mapping[str, Any], arguments: list[str]) -> dict[str, list[st
         if own.is_sweep_override() and not own.is_discrete_sweep():
             raise InputError(f"{own.input_line} lists no values; write them as {key}=1,2,4")
         values = own.sweep_string_iterator() if own.is_sweep_override() else ()
-        found[key] = [f"{key}={value}" for value in values] or [str(own.input_line)]
+        found[key] = [f"{key}={value}" for value in values] or [
+            f"{key}={own.get_value_element_as_str()}"
+        ]
     return found
 
 
@@ -97,12 +105,12 @@ class _Curve(NamedTuple):
     search: Search
     seed: int
 
-    def job(self, points: list[Point]) -> list[str] | None:
+    def job(self, number: int, points: list[Point]) -> list[str] | None:
         failed = any(not point.ratings for point in points)
         if failed or not (step := self.search.next(points)):
             return None
         own = {self.search.question.along: step[0], "test_size": step[1]}
-        own["seed"] = SEEDS * self.seed + len(points)
+        own |= {"seed": SEEDS * self.seed + len(points), f"+{CURVE}": number}
         return [*self.overrides, *(f"{key}={value}" for key, value in own.items())]
 
 
@@ -122,19 +130,17 @@ def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) ->
     for job in (job for job in runs.job_folders(folder) if (job / runs.ERROR).exists()):
         record = read_json(job / runs.JOB)
         launch([record["overrides"]], record["job"])
-    read: dict[Path, tuple[dict[str, Any], Point]] = {}
+    points: list[list[Point]] = [[] for _ in curves]
+    read: set[Path] = set()
     while True:
         for job in (job for job in runs.job_folders(folder) if job not in read):
-            read[job] = read_json(job / runs.JOB), job_points(job, along, {})[0]
-        batch = []
-        for curve in curves:
-            own = [p for record, p in read.values() if record["overrides"][:-3] == curve.overrides]
-            with _as_settings():
-                batch += filter(None, [curve.job(own)])
-        if not batch:
+            read.add(job)
+            points[int(job_settings(job)[CURVE])].append(job_points(job, along, {})[0])
+        with _as_settings():
+            jobs = [curve.job(i, points[i]) for i, curve in enumerate(curves)]
+        if not (batch := list(filter(None, jobs))):
             return
-        first = 1 + max((record["job"] for record, _ in read.values()), default=-1)
-        launch(batch, first)
+        launch(batch, 1 + max((read_json(job / runs.JOB)["job"] for job in read), default=-1))
         if len(runs.job_folders(folder)) < len(read) + len(batch):
             raise InputError("a job left no folder of its own; leave hydra.sweep.subdir as it is")
 

@@ -16,6 +16,9 @@ from eroc_lightning.thresholds.search import SEEDS, conclude
 from eroc_lightning.thresholds.tables import read_points
 from eroc_lightning.thresholds.text import typed
 
+CURVE = "threshold.curve"
+"""The setting that numbers the curve to which a search's job belongs."""
+
 
 def find_thresholds(
     source: str | Path,
@@ -72,7 +75,7 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
     settings = list(map(job_settings, jobs))
     if search:  # which gives each point a size and a seed of its own
         settings = [s | {"seed": str(int(s["seed"]) // SEEDS), "test_size": ""} for s in settings]
-    swept = [key for key in swept_keys(settings) if key != "observers"]
+    swept = [key for key in swept_keys(settings) if key not in ("observers", CURVE)]
     question = replace(question, along=swept_key(question.along, swept))
     points, sizes, notes = [], {}, []
     for job, own in zip(jobs, settings, strict=True):
