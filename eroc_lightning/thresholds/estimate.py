@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -93,9 +94,13 @@ class Analysis:
         self.compared = self._compared()
         for series in self.series:
             series.cross(self._reference_of(series))
-        moving = {s.curve.rises for s in self.series if s.curve and s.shape == "monotone"}
-        self.rises = moving.pop() if len(moving) == 1 else None
-        """The way in which all the curves that clearly move do so."""
+
+    @cached_property
+    def rises(self) -> bool | None:
+        """The way in which all the sound curves that clearly move do so, if they agree."""
+        sound = (s for s in self.series if s.shape == "monotone" and not s.warnings())
+        ways = {series.curve.rises for series in sound if series.curve}
+        return ways.pop() if len(ways) == 1 else None
 
     def _compared(self) -> tuple[str, str] | None:
         """The label, and its value, that mark the reference."""
@@ -174,6 +179,12 @@ class Analysis:
                 f"{listed(two)}: two values of {along} cannot show a bend, so a power law was "
                 "assumed between them, and the intervals leave out its error."
             )
+        setters = [s for s in self.series if s.sets_level and s.entry()["shape"] == "levels off"]
+        if plateaus := [s.name for s in setters if s.source == s.which[-1] and s.entry()["rises"]]:
+            notes.append(
+                f"{listed(plateaus)}: the reference levels off, so it does nearly as well at a "
+                f"lower {along}, and a ratio to its highest flatters the others."
+            )
         if areas.count.min() < 20:
             notes.append("With under 20 independent cases in a class, the intervals are rough.")
         if (areas.readers_df < 3).any():
@@ -213,9 +224,12 @@ class Series:
 
     def identity(self, without: str = "") -> Entry:
         (kind, own), *rest = ((key, v) for key, v in self.labels.items() if key != without)
-        words = [own] * (kind in self.analysis.varied)
-        words += [f"{k}={v}" if positive(v) or v == "0" else v for k, v in rest]
-        return {"name": ", ".join(words) or own, kind: own, "settings": dict(rest)}
+        plain = [v[:1].isalpha() and v not in ("true", "false", "null") for _, v in rest]
+        words = ", ".join(v if ok else f"{k}={v}" for (k, v), ok in zip(rest, plain, strict=True))
+        name = f"{own} ({words})" if rest else own
+        if rest and all(plain) and kind not in self.analysis.varied:
+            name = words
+        return {"name": name, kind: own, "settings": dict(rest)}
 
     def cross(self, reference: "Series | None") -> None:
         """Take the level from the question, or else from one of the reference's points."""
@@ -238,10 +252,11 @@ class Series:
             raise SettingError("at", f"is {setting:g}; choose from the reference's {measured}")
         return int(self.which[near.argmax()])
 
-    @property
+    @cached_property
     def status(self) -> str:
         if not self.has_level:
-            return "no level"
+            perfect = self.analysis.heights.limit[self.source] > 0
+            return "reference perfect" if perfect else "reference at chance"
         if not (crossing := self.crossing):
             return "reference" if self.sets_level else "one point"
         if not len(crossing.places):
@@ -251,7 +266,9 @@ class Series:
             return "exceeded" if crossing.above[0] else "not reached"
         if self.shape == "not monotone":
             return "found" if len(crossing.places) == 1 else "not monotone"
-        return "found" if self.shape == "monotone" and crossing.place is not None else "unresolved"
+        closed = np.isfinite(crossing.interval(self.analysis.question.confidence)).any()
+        placed = self.shape == "monotone" and crossing.place is not None
+        return "found" if placed and closed else "unresolved"
 
     @property
     def limited(self) -> Crossing | None:
@@ -335,25 +352,44 @@ class Series:
         """This threshold over the reference's."""
         assert self.analysis.compared
         key, own, other = self.analysis.compared[0], self.entry(), reference.entry()
-        entry = self.identity() | {"a": self.labels[key], "b": reference.labels[key]}
-        entry |= {
-            "ratio": None,
-            "ci": [None, None],
-            "rises": own["rises"],
+        ratio, ci, status = None, [None, None], self._obstacle(reference)
+        if not status:
+            if own["value"] is not None and other["value"] is not None:
+                ratio = own["value"] / other["value"]
+            if reference.sets_level:
+                ci = [end and end / other["value"] for end in own["ci"]][:: int(self.axis.sign)]
+            else:
+                ci = self._ratio_limits(reference, local=ratio is not None)
+            status = "found" if ratio is not None else "limit"
+            if ci == [None, None]:
+                ratio, status = None, "unresolved"
+        return self.identity() | {
+            "a": self.labels[key],
+            "b": reference.labels[key],
             "reference": other["name"],
+            "ratio": ratio,
+            "ci": ci,
+            "status": status,
+            "rises": own["rises"],
+            "passed": own["passed"] and other["passed"],
         }
-        entry["passed"] = own["passed"] and other["passed"]
-        opposed = {own["rises"], other["rises"]} == {True, False}
-        if opposed and not reference.sets_level or not self.axis.has_ratios or other["value"] == 0:
-            return entry
-        if own["value"] is not None and other["value"] is not None:
-            entry["ratio"] = own["value"] / other["value"]
-        if self.limited and other["status"] == "reference":
-            limits = [limit and limit / other["value"] for limit in own["ci"]]
-            entry["ci"] = limits[:: int(self.axis.sign)]
-        elif self.limited and reference.limited:
-            entry["ci"] = self._ratio_limits(reference, local=entry["ratio"] is not None)
-        return entry
+
+    def _obstacle(self, reference: "Series") -> str:
+        """Why no ratio can be formed, or "" if one can."""
+        if not self.axis.has_ratios or reference.entry()["value"] == 0:
+            return "no scale"
+        ways = [self.limited and self.limited.rises, reference.limited and reference.limited.rises]
+        if reference.sets_level:
+            # Matching such a reference at a high dose is no saving: it may do as well at a low one.
+            generous = ways[0] is False and self.source == reference.which[-1]
+            if reference.shape in ("flat", "not monotone") and not generous:
+                return "reference flat"
+            ways[1] = (
+                reference.curve.rises
+                if reference.curve and reference.shape == "monotone"
+                else ways[0]
+            )
+        return "unresolved" if None in ways else "opposed" if ways[0] != ways[1] else ""
 
     def _ratio_limits(self, reference: "Series", local: bool) -> list[float | None]:
         """The ratio's extremes around the two crossings' joint ellipse.

@@ -33,13 +33,15 @@ def threshold_figure(results: Results) -> Figure:
         shown = [y for e in entries for p in e["points"] for y in (*p["ci"], e["level"]) if y]
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.1 * max(shown, default=5)))
     _logarithmic(axes, "x", [end for entry in entries for end in entry["range"]])
-    for level in {entry["level"] for entry in entries if entry["status"] != "no level"}:
+    for level in {
+        entry["level"] for entry in entries if not entry["status"].startswith("reference ")
+    }:
         axes.axhline(level, color="0.6", linewidth=0.7, zorder=0)
     for entry, style in styles:
         _threshold(axes, entry, entry["level"], style["color"], upright=False)
     if against:
         _detail(beside[0], results, against, [style["color"] for _, style in styles])
-    names = [entry["name"].replace("task.signal.", "")[:40] for entry in entries]
+    names = [entry["name"].replace("task.signal.", "")[:48] for entry in entries]
     legend(figure, lines[:24], names[:24], loc="outside right center")
     return figure
 

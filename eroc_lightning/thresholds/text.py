@@ -66,8 +66,10 @@ def _threshold(entry: Entry, results: Results) -> str:
         return f"{name} {side} {goal} for {span}.{shape}{limit}"
     return {
         "reference": f"{name} sets the level: {goal} at {along}={entry['value'] or 0:g}.",
-        "no level": f"{name} has no level to reach: the reference is perfect or at chance on these "
+        "reference perfect": f"{name} has no level to reach: the reference is perfect on these "
         "cases, so its true performance is unknown. Add cases, or match it at another setting.",
+        "reference at chance": f"{name} has no level to reach: these cases cannot tell the "
+        "reference from chance. Add cases, or match it at another setting.",
         "one point": f"{name} was measured at only one {along}, so it has no threshold.",
         "not monotone": f"{name} is not monotone, so it has no single threshold. It crosses {goal} "
         f"near {along}={' and '.join(map(_figure, entry['crossings']))}.",
@@ -85,12 +87,19 @@ def _ratio(entry: Entry, results: Results) -> str:
         value, limits = _estimate(entry["ratio"], ci, 2)
         amount = f"{value} {'of' if entry['ratio'] <= 1 else 'times'} the {noun} ({limits})"
         return f"{name} {verb} {amount}, compared with {reference}."
-    if ci == [None, None]:
-        return f"{name} and {reference} have no ratio of {noun} that these data can give."
-    return (
-        f"{name} {verb} {_limits(ci, 2)} times the {noun}, compared with {reference}. The data "
-        "give no single ratio."
-    )
+    if entry["status"] == "limit":
+        return (
+            f"{name} {verb} {_limits(ci, 2)} times the {noun}, compared with {reference}. The data "
+            "give no single ratio."
+        )
+    reason = {
+        "reference flat": f"these cases do not show that {reference} changes steadily with the "
+        f"{noun}, so it may do as well at any other",
+        "opposed": "one curve rises and the other falls",
+        "no scale": "its values include zero, or have both signs",
+        "unresolved": "the thresholds are not known well enough",
+    }[entry["status"]]
+    return f"There is no ratio of {noun} between {name} and {reference}: {reason}."
 
 
 def sentences(results: Results) -> list[str]:
