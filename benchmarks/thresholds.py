@@ -1,18 +1,25 @@
 """The figures of docs/thresholds.md. Name the parts to run, or none for all of them."""
 
 import math
+import sys
+import tempfile
+import time
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
 
+import eroc_lightning as eroc
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.cli.main import main
+from eroc_lightning.studies.scoring import Panel, observe
 from eroc_lightning.thresholds.estimate import Analysis
 from eroc_lightning.thresholds.fit import Measured, Scale
 from eroc_lightning.thresholds.points import Point, Question, of_study
-from eroc_lightning.thresholds.search import Search, conclude
+from eroc_lightning.thresholds.search import Search, conclude, spread
 
 RATIO, LEVEL = 0.6, 1.5
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -110,3 +117,133 @@ def made_up_search(d_prime: Callable[[float], float], rng: np.random.Generator) 
         ratings = Ratings.of(rng.standard_normal(2 * size) + d_prime(x) * present, present)
         points.append(Point({"observer": ""}, x, of_study(ratings), test_size=size))
     return conclude(points, search.question)["thresholds"][0]
+
+
+def holds(truth: float, limits: list[float | None]) -> bool:
+    return (limits[0] or 0) <= truth <= (limits[1] or math.inf)
+
+
+def coverage(trials: int = 1000) -> None:
+    """How often 90% intervals hold the truth. An open side holds it."""
+    print("paired points cases readers shape: threshold, ratio, ratio with no level")
+    for number, design in enumerate(DESIGNS):
+        rng = np.random.default_rng([7, number])
+        studies = (design.intervals(design.measure(design.ratings(rng))) for _ in range(trials))
+        held = np.mean([[holds(*pair) for pair in study] for study in studies], 0)
+        print(*design, *(f"{share:.3f}" for share in held), flush=True)
+
+
+def searches(trials: int = 300) -> None:
+    """The same for the search, whose points depend on the earlier ones."""
+    curves: dict[str, Callable[[float], float]] = {
+        "proportional": lambda x: 2.3 * x,
+        "falling": lambda x: 0.3 / x,
+        "S-shaped": lambda x: 2 * x**2.5 / (1 + x**1.5),
+        "levelling off": lambda x: 2.2 * x / (x + 1),
+    }
+    for name, d_prime in curves.items():
+        rng = np.random.default_rng(7)
+        truth = brentq(lambda x, curve=d_prime: curve(x) - LEVEL, 0.1, 10)
+        found = [made_up_search(d_prime, rng) for _ in range(trials)]
+        print(
+            f"{name}: covers {np.mean([holds(truth, entry['ci']) for entry in found]):.3f}, with "
+            f"{np.mean([entry['images'] for entry in found]):.0f} images and a median "
+            f"±{np.median(list(map(spread, found))):.1%}"
+        )
+
+
+def _lab(background: Any, noise: Any, amplitude: float, width: float, side: int) -> eroc.Lab:
+    signal = eroc.GaussianSignal(amplitude, width, (side / 2, side / 2))
+    task = eroc.SimulatedTask(eroc.System((side, side)), signal, background, noise)
+    return eroc.Lab(task, eroc.UnitUtility())
+
+
+def _spot(width: float, side: int) -> np.ndarray:
+    profile = np.exp(-((np.arange(side) + 0.5 - side / 2) ** 2) / (2 * width**2))
+    return np.outer(profile, profile)
+
+
+def _searched(lab_at: Callable[[float], eroc.Lab], observer: Any, *ends: float) -> dict[str, Any]:
+    found = eroc.search_threshold(lab_at, observer, LEVEL, ends, "d_prime", 0.02, 60_000)
+    return found["thresholds"][0]
+
+
+def closed_forms() -> None:
+    """A known spot on a flat background, where d′ = A·|s| / σ."""
+    flat, spot = eroc.KnownBackground(), _spot(2, 16)
+    norm, counts = np.linalg.norm(spot), (spot**2 * (100 + spot / 2)).sum()
+    cases = {
+        "amplitude": (lambda a: _lab(flat, eroc.GaussianNoise(10), a, 2, 16), LEVEL * 10 / norm),
+        "noise": (lambda s: _lab(flat, eroc.GaussianNoise(s), 3, 2, 16), 3 * norm / LEVEL),
+        "dose": (
+            lambda dose: _lab(flat, eroc.PoissonNoise(dose, 100), 1, 2, 16),
+            LEVEL**2 * counts / norm**4,
+        ),
+    }
+    for name, (lab_at, exact) in cases.items():
+        found = _searched(lab_at, eroc.Npw, 1, 100)
+        print(f"{name}: {found['value']:.4g} {np.round(found['ci'], 3)}, exactly {exact:.4g}")
+
+
+def contrast_detail() -> None:
+    """The slope of log threshold against log width, beside that from d′² = Σ|S|² / NPS."""
+    widths, side = (1.5, 3, 6), 64
+    radius = np.hypot(*np.meshgrid(*[np.fft.fftfreq(side, 1 / side)] * 2)).clip(min=1)
+    for beta in (1, 2, 3):
+        parts = eroc.PowerLawBackground(beta, 100), eroc.GaussianNoise(1)
+        power = radius**-beta * 100**2 / (radius**-beta).mean() + 1
+        spectra = (abs(np.fft.fft2(_spot(width, side), norm="ortho")) ** 2 for width in widths)
+        exact = [LEVEL / math.sqrt((spectrum / power).sum()) for spectrum in spectra]
+        found = [
+            _searched(partial(_lab, *parts, width=width, side=side), eroc.Analytic, 10, 1000)[
+                "value"
+            ]
+            for width in widths
+        ]
+        slopes = (np.polyfit(np.log(widths), np.log(values), 1)[0] for values in (found, exact))
+        print("β = {}: slope {:.3f}, exactly {:.3f}".format(beta, *slopes), end="; ")
+        print(f"thresholds over the exact ones {np.round(np.divide(found, exact), 3)}")
+
+
+def index(cases: int = 10_000) -> None:
+    """TG-233's index, beside the d′ of simulated observers' ratings."""
+    f, pixel, side, diameter, contrast = np.linspace(0, 1.8, 181), 0.4, 48, 5.0, 6.0
+    ttf, nps = np.exp(-((f / 0.45) ** 2)), 900 * (f + 0.02) * np.exp(-((f / 0.35) ** 2)) + 0.1
+    shapes = {"flat": (eroc.DiskSignal, 2), "gaussian": (eroc.GaussianSignal, 2.3548)}
+    for profile, (kind, per_width) in shapes.items():
+        task = eroc.SimulatedTask(
+            eroc.System((side, side), pixel_size=pixel),
+            kind(contrast, diameter / per_width / pixel, (side / 2, side / 2)),
+            eroc.KnownBackground(),
+            eroc.CorrelatedNoise(eroc.RadialTable(f, nps), region=0),
+            operator=eroc.Mtf(eroc.RadialTable(f, ttf)),
+        )
+        expected = eroc.detectability((f, ttf), (f, nps), diameter, contrast, profile)
+        observers = {"npw": eroc.Npw, "npwe": partial(eroc.Npwe, distance=500)}
+        panel = Panel(eroc.Lab(task, eroc.UnitUtility()), observers, cases, None)
+        tests = panel.test_sets()
+        for name, observer in panel.observers.items():
+            absent, present, _ = observe(name, observer, tests).ratings.by_class()
+            found = (present.mean() - absent.mean()) / math.sqrt((present.var() + absent.var()) / 2)
+            error = math.sqrt((2 + found**2 / 4) / cases)
+            print(f"{profile} {name}: {expected[name]:.3f}, simulated {found:.3f} ± {error:.3f}")
+
+
+def lumpy() -> None:
+    """The CPU time of a search with chains, over that of one study."""
+    study, seconds = ["task=lumpy", "observers=[mcmc]", "threads=1"], []
+    search = ["-m", "search=threshold", "threshold.along=task.signal.amplitude"]
+    search += ["threshold.level=0.6", "threshold.range=[0.5,50]"]
+    for kind, arguments in (("run", study), ("sweep", search + study)):
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.process_time()
+            main([*arguments, f"hydra.{kind}.dir={folder}"])
+            seconds.append(time.process_time() - start)
+    print(f"The search took {seconds[1] / seconds[0]:.2f} times as long as one study.")
+
+
+if __name__ == "__main__":
+    parts = (coverage, searches, closed_forms, contrast_detail, index, lumpy)
+    for part in (part for part in parts if part.__name__ in sys.argv[1:] or not sys.argv[1:]):
+        print(f"\n{part.__name__}")
+        part()
