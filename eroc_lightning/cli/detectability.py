@@ -11,12 +11,20 @@ import numpy as np
 from eroc_lightning.cli import table_options
 from eroc_lightning.display import text
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.images.stacks import locate
+from eroc_lightning.images.stacks import as_saved, locate
 from eroc_lightning.tables.curves import MILLIMETRES, NPS, TABLES, TTF, calibrated, read_all
 from eroc_lightning.thresholds import detectability as index
 
 _OUTPUTS = (*(f"detectability.{kind}" for kind in ("json", "csv", "png", "pdf")), "report.html")
-_SETTINGS = ("profile", "pixel_size", "std", "distance", "magnification", "cycles_per_degree")
+_SETTINGS = (
+    "profile",
+    "pixel_size",
+    "std",
+    "distance",
+    "magnification",
+    "cycles_per_degree",
+    "as_measured",
+)
 
 
 def _numbers(given: str) -> list[float]:
@@ -35,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
     add("--ttf", metavar="FILE", help="tables with a column for each TTF or MTF", **several)
-    add("--nps", metavar="FILE", help="tables with a column for each radial NPS", **several)
+    add("--nps", metavar="FILE", help="the same for the radial NPS, or 2-D spectra", **several)
     add("--diameter", metavar="MM", type=_numbers, help="of the lesion", **several)
     add("--contrast", metavar="C", type=_numbers, help="its peak, such as HU", **several)
     add(
@@ -54,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ttf-column", metavar="NAME", nargs="+", help="headings, or numbers from 1, to read")
     add("--nps-column", metavar="NAME", nargs="+", help="the same for the NPS")
     add("--std", type=float, help="scale the NPS to this standard deviation of a pixel")
+    add("--as-measured", action="store_true", help="keep a dip at zero frequency for prewhitening")
 
     add = parser.add_argument_group("the eye filter").add_argument
     add("--distance", metavar="MM", type=float, default=500, help="of viewing (default 500)")
@@ -90,8 +99,9 @@ def _tables(kind: str, options: argparse.Namespace, notes: list[str]) -> dict[st
     columns = columns and [int(column) if column.isdecimal() else column for column in columns]
     for file in files:
         try:
-            if (path := locate(file)[0]).suffix.lower() not in TABLES:
-                raise InputError(f"{path} is not a table; save it as one of {', '.join(TABLES)}")
+            if locate(file)[0].suffix.lower() not in TABLES:
+                found[_short(file, files)] = _spectrum(kind, file, notes)
+                continue
             curves = read_all(file, quantities, columns)
             for heading, curve in curves.items():
                 values, unit = calibrated(file, curve, quantities, options.units, bool(options.std))
@@ -110,6 +120,17 @@ def _tables(kind: str, options: argparse.Namespace, notes: list[str]) -> dict[st
     return found
 
 
+def _spectrum(kind: str, file: str, notes: list[str]) -> np.ndarray:
+    """A 2-D NPS in any image format, centred."""
+    if kind == "ttf" or (power := as_saved(file).squeeze()).ndim != 2 or power.dtype.kind == "c":
+        also = ", nor one real 2-D spectrum" * (kind == "nps")
+        raise InputError(f"{file} is not a table ({', '.join(TABLES)}){also}; save it as one")
+    if not index.is_cornered(power := power.astype(float)):
+        return power
+    notes.append(f"{file} was not centred, so fftshift was applied to it.")
+    return np.fft.fftshift(power)
+
+
 def _short(file: str, files: list[str]) -> str:
     """The file's name, with as much of its path as tells it from the others."""
     names = [os.path.basename(each) for each in files]
@@ -126,12 +147,13 @@ def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[
         return re.sub(r"[\W_]+", " ", re.sub(r"(?i)[mt]tf|n?nps", "", name)).strip()
 
     short = [{bare(name).casefold(): name for name in own} for own in (ttf, nps)]
-    if len(ttf) == len(nps) == len(short[0]) > 1 and short[0].keys() == short[1].keys():
-        if not all(key.isdecimal() for key in short[0]):  # columns' numbers say nothing
-            notes.append("Each TTF was paired with the NPS of the same name.")
-            return [
-                {bare(short[0][key]) or key: own[name] for key, name in names.items()}
-                for own, names in zip((ttf, nps), short, strict=True)
-            ]
-        return [{f"column {name}": np.array(curve) for name, curve in ttf.items()}, nps]
+    named = not all(key.isdecimal() for key in short[0])  # columns' numbers say nothing
+    if named and len(ttf) == len(nps) == len(short[0]) > 1 and short[0].keys() == short[1].keys():
+        notes.append("Each TTF was paired with the NPS of the same name.")
+        return [
+            {bare(short[0][key]) or key: own[name] for key, name in names.items()}
+            for own, names in zip((ttf, nps), short, strict=True)
+        ]
+    if len(ttf) > 1 and ttf.keys() == nps.keys():  # these are not to be paired by name
+        ttf = {f"column {name}": curve for name, curve in ttf.items()}
     return [ttf, nps]

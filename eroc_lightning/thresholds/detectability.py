@@ -6,7 +6,7 @@ With W the task's Fourier transform, T the TTF and E the eye filter, and integra
     d′² = ∬W²T² / NPS                with it.
 
 Frequencies are in cycles/mm. The curves are used as they were measured, with straight lines
-between their rows.
+between their rows. Only prewhitening, which divides by the NPS, fills a dip at zero frequency.
 """
 
 import math
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import map_coordinates
 from scipy.special import gamma, jv
 
 from eroc_lightning.display.text import Results, Rows
@@ -34,6 +35,10 @@ PROFILES = {"flat": 0.0, "parabolic": 1.0, "nodule": 1.5, "gaussian": None}
 MAX_INDICES = 5000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _EYE_EXPONENT = 1.3  # as in the observer npwe
+_NO_NOISE = (
+    "has zero, negative or missing values away from zero frequency; a frequency without noise "
+    "would make detection perfect, so give each one its floor"
+)
 
 Table = tuple[ArrayLike, ArrayLike]
 """Frequencies (N) in cycles/mm, and a value (N) at each."""
@@ -41,8 +46,13 @@ Table = tuple[ArrayLike, ArrayLike]
 
 @dataclass(frozen=True)
 class _Radial:
+    """A curve. From a 2-D spectrum it holds each ring's mean, and its `harmonic` mean too."""
+
     frequency: np.ndarray
     values: np.ndarray
+    step: float
+    """The finest detail in frequency that the measurement may resolve."""
+    harmonic: np.ndarray | None = None
 
     @classmethod
     def of(cls, setting: str, name: str, table: Table) -> "_Radial":
@@ -63,18 +73,52 @@ class _Radial:
             end = max(2, len(np.trim_zeros(values, "b")))  # exports are padded with zeros
             f, values = f[:end], values[:end].clip(min=np.where(f[:end] > 0, -np.inf, 0))
             if (values[f > 0] <= 0).any():
-                raise SettingError(
-                    "nps",
-                    f"{name} has zero or negative values away from zero frequency; a frequency "
-                    "without noise would make detection perfect, so give each one its floor",
-                )
-        return cls(f, values)
+                raise SettingError("nps", f"{name} {_NO_NOISE}")
+        return cls(f, values, float(np.median(np.diff(f))))
+
+    @classmethod
+    def of_array(cls, name: str, power: np.ndarray, pixel_size: float | None) -> "_Radial":
+        """From a centred spectrum (H, W), with straight lines between its values."""
+        if pixel_size is None:
+            raise SettingError("pixel_size", f"is not set, and the 2-D spectrum {name} needs it")
+        centre, sides = np.array(power.shape) // 2, np.array(power.shape)
+        if sides.min() < 16 or sides.max() > 2048:
+            raise SettingError("nps", f"{name} is {power.shape}; give 16 to 2048 values a side")
+        power = power.copy()
+        power[tuple(centre)] = max(0, power[tuple(centre)])
+        if not np.isfinite(power).all() or (power <= 0).sum() > (power[tuple(centre)] == 0):
+            raise SettingError("nps", f"{name} {_NO_NOISE}")
+        radius = np.linspace(0, math.sqrt(0.5), 3 * min(sides.max(), 512))[:-1, None]
+        # Each ring's eight arcs that lie within the pixels' square. Symmetry leaves four.
+        first = np.arccos(0.5 / np.maximum(radius, 0.5))
+        arc = first + (math.pi / 4 - first) * (np.arange(128) + 0.5) / 128
+        angle = np.hstack([arc, math.pi / 2 - arc, math.pi / 2 + arc, math.pi - arc])
+        places = radius * np.stack([np.sin(angle), np.cos(angle)]) * sides[:, None, None]
+        rings = map_coordinates(power, places + centre[:, None, None], order=1, mode="grid-wrap")
+        harmonic = 1 / (1 / rings.clip(min=1e-300)).mean(1)
+        step = 2 / (sides.min() * pixel_size)  # regions are often padded to twice their side
+        return cls(radius[:, 0] / pixel_size, rings.mean(1), step, harmonic)
 
     def __call__(self, at: np.ndarray) -> np.ndarray:
         """The first two rows' line continues down to zero, and the last value holds."""
         f, values = self.frequency, self.values
         start = values[0] - f[0] * (values[1] - values[0]) / (f[1] - f[0])
         return np.interp(at, np.r_[-1e-300, f], np.r_[np.clip(start, 0, 2 * values[0]), values])
+
+    def for_dividing(self, at: np.ndarray) -> np.ndarray:
+        return self(at) if self.harmonic is None else np.interp(at, self.frequency, self.harmonic)
+
+    def without_dip(self, at: np.ndarray) -> np.ndarray:
+        """A power law through the first steps, if a spectrum dips below it there; and else 0.
+
+        Removing each region's mean empties the first row, and removing its trend about two more.
+        """
+        edge = 2.2 * self.step
+        zero, first, near, far = self.for_dividing(np.array([0, self.step, edge, 2 * edge]))
+        power = float(np.clip(math.log2(far / near), 0, 2))
+        if first < 0.7 * near / 2.2**power:
+            return (at < edge) * near * (at / edge) ** min(power, 1)
+        return (at < self.step) * first * (power < 0.3 and zero < 0.5 * first)
 
 
 def task_function(f: np.ndarray, diameter: float, profile: str) -> np.ndarray:
@@ -102,8 +146,9 @@ class _Scanner:
     """One TTF and one NPS, and the frequencies over which both are known."""
 
     def __init__(
-        self, ttf: _Radial, nps: _Radial, pixel_size: float | None, std: float | None
+        self, ttf: _Radial, nps: _Radial, pixel_size: float | None, std: float | None, fills: bool
     ) -> None:
+        self.fills = fills
         self.ttf, self.nps, self.pixel_size, self.gain = ttf, nps, pixel_size, 1.0
         self.known = min(ttf.frequency[-1], nps.frequency[-1])
         self.end = math.sqrt(0.5) / pixel_size if pixel_size else self.known
@@ -136,8 +181,16 @@ class _Scanner:
         ratio = f / peak
         eye = (ratio**_EYE_EXPONENT * np.exp(_EYE_EXPONENT / 2 * (1 - ratio**2).clip(min=-30))) ** 2
         found = [power @ e / math.sqrt(power @ (e**2 * noise)) for e in (np.ones_like(f), eye)]
-        found.append(math.sqrt(power @ (1 / noise)))
-        return found, self._doubts(f, power, noise, diameter)
+        divisor, doubts = self.gain * self.nps.for_dividing(f), []
+        filled = np.maximum(divisor, self.gain * self.nps.without_dip(f) * self.fills)
+        if power @ (1 / filled) < 0.99 * power @ (1 / divisor):
+            doubts.append(
+                "the NPS dips near zero frequency, as it does when each region's mean or trend is "
+                "removed. For prewhitening, that part was continued from the higher frequencies. "
+                "If the dip is real, give --as-measured."
+            )
+        found.append(math.sqrt(power @ (1 / filled)))
+        return found, doubts + self._doubts(f, power, filled, diameter)
 
     def _doubts(
         self, f: np.ndarray, power: np.ndarray, noise: np.ndarray, diameter: float
@@ -150,15 +203,7 @@ class _Scanner:
             )
         if below > 0.05:
             doubts.append(f"over 5% of the signal's power lies below the first row, at {start:g}.")
-        # Removing a region's mean or trend empties about the first two rows.
-        weight, lowest = power / noise, 2.2 * float(np.median(np.diff(self.nps.frequency)))
-        near, far = self.gain * self.nps(np.array([lowest, 2 * lowest]))
-        undipped = np.maximum(noise, (f < lowest) * (near + (near - far) * (1 - f / lowest)))
-        if (power / undipped).sum() < 0.97**2 * weight.sum():
-            doubts.append(
-                f"prewhitening gains over 3% from a dip in the NPS below {lowest:.2g} cycles/mm. "
-                "If the dip came from removing each region's mean or trend, that gain is not real."
-            )
+        weight = power / noise
         if not self.pixel_size and weight[f > 0.9 * self.end].sum() > 0.01 * weight.sum():
             doubts.append(
                 f"the signal has not died away at {self.end:g} cycles/mm, where the shorter table "
@@ -169,7 +214,7 @@ class _Scanner:
 
 def detectability(
     ttf: Table | Mapping[str, Table],
-    nps: Table | Mapping[str, Table],
+    nps: Table | np.ndarray | Mapping[str, Table | np.ndarray],
     diameter: float | Sequence[float],
     contrast: float | Sequence[float],
     profile: str = "flat",
@@ -178,6 +223,7 @@ def detectability(
     distance: float = 500.0,
     magnification: float = 1.0,
     cycles_per_degree: float = 4.0,
+    as_measured: bool = False,
 ) -> dict[str, Any]:
     """What `eroc detectability --json` prints: d′ for each lesion, under each pair of curves.
 
@@ -186,7 +232,8 @@ def detectability(
 
     Args:
         ttf: Frequencies in cycles/mm and the TTF at each, or several such by name.
-        nps: The same for the NPS, in value² · mm². If the TTFs and the NPS have the same names,
+        nps: The same for the NPS, in value² · mm². It may also be a 2-D array, with zero
+            frequency at [rows // 2, columns // 2]. If the TTFs and the NPS have the same names,
             they are paired by name. Otherwise each goes with each.
         diameter: Of the lesion in mm, or several.
         contrast: Its peak, in the images' units, or several.
@@ -197,6 +244,7 @@ def detectability(
         distance: From which the display is viewed, in mm.
         magnification: A length on the display over that in the object.
         cycles_per_degree: At which the eye filter peaks.
+        as_measured: Leave any dip of the NPS at zero frequency unfilled, even for prewhitening.
     """
     diameters, contrasts = (np.ravel(each).tolist() for each in (diameter, contrast))
     viewing = {"distance": distance, "magnification": magnification}
@@ -208,14 +256,14 @@ def detectability(
         require_positive(diameter=size)
     if not contrasts or not all(is_number(each) and each for each in contrasts):
         raise SettingError("contrast", f"is {contrast!r}; give finite numbers other than 0")
-    ttfs, spectra = _named("ttf", ttf), _named("nps", nps)
+    ttfs, spectra = _named("ttf", ttf, None), _named("nps", nps, pixel_size)
     pairs = [(n, n) for n in ttfs] if set(ttfs) == set(spectra) else list(product(ttfs, spectra))
     if len(pairs) * len(diameters) * len(contrasts) > MAX_INDICES:
         raise InputError(f"that is over {MAX_INDICES} combinations, the limit; ask for fewer")
     peak = cycles_per_degree * math.degrees(magnification / distance)
     rows, doubted = [], dict[str, dict[str, None]]()
     for names in pairs:
-        scanner = _Scanner(ttfs[names[0]], spectra[names[1]], pixel_size, std)
+        scanner = _Scanner(ttfs[names[0]], spectra[names[1]], pixel_size, std, not as_measured)
         for size in diameters:
             found, doubts = scanner.indices(size, profile, peak)
             for doubt in doubts:
@@ -230,9 +278,29 @@ def detectability(
     return only | {"indices": rows, "profile": profile, **given, **viewing, "notes": notes}
 
 
-def _named(setting: str, tables: Table | Mapping[str, Table]) -> dict[str, _Radial]:
-    named = tables if isinstance(tables, Mapping) else {setting: tables}
-    return {name: _Radial.of(setting, name, table) for name, table in named.items()}
+def _named(setting: str, given: Any, pixel_size: float | None) -> dict[str, _Radial]:
+    def radial(name: str, curve: Any) -> _Radial:
+        if len(curve) == 2:
+            return _Radial.of(setting, name, curve)
+        if setting == "nps" and np.ndim(curve) == 2 and len(curve[0]) > 2:
+            return _Radial.of_array(name, np.asarray(curve, float), pixel_size)
+        raise SettingError(setting, f"{name} must be a pair: the frequencies, and the values")
+
+    named = given if isinstance(given, Mapping) else {setting: given}
+    return {name: radial(name, curve) for name, curve in named.items()}
+
+
+def is_cornered(power: np.ndarray) -> bool:
+    """Whether a 2-D spectrum is clearly rounder about its corner than about its middle."""
+    f = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, power.shape), indexing="ij"))
+    ring = np.rint(f * max(power.shape)).astype(int).ravel()
+
+    def misfit(values: np.ndarray) -> float:
+        logs = np.log(np.nan_to_num(values).clip(min=1e-300)).ravel()
+        means = np.bincount(ring, logs) / np.bincount(ring).clip(min=1)
+        return float(np.median(abs(logs - means[ring])))
+
+    return misfit(power) < 0.85 * misfit(np.fft.ifftshift(power)) - 1e-6
 
 
 def index_rows(results: Results) -> Rows:
