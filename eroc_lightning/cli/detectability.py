@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -76,10 +77,10 @@ def detectability(arguments: list[str]) -> None:
     table_options.check_out(options, _OUTPUTS)
     notes: list[str] = []
     try:
-        ttf, nps = (_tables(kind, options, notes) for kind in ("ttf", "nps"))
-        lesions = (sum(values, []) for values in (options.diameter, options.contrast))
+        ttf, nps = _paired(_tables("ttf", options, notes), _tables("nps", options, notes), notes)
+        diameters, contrasts = (list(chain(*own)) for own in (options.diameter, options.contrast))
         settings = {name: getattr(options, name) for name in _SETTINGS}
-        results = index.detectability(*_paired(ttf, nps, notes), *lesions, **settings)
+        results = index.detectability(ttf, nps, diameters, contrasts, **settings)
     except SettingError as error:
         raise InputError(f"--{error.args[0].replace('_', '-')} {error.args[1]}") from None
     results["notes"] = notes + results["notes"]
@@ -94,7 +95,8 @@ def detectability(arguments: list[str]) -> None:
 
 def _tables(kind: str, options: argparse.Namespace, notes: list[str]) -> dict[str, Any]:
     """Each curve in cycles/mm, by its heading. With several files, names start with the file's."""
-    files, found = list(dict.fromkeys(getattr(options, kind))), {}
+    files = list(dict.fromkeys(getattr(options, kind)))
+    found: dict[str, Any] = {}
     quantities, columns = TTF if kind == "ttf" else NPS, getattr(options, f"{kind}_column")
     columns = columns and [int(column) if column.isdecimal() else column for column in columns]
     for file in files:

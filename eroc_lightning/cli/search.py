@@ -159,7 +159,7 @@ def _curves(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> It
             key.lstrip("+") in (along, "test_size") or key.startswith("threshold.")
         ):
             raise InputError(f"search=threshold cannot sweep {key}; give it one value, or none")
-    for combination in map(list, product(*swept.values())):
+    for combination in (list(each) for each in product(*swept.values())):
         config = composed(combination)
         ends = _search(config).range
         middle = composed([*combination, f"{along}={(ends[0] + ends[1]) // 2 + 0.5}"])

@@ -50,11 +50,12 @@ def ratings_of(
     design: Design,
     utility: ArrayUtility | None,
     decimal: str | None,
+    hint: str = "",
 ) -> dict[str, Ratings]:
     """The ratings under each of the `names`, among which `observer` numbers each row's."""
     present = flags(table, "present")
     rating, worth, log_lambda = _values(table, present, utility, decimal)
-    case, group = cases_and_groups(table, observer, present, design)
+    case, group = cases_and_groups(table, observer, present, design, hint)
     ratings = {}
     for name, own in zip(names, rows_of(observer), strict=True):
         if present[own].all() or not present[own].any():

@@ -77,7 +77,7 @@ def read_curve(name: str | Path, quantities: Sequence[str], column: str | int | 
 
 
 def read_all(
-    name: str | Path, quantities: Sequence[str], columns: Sequence[str | int] | None
+    name: str | Path, quantities: Sequence[str], columns: Sequence[str | int | None] | None
 ) -> dict[str, Curve]:
     """The curves that `columns` name or count. Without them, all those of these `quantities`."""
     table = _CurveTable(name)

@@ -261,7 +261,8 @@ def detectability(
     if len(pairs) * len(diameters) * len(contrasts) > MAX_INDICES:
         raise InputError(f"that is over {MAX_INDICES} combinations, the limit; ask for fewer")
     peak = cycles_per_degree * math.degrees(magnification / distance)
-    rows, doubted = [], dict[str, dict[str, None]]()
+    rows: list[dict[str, Any]] = []
+    doubted: dict[str, dict[str, None]] = {}
     for names in pairs:
         scanner = _Scanner(ttfs[names[0]], spectra[names[1]], pixel_size, std, not as_measured)
         for size in diameters:
@@ -291,16 +292,22 @@ def _named(setting: str, given: Any, pixel_size: float | None) -> dict[str, _Rad
 
 
 def is_cornered(power: np.ndarray) -> bool:
-    """Whether a 2-D spectrum is clearly rounder about its corner than about its middle."""
-    f = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, power.shape), indexing="ij"))
-    ring = np.rint(f * max(power.shape)).astype(int).ravel()
+    """Whether a 2-D spectrum has zero frequency in its corner, and not in its middle.
 
-    def misfit(values: np.ndarray) -> float:
-        logs = np.log(np.nan_to_num(values).clip(min=1e-300)).ravel()
-        means = np.bincount(ring, logs) / np.bincount(ring).clip(min=1)
-        return float(np.median(abs(logs - means[ring])))
-
-    return misfit(power) < 0.85 * misfit(np.fft.ifftshift(power)) - 1e-6
+    That is the place that is empty, if one is; or else the one about which the spectrum is far
+    rounder; or else the one to which its power is nearer.
+    """
+    readings = [np.nan_to_num(own) for own in (np.fft.ifftshift(power), power)]
+    empty = [not own[0, 0] > 1e-3 * abs(own[0, 1]) for own in readings]
+    if empty[0] != empty[1]:
+        return empty[1]
+    f = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, power.shape), indexing="ij")).ravel()
+    ring = np.rint(f * max(power.shape)).astype(int)
+    sizes, values = np.bincount(ring).clip(min=1), [own.ravel() for own in readings]
+    misfit = [np.std(own - (np.bincount(ring, own) / sizes)[ring]) for own in values]
+    if min(misfit) < 0.5 * max(misfit):
+        return bool(misfit[1] < misfit[0])
+    return bool(f @ values[1] < 0.98 * f @ values[0])
 
 
 def index_rows(results: Results) -> Rows:

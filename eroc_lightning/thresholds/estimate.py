@@ -198,6 +198,10 @@ class Analysis:
         return notes
 
 
+def _no_limits() -> list[float | None]:
+    return [None, None]
+
+
 def positive(label: str) -> bool:
     try:
         return 0 < float(label) < math.inf
@@ -303,7 +307,7 @@ class Series:
 
     def entry(self) -> Entry:
         analysis, status, confidence = self.analysis, self.status, self.analysis.question.confidence
-        value, ci = None, [None, None]
+        value, ci = None, _no_limits()
         if status == "reference":
             value = float(analysis.settings[self.source])
             ci = [value, value]
@@ -339,7 +343,7 @@ class Series:
             limits = min(scale.area(z - margin), area), max(scale.area(z + margin), area)
             points.append(
                 {"at": point.at, "value": analysis.shown(area)}
-                | {"ci": [analysis.shown(limit) for limit in limits]}
+                | {"ci": [analysis.shown(float(limit)) for limit in limits]}
                 | {"cases": round(analysis.areas.count[index]), "passed": not point.warnings}
             )
         curve = None
@@ -352,7 +356,7 @@ class Series:
         """This threshold over the reference's."""
         assert self.analysis.compared
         key, own, other = self.analysis.compared[0], self.entry(), reference.entry()
-        ratio, ci, status = None, [None, None], self._obstacle(reference)
+        ratio, ci, status = None, _no_limits(), self._obstacle(reference)
         if not status:
             if own["value"] is not None and other["value"] is not None:
                 ratio = own["value"] / other["value"]

@@ -215,7 +215,7 @@ class Crossing:
                 node, own = np.searchsorted(curve.grid, place), (heights.z[index] - level) / error
                 if limit * own > limit * self._gap[node] > 0:
                     self._gap[node] = own
-        excess = np.log(curve.z / level)
+        self.excess = excess = np.log(curve.z / level)
         self.above = excess >= 0
         steps = np.flatnonzero(np.diff(self.above))
         share = excess[steps] / (excess[steps] - excess[steps + 1])

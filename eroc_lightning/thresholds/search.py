@@ -18,6 +18,7 @@ from eroc_lightning.thresholds.points import Point, Question, measure
 
 SEEDS = 1000
 """Point k of a search under the seed s has the seed SEEDS · s + k."""
+_NEAR = 0.25  # a large point is put where the height is within about this share of the level
 _FEWEST_SCOUTS, _MOST_SCOUTS, _MOST_POINTS = 5, 8, 16
 
 
@@ -80,8 +81,9 @@ class Search:
     def _flank(self, series: Series, points: Sequence[Point]) -> float:
         """The end of the interval on the side that has had fewer images."""
         assert series.curve and series.crossing
-        middle, grid = series.crossing.nearest, series.curve.grid
-        low, high = np.clip(series.crossing.interval(self.question.confidence), grid[0], grid[-1])
+        crossing, middle = series.crossing, series.crossing.nearest
+        near = np.r_[middle, series.curve.grid[abs(crossing.excess) < _NEAR]]
+        low, high = np.clip(crossing.interval(self.question.confidence), near.min(), near.max())
         lean = sum(p.test_size * np.sign(series.axis.place(p.at) - middle) for p in points)
         return float((low if lean > 0 else high) - middle) * 0.8 + middle
 

@@ -82,7 +82,8 @@ def read_points(
     cells = [
         f"{names[observer[i]]} {parts[i]}".strip() + f" at {along}={at[i]:.12g}" for i in firsts
     ]
-    ratings = files.ratings_of(table, cell, cells, design, utility, decimal)
+    hint = ". If it parts them into curves, as a lesion's size does, give --by HEADING"
+    ratings = files.ratings_of(table, cell, cells, design, utility, decimal, hint)
     if model is not None:
         design = ReaderStudy(dict.fromkeys(names), design).with_model(model).design  # type: ignore[arg-type]
     points: dict[tuple[str, str, float], Point] = {}
@@ -116,25 +117,34 @@ def _settings(table: Table, along: str, decimal: str | None) -> np.ndarray:
     shared &= np.isnan(at) | (0 not in values)
     if not shared.any():
         return at
-    if len(at) + shared.sum() * len(values) > MAX_ROWS or len(values) > MAX_AREAS:
+    if (
+        len(at) + shared.sum() * len(values) * len(set(table.columns.get("by", " "))) > MAX_ROWS
+        or len(values) > MAX_AREAS
+    ):
         raise InputError(f"{table.path} has {len(values)} values of {along}, too many; round them")
     table.notes.append(f"Absent cases whose {along} is blank or 0 serve every {along}.")
-    roles = [role for role in ("observer", "reader", "modality", "by") if role in table.columns]
+    roles = [role for role in ("observer", "reader", "modality") if role in table.columns]
     owner = list(zip(*(map(clean, table.columns[role]) for role in roles), strict=True))
     owner = owner or [()] * len(at)
-    used: dict[tuple[str, ...], dict[float, None]] = {}
+    parts = [clean(cell) for cell in table.columns.get("by", [""] * len(at))]
+    used: dict[tuple[str, ...], dict[tuple[float, str], None]] = {}
     for row in np.flatnonzero(present):
-        used.setdefault(owner[row], {})[at[row]] = None
-    rows = [
-        (i, value)
-        for i in range(len(at))
-        for value in (used.get(owner[i], [0]) if shared[i] else [at[i]])
-    ]
+        used.setdefault(owner[row], {})[at[row], parts[row]] = None
+    known = {parts[row] for row in np.flatnonzero(present)}
+
+    def served(row: int) -> list[tuple[float, str]]:
+        own = used.get(owner[row], ()) if shared[row] else ()
+        own = [(x, part) for x, part in own if part == parts[row] or parts[row] not in known]
+        return own or [(np.nan_to_num(at[row]), parts[row])]
+
+    copies = [(row, *place) for row in range(len(at)) for place in served(row)]
     table.columns.setdefault("case", [str(row) for row in table.rows])  # copies are one case
     for each in (table.rows, *table.columns.values(), *table.labels.values()):
         if isinstance(each, list):
-            each[:] = [each[i] for i, _ in rows]  # type: ignore[assignment]
-    return np.array([value for _, value in rows], float)
+            each[:] = [each[row] for row, *_ in copies]
+    if "by" in table.columns:
+        table.columns["by"] = [part for *_, part in copies]
+    return np.array([x for _, x, _ in copies], float)
 
 
 def _part_reused_names(table: Table, setting: np.ndarray) -> None:

@@ -1,0 +1,149 @@
+import json
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+from made_up_curves import write
+
+import eroc_lightning as eroc
+from eroc_lightning.cli.main import main
+from eroc_lightning.studies.scoring import rate
+from eroc_lightning.thresholds.detectability import OBSERVERS, is_cornered
+
+F = np.linspace(0, 1.5, 151)
+
+
+def ttf(f):
+    return np.exp(-((f / 0.45) ** 2))
+
+
+def nps(f):
+    return 900 * (f + 0.03) * np.exp(-((f / 0.5) ** 2)) + 1
+
+
+def three(results):
+    return [results[name] for name in OBSERVERS]
+
+
+def on_a_grid(profile, noise, side=1024, pixel=0.1):
+    """The three indices of a 5 mm lesion of contrast 10, by a Fourier transform of its image."""
+    x, k = (np.arange(side) - side / 2 + 0.5) * pixel, np.fft.fftfreq(side, pixel)
+    f = np.hypot(*np.meshgrid(k, k))
+    image = 10 * profile(np.hypot(*np.meshgrid(x, x)) / 2.5)
+    power = abs(np.fft.fft2(image) * pixel**2 * ttf(f) * k[1]) ** 2
+    ratio, spectrum = f / (4 * math.degrees(1 / 500)), noise(*np.meshgrid(k, k))
+    eye = ratio**2.6 * np.exp(-1.3 * ratio**2)
+    filtered = [(power * e).sum() / math.sqrt((power * e**2 * spectrum).sum()) for e in (1, eye)]
+    return [*filtered, math.sqrt((power / spectrum).sum())]
+
+
+@pytest.mark.parametrize(
+    ("name", "profile"),
+    [
+        ("flat", lambda r: (0.5 + (1 - r) * 25).clip(0, 1)),
+        ("parabolic", lambda r: (1 - r**2).clip(min=0)),
+        ("nodule", lambda r: (1 - r**2).clip(min=0) ** 1.5),
+        ("gaussian", lambda r: 0.5 ** (r**2)),
+    ],
+)
+def test_the_index_equals_a_sum_over_a_fine_grid(name, profile):
+    found = eroc.detectability((F, ttf(F)), (F, nps(F)), 5, -10, name)
+    assert three(found) == pytest.approx(
+        on_a_grid(profile, lambda *k: nps(np.hypot(*k))), rel=0.003
+    )
+    assert not found["notes"]
+
+
+@pytest.mark.parametrize("centred", [True, False])
+def test_a_2d_spectrum_keeps_its_dependence_on_direction(tmp_path, capsys, centred):
+    def noise(x, y):
+        return 100 * np.exp(-((x / 0.2) ** 2) - (y / 0.6) ** 2) + 3
+
+    power = noise(*np.meshgrid(*[np.fft.fftfreq(n, 0.4) for n in (128, 161)]))
+    np.save(tmp_path / "nps.npy", np.fft.fftshift(power) if centred else power)
+    table = write(tmp_path / "ttf.csv", "frequency (1/mm),TTF", np.c_[F, ttf(F)])
+    files = ["--ttf", str(table), "--nps", str(tmp_path / "nps.npy"), "--pixel-size", "0.4"]
+    lesion = ["--diameter", "5", "--contrast", "10", "--profile", "gaussian", "--json"]
+    assert main(["detectability", *files, *lesion]) == 0
+    expected = on_a_grid(lambda r: 0.5 ** (r**2), noise)
+    assert three(json.loads(capsys.readouterr().out)) == pytest.approx(expected, rel=0.003)
+
+
+@pytest.mark.parametrize(
+    "spectrum",
+    [nps, lambda f: f + 0.01, lambda f: f * np.exp(-((f / 0.4) ** 2)), lambda f: 1 / (f + 0.02)],
+    ids=["a ramp and a floor", "a ramp", "empty at zero", "a texture"],
+)
+def test_zero_frequency_is_found_in_the_corner_or_the_middle(spectrum):
+    power = spectrum(np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2)))
+    power *= np.random.default_rng(0).gamma(400, 1 / 400, power.shape)
+    assert is_cornered(power) and not is_cornered(np.fft.fftshift(power))
+
+
+def test_in_white_noise_it_is_the_signals_norm_over_sigma():
+    flat, variance = (F, 1 + 0 * F), 4 / (8 * math.log(2))
+    found = eroc.detectability(flat, flat, 2, 7, "gaussian", pixel_size=0.4, std=5)
+    exact = 7 * math.sqrt(math.pi * variance) / 0.4 / 5
+    assert (found["npw"], found["prewhitening"]) == pytest.approx((exact, exact), rel=1e-4)
+
+
+def test_prewhitening_gains_nothing_from_the_dip_that_detrending_leaves():
+    ramp = 500 * F
+    dipped = ramp * np.minimum(1, F / 0.02) ** 4
+    true, filled, kept = (
+        eroc.detectability((F, ttf(F)), (F, values), 10, 10, as_measured=kept)["prewhitening"]
+        for values, kept in ((ramp, False), (dipped, False), (dipped, True))
+    )
+    assert filled == pytest.approx(true, rel=1e-3) and kept > 1.5 * true
+
+
+@pytest.mark.parametrize("name", ["npw", "npwe"])
+def test_it_agrees_with_the_simulated_observers(name):
+    task = eroc.SimulatedTask(
+        eroc.System((24, 24), pixel_size=0.8),
+        eroc.GaussianSignal(30, 4 / 2.3548 / 0.8, (12, 12)),
+        eroc.KnownBackground(),
+        eroc.CorrelatedNoise(eroc.RadialTable(F, nps(F)), region=0),
+        operator=eroc.Mtf(eroc.RadialTable(F, ttf(F))),
+    )
+    observer = eroc.Npw if name == "npw" else partial(eroc.Npwe, distance=500)
+    absent, present, _ = rate(eroc.Lab(task, eroc.UnitUtility()), observer, 3000).by_class()
+    found = (present.mean() - absent.mean()) / math.sqrt((present.var() + absent.var()) / 2)
+    expected = eroc.detectability((F, ttf(F)), (F, nps(F)), 4, 30, "gaussian", 0.8)[name]
+    assert found == pytest.approx(expected, abs=3 * math.sqrt((2 + found**2 / 4) / 3000))
+
+
+def test_the_command_converts_units_and_pairs_curves_by_name(tmp_path, capsys):
+    gains = np.c_[10 * F, 100 * ttf(F), 100 * ttf(F) ** 2]
+    spectra = np.c_[F, nps(F) / 4, nps(F), 0 * F + 1]
+    write(tmp_path / "t.csv", "Frequency (lp/cm),MTF sharp (%),MTF soft (%)", gains, ";")
+    write(tmp_path / "n.csv", "f [1/mm],NPS_soft [HU^2 mm^2],NPS_sharp [HU^2 mm^2],std", spectra)
+    files = ["--ttf", str(tmp_path / "t.csv"), "--nps", str(tmp_path / "n.csv")]
+    lesions = ["--diameter", "2", "5", "--contrast", "-10", "20", "--json", "--out", str(tmp_path)]
+    assert main(["detectability", *files, *lesions]) == 0
+    rows = json.loads(capsys.readouterr().out)["indices"]
+    expected = eroc.detectability((F, ttf(F) ** 2), (F, nps(F) / 4), 5, 20)
+    assert len(rows) == 8 and (rows[-1]["ttf"], rows[-1]["nps"]) == ("soft", "soft")
+    assert three(rows[-1]) == pytest.approx(three(expected))
+    assert len((tmp_path / "detectability.csv").read_text("utf-8").splitlines()) == 9
+    assert (tmp_path / "detectability.png").exists() and (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "more", "words"),
+    [
+        ("f (1/mm),NNPS", nps(F), [], "set --std"),
+        ("f,NPS", nps(F), [], "give --units"),
+        ("f (1/mm),NPS", nps(F) * (abs(F - 0.09) > 1e-6), [], "--nps NPS has zero"),
+        ("f (cycles/pixel),NPS", nps(F), [], "give --pixel-size"),
+        ("f (1/mm),NPS", nps(F), ["--diameter", "0"], "--diameter is 0"),
+        ("f (1/mm),NPS", 1 + 0 * F, ["--pixel-size", "0.1"], "short of the pixels' limit"),
+    ],
+)
+def test_unusable_curves_are_refused_by_their_flag(tmp_path, capsys, header, values, more, words):
+    write(tmp_path / "t.csv", "f (1/mm),TTF", np.c_[F, ttf(F)])
+    write(tmp_path / "n.csv", header, np.c_[F, values])
+    files = ["--ttf", str(tmp_path / "t.csv"), "--nps", str(tmp_path / "n.csv")]
+    assert main(["detectability", *files, "--diameter", "5", "--contrast", "1", *more]) == 2
+    assert words in capsys.readouterr().err
