@@ -22,7 +22,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 _STEPS = 32  # of the curve, from one setting to the next
 _BENDS = 2.0 * 3.0 ** np.arange(7)  # by how much the slope may wander over the range, tried in turn
 _MISFITS = (2.5, 3.2, 4, 4, 4, 4, 4)  # standard errors by which each may miss a point
-_DOUBT = 0.5  # of the curve's departure from the chord between two points
+_DOUBT = 0.5  # of the curve's departure from the chord between two points, and the like
 _NEGLIGIBLE = 0.01  # in height
 _LAST_CASE = 0.1  # an area within this share of one case of the top may be any higher
 _FALSE_TURNS = 0.01
@@ -142,9 +142,19 @@ class Curve:
         up, down = np.split(logs[:, 1:], 2, 1)
         self.z = np.exp(logs[:, 0])
         self.weights = self.z[:, None] * ((up - down) / 2e-3 / fitted[first]) @ follows[first]
-        self.doubt = (
-            _DOUBT * self.z * (logs[:, 0] - np.interp(self.grid, knots, np.log(fitted[first])))
-        )
+        self.doubt = self.z * self._doubt(knots, first, np.log(fitted[first]), active[first])
+
+    def _doubt(
+        self, knots: np.ndarray, first: np.ndarray, logs: np.ndarray, active: np.ndarray
+    ) -> np.ndarray:
+        """What the points leave unknown of log z between them, which have `logs` (K)."""
+        own, chord = self.which[first], np.interp(self.grid, knots, logs)
+        # Past a limit, the curve may lie anywhere from the limit to where its trend leads.
+        past = np.interp(self.grid, knots, abs(logs - np.log(self.heights.z[own])) * ~active)
+        # And it may leave chance anywhere between a point at chance and the next.
+        at_chance = np.interp(self.grid, knots, self.heights.limit[own] < 0)
+        rise = np.r_[abs(np.diff(logs)).repeat(_STEPS), 0] * at_chance * (1 - at_chance)
+        return _DOUBT * np.linalg.norm([np.log(self.z) - chord, past / 2, rise], axis=0)
 
     def _smoothed(self, bend: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fitted heights (K), their weights (K, P), and which points constrain them (K)."""
@@ -157,7 +167,7 @@ class Curve:
         for _ in range(8):  # Fisher scoring, since it is z and not its log that is near normal
             active = limit * (fitted - z) <= 0
             at = np.where(limit == 0, fitted, z)
-            noise = self.heights.usual_variance(at, self.which) / at**2 * np.where(active, 1, 30)
+            noise = self.heights.usual_variance(at, self.which) / at**2 * np.where(active, 1, 1000)
             smoother = np.linalg.solve(prior + np.diag(noise), prior).T
             fitted = np.exp((smoother @ (np.log(at) + (z / at - 1).clip(max=1))).clip(-9, 4))
         return fitted, (fitted[:, None] * smoother / at) @ self._own, active
