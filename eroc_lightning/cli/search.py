@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, redirect_stderr
 from dataclasses import asdict
 from io import StringIO
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from omegaconf import DictConfig, OmegaConf
 from eroc_lightning.cli.compose import config_folders, resolved, typed_overrides
 from eroc_lightning.cli.job import Refused
 from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
+from eroc_lightning.progress import notify
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.sweeps import job_settings
@@ -57,7 +58,7 @@ def asked(config: DictConfig) -> dict[str, Any]:
         question = _question(config)
         swept = _swept(config.hydra.sweeper.get("params") or {}, typed_overrides(config))
         lists = {key.lstrip("+"): values for key, values in swept.items() if len(values) > 1}
-        names = " ".join([str(config.observers), *sum(swept.values(), [])]).casefold()
+        names = " ".join(chain([str(config.observers)], *lists.values())).casefold()
         if (question.reference or "").rpartition("=")[2].casefold() not in names:
             raise SettingError(
                 "reference", f"is {own.reference!r}, neither an observer nor a swept value"
@@ -122,6 +123,8 @@ def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) ->
             curves = list(_curves(sweeper, params, arguments))
     except InputError as error:
         raise Refused(error) from None
+
+    notify(f"Thresholds to find: {len(curves)}, with about eight jobs for each.")
 
     def launch(batch: list[list[str]], first: int) -> None:
         for job in sweeper.launcher.launch(batch, initial_job_idx=first):

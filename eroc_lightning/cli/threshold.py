@@ -43,7 +43,7 @@ def threshold(arguments: list[str]) -> None:
         reading = table_options.reading(options) | {"by": options.by, "model": options.model}
         reading = {key: value for key, value in reading.items() if value}
         if source.is_dir() and reading:
-            raise InputError(f"{source} is a folder, and {' and '.join(reading)} apply to tables")
+            raise InputError(f"{source} is a folder; drop the flags that are for reading a table")
         if out and (out / SWEEP).exists():
             raise InputError(f"--out {out} holds a sweep; choose another folder, or drop --out")
         table_options.check_out(options, (*THRESHOLD_FILES, "report.html"))

@@ -76,6 +76,8 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
     if search:  # which gives each point a size and a seed of its own
         settings = [s | {"seed": str(int(s["seed"]) // SEEDS), "test_size": ""} for s in settings]
     swept = [key for key in swept_keys(settings) if key not in ("observers", CURVE)]
+    if search and (own_along := read_json(folder / SWEEP)["threshold"]["along"]) not in swept:
+        swept.append(own_along)  # it stopped at its first point
     question = replace(question, along=swept_key(question.along, swept))
     points, sizes, notes = [], {}, []
     for job, own in zip(jobs, settings, strict=True):

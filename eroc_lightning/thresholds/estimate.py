@@ -324,7 +324,7 @@ class Series:
             "ci": ci,
             "status": status,
             "shape": shape,
-            "rises": None if rises is None else rises == (self.axis.sign > 0),
+            "rises": rises,
             "level": analysis.question.level or analysis.shown(self.area),
             "crossings": sorted(crossings) if status in ("found", "not monotone") else [],
             "range": [float(self.settings.min()), float(self.settings.max())],

@@ -73,7 +73,7 @@ def test_from_python_the_noise_threshold_matches_its_closed_form():
     assert entry["value"] == pytest.approx(3 * norm_of(1) / 1.5, rel=3 * 0.05 / 1.645)
 
 
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("no_report", "blank_figures")
 def test_a_crossed_search_resumes_and_gives_contrast_against_detail(tmp_path, monkeypatch, capsys):
     ran, run = [], eroc.Study.run
 
@@ -103,7 +103,7 @@ def test_a_crossed_search_resumes_and_gives_contrast_against_detail(tmp_path, mo
     assert json.loads(capsys.readouterr().out)["thresholds"] == stored["thresholds"]
 
 
-@pytest.mark.usefixtures("no_report")
+@pytest.mark.usefixtures("no_report", "blank_figures")
 def test_stacks_at_several_doses_give_a_ratio_in_one_command(tmp_path, monkeypatch):
     monkeypatch.setattr("eroc_lightning.studies.report._run_sections", lambda *_: [])
     monkeypatch.chdir(tmp_path)
@@ -132,6 +132,7 @@ def test_stacks_at_several_doses_give_a_ratio_in_one_command(tmp_path, monkeypat
         (["threshold.along=task.noise.sigma"], "threshold.range is None"),
         (["threshold.along=task.noise.sigm", "threshold.range=[1,9]"], "task.noise.sigma?"),
         (["threshold.along=seed", "threshold.range=[1,9]"], "the search sets itself"),
+        (["threshold.along=task.noise.sigma", "threshold.reference=fbp"], "neither an observer"),
     ],
 )
 def test_a_search_that_cannot_work_is_refused_before_any_job(tmp_path, capsys, settings, words):
