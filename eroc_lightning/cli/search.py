@@ -183,7 +183,7 @@ def _refuses_fractions(config: DictConfig) -> bool:
     from eroc_lightning.cli.build import build_study
 
     folders = config_folders(config.hydra)
-    study = OmegaConf.masked_copy(config, [key for key in config if key != "hydra"])
+    study = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
     try:
         with redirect_stderr(StringIO()):
             build_study(resolved(study), None, folders)

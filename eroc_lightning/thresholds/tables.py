@@ -101,28 +101,28 @@ def read_points(
 
 
 def _settings(table: Table, along: str, decimal: str | None) -> np.ndarray:
-    """Each row's setting. Absent cases that have none of their own are copied to every setting.
+    """Each row's setting. If no absent case has one, they are copied to every setting.
 
     A lesion's contrast or size, say, is blank or 0 where there is no lesion.
     """
     present = flags(table, "present")
-    cells, needed = table.columns["along"], present | table.filled("along")
+    cells, filled = table.columns["along"], np.array(table.filled("along"))
+    needed = present | filled[~present].any()
     if 0 < sum("%" in cell for cell in cells) == needed.sum():  # 25% stays 25
         table.columns["along"] = [cell.replace("%", "") for cell in cells]
     # The ratings help to settle the decimal mark, as in a dose of 1,250.
     at = numbers(table, {"rating": np.ones_like(present), "along": needed}, decimal)["along"]
     if np.isinf(at).any():
         raise table.error(int(np.isinf(at).argmax()), "along", "the value is infinite; correct it")
-    shared, values = ~present & (np.nan_to_num(at) == 0), np.unique(at[present])
-    shared &= np.isnan(at) | (0 not in values)
-    if not shared.any():
+    shared, values = ~present, np.unique(at[present])
+    if np.nan_to_num(at[shared]).any() or not shared.any() or needed.all() and 0 in values:
         return at
     if (
         len(at) + shared.sum() * len(values) * len(set(table.columns.get("by", " "))) > MAX_ROWS
         or len(values) > MAX_AREAS
     ):
         raise InputError(f"{table.path} has {len(values)} values of {along}, too many; round them")
-    table.notes.append(f"Absent cases whose {along} is blank or 0 serve every {along}.")
+    table.notes.append(f"The absent cases have no {along}, so they serve every {along}.")
     roles = [role for role in ("observer", "reader", "modality") if role in table.columns]
     owner = list(zip(*(map(clean, table.columns[role]) for role in roles), strict=True))
     owner = owner or [()] * len(at)
@@ -133,8 +133,8 @@ def _settings(table: Table, along: str, decimal: str | None) -> np.ndarray:
     known = {parts[row] for row in np.flatnonzero(present)}
 
     def served(row: int) -> list[tuple[float, str]]:
-        own = used.get(owner[row], ()) if shared[row] else ()
-        own = [(x, part) for x, part in own if part == parts[row] or parts[row] not in known]
+        places = used.get(owner[row], ()) if shared[row] else ()
+        own = [(x, part) for x, part in places if part == parts[row] or parts[row] not in known]
         return own or [(np.nan_to_num(at[row]), parts[row])]
 
     copies = [(row, *place) for row in range(len(at)) for place in served(row)]

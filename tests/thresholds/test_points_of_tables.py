@@ -88,6 +88,7 @@ def test_the_command_writes_its_files_and_keeps_text_as_text(tmp_path, capsys):
         ("mAs", ROWS, "choose from reader, modality, dose"),
         ("dose", [(*ROWS[0][:2], "low", *ROWS[0][3:]), *ROWS[1:]], "row 2, column dose: 'low'"),
         ("dose", [row for row in ROWS if row[2] == 5], "two values of dose"),
+        ("dose", [(*ROWS[0][:2], "", *ROWS[0][3:]), *ROWS[1:]], "row 2, column dose: the value is"),
         ("dose", ROWS + ROWS[:1], "--by"),
     ],
 )
