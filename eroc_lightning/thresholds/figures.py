@@ -13,8 +13,9 @@ from eroc_lightning.thresholds.estimate import positive
 from eroc_lightning.thresholds.points import MEASURES
 
 CAPTION = (
-    "Points have their intervals, and a cross marks one whose checks failed. A diamond with a "
-    "thick bar is a threshold with its interval, and an arrow is a side on which it has no limit."
+    "Points have their intervals. A cross marks one whose checks failed, and a triangle the least "
+    "that a perfect one's d' can be. A diamond with a thick bar is a threshold with its interval, "
+    "and an arrow is a side on which it has no limit."
 )
 _OBSERVERS = {"npw": "NPW", "npwe": "NPW with an eye filter", "prewhitening": "Prewhitening"}
 
