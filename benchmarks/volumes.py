@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 SETTINGS = ["background=power_law", "utility=hit", "observers=[mcmc]", "task.signal.width=2"]
-# The two signals have about the same energy, and their grids about as many cells.
+# The two grids have about as many cells.
 VOLUME = ["task.system.shape=[32,32,32]", "task.signal.location=[uniform,8,24]"]
 VOLUME += ["task.signal.amplitude=6"]
 PLANE = ["task.system.shape=[128,256]", "task.signal.location=[[uniform,110,146],[uniform,46,82]]"]

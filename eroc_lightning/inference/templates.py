@@ -11,7 +11,7 @@ from eroc_lightning.measurement.axes import PerAxis, inner, outer, sum_of_produc
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 _MOST_PAIRED = 256  # terms
 
 

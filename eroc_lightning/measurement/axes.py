@@ -11,7 +11,7 @@ DIMENSIONS = (2, 3)
 """How many axes a user's images may have."""
 COORDINATES = ("x", "y", "z")
 """The order of a location. Arrays have the opposite one, so x runs along their last axis."""
-_VALUES_AT_ONCE = 2**23
+_VALUES_AT_ONCE = 2**21
 
 
 class PerAxis(nn.Module):
