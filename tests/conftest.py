@@ -18,7 +18,8 @@ def pytest_collection_finish():
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
-    monkeypatch.setattr("eroc_lightning.studies.study.write_run_report", lambda folder: None)
+    for name in ("write_run_report", "write_unfinished_report"):
+        monkeypatch.setattr(f"eroc_lightning.studies.study.{name}", lambda *_: None)
 
 
 @pytest.fixture

@@ -42,6 +42,7 @@ _BLIND = "mcmc"
 _STEPS = 1024
 _MOST_SECONDS = 1.0
 _HARD = 0.75  # rounds after the first, for the mean image
+_WIDE_VARIANCES = 0.25, 0.5  # of the utility; one that lies from 0 to 1 cannot pass the first
 _STARTS = 128
 _ROUNDING = 2e-4  # of an exact area, by the search for the best estimate
 _SURELY = 3.0  # standard errors
@@ -53,7 +54,7 @@ class Bracket:
 
     Args:
         size: How many test cases of each class get a chain that starts at the truth; 0 for no
-            bracket. By default, enough to be as precise as an area counted on all of them.
+            bracket. By default 15% of them and at least 300, or fewer on a clustered background.
         budget: Nominal seconds for each such chain, as in `Sampler.budget`. By default it
             follows what the blind chains needed.
         blind: If no observer of the study is a bound, whether `mcmc` rates these cases anyway.
@@ -93,7 +94,8 @@ def add_bracket(
     task, blind = lab.task, {n: o for n, o in observers.items() if o.family != "ceiling"}
     try:
         exact = method_for(task, "auto") == "exact"
-    except InputError:  # the background has no density
+    except InputError as error:  # the background has no density
+        results["notes"] += [f"No bracket was computed: it {error}."] * bool(settings.size)
         return
     if settings.size == 0 or not blind:
         return
@@ -165,7 +167,7 @@ class Limits:
 
     def _default_size(self, test: TestSet) -> int:
         """Scored by its posterior, an image is worth some 4 counted ones, and 25 on clusters."""
-        fewest, share = (100, 0.04) if self.task.offer("clusters") else (300, 0.3)
+        fewest, share = (100, 0.04) if self.task.offer("clusters") else (300, 0.15)
         return max(fewest, round(share * test.present.sum()))
 
     def _rated(self, name: str, observer: Observer) -> Observation:
@@ -177,15 +179,20 @@ class Limits:
         return torch.as_tensor(self.test.view("raw", self.task)[cases])
 
     def _effort(self) -> Effort:
-        """By default, more steps where the blind chains needed more, and few beside a weak lower
-        limit. The images alone decide, since a rule that watched the paths would bias them."""
+        """By default, few steps beside a weak lower limit, and more where the blind chains needed
+        more or the utility varies widely. The images alone decide, since a rule that watched the
+        paths would bias them."""
         if self.settings.budget:
             return Effort(math.inf, self.settings.budget)
-        steps = _STEPS / (2 if self.task.offer("clusters") else 1)
-        rounds = [a.details["retries"] for a in self.answers.values() if "retries" in a.details]
-        if rounds and rounds[0].mean() > _HARD:
+        steps = _STEPS / (2 if self.task.offer("clusters") else 1) / (1 if self.strong else 4)
+        first = self.answers[self.order[0]]
+        if "retries" in first.details and first.details["retries"].mean() > _HARD:
             steps *= 2
-        return Effort(steps if self.strong else steps / 4, _MOST_SECONDS)
+        if first.log_lambda is not None and first.utility_variance is not None:
+            chance = first.log_lambda.sigmoid()
+            variance = (chance * first.utility_variance).sum() / chance.sum()
+            steps *= 2 ** sum(variance.item() > limit for limit in _WIDE_VARIANCES)
+        return Effort(steps, _MOST_SECONDS)
 
     def _truths(self) -> Iterator[Truth]:
         """The cases in order, in blocks. Their latents come from drawing them again."""
@@ -228,12 +235,14 @@ class Limits:
         path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
         if path.exists():
             with np.load(path, allow_pickle=False) as file:
-                return Paths(*map(torch.from_numpy, file.values()))
-        generator = torch.Generator(lab.device)
+                *parts, seconds = map(torch.from_numpy, file.values())
+            self.started -= float(seconds)  # work that is reused still counts
+            return Paths._make(parts)
+        generator, start = torch.Generator(lab.device), time.perf_counter()
         generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
         paths = paths_through(self.task, truth, effort, Random(generator, lab.device), label)
         with atomic(path) as partial:
-            np.savez(partial, *(part.numpy() for part in paths))
+            np.savez(partial, *(part.numpy() for part in paths), time.perf_counter() - start)
         return paths
 
     def along(self, paths: Paths, length: int) -> Worth:
@@ -368,7 +377,10 @@ class Limits:
 
 def _part(whole: Observation, cases: np.ndarray) -> Observation:
     details = {name: whole.details[name][cases] for name in {"retries"} & set(whole.details)}
-    return Observation(whole.rating[cases], whole.estimate[cases], details=details)
+    fields = {
+        n: v[cases] for n, v in vars(whole).items() if isinstance(v, Tensor) and n != "posterior"
+    }
+    return Observation(**fields, details=details)
 
 
 def _shortfall(upper: Scored, area: Scored) -> dict[str, float]:

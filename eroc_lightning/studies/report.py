@@ -1,15 +1,17 @@
 """report.html: one self-contained page for a run, a sweep or a search."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from jinja2 import Environment, PackageLoader
 
+from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display import figures, text
 from eroc_lightning.display.inputs import system_caption, system_figure
 from eroc_lightning.errors import InputError
-from eroc_lightning.readers.files import read_ratings
+from eroc_lightning.readers.files import read_ratings, write_ratings
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
 from eroc_lightning.studies import sweeps
 from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, THRESHOLD
@@ -114,6 +116,17 @@ def write_run_report(folder: Path) -> None:
     results = read_json(folder / RESULTS)
     with figures.styled():
         _write(folder, "EROC study", text.warnings(results), _run_sections(folder, results))
+
+
+def write_unfinished_report(
+    folder: Path, results: dict[str, Any], ratings: Mapping[str, Ratings]
+) -> None:
+    """What a run knows so far. Its ratings and figures stay with the work in progress."""
+    work = folder / "stages" / "unfinished"
+    write_ratings(work / "ratings.csv", ratings)
+    warnings = ["This run is unfinished: its networks are still to come.", *text.warnings(results)]
+    with figures.styled():
+        _write(folder, "EROC study (unfinished)", warnings, _run_sections(work, results)[:-1])
 
 
 def write_sweep_report(folder: Path) -> tuple[str, bool]:

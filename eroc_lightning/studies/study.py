@@ -1,6 +1,6 @@
-"""The whole flow: check, draw the test images, train, observe, compare, report."""
+"""The whole flow: check, draw the test images, find the bound, train, observe, report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,15 +8,17 @@ from typing import Any
 from eroc_lightning.analysis.comparison import compare, critical_value, two_alternatives
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.devices import device_name
+from eroc_lightning.display.text import interval, label, level, printable, sentences
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.observers.ideal import Ceiling
+from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
 from eroc_lightning.studies.bracket import Bracket, add_bracket
 from eroc_lightning.studies.folders import RESULTS, clear_stages, versions
 from eroc_lightning.studies.lab import Lab
-from eroc_lightning.studies.report import write_run_report
+from eroc_lightning.studies.report import write_run_report, write_unfinished_report
 from eroc_lightning.studies.scoring import (
     Maker,
     Outcome,
@@ -26,7 +28,7 @@ from eroc_lightning.studies.scoring import (
     save_samples,
 )
 from eroc_lightning.studies.test_sets import TestSet
-from eroc_lightning.studies.verdict import answer, beaten, dependence
+from eroc_lightning.studies.verdict import answer, beaten, dependence, opening
 
 
 class Study(Panel):
@@ -62,23 +64,58 @@ class Study(Panel):
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
         tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling)) if first else []
-        for observer, *_ in self.observers.values():
-            if observer.network_kind:
-                observer.lab.network(observer.network_kind)
-        if not first:  # the other DDP processes are there only to train
-            return {}
-
-        outcomes = {
-            n: observe(n, own, tests, self.confidence, resumable=True)
-            for n, own in self.observers.items()
-        }
-        results = self._results(outcomes, tests) | dict(record or {})
+        outcomes: dict[str, Outcome] = {}
+        try:
+            if not lab.training.distributed:  # other processes would wait for this one
+                self._answer_early(outcomes, tests)
+            for observer, *_ in self.observers.values():
+                if observer.network_kind:
+                    observer.lab.network(observer.network_kind)
+            if not first:  # the other DDP processes are there only to train
+                return {}
+            self._observe(self.observers, outcomes, tests)
+            outcomes = {name: outcomes[name] for name in self.observers}
+            results = self._results(outcomes, tests) | dict(record or {})
+        except KeyboardInterrupt as stop:
+            if outcomes:
+                stop.add_note(f"Finished so far: {'; '.join(map(self._area, outcomes.items()))}.")
+            raise
         write_ratings(lab.path / "ratings.csv", {n: o.ratings for n, o in outcomes.items()})
         save_samples(lab.path / "samples.npz", lab.task, tests[0], outcomes)
         write_json(lab.path / RESULTS, results)
         clear_stages(lab.path)
         write_run_report(lab.path)
         return results
+
+    def _answer_early(self, outcomes: dict[str, Outcome], tests: list[TestSet]) -> None:
+        """Run the observers that need no training, the bound first. If training is still to come,
+        say what they show, and leave a report of it."""
+        ready = {name: own[0] for name, own in self.observers.items() if not own[0].network_kind}
+        self._observe(sorted(ready, key=lambda n: ready[n].family != "bound"), outcomes, tests)
+        if self.networks and ("bound" in self.families or (ready and self.bracket.blind)):
+            results = self._results(outcomes, tests)
+            write_unfinished_report(
+                self.lab.path, results, {n: o.ratings for n, o in outcomes.items()}
+            )
+            notify(sentences(opening(results)[1:]))
+            notify(f"Training comes next. The report so far: {self.lab.path / 'report.html'}")
+
+    def _observe(
+        self, names: Iterable[str], outcomes: dict[str, Outcome], tests: list[TestSet]
+    ) -> None:
+        for name in (name for name in names if name not in outcomes):
+            outcomes[name] = observe(
+                name, self.observers[name], tests, self.confidence, resumable=True
+            )
+            notify(self._area((name, outcomes[name])))
+
+    def _area(self, named: tuple[str, Outcome]) -> str:
+        name, outcome = named
+        results = compare({name: outcome.ratings}, self.confidence)
+        entry = results["observers"][name] | outcome.summary
+        limits = f"{level(results)} {interval(entry['ci'], '.3f')}"
+        warned = ", with a warning" * bool(entry["warnings"])
+        return printable(f"{label(name, entry)}: AEROC {entry['aeroc']:.3f} ({limits}){warned}")
 
     def _results(self, outcomes: Mapping[str, Outcome], tests: list[TestSet]) -> dict[str, Any]:
         lab, task = self.lab, self.lab.task
@@ -98,7 +135,7 @@ class Study(Panel):
         results["warnings"] = task.warnings() + dependence(
             ratings, bool(self.given) or not simulated
         )
-        observers = {name: own[0] for name, own in self.observers.items()}
+        observers = {name: self.observers[name][0] for name in outcomes}
         observations = {name: outcome.observation for name, outcome in outcomes.items()}
         add_bracket(
             results, lab, self.bracket, None if self.given else tests[0], observers, observations

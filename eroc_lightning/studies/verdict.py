@@ -284,11 +284,18 @@ def _result(passed: bool) -> str:
 
 
 def run_for_terminal(results: Results) -> str:
-    """The answer, the areas, each observer against the best, the checks, and any remarks."""
-    best = results.get("answer", {}).get("observer")
-    others = [name for name in results["observers"] if best and name != best]
+    """The answer, the areas, and whatever needs attention. The report has the rest."""
+    best, entries = results.get("answer", {}).get("observer"), results["observers"]
+    # A shortfall already sets an observer against the best there can be.
+    others = [n for n, e in entries.items() if best and n != best and "shortfall" not in e]
     against = results | {"differences": [paired(results, name, best) for name in others]}
-    tables = observer_rows(results), difference_rows(against) if others else [], check_rows(results)
+    checks = check_rows(results)
+    failed = [row for row in checks if row[-1] == _result(False)]
+    tables = (
+        observer_rows(results),
+        others and difference_rows(against),
+        failed and checks[:1] + failed,
+    )
     blocks = [
         "\n".join(map(printable, opening(results))),
         *(table(t) for t in tables if t),
