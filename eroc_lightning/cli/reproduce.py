@@ -8,7 +8,7 @@ from pathlib import Path
 
 from eroc_lightning.cli.compose import as_setting, quoted
 from eroc_lightning.cli.launch import launch
-from eroc_lightning.display.text import number, warnings
+from eroc_lightning.display.text import interval, number, warnings
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import duration, notify
@@ -63,6 +63,10 @@ def _table(folder: Path, command: str) -> str:
         "| Study | Observer | Paper | Ours | Interval | Seconds |",
         "|---|---|--:|--:|--:|--:|",
     ]
+    brackets = [
+        "| Study | The ideal observer is at least | And at most | Interval |",
+        "|---|--:|--:|--:|",
+    ]
     remarks = []
     for study in _STUDIES:
         results = read_json(folder / study / RESULTS)
@@ -76,5 +80,11 @@ def _table(folder: Path, command: str) -> str:
                 f"{entry['aeroc']:.3f}",
             ]
             lines.append(f"| {' | '.join(cells)} | {bounds} | {entry['seconds']:.0f} |")
+        if bracket := results.get("bracket"):
+            lower, upper = bracket["lower"], bracket["upper"]
+            limits = interval([lower["ci"][0], upper["ci"][1]], ".3f")
+            brackets.append(f"| {study} | {lower['aeroc']:.3f} | {upper['aeroc']:.3f} | {limits} |")
         remarks += [f"- {study}, {warning}" for warning in warnings(results)]
-    return "\n".join([*lines, "", *remarks, *[""] * bool(remarks), f"Made by `{command}`.", ""])
+    return "\n".join(
+        [*lines, "", *brackets, "", *remarks, *[""] * bool(remarks), f"Made by `{command}`.", ""]
+    )

@@ -92,7 +92,8 @@ class Study(Panel):
         say what they show, and leave a report of it."""
         ready = {name: own[0] for name, own in self.observers.items() if not own[0].network_kind}
         self._observe(sorted(ready, key=lambda n: ready[n].family != "bound"), outcomes, tests)
-        if self.networks and ("bound" in self.families or (ready and self.bracket.blind)):
+        bounded = any(observer.family == "bound" for observer in ready.values())
+        if self.networks and (bounded or (ready and self.bracket.blind)):
             results = self._results(outcomes, tests)
             write_unfinished_report(
                 self.lab.path, results, {n: o.ratings for n, o in outcomes.items()}
