@@ -116,9 +116,11 @@ def paths_through(
         moves += moves[-2::-1]
 
         weigh = partial(_log_weight, task, walk, truth.data)
-        theta = truth.theta.nan_to_num()
-        places = [(truth.present, theta, weigh(truth.background, theta))]
-        stays = ~(walk.holds(truth.latents) & places[0][2].isfinite() & _on_grid(walk, truth))
+        # Filled in place, since a list of small tensors would pin the memory of large ones.
+        present = truth.present[:, None].repeat(1, length)
+        theta = truth.theta.nan_to_num()[:, None].repeat(1, length, 1)
+        log_weight = weigh(truth.background, theta[:, 0])[:, None].repeat(1, length)
+        stays = ~(walk.holds(truth.latents) & log_weight[:, 0].isfinite() & _on_grid(walk, truth))
         other_end = walk.state._make(part.clone() for part in walk.state)
         for place in progress(label, range(1, length)):
             if place & (place - 1) == 0:  # the path doubles, at one end or the other
@@ -128,13 +130,13 @@ def paths_through(
                 walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
             for move in moves * repeats:
                 move()
-            grid, within = walk.grid, random.uniform(*theta.shape) - 0.5
-            theta = grid.centres[walk.state.cell % grid.size] + within * grid.steps
-            places.append((walk.present, theta, weigh(walk.backgrounds(), theta)))
-        present, theta, log_weight = (torch.stack(p, 1).cpu() for p in zip(*places, strict=True))
-        # A truth that the walk cannot hold, as one in a million is, stays where it is.
-        log_weight[stays.cpu(), 0], log_weight[stays.cpu(), 1:] = 0, -math.inf
-    return Paths(present, theta, log_weight, torch.tensor(cost))
+            grid, within = walk.grid, random.uniform(*truth.theta.shape) - 0.5
+            theta[:, place] = grid.centres[walk.state.cell % grid.size] + within * grid.steps
+            present[:, place] = walk.present
+            log_weight[:, place] = weigh(walk.backgrounds(), theta[:, place])
+        # A truth that the walk cannot hold, as very few are, stays where it is.
+        log_weight[stays, 0], log_weight[stays, 1:] = 0, -math.inf
+    return Paths(present.cpu(), theta.cpu(), log_weight.cpu(), torch.tensor(cost))
 
 
 def _schedule(effort: Effort, step: float, weighing: float) -> tuple[int, int]:

@@ -134,17 +134,16 @@ class ClusteredLumpyBackground(Background):
             return torch.fft.fft(torch.fft.rfft(images, size[COLUMNS]).mT, size[ROWS])
 
         spectra = transform(self.kernels(*(torch.fft.fftfreq(n, 1 / n) for n in size)))
-        images, at_once = [torch.empty(0, height, width)], 2**19 // spectra.numel()
-        for some, real in zip(
-            *(p.cpu().split(max(1, at_once)) for p in (blobs, alive)), strict=True
-        ):
+        images, at_once = torch.empty(len(blobs), height, width), max(1, 2**19 // spectra.numel())
+        for start in range(0, len(blobs), at_once):
+            some, real, into = (p[start : start + at_once].cpu() for p in (blobs, alive, images))
             kind, row, column = self.pixels(some[real], system)
             counts = torch.zeros(len(some), KINDS, height + 2 * margin, width + 2 * margin)
             where = real.nonzero()[:, 0], kind, row + margin, column + margin
             counts.index_put_(where, torch.ones(()), accumulate=True)
             whole = torch.fft.irfft2(transform(counts).mul_(spectra).sum(1).mT, size)
-            images.append(whole[:, margin : margin + height, margin : margin + width].clone())
-        return torch.cat(images)
+            into.copy_(whole[:, margin : margin + height, margin : margin + width])
+        return images
 
 
 def _slots(counts: np.ndarray) -> np.ndarray:

@@ -184,7 +184,7 @@ class Limits:
         paths would bias them."""
         if self.settings.budget:
             return Effort(math.inf, self.settings.budget)
-        steps = _STEPS / (2 if self.task.offer("clusters") else 1) / (1 if self.strong else 4)
+        steps = _STEPS / (1 if self.strong else 4)
         first = self.answers[self.order[0]]
         if "retries" in first.details and first.details["retries"].mean() > _HARD:
             steps *= 2

@@ -84,7 +84,7 @@ def test_a_checkpoint_skips_training_and_an_observer_never_sees_the_truth(finish
         (["task.signal.location=[9,5]"], "use utility=one"),
         (["observers=[hybird]"], "did you mean hybrid?"),
         (["observers=[posterior,analytic]"], "analytic needs a known background"),
-        (["task=clb", "observers=[sub_ideal,hybrid]"], "hybrid needs a known or lumpy background"),
+        (["task=clb", "observers=[hybrid]", "sampler.kind=plain"], "hybrid cannot use sampler"),
         (["task=clb", "task.system.width=1"], "no PRF"),
         (
             ["noise=poisson", "background=power_law", "task.background.mean=9999"],
