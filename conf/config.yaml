@@ -6,6 +6,7 @@ defaults:
   - utility: quadratic
   - task: lumpy
   - optional signal_defaults: ${signal}
+  - rival: null
   - operator: null
   - process: null
   - search: null
@@ -145,6 +146,7 @@ hydra:
         eroc task=lumpy observers=[mcmc,cho]       choose the observers
         eroc -m task=bke task.noise.sigma=20,40    a sweep
         eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
+        eroc -m experiment=rayleigh                tell two points from a line, against acceleration
         eroc -m search=capacity task=bke           choose the network's depth
         eroc -m experiment=contrast_detail         the faintest lesion found, at each size
         eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
@@ -167,5 +169,6 @@ hydra:
         seed  test_size  test_set=FILE.npz  checkpoint=FILE  hydra.run.dir=DIR  trainer.max_steps
         task.noise.sigma  task.system.*  task.background.*  task.signal.{amplitude,width,location}
       A signal parameter is a number, [uniform,low,high] or [normal,mean,std].
+      rival=gaussian puts a signal in the absent images too, with the settings task.rival.*.
 
       --cfg job prints every setting, and --hydra-help lists Hydra's own flags.

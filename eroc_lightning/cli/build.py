@@ -69,8 +69,21 @@ def _stack(name: str, path: Any, **reading: Any) -> Any:
         raise InputError(f"{name}: {error}") from None
 
 
+def _rival(rival: Any, signal: Config) -> Any:
+    """Where its amplitude, width or location is null or missing, it has the signal's."""
+    if rival is None:
+        return None
+    if not isinstance(rival, dict) or "_target_" not in rival:
+        raise InputError("task.rival has no shape; choose one, as in rival=gaussian")
+    target, settings = target_of("task.rival", rival)
+    shared = {"amplitude", "width", "location"} & signal.keys()
+    shared &= inspect.signature(target).parameters.keys() | settings.keys()
+    taken = {name: signal[name] for name in shared if settings.get(name) is None}
+    return call("task.rival", target, **settings | taken)
+
+
 def _chain(
-    system: Config, signal: Config, process: Any, cells: Config, stack: Any = None
+    system: Config, signal: Config, rival: Any, process: Any, cells: Config, stack: Any = None
 ) -> Config:
     """What all tasks have. A null shape or pixel size is the stack's; a location, its centre."""
     own = {"shape": stack.shape[1:], "pixel_size": stack.pixel_size} if stack else {}
@@ -83,6 +96,7 @@ def _chain(
     return {
         "system": built,
         "signal": instance("task.signal", signal).within(built),
+        "rival": _rival(rival, signal),
         "process": _process(process),
         "cells": cells,
     }
@@ -96,8 +110,9 @@ def simulated(
     background: Config,
     noise: Config,
     operator: Any = None,
+    rival: Any = None,
 ) -> Task:
-    parts = _chain(system, signal, process, cells)
+    parts = _chain(system, signal, rival, process, cells)
     return SimulatedTask(
         background=instance("task.background", background),
         noise=instance("task.noise", noise),
@@ -118,6 +133,7 @@ def inserted(
     operator: Any = None,
     groups: Any = None,
     volumes: Any = None,
+    rival: Any = None,
 ) -> Task:
     reading = _reading(system, roi, axis, volumes)
     images = _stack("task.background.images", background.get("images"), **reading)
@@ -130,14 +146,15 @@ def inserted(
         stored = call("task.background", StoredBackground, **background | given)
     except InputError as error:
         raise InputError(re.sub(r"^(task.background.)?groups", "task.groups", str(error))) from None
-    parts = _chain(system, signal, process, cells, images) | {"operator": _operator(operator)}
+    parts = _chain(system, signal, rival, process, cells, images)
+    parts["operator"] = _operator(operator)
     return SimulatedTask(background=stored, noise=instance("task.noise", noise), **parts)
 
 
 def finished(
     system: Config, signal: Config, process: Any, cells: Config,
     absent: Any, present: Any, theta: Any, roi: Any, axis: Any, folds: Any, shares: Any,
-    operator: Any = None, groups: Any = None, volumes: Any = None,
+    operator: Any = None, groups: Any = None, volumes: Any = None, rival: Any = None,
 ) -> Task:  # fmt: skip
     if operator is not None:
         raise InputError(
@@ -150,7 +167,7 @@ def finished(
             "task.absent or task.present holds one volume, which is one case; give a 4-D array or "
             "a folder of volumes, or cut it into runs of K slices with task.volumes=K"
         )
-    parts = _chain(system, signal, process, cells, stacks[0])
+    parts = _chain(system, signal, rival, process, cells, stacks[0])
     if theta is not None:
         if not parts["signal"].names:
             raise InputError(

@@ -1,7 +1,7 @@
 """The likelihood ratio with no chain: a known background in any noise, or a Gaussian one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses, joined
 from eroc_lightning.inference.templates import Templates, log_ratio, unit_signals
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.axes import image_axes, inner, unit_images
@@ -188,7 +189,7 @@ class GaussianRatio(nn.Module):
 
 
 class ExactRatio:
-    """log Λ(g | θ) + log p(θ), given the mean data ḡ under H0, with no chain.
+    """log Λ(g | θ) + log p(θ), of one signal against none, given the mean data ḡ with none.
 
     `power` is the spectrum of a Gaussian background about that mean, in Gaussian noise.
     """
@@ -235,3 +236,26 @@ class ExactRatio:
             logs = (signals / rate).clamp(min=1e-7 - 1).log1p()
             blocks.append(excess @ logs.T + (rate * logs - signals).sum(1, dtype=torch.float64))
         return exposure * torch.cat(blocks, 1) + self.grid.log_prior.to(data.device)
+
+
+class ExactWeights:
+    """The `ExactRatio` of each of the `signals`, on the cells that the hypotheses give it."""
+
+    def __init__(
+        self,
+        signals: Sequence[Signal],
+        hypotheses: Hypotheses,
+        acquisition: Acquisition,
+        power: Tensor | None = None,
+    ) -> None:
+        self.hypotheses = hypotheses
+        pairs = zip(signals, hypotheses.grids, strict=True)
+        self.ratios = [ExactRatio(signal, grid, acquisition, power) for signal, grid in pairs]
+
+    def __call__(self, data: Tensor, mean: Tensor) -> Tensor:
+        """g (N, ...) and ḡ (N or 1, ...) → (N, filled cells), relative to "no signal"."""
+        return joined([ratio(data, mean) for ratio in self.ratios])
+
+    def against_absent(self, data: Tensor, mean: Tensor) -> Tensor:
+        """The same for H1's cells alone, relative to H0: their sum is Λ."""
+        return self.hypotheses.against_absent(self(data, mean))

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.special import ndtr, ndtri
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.inference.exact import ExactRatio
+from eroc_lightning.inference.exact import ExactWeights
 from eroc_lightning.mcmc.chains import Random, lump_capacity
 from eroc_lightning.mcmc.signal import CANDIDATES, Proposal, SignalDraw, conditional
 from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, likelihood_cost
@@ -112,14 +112,16 @@ class ClusterWalk(Walk):
         random: Random,
     ) -> None:
         self.task, self.model, self.data, self.random = task, model, data, random
-        self.grid, self.system = task.grid.on(data.device), task.system
+        self.hypotheses, self.system = task.hypotheses.on(data.device), task.system
+        self.log_prior = self.hypotheses.log_prior[: self.hypotheses.filled]
         self.size = torch.tensor(self.system.shape[::-1], device=data.device).float()
         self.windows, self.sweeps = Windows(model, self.system, data.device), 0
-        self.ratio = ExactRatio(task.signal, task.grid, task.acquisition)
-        self.proposal = Proposal(self.grid, len(data))
+        self.ratio = ExactWeights(task.signals, task.hypotheses, task.acquisition)
+        self.proposal = Proposal(self.hypotheses, len(data))
         self.learns, energy = not task.acquisition.gaussian, self._blob_energy()
         self.at_once = min(_MOST_AT_ONCE, max(1, round(_STEP_ENERGY / energy / 2)))
-        near = self._box_about(task.signal)
+        boxes = torch.cat([self._box_about(signal) for signal in task.signals])
+        near = torch.stack(boxes.aminmax(dim=0))
         self.near_share = min(1.0, near.diff(dim=0).prod().item() / self.system.pixels)
         self.near = near.to(data.device)
         self.everywhere = self.near.new_tensor([[-math.inf] * 2, [math.inf] * 2])
@@ -184,8 +186,8 @@ class ClusterWalk(Walk):
 
     def _rest(self, cell: Tensor, image: Tensor) -> Tensor:
         """The signals (C, H·W) in these cells (C); or, in white noise, the data less them."""
-        signals = self.task.signal.render(self.system, self.grid.centres[cell % self.grid.size])
-        signals = signals.flatten(1).mul_((cell < self.grid.size)[:, None])
+        theta = [span.grid.centres[span.local(cell)] for span in self.hypotheses.spans]
+        signals = self.signals(self.task, cell, theta).flatten(1)
         return self.data[image].flatten(1) - signals if self.task.acquisition.plain else signals
 
     def _fit(self, total: Tensor, rest: Tensor, image: Tensor) -> Tensor:
@@ -343,27 +345,27 @@ class ClusterWalk(Walk):
         )
 
     def _ratios(self, cold: int, cells: Tensor | None = None) -> Tensor:
-        """log Λ(g | θ, b) for every cell (C, cells), or for the given `cells` (C, K)."""
+        """log p(g | b, cell) / p(g | b) for every filled cell (C, cells), or for `cells` (C, K)."""
         state, acquisition, found = self.state, self.task.acquisition, []
         for part in blocks(state.fit[:cold], 4 * state.total.shape[1]):
             total, image = state.total[part], state.image[part]
             if cells is None:
                 clean = acquisition.forward(to_unit_range(total.unflatten(1, self.system.shape)))
-                found.append(self.ratio(self.data[image], clean).float() - self.grid.log_prior)
+                found.append(self.ratio(self.data[image], clean).float() - self.log_prior)
             else:
-                both = F.pad(cells[part], (0, 1), value=self.grid.size).T
+                both = F.pad(cells[part], (0, 1), value=self.hypotheses.filled).T
                 fits = torch.stack([self._fit(total, self._rest(c, image), image) for c in both], 1)
                 found.append(fits[:, :-1] - fits[:, -1:])
         return torch.cat(found)
 
     def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
-        state, cells, log_weights = self.state, None, self.grid.log_prior
+        state, cells, log_weights = self.state, None, self.log_prior
         if not self.task.acquisition.gaussian:  # then each cell costs as much as a step
             cells, log_weights = self.proposal.candidates(
                 state.cell, state.image, CANDIDATES, self.random
             )
         logits = self._ratios(len(at.beta), cells) * at.beta[:, None] + log_weights
-        found = conditional(logits, cells, at.log_odds, self.grid, self.random, mass)
+        found = conditional(logits, cells, at.log_odds, self.hypotheses, self.random, mass)
         state.cell.copy_(found.cell)
         for part in blocks(state.fit, 4 * state.total.shape[1]):
             state.rest[part] = rest = self._rest(found.cell[part], state.image[part])

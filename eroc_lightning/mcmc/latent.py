@@ -11,13 +11,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.inference.exact import ExactRatio
-from eroc_lightning.inference.templates import unit_signals
+from eroc_lightning.inference.exact import ExactWeights
 from eroc_lightning.mcmc.chains import Random
-from eroc_lightning.mcmc.lumps.likelihood import cell_parts
+from eroc_lightning.mcmc.lumps.likelihood import cell_parts, placed_signals
 from eroc_lightning.mcmc.signal import Proposal, SignalDraw, conditional
 from eroc_lightning.mcmc.walk import Conditions, Walk, chosen
 from eroc_lightning.objects.generator import LatentMap
@@ -46,21 +44,20 @@ class LatentWalk(Walk):
     def __init__(
         self, task: SimulatedTask, latent: LatentMap, data: Tensor, image: Tensor, random: Random
     ) -> None:
-        device, grid = data.device, task.grid
+        device, hypotheses = data.device, task.hypotheses
         self.acquisition, self.latent = task.acquisition, latent
         self.data, self.random = data, random
-        self.grid, self.ratio = grid.on(device), ExactRatio(task.signal, grid, task.acquisition)
-        signals = torch.cat(list(unit_signals(task.signal, task.system, grid.nodes)))
+        self.hypotheses = hypotheses.on(device)
+        self.ratio = ExactWeights(task.signals, hypotheses, task.acquisition)
+        signals = torch.cat(list(placed_signals(task)))
         self.signals = task.acquisition.forward(signals.to(device))
-        self.place, self.amplitude = (
-            p.to(device) for p in cell_parts(grid.nodes["amplitude"], grid.places)
-        )
-        self.log_prior = F.pad(self.grid.log_prior, (0, 1))
-        self.proposal = Proposal(self.grid, len(data))
+        self.place, self.amplitude = (part.to(device) for part in cell_parts(hypotheses))
+        self.log_prior = self.hypotheses.log_prior
+        self.proposal = Proposal(self.hypotheses, len(data))
         self.stride = torch.full_like(image, 0.4, dtype=torch.float32)
         self.axes = torch.eye(latent.size, device=device).repeat(len(data), 1, 1)
         self.curvature = self.axes.new_zeros(len(data), latent.size)
-        self.yielding = self.axes.new_zeros(len(data), grid.places, latent.size)
+        self.yielding = self.axes.new_zeros(len(data), hypotheses.places, latent.size)
         self.start(image)
         self._linearise(len(image))
         self.hottest = min(1.0, 4 / self.curvature.amax(1).median().item())
@@ -176,18 +173,18 @@ class LatentWalk(Walk):
         self._try(at, "signal", self._evaluate(z, cell, image), odds)
 
     def _ratios(self, cold: int) -> Tensor:
-        """log Λ(g | θ, b) (C, cells)."""
+        """log p(g | b, cell) / p(g | b), (C, filled cells)."""
         size, state = max(1, _VALUES_AT_ONCE // self.signals[0].numel()), self.state
         blocks = zip(state.z[:cold].split(size), state.image[:cold].split(size), strict=True)
         found = [
             self.ratio(self.data[i], self.acquisition.forward(self.latent(z))) for z, i in blocks
         ]
-        return torch.cat(found).float() - self.grid.log_prior
+        return torch.cat(found).float() - self.log_prior[: self.hypotheses.filled]
 
     def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
         cold, state = len(at.beta), self.state
-        logits = self._ratios(cold) * at.beta[:, None] + self.grid.log_prior
-        found = conditional(logits, None, at.log_odds, self.grid, self.random, mass)
+        logits = self._ratios(cold) * at.beta[:, None] + self.log_prior[: self.hypotheses.filled]
+        found = conditional(logits, None, at.log_odds, self.hypotheses, self.random, mass)
         new = self._evaluate(state.z[:cold], found.cell, state.image[:cold])
         state.cell[:cold], state.fit[:cold], state.slope[:cold] = new.cell, new.fit, new.slope
         return found
@@ -195,14 +192,13 @@ class LatentWalk(Walk):
     def adapt(self, cold: int, chains: int) -> None:
         """Aim θ's proposal at the model's posterior with z integrated out, not held fixed."""
         self._linearise(cold)
-        z, image, places = self.state.z[:cold], self.state.image[:cold], self.grid.places
-        bare = self._evaluate(z, torch.full_like(image, self.grid.size), image).slope
+        z, image = self.state.z[:cold], self.state.image[:cold]
+        bare = self._evaluate(z, torch.full_like(image, self.hypotheses.filled), image).slope
         spread = (1 + self.curvature[image]).rsqrt()
         pull = ((bare - z)[:, None] @ self.axes[image]) * spread[:, None]
-        ratios, amplitudes = self._ratios(cold), self.amplitude[:-1:places, None]
+        ratios, amplitude, place = self._ratios(cold), self.amplitude[:-1], self.place[:-1]
         for row, own, force, scale in zip(ratios, image.tolist(), pull, spread, strict=True):
             yielding = self.yielding[own] * scale
-            row += (
-                amplitudes**2 * yielding.square().sum(1) / 2 - amplitudes * (yielding @ force[0])
-            ).flatten()
+            energy, push = yielding.square().sum(1)[place], (yielding @ force[0])[place]
+            row += amplitude**2 * energy / 2 - amplitude * push
         self.proposal.adapt(ratios, image)

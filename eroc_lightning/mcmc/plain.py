@@ -3,6 +3,9 @@
 One set of chains runs on p(b | g, H0) · p(θ), and the mean of Λ(g | b, θ) along it is Λ(g).
 A second runs on p(b, θ | g, H1), and its θ are draws from the posterior. It needs only the
 noise's likelihood and no table, so it serves as a check on the other chains.
+
+With a rival, the first set runs on p(b, φ | g, H0), and Λ(g | b) is summed over the grids of θ and
+φ. The ratio at single draws of them would be a harmonic mean, whose variance has no bound.
 """
 
 import math
@@ -11,9 +14,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from eroc_lightning.inference.exact import ExactWeights
 from eroc_lightning.mcmc.chains import MOVES, Draws, lump_capacity, sweeping
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.walk import blocks
+from eroc_lightning.objects.signals import Signal
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 KINDS = MOVES[:6]
@@ -230,6 +236,11 @@ class PlainChains:
         self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=device)
         self.mass = self.spread.new_zeros(count // 2, self.grid.size)
         self.walk: PlainWalk | None = None
+        self.rivals: Tensor | None = None
+        """The images (N · chains, H, W) of the rivals that the H0 chains hold."""
+        if task.rival:
+            self.hypotheses = task.hypotheses.on(device)
+            self.weights = ExactWeights(task.signals, task.hypotheses, task.acquisition)
         if known := task.offer("gaussian"):
             self.background = known[0][None].float().to(device)
         else:
@@ -251,6 +262,8 @@ class PlainChains:
 
     def move_lumps(self, walk: PlainWalk, power: float) -> None:
         signal = self._signal(self.theta).mul_(self.present[:, None, None])
+        if self.rivals is not None:
+            signal[: len(self.rivals)] = self.rivals
         current = self._log_likelihood(self._render(walk, self.lumps).add_(signal))
         size = walk.step_size(walk.scalar(power))
         for index in range(self.lump_steps()):
@@ -288,11 +301,27 @@ class PlainChains:
             self.mass.scatter_add_(1, cell, torch.ones_like(cell, dtype=self.mass.dtype))
         return torch.stack(ratios).logsumexp(0) - math.log(SIGNAL_STEPS)
 
+    def move_rival(self, rival: Signal, power: float) -> Tensor:
+        """Draw each H0 chain's rival given its background. Returns log Λ(g | b): (N · chains)."""
+        task, hypotheses, span = self.task, self.hypotheses, self.hypotheses.spans[1]
+        image = torch.arange(len(self.mass), device=self.mass.device) // self.shape[1]
+        cells, log_lambda, prior = [], [], span.grid.log_prior
+        for part in blocks(image, hypotheses.size):
+            mean = task.acquisition.forward(self.background[part] if self.walk else self.background)
+            weights = self.weights(self.images[image[part]], mean)
+            chances = (prior + power * (weights[:, span.cells] - prior)).softmax(1)
+            cells.append(torch.multinomial(chances, 1, generator=self.generator)[:, 0])
+            log_lambda.append(hypotheses.log_lambda(weights).float())
+        self.rivals = rival.render(task.system, span.grid.centres[torch.cat(cells)])
+        return torch.cat(log_lambda)
+
     def sweep(self, power: float = 1.0) -> Tensor:
         """Returns log Λ from the H0 chains and θ from the H1 chains: (N, 1 + D, chains)."""
         if self.walk:
             self.move_lumps(self.walk, power)
         log_lambda = self.move_signal(power)
+        if self.task.rival:
+            log_lambda = self.move_rival(self.task.rival, power)
         summary = torch.cat([log_lambda[:, None], self.theta[len(self.mass) :]], 1)
         return summary.view(*self.shape, -1).mT
 

@@ -77,7 +77,7 @@ def method_for(task: Task, kind: str) -> str:
 
 def _lump_target(task: SimulatedTask, device: torch.device, fine: bool) -> Target:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
-    if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+    if _targets.get(task, [None])[0] != (key := (task.hypotheses.cells, device, fine)):
         _targets.clear()
         lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
         _targets[task] = key, lump_target(task, lattice).to(device)
@@ -94,7 +94,7 @@ def walk_on(
     if method == "clusters":
         return ClusterWalk(task, task.offer("clusters"), data, image, random)
     target = _lump_target(task, data.device, fine).of(data)
-    return LumpWalk(target, target.lattice, task.grid.on(data.device), image, random)
+    return LumpWalk(target, target.lattice, task.hypotheses.on(data.device), image, random)
 
 
 def without_gradients(task: Task) -> AbstractContextManager[Any]:
@@ -150,13 +150,16 @@ class Sampler:
     def chunk(self, task: SimulatedTask, device: torch.device | None = None) -> int:
         """How many images to sample at once: enough to fill the device, in bounded memory."""
         method, values = self.method(task), math.prod(task.raw_shape)
-        images = min(1000, 2**25 // (self.chains * task.grid.size), 2**23 // values)
+        images = min(1000, 2**25 // (self.chains * task.hypotheses.filled), 2**23 // values)
         if method == "plain":
             images = 2**20 // (2 * self.chains * values)
         elif method == "latent":
             size = task.offer("latent").size
             images = min(
-                250, images, 2**22 // (self.chains * size**2), 2**26 // (size * task.grid.places)
+                250,
+                images,
+                2**22 // (self.chains * size**2),
+                2**26 // (size * task.hypotheses.places),
             )
         elif method == "clusters":
             model = task.offer("clusters")
@@ -206,7 +209,7 @@ class Sampler:
         # The default tolerance is loose enough for one utility's chains to serve another.
         aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
         identity = identify(task) | {"process": None}
-        key = content_key(asdict(self), identity, task.grid.cells, seed, aim, data.numpy())
+        key = content_key(asdict(self), identity, task.hypotheses.cells, seed, aim, data.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
         if path and path.exists():
             return _load(path)

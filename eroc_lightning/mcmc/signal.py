@@ -1,17 +1,20 @@
-"""Draws of the hypothesis and θ, given the background. A cell past the last means no signal."""
+"""Draws of the hypothesis and its parameters, given the background.
+
+Cells are numbered as in `Hypotheses`: H1's first, then the rival's or the one for no signal.
+"""
 
 import math
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses, Span, joined
 from eroc_lightning.mcmc.chains import Random
 
 CANDIDATES = 16
-"""Among how many cells θ is chosen, where all of them would be dear."""
+"""Among how many cells of each class the choice is made, where all of them would be dear."""
 _BITS = 1 / math.log(2)  # exp2 is several times as fast as exp on some processors
 
 
@@ -23,14 +26,17 @@ class SignalDraw(NamedTuple):
     mean: Tensor
 
 
-def bulk(grid: Grid) -> Tensor:
-    """|amplitude| · width² as a share of the greatest, less 1: (cells + 1), and 0 for no signal.
+def bulk(hypotheses: Hypotheses) -> Tensor:
+    """|amplitude| · width² as a share of its class's greatest, less 1: (size). 0 for no signal.
 
     A chain that must hold a signal would sooner hold a faint one than take a lump's place.
     """
-    volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
-    share = (volume / volume.max().clamp(min=1e-30)).repeat_interleave(grid.size // len(volume))
-    return F.pad(share - 1, (0, 1)).to(grid.log_prior)
+    shares = []
+    for grid in hypotheses.grids:
+        volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
+        share = volume / volume.max().clamp(min=1e-30)
+        shares.append(share.repeat_interleave(grid.size // len(volume)))
+    return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)
 
 
 def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
@@ -40,20 +46,19 @@ def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
     return found[:, 0].clamp_(max=weights.shape[1] - 1)
 
 
-def conditional(
-    logits: Tensor,
-    cells: Tensor | None,
-    log_odds: Tensor,
-    grid: Grid,
-    random: Random,
-    mass: Tensor | None,
-) -> SignalDraw:
-    """Draw from p(H, θ | g, b) under the prior odds, and add p(H1, θ | g, b) to `mass`.
+class _Within(NamedTuple):
+    """One class: a draw of its grid's `cell` (C), the log of its weights' sum (C), its
+    parameters' `mean` (C, D), and scaled weights (C, n) with their `total` (C, 1)."""
 
-    `logits`, which are overwritten, are log Λ(g | θ, b) + log p(θ) for every cell, or importance
-    weights for the `cells` (C, K).
-    """
-    peak, uniform = logits.amax(1, keepdim=True), random.uniform(3, len(logits))
+    cell: Tensor
+    log_sum: Tensor
+    mean: Tensor
+    weight: Tensor
+    total: Tensor
+
+
+def _within(logits: Tensor, cells: Tensor | None, grid: Grid, uniform: Tensor) -> _Within:
+    peak = logits.amax(1, keepdim=True)
     weight = torch.add(peak * -_BITS, logits, alpha=_BITS, out=logits).clamp_(min=-58).exp2_()
     rows = torch.arange(len(weight), device=weight.device)
     if cells is None:
@@ -61,7 +66,7 @@ def conditional(
         columns = grid.shape[-1] if grid.shape[-1] > 1 else grid.size
         lines, centres = (
             weight.unflatten(1, (-1, columns)),
-            grid.centres.unflatten(0, (-1, columns)),
+            grid.centres.unflatten(0, (grid.size // columns, columns)),
         )
         by_line = lines.sum(2)
         line, total = _pick(by_line, uniform[0]), by_line.sum(1, keepdim=True)
@@ -70,20 +75,45 @@ def conditional(
     else:
         cell, total = cells[rows, _pick(weight, uniform[0])], weight.sum(1, keepdim=True)
         mean = (weight[..., None] * grid.centres[cells]).sum(1)
-    log_lambda = (peak + total.log())[:, 0]
+    return _Within(cell, (peak + total.log())[:, 0], mean / total, weight, total)
+
+
+def conditional(
+    logits: Tensor,
+    cells: Tensor | None,
+    log_odds: Tensor,
+    hypotheses: Hypotheses,
+    random: Random,
+    mass: Tensor | None,
+) -> SignalDraw:
+    """Draw a cell given g and b, under the prior odds, and add p(H1, θ | g, b) to `mass`.
+
+    `logits`, which are overwritten, are the log prior plus the log-likelihood against no signal,
+    for every filled cell; or importance weights for the `cells` (C, K), as many of each span.
+    """
+    uniform, grid = random.uniform(3, len(logits)), hypotheses.grid
+    edge = grid.size if cells is None else cells.shape[1] // len(hypotheses.spans)
+    ours = None if cells is None else cells[:, :edge]
+    present = _within(logits[:, :edge], ours, grid, uniform)
+    absent: Tensor | int = grid.size
+    log_lambda = present.log_sum
+    if hypotheses.rival is not None:  # only one class's draw is kept, so they can share numbers
+        theirs = None if cells is None else cells[:, edge:] - grid.size
+        rival = _within(logits[:, edge:], theirs, hypotheses.rival, uniform)
+        absent, log_lambda = rival.cell + grid.size, log_lambda - rival.log_sum
     chance = (log_lambda + log_odds).clamp(min=-30).sigmoid()
-    if mass is not None and cells is None:
-        mass.addcmul_(weight, chance[:, None] / total)
-    elif mass is not None and cells is not None:
-        mass.scatter_add_(1, cells, weight * (chance[:, None] / total))
-    return SignalDraw(cell.where(uniform[2] < chance, grid.size), log_lambda, mean / total)
+    if mass is not None and ours is None:
+        mass.addcmul_(present.weight, chance[:, None] / present.total)
+    elif mass is not None and ours is not None:
+        mass.scatter_add_(1, ours, present.weight * (chance[:, None] / present.total))
+    return SignalDraw(present.cell.where(uniform[2] < chance, absent), log_lambda, present.mean)
 
 
-class Proposal:
-    """q(θ) for each of N images. It starts as the prior, and is fixed while chains collect."""
+class _Shares:
+    """q over the cells of one span, for each of N images."""
 
-    def __init__(self, grid: Grid, images: int) -> None:
-        self.grid = grid
+    def __init__(self, span: Span, images: int) -> None:
+        self.span, grid = span, span.grid
         self.shares = grid.log_prior.exp().repeat(images, 1)
         self._index()
         strides = [grid.size // torch.Size(grid.shape[: a + 1]).numel() for a in range(4)]
@@ -93,44 +123,74 @@ class Proposal:
     def _index(self) -> None:
         rows = torch.arange(len(self.shares), device=self.shares.device)[:, None]
         total = self.shares.double().cumsum(1)
-        self.cumulative = (total / total[:, -1:] + rows).flatten()
-        self.log_shares = F.pad((self.shares / total[:, -1:]).log().float(), (0, 1))
+        self.cumulative, self.total = (total / total[:, -1:] + rows).flatten(), total[:, -1:]
 
     def adapt(self, ratios: Tensor, image: Tensor) -> None:
-        """Follow log Λ(g | θ, b) (C, cells) at some backgrounds, broadened, beside the prior."""
-        prior = self.grid.log_prior
+        prior = self.span.grid.log_prior
         found = (ratios + prior).softmax(1) + (0.4 * ratios + prior).softmax(1)
         total = torch.zeros_like(self.shares).index_add_(0, image, found)
         fresh = total / total.sum(1, keepdim=True).clamp(min=1e-30)
         self.shares = 0.4 * self.shares + 0.5 * fresh + 0.1 * prior.exp()
         self._index()
 
-    def _draw(self, image: Tensor, uniform: Tensor) -> Tensor:
+    def draw(self, image: Tensor, uniform: Tensor) -> Tensor:
+        size = self.span.grid.size
         found = torch.searchsorted(self.cumulative, image + uniform.double(), right=True)
-        return (found - image * self.grid.size).clamp_(0, self.grid.size - 1)
+        return (found - image * size).clamp_(0, size - 1).add_(self.span.first)
+
+
+class Proposal:
+    """q(cell | class) for each of N images. It starts as the prior, and is fixed while chains
+    collect. `log_shares` (N, size) is its logarithm."""
+
+    def __init__(self, hypotheses: Hypotheses, images: int) -> None:
+        self.hypotheses, self.log_prior = hypotheses, hypotheses.log_prior
+        self.classes = [_Shares(span, images) for span in hypotheses.spans]
+        self._index()
+
+    def _index(self) -> None:
+        logs = [(own.shares / own.total).log().float() for own in self.classes]
+        self.log_shares = self.hypotheses.with_no_signal(joined(logs))
+
+    def adapt(self, ratios: Tensor, image: Tensor) -> None:
+        """Follow `ratios` (C, filled cells) at some backgrounds, broadened, beside the prior."""
+        for own in self.classes:
+            own.adapt(ratios[:, own.span.cells], image)
+        self._index()
+
+    def draw(self, present: bool, image: Tensor, uniform: Tensor) -> Tensor:
+        """A cell (C) of one class."""
+        if not present and self.hypotheses.rival is None:
+            return torch.full_like(image, self.hypotheses.filled)
+        return self.classes[not present].draw(image, uniform)
 
     def jump(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """Add a signal from q or remove it, or else draw it anew; and log q(back) / q(forth)."""
-        uniform, present = random.uniform(2, len(cell)), cell < self.grid.size
-        stays = present == (uniform[0] < 0.25)
-        new = self._draw(image, uniform[1]).where(stays, self.grid.size)
+        """Draw a cell from q, mostly of the other class; and log q(back) / q(forth)."""
+        uniform, present = random.uniform(2, len(cell)), cell < self.hypotheses.grid.size
+        ours, theirs = (self.draw(side, image, uniform[1]) for side in (True, False))
+        new = ours.where(present == (uniform[0] < 0.25), theirs)
         return new, self.log_shares[image, cell] - self.log_shares[image, new]
 
     def nudge(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """A symmetric step of a few cells."""
-        normal = random.normal(len(cell), len(self.strides))
-        step = ((normal * 1.5 / len(self.strides) ** 0.5).round().long() * self.strides).sum(1)
-        new = (cell + step).remainder(self.grid.size).where(cell < self.grid.size, cell)
+        """A symmetric step of a few cells, within the class."""
+        new = cell
+        for own in self.classes:
+            span, normal = own.span, random.normal(len(cell), len(own.strides))
+            step = ((normal * 1.5 / len(own.strides) ** 0.5).round().long() * own.strides).sum(1)
+            new = (span.local(cell + step) + span.first).where(span.holds(cell), new)
         return new, torch.zeros_like(normal[:, 0])
 
     def candidates(
         self, cell: Tensor, image: Tensor, count: int, random: Random
     ) -> tuple[Tensor, Tensor]:
-        """Cells (C, count) from q, and log p(θ) / (count · q(θ)) for each.
+        """`count` cells from q for each span, (C, K) in all, and log p / (count · q) for each.
 
         A signal that is there is one of them, which makes a choice among them exact.
         """
-        cells = self._draw(image[:, None], random.uniform(len(cell), count))
-        cells[:, 0] = cell.where(cell < self.grid.size, cells[:, 0])
+        drawn = []
+        for own in self.classes:
+            drawn.append(some := own.draw(image[:, None], random.uniform(len(cell), count)))
+            some[:, 0] = cell.where(own.span.holds(cell), some[:, 0])
+        cells = joined(drawn)
         log_q = self.log_shares[image[:, None], cells]
-        return cells, self.grid.log_prior[cells] - log_q - torch.full_like(log_q, count).log()
+        return cells, self.log_prior[cells] - log_q - torch.full_like(log_q, count).log()

@@ -18,6 +18,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Span
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.sampler import walk_on, without_gradients
@@ -50,14 +52,16 @@ class Recorder(Background):
 
 
 class Truth(NamedTuple):
-    """N cases: their raw `data`, and the `latents`, the `background` (N, H, W), the class and
-    the `theta` (N, D; NaN where absent) that made them."""
+    """N cases: their raw `data`, and the `latents`, the `background` (N, H, W), the class,
+    the `theta` (N, D; NaN where absent) and the `rival`'s (N, D′; NaN where present) that made
+    them."""
 
     data: Tensor
     latents: Tensor
     background: Tensor
     present: Tensor
     theta: Tensor
+    rival: Tensor
 
     @classmethod
     def join(cls, parts: Sequence["Truth"]) -> "Truth":
@@ -109,7 +113,7 @@ def paths_through(
         _tune(walk, len(truth.data), _TUNING_SHARE * length * cost)
         ones = torch.ones(len(truth.data), device=random.device)
         at = Conditions(ones, 0 * ones, "alone")
-        cell = walk.grid.locate(truth.theta.nan_to_num()).where(truth.present, walk.grid.size)
+        cell, spans = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans
         walk.start(walk.state.image, truth.latents, cell)
         # Moves in one order and then in the other make a reversible step.
         moves = walk.moves(at)
@@ -119,8 +123,12 @@ def paths_through(
         # Filled in place, since a list of small tensors would pin the memory of large ones.
         present = truth.present[:, None].repeat(1, length)
         theta = truth.theta.nan_to_num()[:, None].repeat(1, length, 1)
-        log_weight = weigh(truth.background, theta[:, 0])[:, None].repeat(1, length)
-        stays = ~(walk.holds(truth.latents) & log_weight[:, 0].isfinite() & _on_grid(walk, truth))
+        true = list(zip(spans, (truth.theta, truth.rival), strict=False))
+        drawn = [own.where(span.holds(cell)[:, None], span.grid.centres[0]) for span, own in true]
+        log_weight = weigh(truth.background, drawn)[:, None].repeat(1, length)
+        stays = ~(walk.holds(truth.latents) & log_weight[:, 0].isfinite())
+        for span, own in true:
+            stays |= _off_grid(span.grid, own)
         other_end = walk.state._make(part.clone() for part in walk.state)
         for place in progress(label, range(1, length)):
             if place & (place - 1) == 0:  # the path doubles, at one end or the other
@@ -130,10 +138,9 @@ def paths_through(
                 walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
             for move in moves * repeats:
                 move()
-            grid, within = walk.grid, random.uniform(*truth.theta.shape) - 0.5
-            theta[:, place] = grid.centres[walk.state.cell % grid.size] + within * grid.steps
-            present[:, place] = walk.present
-            log_weight[:, place] = weigh(walk.backgrounds(), theta[:, place])
+            drawn = [_within_cell(span, walk.state.cell, random) for span in spans]
+            theta[:, place], present[:, place] = drawn[0], walk.present
+            log_weight[:, place] = weigh(walk.backgrounds(), drawn)
         # A truth that the walk cannot hold, as very few are, stays where it is.
         log_weight[stays, 0], log_weight[stays, 1:] = 0, -math.inf
     return Paths(present.cpu(), theta.cpu(), log_weight.cpu(), torch.tensor(cost))
@@ -156,23 +163,29 @@ def _tune(walk: Walk, images: int, seconds: float) -> None:
     walk.select(torch.arange(0, 2 * images, 2, device=walk.random.device), afresh=True)
 
 
-def _on_grid(walk: Walk, truth: Truth) -> Tensor:
-    first, last, half = walk.grid.centres[0], walk.grid.centres[-1], walk.grid.steps / 2
-    return ~((truth.theta < first - half) | (truth.theta > last + half)).any(1)
+def _off_grid(grid: Grid, theta: Tensor) -> Tensor:
+    first, last, half = grid.centres[0], grid.centres[-1], grid.steps / 2
+    return ((theta < first - half) | (theta > last + half)).any(1)
+
+
+def _within_cell(span: Span, cell: Tensor, random: Random) -> Tensor:
+    """Parameters (C, D), uniform within each cell (C) that the span holds."""
+    grid = span.grid
+    within = random.uniform(len(cell), len(grid.names)) - 0.5
+    return grid.centres[span.local(cell)] + within * grid.steps
 
 
 def _log_weight(
-    task: SimulatedTask, walk: Walk, data: Tensor, backgrounds: Tensor, theta: Tensor
+    task: SimulatedTask, walk: Walk, data: Tensor, backgrounds: Tensor, theta: list[Tensor]
 ) -> Tensor:
     """log π − log π̃ (C), up to a constant for each image, where the walk's state stands for these
-    `backgrounds` (C, H, W) and, if it holds a signal, this `theta` (C, D)."""
-    acquisition, grid, present, fits = task.acquisition, walk.grid, walk.present, []
+    `backgrounds` (C, H, W) and, if it holds a span's signal, for that span's `theta` (C, D)."""
+    acquisition, cell, fits = task.acquisition, walk.state.cell, []
     for part in blocks(data, 4 * task.system.pixels):
-        signals = task.signal.render(
-            task.system, theta[part].where(present[part, None], grid.centres[0])
-        )
-        images = torch.addcmul(backgrounds[part], signals, present[part, None, None])
+        images = walk.signals(task, cell[part], [own[part] for own in theta]) + backgrounds[part]
         fits.append(acquisition.log_likelihood(data[part], acquisition.forward(images)))
-    in_cell = grid.log_prior[walk.state.cell % grid.size] - grid.steps.log().sum()
-    prior = (task.signal.log_prior(theta) - in_cell).where(present, 0)
-    return torch.cat(fits).double() - walk.log_likelihood + prior
+    log_weight = torch.cat(fits).double() - walk.log_likelihood
+    for signal, span, own in zip(task.signals, walk.hypotheses.spans, theta, strict=True):
+        in_cell = span.grid.log_prior[span.local(cell)] - span.grid.steps.log().sum()
+        log_weight += (signal.log_prior(own) - in_cell).where(span.holds(cell), 0)
+    return log_weight

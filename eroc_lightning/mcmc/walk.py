@@ -5,16 +5,19 @@ images, so any number of walks can run at once.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import MOVES, Random
 from eroc_lightning.mcmc.signal import SignalDraw
 from eroc_lightning.measurement.acquisition import Acquisition
+from eroc_lightning.tasks.base import Task
 
 _VALUES_IN_CACHE = 2**20
 
@@ -47,10 +50,10 @@ class Conditions(NamedTuple):
 
 class Walk(ABC):
     """C chains. `state` is a named tuple of tensors (C, ...), among them `image`, which says
-    whose chain it is, and `cell`, the signal's on the grid or one past the last for none."""
+    whose chain it is, and `cell`, which is one of the `hypotheses`."""
 
     state: Any
-    grid: Grid
+    hypotheses: Hypotheses
     random: Random
     hottest: float
     """The power of the likelihood at which a chain forgets its background."""
@@ -67,7 +70,10 @@ class Walk(ABC):
     def start(
         self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
     ) -> None:
-        """Begin a chain on each `image` (C): blind, or at the background's `latents` (C, ...)."""
+        """Begin a chain on each `image` (C): blind, or at the background's `latents` (C, ...).
+
+        With no `cell` (C), it begins in H0's first.
+        """
 
     @abstractmethod
     def moves(self, at: Conditions) -> list[Callable[[], Any]]:
@@ -96,12 +102,25 @@ class Walk(ABC):
         """Whether the state has room for each of the latents (C, ...)."""
         return latents.new_ones(len(latents), dtype=torch.bool)
 
+    def signals(self, task: Task, cell: Tensor, theta: Sequence[Tensor]) -> Tensor:
+        """Images (C, H, W) of what the cells (C) hold, at the parameters (C, D) for their span."""
+        images = (
+            signal.render(task.system, own).mul_(span.holds(cell)[:, None, None])
+            for signal, span, own in zip(task.signals, self.hypotheses.spans, theta, strict=True)
+        )
+        return reduce(Tensor.add_, images)
+
     def step(self, at: Conditions) -> None:
         for move in self.moves(at):
             move()
 
     def glide(self, at: Conditions) -> None:  # noqa: B027
         """A dear, far-reaching move."""
+
+    @property
+    def grid(self) -> Grid:
+        """That of θ."""
+        return self.hypotheses.grid
 
     @property
     def present(self) -> Tensor:

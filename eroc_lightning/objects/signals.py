@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 from torch.special import ndtr
 
-from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.errors import InputError, SettingError, require_finite, require_positive
 from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, sum_of_products, transformed
 from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.priors import Fixed, Prior, parameter
@@ -24,6 +24,7 @@ MAX_VOLUME_SIDE = 64
 _SPHERE_ERROR = 0.004  # of its image's norm
 _LEAST_BLUR = 0.3
 _LOBES = 4  # of Lanczos's kernel
+_LONGEST_LINE = 200  # in widths
 
 
 class Signal(ABC):
@@ -49,8 +50,6 @@ class Signal(ABC):
         }
         if self.parameters["width"].bounds[0] <= 0:
             raise SettingError("width", f"is {width!r}, which reaches 0; keep all widths positive")
-        if self.parameters["amplitude"].bounds == (0, 0):
-            raise SettingError("amplitude", "is 0, which leaves nothing to detect; raise it")
 
     def within(self, system: System) -> Self:
         """This signal, with a coordinate for each of the system's axes."""
@@ -80,6 +79,10 @@ class Signal(ABC):
     @property
     def states_amplitude(self) -> bool:
         return self._stated
+
+    @property
+    def is_nothing(self) -> bool:
+        return self.parameters["amplitude"].bounds == (0, 0)
 
     @property
     def typical_amplitude(self) -> float:
@@ -167,6 +170,76 @@ class GaussianSignal(Signal):
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
         return system.gaussian(axis, centre, width)[..., None, :]
+
+
+class RowSignal(Signal):
+    """f(r) ∝ Σ_k c_k · exp(−|r − r_s − t_k·u|² / 2w²): Gaussians in a row, with the peak A.
+
+    They have the `weights` c, at `offsets` t from the location that are symmetric about it. The
+    direction u is `angle` degrees from the x axis towards the y axis, and lies within a slice.
+    """
+
+    def __init__(self, amplitude: Any, width: Any, location: Any, angle: float = 0.0) -> None:
+        super().__init__(amplitude, width, location)
+        require_finite(angle=angle)
+        self.angle = angle
+
+    @property
+    @abstractmethod
+    def row(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `offsets` in pixels, and the `weights`."""
+
+    @property
+    def along(self) -> str | None:
+        """The axis that it is parallel to, if any."""
+        return {0: "x", 90: "y"}.get(self.angle % 180)  # type: ignore[call-overload]
+
+    def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
+        name, width, turn = system.axes[axis], width[..., None], math.radians(self.angle)
+        if self.along not in (None, name):  # parallel to an axis, the whole row is one term
+            return system.gaussian(axis, centre[..., None], width)
+        offsets, weights = (torch.from_numpy(part).to(centre) for part in self.row)
+        step = {"x": math.cos(turn), "y": math.sin(turn), "z": 0}[name]
+        terms = system.gaussian(axis, centre[..., None] + step * offsets, width)
+        if name != (self.along or "x"):
+            return terms
+        tried = offsets[-1] * torch.linspace(0, 1, 65 if len(offsets) == 2 else 1).to(centre)
+        peak = (bell(tried[:, None] - offsets, width[..., None] ** 2) @ weights).amax(-1, True)
+        terms = terms * (weights / peak)[..., None]
+        return terms.sum(-2, keepdim=True) if self.along else terms
+
+
+class DoubletSignal(RowSignal):
+    """Two Gaussians of width w, `separation` pixels apart. A is the peak of their sum."""
+
+    def __init__(
+        self, amplitude: Any, width: Any, location: Any, separation: float = 6, angle: float = 0.0
+    ) -> None:
+        super().__init__(amplitude, width, location, angle)
+        require_positive(separation=separation)
+        self.separation = separation
+
+    @property
+    def row(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([-0.5, 0.5]) * self.separation, np.ones(2)
+
+
+class LineSignal(RowSignal):
+    """A line `length` pixels long, blurred by a Gaussian of width w. A is its peak."""
+
+    def __init__(
+        self, amplitude: Any, width: Any, location: Any, length: float = 9, angle: float = 0.0
+    ) -> None:
+        super().__init__(amplitude, width, location, angle)
+        require_positive(length=length)
+        self.length, widths = length, length / self.parameters["width"].bounds[0]
+        if widths > _LONGEST_LINE:
+            raise SettingError("length", f"is {length}; the limit is {_LONGEST_LINE} widths")
+        self._nodes = np.polynomial.legendre.leggauss(5 + math.ceil(1.3 * widths))
+
+    @property
+    def row(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._nodes[0] * self.length / 2, self._nodes[1]
 
 
 class DiskSignal(Signal):

@@ -21,6 +21,8 @@ from eroc_lightning.errors import (
     require_non_negative,
     require_positive,
 )
+from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import joined
 from eroc_lightning.measurement.axes import inner
 from eroc_lightning.observers.base import Bench, Observation
 from eroc_lightning.observers.scanning import Design, ScanningObserver
@@ -157,15 +159,21 @@ class Cho(ScanningObserver):
             self.settings = {"scale": self.scale, "count": self.count}
         self.form, self.slices = self._resolved_form(form, slices)
         self.size = self.channels(*torch.zeros(len(self.axes), 1)).shape[1] * self.slices
-        self.classes = (False,) if self.grid.names else (False, True)
+        self.classes = (False,) if self.scans else (False, True)
         self.trained_on = [min(samples, self.task.available("train", c)) for c in self.classes]
-        self.measures_signal = bool(self.task.offer("nominal")) and not self.grid.names
+        self.measures_signal = bool(self.task.offer("nominal")) and not self.scans
         more = " and .slices" * (self.slices > 1)
         self.require_images(
             self.size + 4,
             sum(self.trained_on) * (min(self.trained_on) > 0),
             f" for {self.size} channels (see observer.cho.count{more})",
         )
+
+    @property
+    def scans(self) -> bool:
+        """A known rival that lies elsewhere needs channels of its own."""
+        places = {tuple(s.parameters[n].mean for n in s.axes) for s in self.task.signals}
+        return super().scans or len(places) > 1
 
     def _resolved_form(self, form: str | None, slices: int | None) -> tuple[str | None, int]:
         require_choice((None, "volumetric", "multi_slice"), form=form)
@@ -221,13 +229,13 @@ class Cho(ScanningObserver):
             dy = dz[:, :, None].hypot(dy[:, None]).flatten(1)
         return self.function(dx[:, None], dy[:, :, None], **self.settings).flatten(2)
 
-    def _windows(self) -> list[slice]:
+    def _windows(self, grid: Grid) -> list[slice]:
         """The sheets that are read for each z of the grid. A sheet is what one channel covers:
         a slice in the multi-slice form, and otherwise the whole image."""
         if self.form != "multi_slice":
             return [slice(0, 1)]
         geometry = self.task.geometry
-        middles = geometry.scale[0] * self.grid.nodes["z"] + geometry.shift[0]
+        middles = geometry.scale[0] * grid.nodes["z"] + geometry.shift[0]
         firsts = (
             (middles - self.slices / 2 + 0.5)
             .floor()
@@ -239,24 +247,30 @@ class Cho(ScanningObserver):
         """(N, ...) → (N, sheets, pixels)."""
         return images.flatten(2) if self.form == "multi_slice" else images.flatten(1)[:, None]
 
-    def _centres(self) -> Tensor:
+    def _centres(self, grid: Grid) -> Tensor:
         """Of the channels, (L, axes), in the grid's order."""
-        names = [name for name in self.grid.axes if name in self.axes]
-        centres = torch.cartesian_prod(*(self.grid.nodes[name] for name in names))
+        names = [name for name in grid.axes if name in self.axes]
+        centres = torch.cartesian_prod(*(grid.nodes[name] for name in names))
         return centres[:, [names.index(name) for name in self.axes]]
 
     def design(self, signals: Tensor) -> Design:
         samples = [self.training_images(self.samples, c) for c in self.classes]
         deviations = self._sheets(torch.cat([sample.deviations for sample in samples]))
-        self.seen = self._share_seen(signals)
+        self.seen = self._share_seen(signals[: self.grid.places])
         if self.measures_signal:
             difference = samples[1].mean - samples[0].mean
             signals = (difference / self.task.signal.typical_amplitude).float()[None]
-        centres, windows, (count, sheets, pixels) = (
-            self._centres(),
-            self._windows(),
-            deviations.shape,
-        )
+        grids = self.task.hypotheses.grids if self.scans else [self.grid]
+        banks = zip(grids, signals.split([grid.places for grid in grids]), strict=True)
+        parts = zip(*(self._filters(grid, bank, deviations) for grid, bank in banks), strict=True)
+        filters, jitter = (joined(part, 0) for part in parts)
+        energy = inner(filters, signals)
+        return Design(samples[0].mean, filters, energy, jitter if self.internal_noise else None)
+
+    def _filters(self, grid: Grid, signals: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+        """w (M, H, W) for the signals at a grid's nodes, and the internal noise (M) of each."""
+        centres, windows = self._centres(grid), self._windows(grid)
+        count, sheets, pixels = deviations.shape
         expected = signals.view(-1, len(windows), len(centres), sheets, pixels)
         filters = torch.zeros(expected.shape)
         jitter = torch.zeros(expected.shape[:3], dtype=torch.float64)
@@ -271,10 +285,7 @@ class Cho(ScanningObserver):
                 by_sheet = weights.reshape(len(own), channels.shape[1], -1).mT @ channels.double()
                 filters[:, node, block, window] = by_sheet.unflatten(1, own.shape[2:]).movedim(2, 0)
                 jitter[:, node, block] = noise.T
-        whole, energy = filters.view(signals.shape), inner(filters.view(signals.shape), signals)
-        return Design(
-            samples[0].mean, whole, energy, jitter.flatten() if self.internal_noise else None
-        )
+        return filters.view(signals.shape), jitter.flatten()
 
     def _weights(self, outputs: Tensor, signals: Tensor) -> tuple[Tensor, Tensor]:
         """K⁻¹s (L, size, V), from the outputs (L, size, N) of images and those (L, size, V) of
@@ -296,15 +307,17 @@ class Cho(ScanningObserver):
         )
         centre = (self.grid.nodes[name][node[name], None] for name in self.axes)
         channels = self.channels(*centre)[0].double()
-        seen = signal[self._windows()[node["z"] if self.form == "multi_slice" else 0]] @ channels.T
+        window = self._windows(self.grid)[node["z"] if self.form == "multi_slice" else 0]
+        seen = signal[window] @ channels.T
         inverse = torch.linalg.pinv(channels @ channels.T, hermitian=True)
         return ((seen @ inverse * seen).sum() / signal.square().sum()).item()
 
     def rate(self, images: Tensor) -> Observation:
         observation = super().rate(images)
-        if self.grid.names:
+        if self.scans:
             return observation
-        channels, (window,) = self.channels(*self._centres().T)[0].double(), self._windows()
+        channels = self.channels(*self._centres(self.grid).T)[0].double()
+        (window,) = self._windows(self.grid)
         outputs = self._sheets(images.double())[:, window] @ channels.T
         return replace(observation, details={"outputs": outputs.flatten(1)})
 
@@ -326,7 +339,12 @@ class Cho(ScanningObserver):
         )
         few = sum(self.trained_on) < 5 * self.size
         warnings = [warning] * (best - trained > _LOSS_ALLOWED or few)
-        if self.seen < _LEAST_SEEN:
+        if self.seen < _LEAST_SEEN and self.task.rival and not self.scans:
+            warnings.append(
+                f"its channels hold {self.seen:.0%} of the difference between signal and rival. "
+                "Try observer.cho.channels=gabor, which have directions, or another scale."
+            )
+        elif self.seen < _LEAST_SEEN:
             warnings.append(
                 f"its channels hold {self.seen:.0%} of the signal's energy. Check that the signal "
                 "lies at task.signal.location in the images that it reads."

@@ -4,18 +4,19 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from eroc_lightning import utilities
 from eroc_lightning.errors import InputError
-from eroc_lightning.inference.exact import ExactRatio, Precision
-from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.exact import ExactWeights, Precision
+from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import MOVES
 from eroc_lightning.objects.backgrounds import KnownBackground
 from eroc_lightning.objects.priors import Fixed, Normal
+from eroc_lightning.objects.signals import Signal
 from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.tasks.simulated import SimulatedTask
 
@@ -42,7 +43,8 @@ class Mcmc(Observer):
             mean, power = task.offer("gaussian")
             self.mean = task.acquisition.forward(mean[None])
             self.ratio = self.lab.shared(
-                "exact", lambda: ExactRatio(task.signal, task.grid, task.acquisition, power)
+                "exact",
+                lambda: ExactWeights(task.signals, task.hypotheses, task.acquisition, power),
             )
 
     def rate(self, images: Tensor) -> Observation:
@@ -58,7 +60,7 @@ class Mcmc(Observer):
         """Apply a rule to log Λ (N) and the posterior (N, cells), and to their replicates."""
         lab = self.lab
         if self.method == "exact":
-            logits = self.ratio(data.to(lab.device), self.mean).cpu()
+            logits = self.ratio.against_absent(data.to(lab.device), self.mean).cpu()
             return rule(logits.logsumexp(1), logits.softmax(1).float())
         sampled = lab.sampler(
             self.task, data, lab.seed, lab.device, lab.chains, self.utility, total, self._first
@@ -82,7 +84,8 @@ class Mcmc(Observer):
     def diagnose(self, observation: Observation) -> dict[str, Any]:
         details, grid = observation.details, self.task.grid
         warnings: list[str] = []
-        report: dict[str, Any] = {"sampler": self.method, "cells": grid.cells, "warnings": warnings}
+        cells = self.task.hypotheses.cells
+        report: dict[str, Any] = {"sampler": self.method, "cells": cells, "warnings": warnings}
         warnings += self.task.grid_warnings(grid)
         if self.method == "exact":
             return report
@@ -124,11 +127,39 @@ def _quantiles(values: Tensor, **levels: float) -> dict[str, float]:
     return {name: values.quantile(level).item() for name, level in levels.items()}
 
 
+class _Normal(NamedTuple):
+    """A signal that is known but for its amplitude ~ N(`mean`, `variance`)."""
+
+    mean: float
+    variance: float
+    filter: Tensor
+    energy: float
+
+    @classmethod
+    def of(cls, name: str, signal: Signal, precision: Precision) -> "_Normal":
+        amplitude = signal.parameters["amplitude"]
+        if set(signal.names) - {"amplitude"} or type(amplitude) not in (Normal, Fixed):
+            raise InputError(f"needs a {name} that is known but for a normal amplitude")
+        values = {n: torch.tensor([p.mean]).double() for n, p in signal.parameters.items()}
+        values["amplitude"] = torch.ones(1).double()
+        unit = signal.image(precision.acquisition.system, **values)
+        moments = amplitude.mean, getattr(amplitude, "std", 0.0) ** 2
+        return cls(*moments, precision.filters(unit).flatten(), precision.energy(unit).item())
+
+    def weigh(self, statistic: Tensor) -> tuple[Tensor, Tensor]:
+        """log Λ against no signal, and Â: (N) each."""
+        c, mean, variance = statistic @ self.filter, self.mean, self.variance
+        shrink = 1 + variance * self.energy
+        exponent = (variance * c**2 + 2 * mean * c - mean**2 * self.energy) / (2 * shrink)
+        return exponent - math.log(shrink) / 2, (variance * c + mean) / shrink
+
+
 class Analytic(Observer):
     """For A ~ N(μ, τ²), with c = sᵀK⁻¹(g − ḡ) and e = sᵀK⁻¹s at unit amplitude:
 
     Â = (τ²·c + μ) / (1 + τ²·e), with posterior variance v = τ² / (1 + τ²·e), and
     log Λ = (τ²·c² + 2μ·c − μ²·e) / 2(1 + τ²·e) − ½ log(1 + τ²·e). U is the same for every image.
+    A rival's own log Λ is subtracted.
     """
 
     task: SimulatedTask
@@ -136,21 +167,14 @@ class Analytic(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        task, amplitude = self.task, self.task.signal.parameters["amplitude"]
-        gaussian = task.offer("gaussian")
+        task, gaussian = self.task, self.task.offer("gaussian")
         if gaussian is None or not task.acquisition.gaussian:
             raise InputError("needs a known background, or a Gaussian one, and Gaussian noise")
-        if set(task.signal.names) - {"amplitude"} or type(amplitude) not in (Normal, Fixed):
-            raise InputError("needs a signal that is known but for a normal amplitude")
-        self.level, self.mean = task.acquisition.forward(gaussian[0][None]), amplitude.mean
-        self.variance = getattr(amplitude, "std", 0.0) ** 2
-        values = {n: torch.tensor([p.mean]).double() for n, p in task.signal.parameters.items()}
-        reference = task.signal.image(task.system, **values | {"amplitude": torch.ones(1).double()})
+        self.level = task.acquisition.forward(gaussian[0][None])
         precision = Precision(task.acquisition, gaussian[1])
-        self.filter, self.energy = (
-            precision.filters(reference).flatten(),
-            precision.energy(reference).item(),
-        )
+        self.signal = _Normal.of("signal", task.signal, precision)
+        self.rival = task.rival and _Normal.of("rival", task.rival, precision)
+        self.mean, self.variance, self.filter, self.energy = self.signal
         (weight,) = getattr(self.utility, "weights", None) or (1,)
         self.expected_utility = self._expected(
             weight**2 * self.variance / (1 + self.variance * self.energy)
@@ -171,12 +195,14 @@ class Analytic(Observer):
         raise InputError("has closed forms for the built-in utilities only (mcmc takes any)")
 
     def rate(self, images: Tensor) -> Observation:
-        c = self.task.acquisition.statistic(images - self.level).flatten(1) @ self.filter
-        mean, variance, shrink = self.mean, self.variance, 1 + self.variance * self.energy
-        log_lambda = (variance * c**2 + 2 * mean * c - mean**2 * self.energy) / (2 * shrink)
-        estimate = ((variance * c + mean) / shrink)[:, None][:, : len(self.task.signal.names)]
-        expected = torch.full_like(c, self.expected_utility)
-        return Observation.ideal(log_lambda - math.log(shrink) / 2, estimate, expected)
+        statistic = self.task.acquisition.statistic(images - self.level).flatten(1)
+        log_lambda, amplitude = self.signal.weigh(statistic)
+        if self.rival:
+            log_lambda = log_lambda - self.rival.weigh(statistic)[0]
+        estimate = amplitude[:, None][:, : len(self.task.signal.names)]
+        return Observation.ideal(
+            log_lambda, estimate, torch.full_like(log_lambda, self.expected_utility)
+        )
 
 
 class Ceiling(Observer):
@@ -192,18 +218,19 @@ class Ceiling(Observer):
         super().__init__(lab)
         if not self.task.offer("acquisition"):
             raise InputError("must be told the true background, which only a simulated task knows")
-        self._use(self.task.grid)
+        self._use(self.task.hypotheses)
 
-    def _use(self, grid: Grid) -> None:
-        self.grid, self.chunk = grid, max(1, min(256, 2**23 // grid.size))
+    def _use(self, hypotheses: Hypotheses) -> None:
+        self.hypotheses, self.grid = hypotheses, hypotheses.grid
+        self.chunk = max(1, min(256, 2**23 // hypotheses.filled))
 
     @classmethod
     def on_own_grid(cls, lab: Bench) -> Self:
         """On a finer grid if the task's will not do, since a known background sharpens θ."""
         ceiling = cls(lab)
-        if ceiling._known().grid_warnings(ceiling.grid):
+        if ceiling._known().grid_warnings(*ceiling.hypotheses.grids):
             with suppress(InputError):  # it would be too large
-                ceiling._use(ceiling._known().variant(cells={}).grid)
+                ceiling._use(ceiling._known().variant(cells={}).hypotheses)
         return ceiling
 
     def _known(self) -> SimulatedTask:
@@ -211,11 +238,11 @@ class Ceiling(Observer):
         return task.variant(background=KnownBackground()) if task.acquisition.gaussian else task
 
     def fit(self) -> None:
-        self.ratio = ExactRatio(self.task.signal, self.grid, self.task.acquisition)
+        self.ratio = ExactWeights(self.task.signals, self.hypotheses, self.task.acquisition)
 
     def rate(self, images: Tensor) -> Observation:
-        logits = self.ratio(*images.to(self.lab.device).unbind(1)).cpu()
+        logits = self.ratio.against_absent(*images.to(self.lab.device).unbind(1)).cpu()
         return self.decide(logits.logsumexp(1), logits.softmax(1).float(), self.grid)
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        return {"warnings": self._known().grid_warnings(self.grid)}
+        return {"warnings": self._known().grid_warnings(*self.hypotheses.grids)}

@@ -2,9 +2,10 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, require_non_negative, require_positive
 from eroc_lightning.identity import is_ours
+from eroc_lightning.inference.hypotheses import joined
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.spectrum import COSINE
 from eroc_lightning.inference.templates import Templates, unit_signals
@@ -24,6 +26,10 @@ from eroc_lightning.tasks.base import Task
 MAX_TEMPLATE_PIXELS = 2**27
 MAX_UNFORMED_PIXELS = 2**33
 _FORMED_PIXELS = 2**25
+
+
+def _at_nodes(task: Task) -> Iterator[Tensor]:
+    return unit_signals(task.signal, task.system, task.grid.nodes)
 
 
 @dataclass(frozen=True)
@@ -46,8 +52,8 @@ class Unformed:
     @cached_property
     def _products(self) -> Tensor:
         """sᵀF·s and |F·s|², a block of signals at a time: (2, M)."""
-        task, blocks = self.task, []
-        for signals in unit_signals(task.signal, task.system, task.grid.nodes):
+        blocks = []
+        for signals in chain(*map(_at_nodes, self.task.detections)):
             filters = self.weigh(signals)
             blocks.append(torch.stack([inner(filters, signals), inner(filters, filters)]))
         return torch.cat(blocks, 1).double()
@@ -61,10 +67,11 @@ class Unformed:
         return self._products[1].sqrt() * abs(self.scale)
 
     def responses(self, images: Tensor) -> Tensor:
-        task = self.task
-        templates = Templates.at(task.signal, task.system, task.grid.nodes).double()
-        blocks = images.split(max(1, 2**22 // task.system.pixels))
-        found = [templates.correlate(self.weigh(block).double()).flatten(1) for block in blocks]
+        tasks, found = self.task.detections, []
+        templates = [Templates.at(t.signal, t.system, t.grid.nodes).double() for t in tasks]
+        for block in images.split(max(1, 2**22 // self.task.system.pixels)):
+            filtered = self.weigh(block).double()
+            found.append(joined([own.correlate(filtered).flatten(1) for own in templates]))
         return torch.cat(found) * self.scale
 
 
@@ -113,6 +120,9 @@ class ScanningObserver(Observer):
 
     A subclass chooses the filter w for each unit-amplitude signal s, scaled so that
     Var(wᵀg) = wᵀs. Then t is a Gaussian log-likelihood ratio, comparable across θ.
+
+    A rival is scanned in the same way, and its own max t is subtracted. Where neither has a
+    random parameter there is nothing to scan, and the one template is their difference.
     """
 
     family = "linear"
@@ -121,40 +131,61 @@ class ScanningObserver(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        self.grid, shape = self.task.grid, self.task.image_shape
+        self.grid, shape, places = (
+            self.task.grid,
+            self.task.image_shape,
+            self.task.hypotheses.places,
+        )
         # A stage, or a correction from finished images, would change each signal in its own way.
         plain = self.task.offer("acquisition") is not None and not self.task.transforms
-        spared = self.one_filter and is_ours(type(self)) and plain and bool(self.grid.names)
-        pixels = self.grid.places * math.prod(shape)
+        spared = self.one_filter and is_ours(type(self)) and plain and self.scans
+        pixels = places * math.prod(shape)
         self.unformed = spared and pixels > _FORMED_PIXELS
         if pixels > (limit := MAX_UNFORMED_PIXELS if spared else MAX_TEMPLATE_PIXELS):
             raise InputError(
-                f"would need {self.grid.places:,} templates of {shape} pixels, over the limit of "
+                f"would need {places:,} templates of {shape} pixels, over the limit of "
                 f"{limit:,} pixels in all; lower task.cells.* or crop the images"
             )
         self._rng = stream(lab.seed, "internal noise", int(self.task.case_numbers(1)[0]))
 
+    @property
+    def scans(self) -> bool:
+        """Whether it has more than one template to try."""
+        return any(signal.names for signal in self.task.signals)
+
     @abstractmethod
     def design(self, signals: Bank) -> Design:
-        """For the signals (M, H, W) as they appear in the images."""
+        """For the signals (M, H, W) as they appear in the images, followed by any rivals."""
+
+    def _bank(self, signals_of: Callable[[Task], Tensor]) -> Tensor:
+        """From the unit-amplitude signals of each of the task's `detections`."""
+        tasks = self.task.detections
+        banks = [signals_of(task) for task in tasks]
+        if self.scans or len(tasks) == 1:
+            return joined(banks, 0)
+        ours, theirs = (task.signal.typical_amplitude for task in tasks)
+        return banks[0] - banks[1] * (theirs / ours)
 
     def nominal_signals(self) -> Tensor:
-        return torch.cat(list(unit_signals(self.task.signal, self.task.system, self.grid.nodes)))
+        return self._bank(lambda task: torch.cat(list(_at_nodes(task))))
 
     def _seen_signals(self) -> Bank:
         if self.unformed:
             return Unformed(self.task)
-        return self.task.expected(self.nominal_signals(), self.lab.seed)
+        return self._bank(lambda t: t.expected(torch.cat(list(_at_nodes(t))), self.lab.seed))
 
     def fit(self) -> None:
         # Measuring them through a stage is slow, so observers share them then.
-        shared = self.task.transforms
-        signals = self.lab.shared("signals", self._seen_signals) if shared else self._seen_signals()
+        shared, name = self.task.transforms, "signals" if self.scans else "signal"
+        signals = self.lab.shared(name, self._seen_signals) if shared else self._seen_signals()
         mean, filters, energy, self.jitter = Design(*self.design(signals))
         self.mean = mean.double()
         self.filters = filters if self.unformed else filters.flatten(1).double()
         energy = _energies(filters, signals) if energy is None else energy
-        self.energy = energy.double().view(self.grid.shape[1:])
+        grids = self.task.hypotheses.grids if self.scans else [self.grid]
+        parts = zip(energy.double().flatten().split([g.places for g in grids]), grids, strict=True)
+        self.energies = [part.view(grid.shape[1:]) for part, grid in parts]
+        self.energy = self.energies[0]
 
     def responses(self, images: Tensor) -> Tensor:
         """wᵀ(g − ḡ), with any internal noise: (N, M)."""
@@ -168,19 +199,25 @@ class ScanningObserver(Observer):
 
     def rate(self, images: Tensor) -> Observation:
         responses, signal = self.responses(images), self.task.signal
-        if self.grid.names:
-            correlation = responses.unflatten(1, self.energy.shape)
-            return Observation(*peak(signal, self.grid.nodes, correlation, self.energy))
+        if self.scans:
+            blocks = responses.split([energy.numel() for energy in self.energies], 1)
+            each = self.task.signals, self.task.hypotheses.grids, blocks, self.energies
+            (best, estimate), *rival = (
+                peak(own, grid.nodes, block.unflatten(1, energy.shape), energy)
+                for own, grid, block, energy in zip(*each, strict=True)
+            )
+            return Observation(best - rival[0][0] if rival else best, estimate)
         # In standard deviations from the absent mean, so that folds can be pooled.
         rating = responses[:, 0] / self.energy.flatten().clamp(min=1e-300).sqrt()
         return Observation(rating * np.sign(signal.typical_amplitude), torch.empty(len(images), 0))
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        signal, steps = self.task.signal, dict(zip(self.grid.names, self.grid.steps, strict=True))
-        system = self.task.system
-        along = signal.extents(system, signal.parameters["width"].bounds[0])
-        extents = dict(zip(system.axes, along, strict=True)) | {"width": along[-1]}
-        coarse = [n for n in steps if n in extents and steps[n] > 1.2 * max(extents[n], 0.5)]
+        system, coarse = self.task.system, {}
+        for signal, grid in zip(self.task.signals, self.task.hypotheses.grids, strict=True):
+            along = signal.extents(system, signal.parameters["width"].bounds[0])
+            extents = dict(zip(system.axes, along, strict=True)) | {"width": along[-1]}
+            steps = zip(grid.names, grid.steps, strict=True)
+            coarse |= {n: s for n, s in steps if n in extents and s > 1.2 * max(extents[n], 0.5)}
         warning = (
             f"the grid's cells along {' and '.join(coarse)} are wider than the signal, so the scan "
             "can miss it. Raise task.cells.*."
@@ -188,11 +225,12 @@ class ScanningObserver(Observer):
         return {"warnings": [warning] * bool(coarse)}
 
     def training_images(self, count: int, present: bool = False) -> Sample:
-        """Up to `count` training images of one class."""
-        count = min(count, max(64, 2**26 // self.task.system.pixels))
+        """Up to `count` training images of one class. A scan learns from images with no rival."""
+        task = self.task.detections[0] if self.scans else self.task
+        count = min(count, max(64, 2**26 // task.system.pixels))
         blocks = [
             (block.images, block.origin.group, block.theta)
-            for block in self.task.cases("train", present, count, self.lab.seed)
+            for block in task.cases("train", present, count, self.lab.seed)
         ]
         images, group, theta = zip(*blocks, strict=True)
         stack = torch.cat(images)
@@ -219,7 +257,7 @@ class Npw(ScanningObserver):
         super().__init__(lab)
         require_non_negative(internal_noise=internal_noise)
         self.internal_noise = internal_noise
-        if self.grid.names or internal_noise:
+        if self.scans or internal_noise:
             self.require_images(2, self.task.available("train", False))
 
     def resolved_settings(self) -> dict[str, Any]:
@@ -229,7 +267,7 @@ class Npw(ScanningObserver):
         return signals
 
     def design(self, signals: Bank) -> Design:
-        if not self.grid.names and not self.internal_noise:
+        if not self.scans and not self.internal_noise:
             return self._untrained(signals)
         filters, sample = weighed(signals, self.shape), self.training_images(2000)
         variance = _responses(filters, sample.deviations).double().var(0).mean()

@@ -30,7 +30,7 @@ Linear = Callable[[Tensor], Tensor]
 
 
 class Statistics(NamedTuple):
-    """The `mean` absent image (H, W), and `solve`, which takes signals s (M, H, W) to K⁻¹s.
+    """The `mean` image (H, W) with no signal, and `solve`, which takes signals s (M, H, W) to K⁻¹s.
 
     With a mean `background`, it takes them as objects, before any operator or stage.
     """
@@ -46,12 +46,13 @@ def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
     if gaussian is not None and task.process is None:
         background, power = gaussian
         clean = acquisition.forward(background[None])
+        absent = acquisition.forward(background[None] + task.mean_rival)
         precision = Precision(acquisition, power)
 
         def solve(signals: Tensor) -> Tensor:
             filters = precision.filters(signals.double())
             if acquisition.gives_images:
-                return acquisition.weighted(acquisition.forward(filters), clean)
+                return acquisition.weighted(acquisition.forward(filters), absent)
             return filters / acquisition.variance
 
         if acquisition.gaussian or (acquisition.gives_images and power is None):
@@ -69,7 +70,7 @@ def modelled(task: SimulatedTask, samples: int, seed: int) -> Statistics | None:
 
 def _of_lumps(task: SimulatedTask, mean: Tensor, factors: list[Tensor]) -> Statistics:
     """K is the Kronecker product of the `factors`, plus the noise's. No matrix spans the image."""
-    noise, variance = task.acquisition.covariance, task.noise.variance(mean[None])
+    noise, variance = task.acquisition.covariance, task.noise.variance(mean[None] + task.mean_rival)
     values, vectors = zip(*map(torch.linalg.eigh, factors), strict=True)
     gain, rows = 1 / (outer(values).clamp(min=0) + variance.mean()), [v.T for v in vectors]
 
@@ -118,7 +119,7 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
 
     background, deviations, drawn = _background(task, samples, seed)
     clean = acquisition.forward(background[None])
-    covariance = _noise(task, stage, clean)
+    covariance = _noise(task, stage, acquisition.forward(background[None] + task.mean_rival))
     probes = torch.zeros(0, *task.image_shape)
     for block in deviations:
         images = passed(block)
@@ -235,7 +236,7 @@ class CenteredSlo(ScanningObserver):
             covariance = ShrunkCovariance(absent.deviations, absent.source)
             return Statistics(absent.mean, lambda s: covariance.solve(s, float(not exact))[0])
         present = self.training_images(self.samples if finished else 500, True)
-        both = [absent, present] if finished and not self.grid.names else [absent]
+        both = [absent, present] if finished and not self.scans else [absent]
         covariance = ShrunkCovariance(
             torch.cat([part.deviations for part in both]), torch.cat([part.source for part in both])
         )
@@ -265,7 +266,7 @@ class Slo(CenteredSlo):
     def rate(self, images: Tensor) -> Observation:
         centred = super().rate(images)
         extra = (images - self.mean).flatten(1) @ self.background_filter
-        if not self.grid.names:  # the centred rating is then in standard deviations
+        if not self.scans:  # the centred rating is then in standard deviations
             unit = self.energy.flatten().sqrt() * abs(self.task.signal.typical_amplitude)
-            extra = extra / unit.clamp(min=1e-300)
+            extra = extra / unit.where(unit > 0, 1)
         return replace(centred, rating=centred.rating + extra)

@@ -206,6 +206,7 @@ class Limits:
                     block.origin.background,
                     block.present,
                     block.theta,
+                    block.origin.rival,
                 )
                 yield Truth(self._data(own), *(part[: len(own)] for part in made))
                 if len(left) == 0:
@@ -231,7 +232,7 @@ class Limits:
         """One chunk's paths. They serve every utility, and are kept beside the blind chains."""
         lab, images = self.lab, content_key(truth.data.numpy())
         identity = identify(self.task) | {"process": None}
-        key = content_key(identity, self.task.grid.cells, lab.seed, effort, images)
+        key = content_key(identity, self.task.hypotheses.cells, lab.seed, effort, images)
         path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
         if path.exists():
             with np.load(path, allow_pickle=False) as file:

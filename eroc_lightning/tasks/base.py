@@ -4,6 +4,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,7 +13,9 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
+from eroc_lightning.identity import describe
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.measurement.processing import Processing
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
@@ -25,14 +28,26 @@ _PIXELS_PER_BLOCK = 2**20
 _COARSEST_GRID = 2.5
 
 
+@contextmanager
+def about_rival() -> Iterator[None]:
+    """A complaint about "the signal" that is raised within this is about the rival."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error).replace("task.signal", "task.rival")
+        raise InputError(message if "task.rival" in message else f"task.rival: {message}") from None
+
+
 class Task(ABC):
     """A detection-estimation task. H0: g = H·b + n. H1: g = H·(b + s(θ)) + n.
 
+    With a `rival` signal r, H0 is g = H·(b + r(φ)) + n. Its parameters φ are never estimated.
     Observers read images of `image_shape`, which are g after any processing.
     """
 
     system: System
     signal: Signal
+    rival: Signal | None = None
     process: Processing | None
     cells: Mapping[str, int | None]
     image_shape: tuple[int, ...]
@@ -46,6 +61,30 @@ class Task(ABC):
         "nominal" signal that the user expects, and the "fitted" one that its images show.
         """
         return None
+
+    @property
+    def signals(self) -> list[Signal]:
+        """The signal, then any rival."""
+        return [self.signal] if self.rival is None else [self.signal, self.rival]
+
+    @property
+    def detections(self) -> list[Self]:
+        """For each of the `signals`, the task of telling it from nothing."""
+        if self.rival is None:
+            return [self]
+        kept = {"rival": None, "rival_grid": None, "geometry": self.geometry}
+        pairs = zip(self.signals, self.hypotheses.grids, strict=True)
+        return [Task.variant(self, signal=signal, grid=grid, **kept) for signal, grid in pairs]
+
+    @cached_property
+    def mean_rival(self) -> Tensor:
+        """The mean of r(φ) over its prior, (H, W); zero if there is no rival."""
+        rival, system = self.rival, self.system
+        if rival is None:
+            return torch.zeros(system.shape)
+        count = min(4096, max(64, 2**24 // system.pixels)) if rival.names else 1
+        blocks = rival.sample(count, stream(0, "mean rival")).split(self.block_sizes(count))
+        return torch.stack([rival.render(system, block).sum(0) for block in blocks]).sum(0) / count
 
     @property
     def knows_truth(self) -> bool:
@@ -122,7 +161,18 @@ class Task(ABC):
 
     def notes(self, cases: int) -> list[str]:
         """What a reader of results on this many test cases should know."""
-        return self.signal.notes()
+        notes = self.signal.notes()
+        if self.rival is None:
+            return notes
+        notes += [note.replace("signal", "rival") for note in self.rival.notes()]
+        same = describe(self.rival) == describe(self.signal)
+        return (
+            notes
+            + [
+                "The rival is the same as the signal, so observers can only guess. Set task.rival.*."
+            ]
+            * same
+        )
 
     def shown(self) -> dict[str, np.ndarray]:
         """The measured parts of the system as the study uses them, for a reader to check."""
@@ -137,8 +187,10 @@ class Task(ABC):
             "memory of its own. If it remembers earlier images, the areas are not valid."
         ]
 
-    def grid_warnings(self, grid: Grid) -> list[str]:
-        coarseness = grid.coarseness(self.signal, self.system, self._least_information)
+    def grid_warnings(self, grid: Grid, rival_grid: Grid | None = None) -> list[str]:
+        """If the signal's `grid` is too coarse, or the rival's, which by default is the task's."""
+        pairs = zip(self.signals, (grid, rival_grid or self.rival_grid or grid), strict=False)
+        coarseness = max(g.coarseness(s, self.system, self._least_information) for s, g in pairs)
         return [
             f"the grid's cells are up to {coarseness:.1f} posterior standard deviations wide, so "
             "log Λ and θ̂ are approximate. Raise task.cells.*."
@@ -188,7 +240,8 @@ class Task(ABC):
         if self.image_shape == self.system.shape:
             return self
         shape = self.system.shape
-        return self.variant(_resampling=self.geometry, image_shape=shape, grid=self.grid)
+        grids = {"grid": self.grid, "rival_grid": self.rival_grid}
+        return self.variant(_resampling=self.geometry, image_shape=shape, **grids)
 
     def symmetries(self) -> list[Symmetry]:
         """Transformations that leave the whole task unchanged, the identity first."""
@@ -208,18 +261,48 @@ class Task(ABC):
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid.resolving(self.signal, self.system, self.information, self.cells)
+        return self._grid_of(self.signal, self.rival)
 
-    def _validate(self) -> None:
-        self.signal = self.signal.within(self.system)
+    @cached_property
+    def rival_grid(self) -> Grid | None:
+        with about_rival():
+            return None if self.rival is None else self._grid_of(self.rival, self.signal)
+
+    @property
+    def hypotheses(self) -> Hypotheses:
+        return Hypotheses(self.grid, self.rival_grid)
+
+    def _grid_of(self, signal: Signal, other: Signal | None) -> Grid:
+        """`cells` serves both signals, so it may name what is random in the `other` alone."""
+        theirs = set(other.names if other else ()) - set(signal.names)
+        chosen = {name: count for name, count in self.cells.items() if name not in theirs}
+        return Grid.resolving(signal, self.system, self.information, chosen)
+
+    def _placed(self, signal: Signal) -> Signal:
+        signal = signal.within(self.system)
         for name, size in zip(self.system.axes, self.system.shape, strict=True):
-            centre = self.signal.parameters[name].mean
+            centre = signal.parameters[name].mean
             if not 0 <= centre <= size:
                 order = ", ".join(self.system.axes[::-1])
                 raise InputError(
                     f"task.signal.location has {name} around {centre:g}, outside the image "
                     f"(0 to {size}); give ({order}) in pixels from the top-left corner"
                 )
+        return signal
+
+    def _sought(self) -> str:
+        """What there is to find, in words."""
+        return f"{self.signal}" + f" rather than its rival ({self.rival})" * bool(self.rival)
+
+    def _validate(self) -> None:
+        if self.signal.is_nothing:
+            raise InputError("task.signal.amplitude is 0, which leaves nothing to detect; raise it")
+        self.signal = self._placed(self.signal)
+        if self.rival is not None:
+            if not isinstance(self.rival, Signal):
+                raise InputError(f"task.rival is {self.rival!r}; give a signal, or None")
+            with about_rival():
+                self.rival = None if self.rival.is_nothing else self._placed(self.rival)
         self.image_shape = self.system.shape
         if self.process is not None:
             given: Any = self.process

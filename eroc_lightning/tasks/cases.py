@@ -8,11 +8,15 @@ from torch import Tensor
 
 
 class Origin(NamedTuple):
-    """The `raw` data (N, ...), any true `background` (N, H, W), and each case's `group` (N)."""
+    """The `raw` data (N, ...), any true `background` (N, H, W), and each case's `group` (N).
+
+    A simulator also knows the `rival`'s random parameters (N, D′; NaN where present).
+    """
 
     raw: Tensor
     background: Tensor | None = None
     group: Tensor | None = None
+    rival: Tensor | None = None
 
 
 class _Fields(NamedTuple):

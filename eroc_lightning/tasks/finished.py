@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -30,6 +31,7 @@ from eroc_lightning.tasks.fitted import (
 )
 
 DEFAULT_FOLDS = 5
+_LEAST_CONTRAST = 0.25  # of the signal's energy, left once the mean rival is taken from it
 Parts = list[dict[str, np.ndarray]]
 
 
@@ -40,7 +42,11 @@ class StackTask(Task):
     cross-validated over `folds` runs of consecutive images; networks, and `folds` = 1, use one
     split by `shares`. Cases are numbered through the absent stack, then the present one.
     `groups` says which share a patient: the length of a run, or a name for each case.
+    A `rival` describes a signal that the absent images hold in place of nothing.
     """
+
+    _cleared: Tensor | None = None
+    """What to take from each absent image, so that on average it holds nothing."""
 
     def __init__(
         self,
@@ -54,7 +60,9 @@ class StackTask(Task):
         process: Callable[..., Any] | None = None,
         cells: Mapping[str, int | None] | None = None,
         groups: Any = None,
+        rival: Signal | None = None,
     ) -> None:
+        self.rival = rival
         self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
         sizes = {name: getattr(absent, name, None) for name in ("pixel_size", "slice_spacing")}
         self.system = system or System(absent.shape[1:], **sizes)  # type: ignore[arg-type]
@@ -71,8 +79,33 @@ class StackTask(Task):
         self.groups = np.split(group_numbers(groups, (len(absent), len(present))), [len(absent)])
         self.parts = self._divided(partial(divide, shares=shares))
         self._validate()
+        self._check_amplitudes()
         if self.process:
             self.image_shape = self.process.examine(self._raw(False, np.array([0, -1])))
+
+    def _check_amplitudes(self) -> None:
+        """Images show only the difference of two signals, which cannot give both amplitudes."""
+        stated = [signal.states_amplitude for signal in self.signals]
+        known = not any(signal.names for signal in self.signals)
+        if self.rival and not all(stated) and (any(stated) or not known):
+            raise InputError(
+                "task.signal.amplitude and task.rival.amplitude must both be set. Only two signals "
+                "with no random parameter may leave both null, and are then taken to be as bright"
+            )
+
+    @property
+    def detections(self) -> list[Self]:
+        """Their absent images are less the mean rival, but still vary as it does."""
+        if self.rival is None:
+            return [self]
+        (signal, rival), fitted = super().detections, self.fitted
+        # Whatever the fit adds to the difference belongs to the signal alone.
+        plain = fitted and replace(fitted, extra=torch.zeros_like(fitted.extra))
+        mean = self.nominal(self.mean_rival[None])
+        cleared = plain.corrected(mean) if plain else mean
+        for task, own in ((signal, fitted), (rival, plain)):
+            vars(task).update(fitted=own, _stage=self._stage, _cleared=cleared)
+        return [signal, rival]
 
     def _checked_truth(self, theta: np.ndarray | None) -> Tensor:
         shape = (len(self.stacks[1]), len(self.signal.names))
@@ -129,7 +162,9 @@ class StackTask(Task):
         unknown = torch.full((len(index), self.theta.shape[1]), torch.nan)
         theta = self.theta[index] if present else unknown
         group = torch.from_numpy(self.groups[present][index]) if self.grouped else None
-        return Cases(self.processed(raw, seeds), labels, theta).of(Origin(raw, group=group))
+        images = self.processed(raw, seeds)
+        images = images if present or self._cleared is None else images - self._cleared
+        return Cases(images, labels, theta).of(Origin(raw, group=group))
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         index = [rng.choice(self.parts[c][split], n) for c, n in enumerate((absent, present))]
@@ -165,7 +200,7 @@ class StackTask(Task):
 
     @cached_property
     def fitted(self) -> FittedSignal | None:
-        """The signal that the training images show. None if they are too few to say."""
+        """The signal that the training images show, less any rival. None if they cannot say."""
         if min(self.available("train", present) for present in (False, True)) < 4:
             return None
         count, signal = min(1000, max(16, 2**23 // self.system.pixels)), self.signal
@@ -175,13 +210,19 @@ class StackTask(Task):
         known = self.knows_truth
         theta = present.theta if known else signal.sample(count, stream(0, "mean signal"))
         expected = self.nominal(signal.render(self.system, theta if signal.names else theta[:1]))
+        if self.rival:
+            whole, expected = expected, expected - self.nominal(self.mean_rival[None])
+            # A gain that is found on a faint difference serves that difference, and no more.
+            least = _LEAST_CONTRAST if signal.names or self.rival.names else 1e-10
+            if not known or expected.square().sum() <= least * whole.square().sum():
+                return None
         return fit_signal(
             absent.images,
             present.images,
             expected if known else expected.mean(0, keepdim=True),
             self.signal_extent,
             signal.states_amplitude,
-            fixed=not signal.names,
+            fixed=not any(own.names for own in self.signals),
             find_blur=None if known else partial(blur_by_scanning, self),
         )
 
@@ -232,6 +273,7 @@ class StackTask(Task):
 
     def identity(self) -> dict[str, Any]:
         parts = {name: describe(getattr(self, name)) for name in ("system", "signal", "process")}
+        parts |= {"rival": describe(self.rival)} if self.rival else {}
         sizes = [[len(part[split]) for split in SPLITS] for part in self.parts]
         absent, present = map(fingerprint, self.stacks)
         parts |= {"theta": describe(self.theta.nan_to_num()), "shares": sizes}
@@ -240,4 +282,4 @@ class StackTask(Task):
 
     def __str__(self) -> str:
         stage = f", after {self.process}" if self.process else ""
-        return f"{self.signal} in {sum(map(len, self.stacks))} finished images{stage}"
+        return f"{self._sought()} in {sum(map(len, self.stacks))} finished images{stage}"

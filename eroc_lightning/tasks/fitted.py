@@ -10,6 +10,7 @@ from torch.nn.functional import normalize
 
 from eroc_lightning.inference.spectrum import Spectrum, last_fifth
 from eroc_lightning.measurement.axes import inner
+from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
 
@@ -156,14 +157,19 @@ def blur_by_scanning(task: Task, spectrum: Spectrum, absent: Tensor, present: Te
     return best if gains[0].mean() > 3 * error else 0.0
 
 
-def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
-    signal = task.signal
+def _expected(signal: Signal) -> str:
     values = {n: "random" if n in signal.names else p.mean for n, p in signal.parameters.items()}
     values |= {} if signal.states_amplitude else {"amplitude": "unstated"}
-    expected = ", ".join(f"{name} {value}" for name, value in values.items())
-    notes = [f"The observers expected a {type(signal).__name__} with {expected}."]
+    return f"a {type(signal).__name__} with " + ", ".join(f"{n} {v}" for n, v in values.items())
+
+
+def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
+    signal = task.signal
+    notes = [f"The observers expected {', and as its rival '.join(map(_expected, task.signals))}."]
     if fitted is None:
-        return notes
+        return notes + ["These were taken as stated, unchecked by the images."] * bool(task.rival)
+    found = "difference of signal and rival" if task.rival else "signal"
+    settings = "task.signal, task.rival" if task.rival else "task.signal"
     size, margin = fitted.strength, 3 * fitted.error
     if not signal.states_amplitude:
         notes.append(
@@ -172,14 +178,14 @@ def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
         )
     elif size + margin < 0.5 or size - margin > 2:
         notes.append(
-            f"The images' signal is about {size:.3g} times the expected one, so the observers took "
-            "its amplitude from training images. Check task.signal."
+            f"The images' {found} is about {size:.3g} times the expected one, so the observers "
+            f"took its amplitude from training images. Check {settings}."
         )
     if fitted.reshaped:
         how = f" (it seems blurred by {fitted.blur:.2g} pixels)" * (fitted.blur > 0)
         notes.append(
-            f"The images' signal has another shape or place than expected{how}, so the observers "
-            "corrected it from training images. Check task.signal and task.system.width."
+            f"The images' {found} has another shape or place than expected{how}, so the observers "
+            f"corrected it from training images. Check {settings} and task.system.width."
         )
     elif not task.knows_truth:
         notes.append("Without task.theta, the signal's shape could only be checked for blur.")

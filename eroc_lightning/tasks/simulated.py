@@ -20,7 +20,7 @@ from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.measurement.processing import Processing, Reconstruction
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
-from eroc_lightning.objects.signals import GaussianSignal, Signal
+from eroc_lightning.objects.signals import GaussianSignal, RowSignal, Signal
 from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
@@ -36,6 +36,7 @@ class SimulatedTask(Task):
 
     With an operator and no processing, observers read the backprojection HᵀK⁻¹g, which in
     Gaussian noise holds all that the data say; or the data themselves, if they are images.
+    A `rival` is a signal that the absent cases hold in place of nothing.
     """
 
     system: System
@@ -45,20 +46,22 @@ class SimulatedTask(Task):
     process: Processing | Callable[..., Any] | None = None  # type: ignore[assignment]
     cells: Mapping[str, int | None] = field(default_factory=dict)
     operator: Any = None
+    rival: Signal | None = None
 
     def __post_init__(self) -> None:
-        if not self.signal.states_amplitude:
-            raise InputError("task.signal.amplitude is not set; a simulated signal needs one")
         self.background.check(self.system)
         self.acquisition = Acquisition(self.system, self.operator, self.noise)
         self.noise = self.acquisition.noise
         self.operator = getattr(self.acquisition.operator, "own", self.acquisition.operator)
         self._validate()
+        for name, signal in zip(("signal", "rival"), self.signals, strict=False):
+            if not signal.states_amplitude:
+                raise InputError(f"task.{name}.amplitude is not set; a simulated signal needs one")
         if isinstance(self.process, Processing):
             raw = self._raw(2, stream(0, "trial"))[0]
             self.image_shape = self.process.examine(raw, self.acquisition.operator, self.noise)
         if not self.acquisition.gaussian:  # it may refuse a mean that it cannot have
-            self.draw(0, 4, stream(0, "trial"), "train")
+            self.draw(4 * bool(self.rival), 4, stream(0, "trial"), "train")
 
     @property
     def raw_shape(self) -> tuple[int, ...]:
@@ -77,9 +80,8 @@ class SimulatedTask(Task):
 
     def variant(self, **changes: Any) -> Self:
         other = super().variant(**changes)
-        if changes.keys() & {"system", "signal", "background", "noise", "operator"} or changes.get(
-            "process"
-        ):
+        parts = {"system", "signal", "rival", "background", "noise", "operator"}
+        if changes.keys() & parts or changes.get("process"):
             other.__post_init__()
         elif "process" in changes:
             other.image_shape = self.system.shape
@@ -118,24 +120,31 @@ class SimulatedTask(Task):
         return cases.of(cases.origin._replace(group=group))
 
     def measure(self, backgrounds: Tensor, theta: Tensor, rng: np.random.Generator) -> Cases:
-        """Add signals θ (n, D) to the last n of the backgrounds (N, H, W), then acquire them."""
+        """Add signals θ (n, D) to the last n of the backgrounds (N, H, W), and any rival to the
+        others, then acquire them."""
         absent, acquisition = len(backgrounds) - len(theta), self.acquisition
         mean = acquisition.forward(backgrounds)
         clean = mean.clone()
         if len(theta):
             clean[absent:] += acquisition.forward(self.signal.render(self.system, theta))
+        rival = theta.new_full((len(mean), len(self.rival.names) if self.rival else 0), torch.nan)
+        if self.rival and absent:
+            # A stream of its own leaves the noise as it is with no rival.
+            own = rng.bit_generator.jumped()  # type: ignore[attr-defined]
+            rival[:absent] = self.rival.sample(absent, np.random.default_rng(own))
+            clean[:absent] += acquisition.forward(self.rival.render(self.system, rival[:absent]))
         raw = acquisition.noisy(clean, rng)
         truth = torch.cat([theta.new_full((absent, theta.shape[1]), torch.nan), theta])
         images = self.processed(raw, rng.integers(2**32, size=len(raw)))
         residual = acquisition.backprojected(raw - mean)
         cases = Cases(images, torch.arange(len(raw)) >= absent, truth, residual)
-        return cases.of(Origin(raw, backgrounds))
+        return cases.of(Origin(raw, backgrounds, rival=rival))
 
     def _as_images(self, raw: Tensor) -> Tensor:
         return raw if self.acquisition.gives_images else self.acquisition.backprojected(raw)
 
     def _raw(self, count: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        """Absent training data, with and without their noise."""
+        """Training data of backgrounds alone, with and without their noise."""
         clean = self.acquisition.forward(self.backgrounds(count, rng, "train"))
         return self.acquisition.noisy(clean, rng), clean
 
@@ -171,7 +180,7 @@ class SimulatedTask(Task):
         """Of a background that offers nothing, a linear observer's, which any other can match."""
         if self.offer("gaussian") or self.offer("lumps"):
             return self.information(changes)
-        plain = self.unprocessed()
+        plain = Task.variant(self.unprocessed(), rival=None)
         power = mean_and_power(plain.examples(min(128, 2**24 // self.system.pixels), 0))[1]
         passed = plain.processed(self.acquisition.forward(changes))
         return (COSINE.forward(passed).square() / power).sum(image_axes(passed))
@@ -179,7 +188,8 @@ class SimulatedTask(Task):
     def symmetries(self) -> list[Symmetry]:
         if not (self.background.symmetric and self.linear) or self._resampling:
             return super().symmetries()
-        return [s for s in signal_symmetries(self.signal, self.system.shape) if s in self._even]
+        kept = [signal_symmetries(signal, self.system.shape) for signal in self.signals]
+        return [s for s in kept[0] if s in kept[-1] and s in self._even]
 
     @cached_property
     def _even(self) -> list[Symmetry]:
@@ -204,7 +214,9 @@ class SimulatedTask(Task):
 
     def notes(self, cases: int) -> list[str]:
         notes = [*getattr(self.background, "notes", []), *self.acquisition.notes()]
-        notes += super().notes(cases) + self._sampling_notes()
+        notes += super().notes(cases)
+        for name, signal in zip(("signal", "rival"), self.signals, strict=False):
+            notes += self._sampling_notes(name, signal)
         distinct = self.background.split("test").distinct(self.system)
         if distinct < cases:
             notes.append(
@@ -213,12 +225,13 @@ class SimulatedTask(Task):
             )
         return notes
 
-    def _sampling_notes(self) -> list[str]:
-        system, signal = self.system, self.signal
+    def _sampling_notes(self, name: str, signal: Signal) -> list[str]:
+        system = self.system
         depth = signal.extents(system, signal.parameters["width"].bounds[0])[0]
-        sampled = isinstance(signal, GaussianSignal) and system.is_volume and system.shape[0] > 1
+        smooth = isinstance(signal, GaussianSignal | RowSignal)
+        sampled = smooth and system.is_volume and system.shape[0] > 1
         return [
-            f"The signal's standard deviation along z is only {depth:.2g} slices, and a slice "
+            f"The {name}'s standard deviation along z is only {depth:.2g} slices, and a slice "
             "samples it at its middle, so it can fall between slices. For slices that average "
             "over their thickness, set task.system.slice_width=0.4."
         ] * (sampled and depth < _THINNEST)
@@ -232,11 +245,13 @@ class SimulatedTask(Task):
         return {name: part.numpy() for name, part in parts.items()} | facts if parts else {}
 
     def identity(self) -> dict[str, Any]:
-        parts = ["system", "signal", "background", "noise", "process"]
+        parts = ["system", "signal", "background", "noise", "process"] + ["rival"] * bool(
+            self.rival
+        )
         own = {} if self.operator is None else {"operator": describe_whole(self.operator)}
         return {part: describe(getattr(self, part)) for part in parts} | own
 
     def __str__(self) -> str:
         through = "" if self.operator is None else f", through {self.acquisition.operator}"
         stage = f", then {self.process}" if self.process else ""
-        return f"{self.signal} on {self.background}{through}, in {self.noise}{stage}"
+        return f"{self._sought()} on {self.background}{through}, in {self.noise}{stage}"

@@ -10,9 +10,16 @@ from torch import Tensor
 from eroc_lightning.identity import describe
 from eroc_lightning.measurement.axes import COORDINATES
 from eroc_lightning.objects.priors import Fixed, Normal, Uniform
-from eroc_lightning.objects.signals import DiskSignal, GaussianSignal, Signal
+from eroc_lightning.objects.signals import (
+    DiskSignal,
+    DoubletSignal,
+    GaussianSignal,
+    LineSignal,
+    Signal,
+)
 
-_EVEN = {GaussianSignal, DiskSignal, Fixed, Uniform, Normal}  # a subclass may not be
+_ROWS = {DoubletSignal, LineSignal}
+_EVEN = {GaussianSignal, DiskSignal, *_ROWS, Fixed, Uniform, Normal}  # a subclass may not be
 
 
 class Symmetry(NamedTuple):
@@ -59,5 +66,8 @@ def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:
         return [Symmetry()]
     centred = {n for n, size in zip(centre, shape, strict=True) if centre[n].mean == size / 2}
     alike = describe(centre["x"]) == describe(centre["y"])
-    allowed = (s for s in image_symmetries(shape) if alike or not s.transpose)
+    allowed = [s for s in image_symmetries(shape) if alike or not s.transpose]
+    if type(signal) in _ROWS:  # a slanted row survives only a half turn
+        upright = signal.along is not None  # type: ignore[attr-defined]
+        allowed = [s for s in allowed if not s.transpose and (upright or s.flip_x == s.flip_y)]
     return [symmetry for symmetry in allowed if centred.issuperset(symmetry.flipped)]

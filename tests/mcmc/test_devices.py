@@ -47,7 +47,9 @@ def test_a_tempered_sweep_stays_on_its_device(target):
     lattice = Lattice.resolving(task.background, task.acquisition)
     target = target(task, lattice).to(meta).of(torch.empty(3, 24, 32, device=meta))
     image = torch.arange(6, device=meta) // 2
-    ladder = Ladder(LumpWalk(target, lattice, task.grid.on(meta), image, Random(None, meta)), 3, 2)
+    ladder = Ladder(
+        LumpWalk(target, lattice, task.hypotheses.on(meta), image, Random(None, meta)), 3, 2
+    )
     ladder.narrow(torch.arange(3, device=meta))
     with OnlyMeta():
         assert [ladder.sweep().mean.shape for _ in range(2)] == [(6, 3)] * 2

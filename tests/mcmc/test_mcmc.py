@@ -37,7 +37,11 @@ def ladder_on(task, data, chains, seed=0, target=None):
         lattice = Lattice.resolving(task.background, task.acquisition)
         image = torch.arange(len(data)).repeat_interleave(chains)
         walk = LumpWalk(
-            target(task, lattice).of(data), lattice, task.grid, image, Random(seeded(seed), CPU)
+            target(task, lattice).of(data),
+            lattice,
+            task.hypotheses,
+            image,
+            Random(seeded(seed), CPU),
         )
     return Ladder(walk, len(data), chains)
 

@@ -6,7 +6,8 @@ Poisson noise, and `Direct` any other. `lump_target` chooses among them.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +18,8 @@ from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import GaussianRatio
-from eroc_lightning.inference.templates import log_ratio, unit_signals
+from eroc_lightning.inference.hypotheses import Hypotheses, Span, joined
+from eroc_lightning.inference.templates import Templates, log_ratio, unit_signals
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.system import COLUMNS, ROWS
@@ -43,8 +45,8 @@ that share of a change in the signal is done."""
 
 
 class State(NamedTuple):
-    """C chains. The first `lumps` (C) of `nodes` (C, slots) are in use, and `cell` (C) is the
-    signal's on the grid, or one past the last for none. `image` (C) says whose chain it is.
+    """C chains. The first `lumps` (C) of `nodes` (C, slots) are in use, and `cell` (C) is one of
+    the hypotheses. `image` (C) says whose chain it is.
     `cache` (C, D) is the target's own, and `fit` (C) the part of log p(g | b, θ) that it gives.
     """
 
@@ -74,7 +76,7 @@ class Target(nn.Module, ABC):
 
     lattice: Lattice
     own: Tensor
-    """(N, cells + 1): what depends on the signal alone."""
+    """(N, filled cells + 1): what depends on the signal alone."""
     dimension: int
     """The length of a chain's cache, which sets the cost of a step."""
     most_cells = 2**30
@@ -111,7 +113,7 @@ class Target(nn.Module, ABC):
 
     @abstractmethod
     def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
-        """log Λ(g | θ, b) for every cell (C, cells), or for the given `cells` (C, K)."""
+        """log p(g | b, cell) / p(g | b) for every filled cell (C, cells), or for `cells` (C, K)."""
 
     def slope(self, state: State, cell: Tensor) -> Slope:
         """For a signal on its way from the state's cell to `cell` (C)."""
@@ -124,10 +126,29 @@ class Target(nn.Module, ABC):
             self.register_buffer(name, value, persistent=False)
 
 
-def cell_parts(amplitudes: Tensor, places: int) -> tuple[Tensor, Tensor]:
-    """The place and the amplitude of each cell, and then of no signal: (cells + 1) each."""
-    place = torch.cat([torch.arange(places).repeat(len(amplitudes)), torch.zeros(1).long()])
-    return place, torch.cat([amplitudes.repeat_interleave(places), amplitudes.new_zeros(1)])
+def cell_parts(hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:
+    """The place and the amplitude of each filled cell, and then of no signal: (cells + 1) each.
+
+    Places are numbered as `placed_signals` gives them.
+    """
+    places, amplitudes, first = [], [], 0
+    for grid in hypotheses.grids:
+        places.append(torch.arange(first, first := first + grid.places).repeat(grid.shape[0]))
+        amplitudes.append(grid.nodes["amplitude"].repeat_interleave(grid.places))
+    return F.pad(joined(places), (0, 1)), F.pad(joined(amplitudes), (0, 1))
+
+
+def placed_signals(task: SimulatedTask, dtype: torch.dtype = torch.float32) -> Iterator[Tensor]:
+    """Blocks (M, H, W) of unit-amplitude signals at the grid's places, then at any rival's."""
+    for signal, grid in zip(task.signals, task.hypotheses.grids, strict=True):
+        nodes = {name: values.to(dtype) for name, values in grid.nodes.items()}
+        yield from unit_signals(signal, task.system, nodes)
+
+
+def _matched_filters(task: SimulatedTask) -> Any:
+    """A `GaussianRatio` for each span."""
+    pairs = zip(task.signals, task.hypotheses.grids, strict=True)
+    return nn.ModuleList(GaussianRatio(signal, grid, task.acquisition) for signal, grid in pairs)
 
 
 def _spline(lattice: Lattice, axis: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -161,7 +182,7 @@ class Tabulated(Target):
         lattice: Lattice,
         rows_of: Callable[[Tensor, Tensor], Tensor],
         signals: Tensor,
-        amplitudes: Tensor,
+        hypotheses: Hypotheses,
     ) -> None:
         """`rows_of` takes profiles (Y, H) and (X, W) to the rows (Y · X, D) of their products.
         `signals` (places, D) are the rows of the unit-amplitude signals."""
@@ -185,7 +206,7 @@ class Tabulated(Target):
         ):
             rows.copy_(rows_of(line, profiles[1]))
         table[lumps:] = signals
-        place, amplitude = cell_parts(amplitudes, len(signals))
+        place, amplitude = cell_parts(hypotheses)
         self.keep(table=table, place=place + lumps, amplitude=amplitude)
 
     def summed(self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None) -> Tensor:
@@ -277,16 +298,17 @@ class Features(Tabulated):
             vectors / roots * weights[:, None],
         )
 
-        nodes = {name: values.double() for name, values in task.grid.nodes.items()}
-        blocks = unit_signals(task.signal, task.system, nodes)
+        blocks = placed_signals(task, torch.float64)
         signals = torch.cat([coefficients(block) @ to_features for block in blocks])
+        self.places = [grid.places for grid in task.hypotheses.grids]
         # Turn the features so that the first few hold the signals, which makes their sums cheap.
-        energies, turn = (
-            part.flip(-1) for part in torch.linalg.eigh(signals.T @ signals / len(signals))
-        )
-        self.shared = _enough(
-            energies.clamp(min=1e-300), (2.5 * _ERROR / task.signal.typical_amplitude) ** 2
-        )
+        unit = task.signal.typical_amplitude
+        moments = [
+            own.T @ own / len(own) * (signal.typical_amplitude / unit) ** 2
+            for signal, own in zip(task.signals, signals.split(self.places), strict=True)
+        ]
+        energies, turn = (part.flip(-1) for part in torch.linalg.eigh(sum(moments)))
+        self.shared = _enough(energies.clamp(min=1e-300), (2.5 * _ERROR / unit) ** 2)
         signals = F.pad(signals @ turn[:, : self.shared], (0, count - self.shared))
         of_lumps = (of_lumps @ turn).view(len(along_y), len(along_x), count)
 
@@ -294,8 +316,8 @@ class Features(Tabulated):
             half = torch.einsum("yi,ijd->yjd", rows @ along_y.T, of_lumps)
             return (columns @ along_x.T @ half).flatten(0, 1)
 
-        self.tabulate(lattice, rows_of, signals, nodes["amplitude"])
-        self.ratio = GaussianRatio(task.signal, task.grid, acquisition)
+        self.tabulate(lattice, rows_of, signals, task.hypotheses)
+        self.filters, self.spans = _matched_filters(task), task.hypotheses.spans
         self.keep(to_features=to_features @ turn, along_y=along_y, along_x=along_x)
         self.keep(coupling=-signals[:, : self.shared].T, energy=signals.square().sum(1))
         self.keep(of_lumps=of_lumps.flatten(0, 1))
@@ -307,12 +329,14 @@ class Features(Tabulated):
         coefficients = self.along_y.double() @ backprojected @ self.along_x.T.double()
         features = coefficients.flatten(1) @ self.to_features.double() / self.acquisition.variance
         inside = features[:, : self.shared] @ self.coupling.double()
-        outside = self.ratio.correlate(backprojected).flatten(1) + inside
-        energy, amplitudes = self.ratio.energy.view(1, 1, -1), self.ratio.amplitudes
-        self.start = -features.float()
-        self.alone = log_ratio(amplitudes, outside[:, None, None], energy).float()
-        own = log_ratio(amplitudes, outside[:, None, None], energy - self.energy)
-        self.own = F.pad(own, (0, 1)).float()
+        alone, own = [], []
+        each = self.filters, inside.split(self.places, 1), self.energy.split(self.places)
+        for ratio, overlap, shared in zip(*each, strict=True):
+            outside = ratio.correlate(backprojected).flatten(1) + overlap
+            alone.append(log_ratio(ratio.amplitudes, outside, ratio.energy.flatten()).float())
+            own.append(log_ratio(ratio.amplitudes, outside, ratio.energy.flatten() - shared))
+        self.start, self.alone = -features.float(), joined(alone)
+        self.own = F.pad(joined(own), (0, 1)).float()
 
     def empty(self, image: Tensor) -> Tensor:
         return self.start[image]
@@ -340,13 +364,57 @@ class Features(Tabulated):
             overlap = (rows.unflatten(0, cells.shape) * residual[:, None]).sum(2)
             return self.alone[state.image[:, None], cells] - overlap * self.amplitude[cells]
         alone = self.alone.index_select(0, state.image)
-        if alone.shape[1] == self.coupling.shape[1]:  # one amplitude
-            return alone.addmm_(residual * self.amplitude[0], self.coupling)
-        amplitudes = self.amplitude[: -1 : self.coupling.shape[1], None]
-        alone.view(len(alone), len(amplitudes), -1).addcmul_(
-            amplitudes, (residual @ self.coupling)[:, None]
-        )
+        for span, coupling in zip(self.spans, self.coupling.split(self.places, 1), strict=True):
+            own, amplitudes = alone[:, span.cells], _amplitudes(self.amplitude, span)
+            if len(amplitudes) == 1:
+                own.addmm_(residual * amplitudes, coupling)
+            else:
+                by_amplitude = own.unflatten(1, (len(amplitudes), -1))
+                by_amplitude.addcmul_(amplitudes, (residual @ coupling)[:, None])
         return alone
+
+
+def _amplitudes(of_cells: Tensor, span: Span) -> Tensor:
+    """The distinct amplitudes (A, 1) of one span, from that of every cell."""
+    return of_cells[span.cells][:: span.grid.places, None]
+
+
+class _Overlaps(nn.Module):
+    """⟨lump, signal⟩ for the signals of one span, from a table (nodes, widths, grid nodes, terms)
+    for each axis. Any other cell has the `amplitude` 0."""
+
+    along_y: Tensor
+    along_x: Tensor
+    place: Tensor
+    amplitude: Tensor
+
+    def __init__(self, seen: Templates, span: Span, amplitude: Tensor) -> None:
+        super().__init__()
+        self.span, cells = span, torch.arange(len(amplitude))
+        tables = (_flushed(factor.permute(3, 0, 2, 1)) for factor in seen.factors)
+        parts = *tables, span.local(cells) % span.grid.places, amplitude * span.holds(cells)
+        for name, part in zip(("along_y", "along_x", "place", "amplitude"), parts, strict=True):
+            self.register_buffer(name, part, persistent=False)
+
+    def at(self, cell: Tensor, row: Tensor, column: Tensor, signs: Tensor) -> Tensor:
+        """Of each chain's `cell` (C) with `signs` times the lumps at (`row`, `column`), (C, P)."""
+        shape = *self.along_y.shape[1:3], self.along_x.shape[2]
+        place = self.place[cell, None]
+        width, y, x = place // (shape[1] * shape[2]), place // shape[2] % shape[1], place % shape[2]
+        terms = self.along_y[row, width, y] * self.along_x[column, width, x]
+        return (terms.sum(2) * signs).sum(1) * self.amplitude[cell]
+
+    def everywhere(self, row: Tensor, column: Tensor, alive: Tensor) -> Tensor:
+        """The same for all the span's cells: (C, cells)."""
+        rows = self.along_y[row] * alive[..., None, None, None]
+        overlap = torch.einsum("csvyr,csvxr->cvyx", rows, self.along_x[column]).flatten(1)
+        return (_amplitudes(self.amplitude, self.span) * overlap[:, None]).flatten(1)
+
+
+def _flushed(table: Tensor) -> Tensor:
+    """In single precision, with no slow denormals."""
+    table = table.float().contiguous()
+    return table.masked_fill_(table.abs() < 1e-12 * table.abs().max(), 0)
 
 
 class Pairs(Target):
@@ -360,32 +428,23 @@ class Pairs(Target):
     along_x: Tensor
     between_y: Tensor
     between_x: Tensor
-    signal_y: Tensor
-    signal_x: Tensor
-    place: Tensor
-    amplitude: Tensor
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
         super().__init__()
         self.lattice, self.sigma, self.dimension = lattice, task.acquisition.variance**0.5, 256
-        self.ratio = GaussianRatio(task.signal, task.grid, task.acquisition)
+        self.filters, amplitude = _matched_filters(task), cell_parts(task.hypotheses)[1]
         rows, columns = lattice.profiles(ROWS) / self.sigma, lattice.profiles(COLUMNS)
-        seen = self.ratio.templates.in_basis(rows / self.sigma, columns)
-        place, amplitude = cell_parts(self.ratio.amplitudes, task.grid.places)
-        self.keep(along_y=rows, along_x=columns, place=place, amplitude=amplitude)
-        self.keep(between_y=rows @ rows.T, between_x=columns @ columns.T)
-        # (nodes, widths, grid nodes, terms) for each axis
-        self.keep(signal_y=seen.rows.permute(3, 0, 2, 1), signal_x=seen.columns.permute(3, 0, 2, 1))
-        for name in ("between_y", "between_x", "signal_y", "signal_x"):
-            table = getattr(self, name)
-            table.masked_fill_(table.abs() < 1e-12 * table.abs().max(), 0)  # no slow denormals
+        self.overlaps: Any = nn.ModuleList(
+            _Overlaps(ratio.templates.in_basis(rows / self.sigma, columns), span, amplitude)
+            for ratio, span in zip(self.filters, task.hypotheses.spans, strict=True)
+        )
+        self.keep(along_y=rows, along_x=columns)
+        self.keep(between_y=_flushed(rows @ rows.T), between_x=_flushed(columns @ columns.T))
 
     def load(self, data: Tensor) -> None:
         self.with_lump = (self.along_y @ (data.float() / self.sigma) @ self.along_x.T).flatten(1)
-        own = log_ratio(
-            self.ratio.amplitudes, self.ratio.correlate(data.double()), self.ratio.energy
-        )
-        self.own = F.pad(own, (0, 1)).float()
+        own = [log_ratio(f.amplitudes, f.correlate(data.double()), f.energy) for f in self.filters]
+        self.own = F.pad(joined(own), (0, 1)).float()
 
     def empty(self, image: Tensor) -> Tensor:
         return self.own.new_zeros(len(image), 2)
@@ -410,18 +469,11 @@ class Pairs(Target):
         return torch.stack([own, overlap], 1), own - overlap
 
     def _with_signal(self, cell: Tensor, row: Tensor, column: Tensor, signs: Tensor) -> Tensor:
-        shape = *self.signal_y.shape[1:3], self.signal_x.shape[2]
-        place = self.place[cell, None]
-        width, y, x = place // (shape[1] * shape[2]), place // shape[2] % shape[1], place % shape[2]
-        terms = self.signal_y[row, width, y] * self.signal_x[column, width, x]
-        return (terms.sum(2) * signs).sum(1) * self.amplitude[cell]
+        return reduce(torch.add, (own.at(cell, row, column, signs) for own in self.overlaps))
 
     def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
-        row, column = self.lattice.split(state.nodes)
-        rows = self.signal_y[row] * state.alive[..., None, None, None]
-        overlap = torch.einsum("csvyr,csvxr->cvyx", rows, self.signal_x[column]).flatten(1)
-        amplitudes = self.amplitude[: -1 : overlap.shape[1], None]
-        return self.own[state.image, :-1] - (amplitudes * overlap[:, None]).flatten(1)
+        lumps = *self.lattice.split(state.nodes), state.alive
+        return self.own[state.image, :-1] - joined([o.everywhere(*lumps) for o in self.overlaps])
 
 
 class Direct(Tabulated):
@@ -431,15 +483,15 @@ class Direct(Tabulated):
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
         super().__init__()
-        self.acquisition, grid = task.acquisition, task.grid
+        self.acquisition = task.acquisition
 
         def rows_of(rows: Tensor, columns: Tensor) -> Tensor:
             images = (rows[:, None, :, None] * columns[:, None]).flatten(0, 1)
             return self.rows(self.acquisition.forward(images.float()))
 
-        blocks = unit_signals(task.signal, task.system, grid.nodes)
+        blocks = placed_signals(task)
         signals = torch.cat([self.rows(self.acquisition.forward(block)) for block in blocks])
-        self.tabulate(lattice, rows_of, signals, grid.nodes["amplitude"])
+        self.tabulate(lattice, rows_of, signals, task.hypotheses)
         self.table.masked_fill_(self.table.abs() < 1e-12 * self.table.abs().max(), 0)
 
     @property
@@ -507,7 +559,9 @@ class PoissonNodes(Direct):
         """For each axis, the chosen indices (K) and the matrix (data, K) that fills in the rest."""
         rng = stream(0, "snapshots")
         images = task.backgrounds(2 * _SNAPSHOTS, rng, "train")
-        images += task.signal.render(task.system, task.signal.sample(len(images), rng))
+        for turn, signal in enumerate(task.signals):
+            own = images[turn :: len(task.signals)]
+            own += signal.render(task.system, signal.sample(len(own), rng))
         rates = (task.acquisition.forward(images).double() + self.floor).clamp(
             min=1e-3 * self.floor
         )

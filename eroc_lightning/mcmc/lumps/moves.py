@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.special import ndtr
 
-from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Span
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.likelihood import Slope, State
@@ -197,11 +197,14 @@ class Trades(nn.Module):
     """Moves between the signal and a lump near it, which each can otherwise hide for good.
 
     One kernel k(node, place) proposes in both directions, so only its sums enter the odds.
+    The signal is that of one span. A chain that gives it up goes to a cell of the `other` class
+    (C), and the odds of proposing that cell are left to the caller.
     """
 
-    def __init__(self, lattice: Lattice, grid: Grid) -> None:
+    def __init__(self, lattice: Lattice, span: Span) -> None:
         super().__init__()
-        self.lattice, self.shape, self.none = lattice, grid.shape, grid.size
+        grid = span.grid
+        self.lattice, self.span, self.shape, self.size = lattice, span, grid.shape, grid.size
         kernels = []
         for axis, name in ((ROWS, "y"), (COLUMNS, "x")):
             step = grid.nodes[name].diff().sum().item() / max(1, len(grid.nodes[name]) - 1)
@@ -225,38 +228,39 @@ class Trades(nn.Module):
             log_odds = log_odds + forth.log_sum[row] - reverse.log_sum[found]  # type: ignore[index]
         return flat, log_odds
 
-    def cancel(self, state: State, uniform: Tensor) -> Move:
+    def cancel(self, state: State, uniform: Tensor, other: Tensor | int) -> Move:
         """Add a dark signal with a lump that fills it in, or remove both.
 
         The pair hardly changes the image, whereas either half alone would be refused.
         """
-        (ys, xs), n, absent = self.shape[2:], state.lumps, state.cell == self.none
+        (ys, xs), n, absent = self.shape[2:], state.lumps, ~self.span.holds(state.cell)
         slot = (uniform[0] * n).long()
-        cell = (uniform[1] * self.none).long().where(absent, state.cell)
+        cell = (uniform[1] * self.size).long().where(absent, self.span.local(state.cell))
         where = cell // xs % ys, cell % xs
         node = self._cross(self.to_node, self.to_place, where, uniform[2:4])[0]
         node, growth = node.where(absent, _at(state, slot)), 2 * absent.long() - 1
         steps = zip(self.to_node, where, self.lattice.split(node), strict=True)
         log_q = sum(kernel.log_share[place, at] for kernel, place, at in steps)  # type: ignore[index, misc]
-        density = self.lattice.background.mean_count * self.none / self.lattice.size
+        density = self.lattice.background.mean_count * self.size / self.lattice.size
         log_odds = growth * ((density / (n + absent).clamp(min=1)).log() - log_q)
         possible = (n < state.nodes.shape[1]).where(absent, n > 0)
         write = n.where(absent, slot), node.where(absent, _at(state, n - 1))
-        log_odds, cell = log_odds.where(possible, -math.inf), cell.where(absent, self.none)
+        log_odds = log_odds.where(possible, -math.inf)
+        cell = (cell + self.span.first).where(absent, other)
         return Move(node[:, None], _signs(growth), log_odds, (write,), growth, cell)
 
-    def forward(self, state: State, uniform: Tensor, exchange: bool) -> Move:
-        """Exchange the places of the signal and a lump; or else turn one into the other."""
-        (ys, xs), n, present = self.shape[2:], state.lumps, state.cell < self.none
-        slot, kinds = (uniform[0] * n).long(), self.none // (ys * xs)
-        lump = _at(state, slot)
+    def forward(self, state: State, uniform: Tensor, other: Tensor | int | None) -> Move:
+        """Turn the signal into a lump, or back; with no `other` cell, exchange their places."""
+        (ys, xs), n, present = self.shape[2:], state.lumps, self.span.holds(state.cell)
+        slot, kinds = (uniform[0] * n).long(), self.size // (ys * xs)
+        lump, own, first = _at(state, slot), self.span.local(state.cell), self.span.first
         place, taken = self._cross(
             self.to_place, self.to_node, self.lattice.split(lump), uniform[1:3]
         )
-        where = state.cell // xs % ys, state.cell % xs
+        where = own // xs % ys, own % xs
         node, given = self._cross(self.to_node, self.to_place, where, uniform[3:5])
-        if exchange:
-            cell = (state.cell // (ys * xs) * (ys * xs) + place).where(present, state.cell)
+        if other is None:
+            cell = (own // (ys * xs) * (ys * xs) + place + first).where(present, state.cell)
             log_odds, one = (taken + given).where(present & (n > 0), -math.inf), torch.ones_like(n)
             return Move(
                 torch.stack([lump, node], 1),
@@ -267,7 +271,7 @@ class Trades(nn.Module):
                 cell,
             )
         growth = 2 * present.long() - 1
-        cell = ((uniform[5] * kinds).long() * (ys * xs) + place).where(~present, self.none)
+        cell = ((uniform[5] * kinds).long() * (ys * xs) + place + first).where(~present, other)
         density = self.lattice.background.mean_count / (self.lattice.size * kinds)
         log_odds = growth * (density / (n + present).clamp(min=1)).log() + given.where(
             present, taken

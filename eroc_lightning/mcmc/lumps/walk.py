@@ -6,10 +6,9 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import Random, lump_capacity
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.likelihood import State, Target
@@ -44,15 +43,21 @@ _STEPS = {
 
 
 class LumpWalk(Walk):
-    """Chains on the target's images. Blind ones start with no lumps and no signal."""
+    """Chains on the target's images. Blind ones start with no lumps, under H0."""
 
     state: State
 
     def __init__(
-        self, target: Target, lattice: Lattice, grid: Grid, image: Tensor, random: Random
+        self,
+        target: Target,
+        lattice: Lattice,
+        hypotheses: Hypotheses,
+        image: Tensor,
+        random: Random,
     ) -> None:
-        self.target, self.lattice, self.grid, self.random = target, lattice, grid, random
-        self.trades = Trades(lattice, grid).to(image.device)
+        self.target, self.lattice, self.random = target, lattice, random
+        self.hypotheses = hypotheses
+        self.trades = [Trades(lattice, span).to(image.device) for span in hypotheses.spans]
         self.lumps = lattice.background.mean_count
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
         self.shifter = Shifter(lattice, self.hottest, random)
@@ -60,11 +65,14 @@ class LumpWalk(Walk):
         self.glide_cost = (LEAPFROGS + 3) * target.slope_cost * (0.5 + self.lumps / 20)
         self.full_batch = 400_000 // (target.dimension + 60)
         self.sweeps = self.adapted = 0
-        self.cancellations = 3 * bool((grid.nodes["amplitude"] < 0).double().mean() > 0.2)
+        dark = [
+            t for t in self.trades if (t.span.grid.nodes["amplitude"] < 0).double().mean() > 0.2
+        ]
+        self.cancellations = 3 * dark
         self.freedom = 2 * self.lumps + 2
-        self.log_prior = F.pad(grid.log_prior, (0, 1))
-        self.boldness = _BOLDNESS * bulk(grid)
-        self.proposal = Proposal(grid, len(target.own))
+        self.log_prior = hypotheses.log_prior
+        self.boldness = _BOLDNESS * bulk(hypotheses)
+        self.proposal = Proposal(hypotheses, len(target.own))
         self.start(image)
 
     def start(
@@ -85,7 +93,7 @@ class LumpWalk(Walk):
 
     def place(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> None:
         """Set the state, and compute its cache afresh."""
-        cache, none = self.target.empty(image), torch.full_like(cell, self.grid.size)
+        cache, none = self.target.empty(image), torch.full_like(cell, self.hypotheses.filled)
         bare = State(nodes, torch.zeros_like(count), none, image, cache, cache[:, 0])
         signs = bare._replace(lumps=count).alive.float()
         self.state = State(
@@ -150,6 +158,20 @@ class LumpWalk(Walk):
         else:
             at.record(kind, accept)
 
+    def _trade(self, trades: Trades, kind: str, state: State) -> Move:
+        """An "exchange", a "conversion" or a "cancellation", for the signal of these `trades`."""
+        span, chains = trades.span, len(state.cell)
+        if kind == "exchange":
+            return trades(state, self.random.uniform(6, chains), None)
+        propose, count = (trades, 6) if kind == "conversion" else (trades.cancel, 4)
+        if self.hypotheses.rival is None:
+            return propose(state, self.random.uniform(count, chains), self.hypotheses.filled)
+        uniform, leaves = self.random.uniform(count + 1, chains), span.holds(state.cell)
+        other = self.proposal.draw(span.first > 0, state.image, uniform[-1])
+        move = propose(state, uniform[:-1], other)
+        log_q = self.proposal.log_shares[state.image, other.where(leaves, state.cell)]
+        return move._replace(log_odds=move.log_odds + (-log_q).where(leaves, log_q))
+
     def _shift(self, at: Conditions, kind: str, propose: Callable[[State], Shifts]) -> None:
         shifts = propose(self.state)
         steps, chains, lumps = shifts.slots.shape
@@ -197,14 +219,13 @@ class LumpWalk(Walk):
 
     def sweep_cost(self, stage: str) -> float:
         ones, twos, jumps = self.steps(stage)
-        steps = (
-            ones + 1.7 * twos + 5 * jumps + 2.5 * self.cancellations + (7 if stage != "cold" else 0)
-        )
+        steps = ones + 1.7 * twos + 5 * jumps + 2.5 * len(self.cancellations)
+        steps += 7 if stage != "cold" else 0
         return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
 
     def moves(self, at: Conditions) -> list[Callable[[], Any]]:
         self.sweeps += 1
-        lattice, trades, turn = self.lattice, self.trades, self.sweeps % 2 == 1
+        lattice, turn = self.lattice, self.sweeps % 2 == 1
         ones, twos, jumps = self.steps(at.stage)
         shift, attempt = partial(partial, self._shift, at), partial(partial, self._try, at)
 
@@ -220,9 +241,14 @@ class LumpWalk(Walk):
             return Move(state.nodes[:, :0], state.cache[:, :0], odds, cell=cell)
 
         birth = attempt("birth", lambda state: birth_or_death(state, lattice, uniform(3)))
-        conversion = attempt("conversion", lambda state: trades(state, uniform(6), False))
-        exchange = attempt("exchange", lambda state: trades(state, uniform(6), True))
-        cancel = attempt("conversion", lambda state: trades.cancel(state, uniform(4)))
+        conversions, exchanges = (
+            [attempt(kind, partial(self._trade, trades, kind)) for trades in self.trades]
+            for kind in ("conversion", "exchange")
+        )
+        cancellations = [
+            attempt("conversion", partial(self._trade, trades, "cancellation"))
+            for trades in self.cancellations
+        ]
 
         def pairs(steps: int, tiling: int) -> Callable[[], Any]:
             return shift(
@@ -231,21 +257,21 @@ class LumpWalk(Walk):
 
         single = shift("shift", partial(self.shifter.one, steps=ones, beta=at.beta))
         if at.stage == "alone":  # one sweep holds all that the other stages take in turns
-            trading = [birth, attempt("split", split), conversion, exchange] * jumps
+            trading = [birth, attempt("split", split), *conversions, *exchanges] * jumps
             far = [pairs(twos // 3, tiling) for tiling in range(3) if twos]
             far += [partial(self.draw_signal, at), partial(self.glide, at)]
-            return [*trading, *[cancel] * self.cancellations, single, *far]
+            return [*trading, *cancellations, single, *far]
         moves: list[Callable[[], Any]] = [single, pairs(twos, self.sweeps)]
         # A birth seldom lands on a lump that was taken for a signal, so cold chains convert too.
         cold = at.stage == "cold"
-        moves += [birth, conversion if cold and turn else attempt("split", split)] * jumps
-        moves += [cancel] * self.cancellations
-        return (
-            moves if cold else [*moves, exchange if turn else conversion, attempt("signal", signal)]
-        )
+        moves += [birth, *(conversions if cold and turn else [attempt("split", split)])] * jumps
+        moves += cancellations
+        if cold:
+            return moves
+        return [*moves, *(exchanges if turn else conversions), attempt("signal", signal)]
 
     def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
-        parts = blocks(at.beta, max(self.grid.size // 2, self.target.dimension))
+        parts = blocks(at.beta, max(self.hypotheses.filled // 2, self.target.dimension))
         found = (
             self._draw_signal(self.state.part(p), at.part(p), None if mass is None else mass[p])
             for p in parts
@@ -253,18 +279,19 @@ class LumpWalk(Walk):
         return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
 
     def _draw_signal(self, state: State, at: Conditions, mass: Tensor | None) -> SignalDraw:
+        filled = slice(self.hypotheses.filled)
         if self._by_candidates:
             cells, log_weights = self.proposal.candidates(
                 state.cell, state.image, CANDIDATES, self.random
             )
             ratios = self.target.ratios(state, cells)
         else:
-            cells, log_weights, ratios = None, self.grid.log_prior, self.target.ratios(state)
+            cells, log_weights, ratios = None, self.log_prior[filled], self.target.ratios(state)
         if at.lean is not None:
             ratios.mul_(at.beta[:, None])
-            log_weights = log_weights + self.boldness[slice(-1) if cells is None else cells]
+            log_weights = log_weights + self.boldness[filled if cells is None else cells]
         found = conditional(
-            ratios.add_(log_weights), cells, at.log_odds, self.grid, self.random, mass
+            ratios.add_(log_weights), cells, at.log_odds, self.hypotheses, self.random, mass
         )
         cache, fit = self.target.changed(state, state.nodes[:, :0], state.cache[:, :0], found.cell)
         for old, new in ((state.cache, cache), (state.fit, fit), (state.cell, found.cell)):
@@ -280,4 +307,4 @@ class LumpWalk(Walk):
 
     @property
     def _by_candidates(self) -> bool:
-        return self.grid.size > self.target.most_cells
+        return self.hypotheses.filled > self.target.most_cells

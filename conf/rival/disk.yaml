@@ -1,0 +1,5 @@
+# @package task.rival
+_target_: eroc_lightning.objects.signals.DiskSignal # width is the radius
+amplitude: null # null: the signal's
+width: null
+location: null
