@@ -13,6 +13,7 @@ from eroc_lightning.cli import table_options
 from eroc_lightning.display import text
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.images.stacks import as_saved, locate
+from eroc_lightning.measurement.centring import is_cornered
 from eroc_lightning.tables.curves import MILLIMETRES, NPS, TABLES, TTF, calibrated, read_all
 from eroc_lightning.thresholds import detectability as index
 
@@ -127,7 +128,7 @@ def _spectrum(kind: str, file: str, notes: list[str]) -> np.ndarray:
     if kind == "ttf" or (power := as_saved(file).squeeze()).ndim != 2 or power.dtype.kind == "c":
         also = ", nor one real 2-D spectrum" * (kind == "nps")
         raise InputError(f"{file} is not a table ({', '.join(TABLES)}){also}; save it as one")
-    if not index.is_cornered(power := power.astype(float)):
+    if not is_cornered(power := power.astype(float)):
         return power
     notes.append(f"{file} was not centred, so fftshift was applied to it.")
     return np.fft.fftshift(power)

@@ -20,6 +20,7 @@ from scipy.ndimage import map_coordinates, uniform_filter
 from scipy.signal.windows import tukey
 
 from eroc_lightning.errors import SettingError
+from eroc_lightning.measurement.centring import is_cornered
 from eroc_lightning.measurement.fourier import frequencies, mirrored
 from eroc_lightning.storage import Stack
 
@@ -189,13 +190,15 @@ def from_array(given: np.ndarray, region: int | None, trend: int | None) -> Nps:
     """A 2-D spectrum. Unless `region` or `trend` says otherwise, a ragged one was measured on
     regions of its own size, and a smooth one is the spectrum itself."""
     power, notes = _about_zero(given)
-    ragged, exact = _raggedness(np.fft.fftshift(power), (2, 2)), _through(power)
+    ragged, exact = _raggedness(np.fft.fftshift(power), (4, 4)), _through(power)
     if region == 0:
         return exact.noted(*notes)
     region = region or _unpadded_side(power)
     stated = region is not None or trend is not None
     if not stated and ragged < 3e-3:
-        cut = _spoiled(exact, 1 / min(power.shape))
+        # Means over rings are ragged if the spectrum has a direction, but its axes are not.
+        axes = [Nps(np.fft.rfftfreq(len(a)), a[: len(a) // 2 + 1]) for a in (power[0], power[:, 0])]
+        cut = min(_spoiled(profile, 1 / min(power.shape)) for profile in (exact, *axes))
         return _repaired(_through(power, cut), cut).noted(*notes)
     side = region or max(power.shape)
     if region is not None:  # keep the fewest frequencies that still tell all about such a region
@@ -259,22 +262,9 @@ def require_noise(power: np.ndarray) -> None:
 
 def _about_zero(given: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The spectrum in the order of `fft2`, whether or not it came centred, and any note."""
-    readings = [np.fft.ifftshift(given), given.copy()]
-    empty = [not reading[0, 0] > 1e-3 * abs(reading[0, 1]) for reading in readings]
-    for reading in readings:
-        reading[0, 0] = reading[0, 0] if reading[0, 0] > 0 else 0
-    if empty[0] != empty[1]:
-        cornered = empty[1]
-    else:  # rings about zero frequency fit a spectrum better than rings about any other place
-        for reading in readings:
-            require_noise(reading.ravel()[1:])
-        misfit = [
-            np.abs(np.log(_through(r, 1e-9).direction)).mean()  # type: ignore[arg-type]
-            + np.abs(np.log(r.ravel()[1:] / _mirrored(r).ravel()[1:])).mean()
-            for r in readings
-        ]
-        cornered = misfit[1] < 0.85 * misfit[0] - 1e-6
-    power = readings[int(cornered)]
+    cornered = is_cornered(given)
+    power = given.copy() if cornered else np.fft.ifftshift(given)
+    power[0, 0] = power[0, 0] if power[0, 0] > 0 else 0
     require_noise(power.flatten()[1:])
     if np.abs(power - _mirrored(power)).sum() > 0.25 * power.sum():
         raise SettingError(
@@ -394,6 +384,8 @@ def _spoiled(nps: Nps, spacing: float) -> float:
     def dips(at: float, cut: float) -> bool:
         if nps.frequency[0] > 1.01 * at or (nps.frequency >= cut).sum() < 2:
             return False
+        if nps.frequency[0] == 0 and (np.diff(nps.profile[nps.frequency <= 2 * cut]) < 0).all():
+            return False  # it peaks at zero frequency, so no mean was removed
         found = np.interp(at, nps.frequency, nps.profile)
         return bool(found < _DIP * _continued(nps, cut, np.array([at]))[0])
 

@@ -291,27 +291,6 @@ def _named(setting: str, given: Any, pixel_size: float | None) -> dict[str, _Rad
     return {name: radial(name, curve) for name, curve in named.items()}
 
 
-def is_cornered(power: np.ndarray) -> bool:
-    """Whether a 2-D spectrum has zero frequency in its corner, and not in its middle.
-
-    That is the place that is empty, if one is; or else the one about which whole rings explain
-    more of the spectrum's variation.
-    """
-    readings = [np.nan_to_num(own) for own in (np.fft.ifftshift(power), power)]
-    empty = [not own[0, 0] > 1e-3 * abs(own[0, 1]) for own in readings]
-    if empty[0] != empty[1]:
-        return empty[1]
-    f = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, power.shape), indexing="ij"))
-    ring = np.rint(f[f < 0.5] * min(power.shape)).astype(int)
-
-    def explained(values: np.ndarray) -> float:
-        means = np.bincount(ring, values) / np.bincount(ring).clip(min=1)
-        return float(means[ring].var() / (values.var() + (1e-9 * values.mean()) ** 2 + 1e-300))
-
-    centred, cornered = (explained(own[f < 0.5]) for own in readings)
-    return cornered > centred + 0.02
-
-
 def index_rows(results: Results) -> Rows:
     rows = [["TTF", "NPS", "diameter (mm)", "contrast", *OBSERVERS]]
     return rows + [

@@ -180,6 +180,18 @@ def test_a_spectrum_is_read_alike_centred_or_not(name, side):
     assert "fftshift" in cornered.notes()[0] and not centred.notes()
 
 
+@pytest.mark.parametrize("widths", [(0.08, 0.24), (0.45, 0.15), (0.15, 0.22)])
+@pytest.mark.parametrize(("rise", "side"), [(0, 32), (0, 64), (1, 32), (1, 64)])
+def test_a_streaky_spectrum_is_read_as_given_centred_or_not(widths, rise, side):
+    y, x = np.meshgrid(*[np.fft.fftfreq(side)] * 2, indexing="ij")
+    f = np.hypot(x / widths[0], y / widths[1])
+    power = 100 * f**rise * np.exp(-(f**2)) + 3
+    for saved in (power, np.fft.fftshift(power)):
+        read = ready(saved, side).eigenvalues.numpy().ravel()
+        # The first value is the mean over the bin around zero, which a ramp does not share.
+        assert read[1:] == pytest.approx(power.ravel()[1:], rel=0.02)
+
+
 def test_std_scales_a_spectrum_and_a_missing_pixel_size_is_noted():
     noise = ready(eroc.RadialTable(F, SPECTRA["ramp"](F) / 7, "pixel"), std=12)
     drawn = noise.apply(torch.zeros(200, 32, 32), np.random.default_rng(0))

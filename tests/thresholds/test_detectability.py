@@ -8,8 +8,9 @@ from made_up_curves import write
 
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
+from eroc_lightning.measurement.centring import is_cornered
 from eroc_lightning.studies.scoring import rate
-from eroc_lightning.thresholds.detectability import OBSERVERS, is_cornered
+from eroc_lightning.thresholds.detectability import OBSERVERS
 
 F = np.linspace(0, 1.5, 151)
 
