@@ -41,7 +41,9 @@ class BruteForce(eroc.Observer):
         absent = task.backgrounds(self.draws, rng, "train").repeat(3, 1, 1)
         self.theta = task.signal.sample(len(absent), rng)
         present = absent + task.signal.render(task.system, self.theta)
-        self.clean = absent[: self.draws].flatten(1), present.flatten(1)
+        if task.rival:
+            absent = absent + task.rival.render(task.system, task.rival.sample(len(absent), rng))
+        self.clean = (absent if task.rival else absent[: self.draws]).flatten(1), present.flatten(1)
 
     def _log_likelihoods(self, images, clean):
         noise = self.task.noise
@@ -55,7 +57,8 @@ class BruteForce(eroc.Observer):
         weights = (present - present.amax(1, keepdim=True)).clamp_(min=-40).softmax(1)
         mean = weights @ self.theta
         variance = (weights @ self.theta.square() - mean.square()).sum(1)
-        log_lambda = present.logsumexp(1) - np.log(3) - absent.logsumexp(1)
+        log_lambda = present.logsumexp(1) - np.log(present.shape[1] / absent.shape[1])
+        log_lambda -= absent.logsumexp(1)
         return eroc.Observation.ideal(log_lambda, mean, 1 - variance / self.utility.epsilon)
 
 

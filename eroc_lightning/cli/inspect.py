@@ -24,7 +24,8 @@ def _parser() -> argparse.ArgumentParser:
         "eroc inspect",
         description="Say what is read from a stack of images, and save a contact sheet on which "
         "to check their order and find a signal's coordinates. Given a table of curves, plot it. "
-        "Given a study's settings, draw its noise spectrum, MTF, mask and coils as it uses them.",
+        "Given a study's settings, draw its noise spectrum, MTF, mask, coils and rival signal as "
+        "it uses them.",
     )
     add = parser.add_argument
     add("stack", metavar="STACK", help="FILE, FILE:NAME or a folder, as in task.absent")
@@ -53,7 +54,7 @@ def inspect(arguments: list[str]) -> None:
     is_setting = "=" in options.stack and not Path(options.stack.split(":")[0]).exists()
     if options.settings or is_setting:
         sheet = _sheet_path(Path("system"), options.out, options.overwrite)
-        return _inspect_system([options.stack, *options.settings], sheet)
+        return _inspect_system([options.stack, *options.settings], sheet, options)
     path, key = locate(options.stack)
     sheet = _sheet_path(path, options.out, options.overwrite)
     if path.suffix.lower() in TABLES:
@@ -127,9 +128,9 @@ def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, ...]) -> 
     return sum(map(stack.__getitem__, range(len(stack))), np.zeros(shape)) / len(stack)
 
 
-def _inspect_system(settings: list[str], sheet: Path) -> None:
+def _inspect_system(settings: list[str], sheet: Path, options: argparse.Namespace) -> None:
     from eroc_lightning.cli.library import load_lab  # torch is slow
-    from eroc_lightning.display.inputs import system_figure
+    from eroc_lightning.display.inputs import rival_figure, system_figure
 
     task = load_lab(*settings).task
     facts = {
@@ -141,8 +142,13 @@ def _inspect_system(settings: list[str], sheet: Path) -> None:
         facts["Volumes"] = " × ".join(map(str, task.system.shape)) + " (slices, rows, columns)"
         facts["Slices"] = _apart(task.system.spacings[0], task.system.pixel_size)
     _say(facts.items(), task.notes(0) + task.warnings())
-    if shown := task.shown():
+    if "noise_std" in (shown := task.shown()):
         _save(partial(system_figure, shown), sheet)
+    if "rival" in shown:
+        beside = sheet.with_stem(f"{sheet.stem}-rival") if "noise_std" in shown else sheet
+        if options.out:
+            _sheet_path(Path("system"), beside, options.overwrite)
+        _save(partial(rival_figure, shown), beside)
 
 
 def _inspect_curves(name: str, sheet: Path) -> None:

@@ -23,6 +23,27 @@ def system_caption(shown: Mapping[str, np.ndarray]) -> str:
     )
 
 
+def rival_figure(shown: Mapping[str, np.ndarray]) -> Figure:
+    """The signal, its rival and their difference, close up. Of a volume, one slice."""
+    signal, rival = shown["signal"], shown["rival"]
+    if signal.ndim == 3:
+        depth = np.abs(signal - rival if (signal != rival).any() else signal).max((1, 2)).argmax()
+        signal, rival = signal[depth], rival[depth]
+    both = np.stack([signal, rival])
+    _, rows, columns = np.nonzero(np.abs(both) >= 0.01 * np.abs(both).max((1, 2), keepdims=True))
+    top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
+    figure, most = Figure((9, 2.6)), np.abs(signal - rival).max() or 1
+    grey = {"cmap": "gray", "vmin": both.min(), "vmax": both.max()}
+    panels = {
+        "Signal (H1)": (signal, grey),
+        "Rival (H0)": (rival, grey),
+        "Signal less rival": (signal - rival, {"cmap": "RdBu_r", "vmin": -most, "vmax": most}),
+    }
+    for axes, (title, (image, scale)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        _map(axes, image[top:bottom, left:right], title, extent=(left, right, bottom, top), **scale)
+    return figure
+
+
 def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     """The noise spectrum, the MTF, the mask and the coils: those that `Task.shown` gives."""
     coils = shown.get("coils", np.zeros(0))

@@ -17,7 +17,7 @@ from torch.special import ndtr
 from eroc_lightning.errors import InputError, SettingError, require_finite, require_positive
 from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, sum_of_products, transformed
 from eroc_lightning.measurement.system import System, bell
-from eroc_lightning.objects.priors import Fixed, Prior, parameter
+from eroc_lightning.objects.priors import Fixed, Normal, Prior, parameter
 
 MAX_SIDE = 256  # of a patch
 MAX_VOLUME_SIDE = 64
@@ -108,6 +108,24 @@ class Signal(ABC):
         kind = "Spherical" if kind == "Disk" and "z" in self.axes else kind
         kind = kind if kind == "Gaussian" else kind.lower()
         return f"a {kind} signal of unknown {random}" if random else f"a known {kind} signal"
+
+    def settings(self) -> str:
+        """Its parameters in words, with the range of each random one."""
+        words = {
+            name: f"{p.mean:g} ± {p.std:g}"
+            if isinstance(p, Normal)
+            else " to ".join(f"{end:g}" for end in dict.fromkeys(p.bounds))
+            for name, p in self.parameters.items()
+        }
+        words |= {} if self._stated else {"amplitude": "unstated"}
+        return ", ".join(f"{name} {value}" for name, value in words.items())
+
+    def typical(self, system: System) -> Tensor:
+        """Its image (H, W) at its mean place and width, and its typical amplitude."""
+        values = {n: torch.tensor([p.mean]) for n, p in self.parameters.items()}
+        return self.image(system, **values | {"amplitude": torch.tensor([self.typical_amplitude])})[
+            0
+        ]
 
     @abstractmethod
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:

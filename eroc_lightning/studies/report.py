@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display import figures, text
-from eroc_lightning.display.inputs import system_caption, system_figure
+from eroc_lightning.display.inputs import rival_figure, system_caption, system_figure
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import read_ratings, write_ratings
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
@@ -94,6 +94,13 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         if "noise_std" in samples:
             image = figures.publish(system_figure(samples), folder / "system")
             sections.append(Section("The system, as it was read", system_caption(samples), image))
+        if "rival" in samples:
+            caption = (
+                "The absent images hold the rival in place of the signal. Each is drawn at its "
+                "typical parameters, with the system's blur but no operator, background or noise."
+            )
+            image = figures.publish(rival_figure(samples), folder / "rival")
+            sections.append(Section("The signal and its rival", caption, image))
         figure = figures.samples_figure(samples, list(results["observers"]))
         caption = (
             "The first signal-present test images, above any posteriors of θ (maps span the prior, "

@@ -68,6 +68,10 @@ class Task(ABC):
         return [self.signal] if self.rival is None else [self.signal, self.rival]
 
     @property
+    def named_signals(self) -> dict[str, Signal]:
+        return dict(zip(("signal", "rival"), self.signals, strict=False))
+
+    @property
     def detections(self) -> list[Self]:
         """For each of the `signals`, the task of telling it from nothing."""
         if self.rival is None:
@@ -164,19 +168,18 @@ class Task(ABC):
         notes = self.signal.notes()
         if self.rival is None:
             return notes
+        notes.append(f"The absent images hold the rival, with {self.rival.settings()}.")
         notes += [note.replace("signal", "rival") for note in self.rival.notes()]
-        same = describe(self.rival) == describe(self.signal)
-        return (
-            notes
-            + [
-                "The rival is the same as the signal, so observers can only guess. Set task.rival.*."
-            ]
-            * same
-        )
+        if describe(self.rival) == describe(self.signal):
+            notes.append("The rival equals the signal, so observers must guess; set task.rival.*.")
+        return notes
 
     def shown(self) -> dict[str, np.ndarray]:
-        """The measured parts of the system as the study uses them, for a reader to check."""
-        return {}
+        """Arrays for a reader to check: a typical "signal" and "rival" if there is a rival, and
+        any measured parts of the system as the study uses them."""
+        if self.rival is None:
+            return {}
+        return {name: own.typical(self.system).numpy() for name, own in self.named_signals.items()}
 
     def warnings(self) -> list[str]:
         """What may make every observer's result wrong."""

@@ -54,7 +54,7 @@ class SimulatedTask(Task):
         self.noise = self.acquisition.noise
         self.operator = getattr(self.acquisition.operator, "own", self.acquisition.operator)
         self._validate()
-        for name, signal in zip(("signal", "rival"), self.signals, strict=False):
+        for name, signal in self.named_signals.items():
             if not signal.states_amplitude:
                 raise InputError(f"task.{name}.amplitude is not set; a simulated signal needs one")
         if isinstance(self.process, Processing):
@@ -215,7 +215,7 @@ class SimulatedTask(Task):
     def notes(self, cases: int) -> list[str]:
         notes = [*getattr(self.background, "notes", []), *self.acquisition.notes()]
         notes += super().notes(cases)
-        for name, signal in zip(("signal", "rival"), self.signals, strict=False):
+        for name, signal in self.named_signals.items():
             notes += self._sampling_notes(name, signal)
         distinct = self.background.split("test").distinct(self.system)
         if distinct < cases:
@@ -242,12 +242,11 @@ class SimulatedTask(Task):
         if acquisition.noise_power is not None and not acquisition.white:
             parts["spectrum"] = torch.fft.fftshift(acquisition.noise_power) * self.system.voxel
         facts = {"pixel_size": np.array(size), "noise_std": np.array(self.noise_level())}
-        return {name: part.numpy() for name, part in parts.items()} | facts if parts else {}
+        own = {name: part.numpy() for name, part in parts.items()} | facts if parts else {}
+        return super().shown() | own
 
     def identity(self) -> dict[str, Any]:
-        parts = ["system", "signal", "background", "noise", "process"] + ["rival"] * bool(
-            self.rival
-        )
+        parts = ["system", *self.named_signals, "background", "noise", "process"]
         own = {} if self.operator is None else {"operator": describe_whole(self.operator)}
         return {part: describe(getattr(self, part)) for part in parts} | own
 

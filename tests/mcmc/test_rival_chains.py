@@ -1,0 +1,98 @@
+"""Chains and the bracket, where H0 holds a rival signal."""
+
+import math
+
+import pytest
+import torch
+from helpers import draw, lumpy
+from known_answers import KNOWN, UTILITY, BruteForce
+from scipy import stats
+
+import eroc_lightning as eroc
+from eroc_lightning.analysis.bracket import best_possible, scored
+from eroc_lightning.mcmc import truth
+from eroc_lightning.mcmc.chains import Random
+from eroc_lightning.mcmc.lumps.lattice import Lattice
+from eroc_lightning.mcmc.lumps.likelihood import Direct, Features, Pairs, PoissonNodes
+from eroc_lightning.mcmc.lumps.walk import LumpWalk
+from eroc_lightning.mcmc.sampler import walk_on
+from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.studies.bracket import Limits
+from eroc_lightning.studies.test_sets import draw_test_set
+
+
+def seeded():
+    return Random(torch.Generator().manual_seed(0), torch.device("cpu"))
+
+
+def rivalled(name, **cells):
+    """The rival is dimmer and wider than the signal, and varies along the other axis."""
+    task = KNOWN[name][0]()
+    rival = eroc.GaussianSignal(0.6 * task.signal.typical_amplitude, 1.6, (3, eroc.Uniform(1, 5)))
+    return task.variant(rival=rival, cells=cells)
+
+
+def test_every_move_preserves_the_prior_under_a_flat_likelihood():
+    task = lumpy((12, 16), 1e7, 3, location=eroc.Uniform(2, 9), amplitude=eroc.Uniform(-1, 2))
+    rival = eroc.GaussianSignal(-1, eroc.Uniform(1, 3), (eroc.Uniform(4, 12), 6))
+    task = task.variant(rival=rival, cells={"x": 3, "y": 2, "amplitude": 2, "width": 3})
+    walk = walk_on(task, torch.zeros(1, 12, 16), 3000, seeded())
+    walk.proposal.adapt(2 * walk.random.normal(1, 21), torch.zeros(1).long())  # far from the prior
+    for _ in range(50):  # with no exact draw of the signal, which would hide a wrong trade
+        walk.step(Conditions(torch.ones(3000), torch.full((3000,), math.log(2)), "annealing"))
+    expected = torch.tensor([2 / 3 / 12] * 12 + [1 / 3 / 9] * 9, dtype=torch.float64) * 3000
+    assert stats.chisquare(walk.state.cell.bincount(), expected).pvalue > 1e-3
+    for lumps in (walk.state.lumps[walk.present], walk.state.lumps[~walk.present]):
+        assert abs(lumps.float().mean() - 3) < 3.5 * math.sqrt(3 / len(lumps))
+
+
+@pytest.mark.parametrize("target", [Features, Pairs, PoissonNodes, Direct])
+def test_every_target_equals_the_likelihood_of_the_data(target):
+    noise = eroc.PoissonNoise(0.005, 100) if issubclass(target, Direct) else None
+    task = lumpy((16, 20), mean_count=3, noise=noise, location=eroc.Uniform(5, 11))
+    rival = eroc.LineSignal(eroc.Uniform(3, 9), 1.5, (eroc.Uniform(6, 14), 8), 6, 30)
+    task = task.variant(rival=rival, cells={"x": 4, "y": 3, "amplitude": 2})
+    data, lattice = draw(task, 1).images[:1], Lattice.resolving(task.background, task.acquisition)
+    image, random = torch.zeros(20).long(), seeded()
+    walk = LumpWalk(target(task, lattice).of(data), lattice, task.hypotheses, image, random)
+    nodes = (random.uniform(1, walk.state.nodes.shape[1]) * lattice.size).long().repeat(20, 1)
+    walk.place(nodes, image + 2, torch.arange(20), image)
+    y, x = (lattice.centres(axis)[i] for axis, i in enumerate(lattice.split(nodes)))
+    background = task.background.render(task.system, x, y, walk.state.alive)[:1].double()
+    pairs = zip(task.signals, task.hypotheses.grids, strict=True)
+    signals = torch.cat([own.render(task.system, grid.centres) for own, grid in pairs])
+    every, bare = (task.noise.log_likelihood(data, background + s) for s in (signals, 0))
+    assert (walk.log_likelihood - every).std() < 0.08 < 1 < every.std()
+    assert torch.allclose(walk.target.ratios(walk.state)[0].double(), every - bare, 0.01, 0.25)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"), [*((name, "auto") for name in KNOWN), ("lumps", "plain")]
+)
+def test_blind_chains_match_brute_force(name, kind):
+    sampler = eroc.Sampler(kind, chains=16, burn_in=24, sweeps=40, retries=0)
+    lab = eroc.Lab(rivalled(name, x=12, y=10), UTILITY, sampler=sampler)
+    images = draw(lab.task, 3).images
+    found, exact = eroc.Mcmc(lab)(images), KNOWN[name][1](lab)(images)
+    error = found.details["log_lambda_error"]
+    assert error.max() < 0.25 < exact.log_lambda.std()
+    assert ((found.log_lambda - exact.log_lambda).abs() < 4 * error + 0.05).all()
+    assert (found.estimate - exact.estimate).abs().max() < 0.4
+
+
+def test_the_bracket_holds_and_closes_on_brute_force(monkeypatch):
+    monkeypatch.setattr(truth, "_MOST_TUNING", 6)
+    lab = eroc.Lab(rivalled("lumps", x=3, y=2), UTILITY)  # only exact weights can mend these grids
+    test, observer = draw_test_set(lab.task, 300, 0), BruteForce(lab)
+    ideal, present = observer(test.images), test.present
+    limits = Limits(lab, eroc.Bracket(300), test, {"": observer}, {"": ideal})
+    paths, chance, gaps = limits.paths(truth.Effort(32, 1)), ideal.log_lambda.sigmoid(), []
+    known = best_possible((chance * ideal.expected_utility).numpy(), 1 - chance.numpy(), present)
+    for length in (1, 4, 32):
+        q, best, own = limits.along(paths, length)
+        upper = best_possible(best, q, present)
+        lower = scored(ideal.rating.numpy(), own[""], q, present)
+        above, off = upper.less(known), lower.less(known)
+        assert above.value > -3.3 * above.se and abs(off.value) < 3.3 * off.se
+        gaps.append(upper.less(lower).value)
+    assert gaps[-1] < 0.25 * gaps[0]
