@@ -16,7 +16,7 @@ task:
   # The shapes, and the ratio of their peaks, are those of FDA's DLMO.
   signal: {amplitude: 70, width: 1.75, separation: 6, location: [32, 32]}
   rival: {amplitude: 61, length: 9}
-  noise: {sigma: 15}
+  noise: {sigma: 32}
   operator: {acceleration: 4}
   process: {output: magnitude}
 observers: [mcmc, slo_centered, cho, npwe]

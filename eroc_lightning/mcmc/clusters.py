@@ -187,7 +187,7 @@ class ClusterWalk(Walk):
     def _rest(self, cell: Tensor, image: Tensor) -> Tensor:
         """The signals (C, H·W) in these cells (C); or, in white noise, the data less them."""
         theta = [span.grid.centres[span.local(cell)] for span in self.hypotheses.spans]
-        signals = self.signals(self.task, cell, theta).flatten(1)
+        signals = self.rendered(self.task, cell, theta).flatten(1)
         return self.data[image].flatten(1) - signals if self.task.acquisition.plain else signals
 
     def _fit(self, total: Tensor, rest: Tensor, image: Tensor) -> Tensor:

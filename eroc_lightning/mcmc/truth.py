@@ -182,7 +182,7 @@ def _log_weight(
     `backgrounds` (C, H, W) and, if it holds a span's signal, for that span's `theta` (C, D)."""
     acquisition, cell, fits = task.acquisition, walk.state.cell, []
     for part in blocks(data, 4 * task.system.pixels):
-        images = walk.signals(task, cell[part], [own[part] for own in theta]) + backgrounds[part]
+        images = walk.rendered(task, cell[part], [own[part] for own in theta]) + backgrounds[part]
         fits.append(acquisition.log_likelihood(data[part], acquisition.forward(images)))
     log_weight = torch.cat(fits).double() - walk.log_likelihood
     for signal, span, own in zip(task.signals, walk.hypotheses.spans, theta, strict=True):

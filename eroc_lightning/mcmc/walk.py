@@ -102,7 +102,7 @@ class Walk(ABC):
         """Whether the state has room for each of the latents (C, ...)."""
         return latents.new_ones(len(latents), dtype=torch.bool)
 
-    def signals(self, task: Task, cell: Tensor, theta: Sequence[Tensor]) -> Tensor:
+    def rendered(self, task: Task, cell: Tensor, theta: Sequence[Tensor]) -> Tensor:
         """Images (C, H, W) of what the cells (C) hold, at the parameters (C, D) for their span."""
         images = (
             signal.render(task.system, own).mul_(span.holds(cell)[:, None, None])

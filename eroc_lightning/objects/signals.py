@@ -207,6 +207,10 @@ class RowSignal(Signal):
     def row(self) -> tuple[np.ndarray, np.ndarray]:
         """The `offsets` in pixels, and the `weights`."""
 
+    def settings(self) -> str:
+        sizes = (n for n in ("separation", "length", "angle") if hasattr(self, n))
+        return ", ".join([super().settings(), *(f"{n} {getattr(self, n):g}" for n in sizes)])
+
     @property
     def along(self) -> str | None:
         """The axis that it is parallel to, if any."""

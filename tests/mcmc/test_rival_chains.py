@@ -26,9 +26,9 @@ def seeded():
 
 
 def rivalled(name, **cells):
-    """The rival is dimmer and wider than the signal, and varies along the other axis."""
+    """The rival is brighter and wider than the signal, and varies along the other axis."""
     task = KNOWN[name][0]()
-    rival = eroc.GaussianSignal(0.6 * task.signal.typical_amplitude, 1.6, (3, eroc.Uniform(1, 5)))
+    rival = eroc.GaussianSignal(1.1 * task.signal.typical_amplitude, 1.6, (3, eroc.Uniform(1, 5)))
     return task.variant(rival=rival, cells=cells)
 
 
@@ -69,8 +69,9 @@ def test_every_target_equals_the_likelihood_of_the_data(target):
 @pytest.mark.parametrize(
     ("name", "kind"), [*((name, "auto") for name in KNOWN), ("lumps", "plain")]
 )
-def test_blind_chains_match_brute_force(name, kind):
-    sampler = eroc.Sampler(kind, chains=16, burn_in=24, sweeps=40, retries=0)
+def test_blind_chains_match_brute_force(name, kind, monkeypatch):
+    monkeypatch.setattr(BruteForce, "draws", 30_000 if "clusters" in name else 80_000)
+    sampler = eroc.Sampler(kind, chains=48, burn_in=30, sweeps=50, retries=0)
     lab = eroc.Lab(rivalled(name, x=12, y=10), UTILITY, sampler=sampler)
     images = draw(lab.task, 3).images
     found, exact = eroc.Mcmc(lab)(images), KNOWN[name][1](lab)(images)
@@ -80,10 +81,11 @@ def test_blind_chains_match_brute_force(name, kind):
     assert (found.estimate - exact.estimate).abs().max() < 0.4
 
 
-def test_the_bracket_holds_and_closes_on_brute_force(monkeypatch):
-    monkeypatch.setattr(truth, "_MOST_TUNING", 6)
-    lab = eroc.Lab(rivalled("lumps", x=3, y=2), UTILITY)  # only exact weights can mend these grids
-    test, observer = draw_test_set(lab.task, 300, 0), BruteForce(lab)
+@pytest.mark.parametrize("name", ["lumps", "clusters", "generator"])
+def test_the_bracket_holds_and_closes_on_brute_force(name, monkeypatch):
+    monkeypatch.setattr(truth, "_MOST_TUNING", 0 if name == "generator" else 6)
+    lab = eroc.Lab(rivalled(name, x=6, y=2), UTILITY)  # only exact weights can mend these grids
+    test, observer = draw_test_set(lab.task, 300, 0), KNOWN[name][1](lab)
     ideal, present = observer(test.images), test.present
     limits = Limits(lab, eroc.Bracket(300), test, {"": observer}, {"": ideal})
     paths, chance, gaps = limits.paths(truth.Effort(32, 1)), ideal.log_lambda.sigmoid(), []

@@ -13,6 +13,7 @@ import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 from eroc_lightning.identity import identify
 from eroc_lightning.seeds import stream
+from eroc_lightning.studies.scoring import rate
 
 ONE = eroc.UnitUtility()
 DOUBLET, LINE = eroc.DoubletSignal(3.5, 1.2, (8, 8), 4), eroc.LineSignal(3, 1.2, (8, 8), 6)
@@ -20,7 +21,7 @@ PLACE = eroc.Uniform(5, 11)
 
 
 def auc_of(task, observer, size=1000):
-    ratings = eroc.rate(eroc.Lab(task, ONE), observer, size)
+    ratings = rate(eroc.Lab(task, ONE), observer, size)
     absent, present = (ratings.rating[ratings.present == c] for c in (False, True))
     return stats.mannwhitneyu(present, absent).statistic / len(absent) / len(present)
 
