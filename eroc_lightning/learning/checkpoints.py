@@ -35,7 +35,7 @@ def new_checkpoint(
         "task": identify(task),
         "utility": describe(utility),
         "architecture": asdict(architecture),
-        "cells": task.grid.cells,
+        "cells": task.hypotheses.cells,
         "steps_done": 0,
         "finished": False,
         "seconds": 0.0,
@@ -49,6 +49,9 @@ def build_network(checkpoint: Checkpoint, task: Task, utility: Utility | None = 
     A compact multi-task network starts from the `utility`'s best estimate, or else the mean.
     """
     architecture, first = Architecture(**checkpoint["architecture"]), checkpoint["format"] == 1
+    if task.rival:
+        cells = {name: checkpoint["cells"][f"rival.{name}"] for name in task.rival.names}
+        task = task.variant(rival_grid=Grid(task.rival, cells))
     parts = task, Grid(task.signal, checkpoint["cells"]), architecture
     network: Network
     if checkpoint["kind"] == "posterior":

@@ -10,9 +10,11 @@ from torch import Tensor, nn
 
 from eroc_lightning.inference.exact import GaussianRatio
 from eroc_lightning.inference.grid import Grid
+from eroc_lightning.inference.hypotheses import joined
 from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.learning.layers import (
     Conv,
+    Filtered,
     Head,
     MatchedFilters,
     ToGrid,
@@ -50,6 +52,12 @@ def log_softmax(logits: Tensor) -> Tensor:
     return shifted - shifted.clamp(min=-40).logsumexp(1, keepdim=True)
 
 
+def log_sum_exp(logits: Tensor) -> Tensor:
+    """(N, cells) → (N, 1), with the same floor."""
+    peak = logits.detach().amax(1, keepdim=True)
+    return peak + (logits - peak).clamp(min=-40).logsumexp(1, keepdim=True)
+
+
 def softmax(logits: Tensor) -> Tensor:
     return log_softmax(logits).clamp(min=-40).exp()
 
@@ -59,15 +67,21 @@ class PosteriorNetwork(Network):
 
     c and e are the prewhitened matched filter and its energy. The maps α, β and γ come from
     gated convolutions over patches of the image, and start at 0.
+
+    A `rival` is scored in the same way, and the log of its sum is subtracted. So H0 stays one cell.
     """
 
     amplitudes: Tensor
     response_noise: Tensor
     plain_training = False
+    side = 0
+    """Which of the task's `signals` it scores."""
 
     def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
         super().__init__(task, grid, architecture)
-        self.front = front = MatchedFilters(task, grid)
+        signal, rival = task.signals[self.side], None if self.side else task.rival_grid
+        self.front = front = MatchedFilters(task, grid, signal)
+        self.rival = None if rival is None else RivalScores(task, rival, architecture)
         square = grid.shape[-1] == grid.shape[-2]
         self.build([s for s in task.symmetries() if square or not s.transpose])
         self.to_grid = ToGrid(front, grid)
@@ -78,27 +92,42 @@ class PosteriorNetwork(Network):
         self.register_buffer("response_noise", torch.ones(each_width))
         self.teacher: GaussianRatio | None = None
         if (acquisition := task.offer("acquisition")) and acquisition.gaussian:
-            self.teacher = GaussianRatio(task.signal, grid, acquisition).float()
+            self.teacher = GaussianRatio(signal, grid, acquisition).float()
 
     def build(self, symmetries: list[Symmetry]) -> None:
         """Make the trunk and the head, and choose the symmetries to average over."""
         channels, layers = self.architecture.channels, self.architecture.shared_layers
         patch, kernel = self.front.patch, self.front.kernel
-        stem = Conv(self.front.channels * math.prod(patch), channels, (1,) * len(patch))
+        maps = sum(own.front.channels for own in self.sides)
+        stem = Conv(maps * math.prod(patch), channels, (1,) * len(patch))
         self.trunk = nn.Sequential(stem, *gated_layers(channels, layers, kernel))
         self.head, self.symmetries = Head(channels, 4, self.front, gain=3), symmetries
 
+    @property
+    def sides(self) -> list["PosteriorNetwork"]:
+        return [self] if self.rival is None else [self, self.rival]
+
     def calibrate(self, task: Task, seed: int) -> None:
-        self.front.calibrate(task, seed)
-        residual = next(task.cases("train", True, 64, seed)).residual
-        if residual is not None:
-            self.response_noise = channel_deviations(self.front.plain.correlate(residual))
+        for own, alone in zip(self.sides, task.detections, strict=True):
+            own.front.calibrate(alone, seed)
+            residual = next(alone.cases("train", True, 64, seed)).residual
+            if residual is not None:
+                own.response_noise = channel_deviations(own.front.plain.correlate(residual))
 
     def forward(self, images: Tensor) -> Output:
-        maps, correlation = self.front(images)
-        patches = to_patches(maps, self.front.patch)
+        return _against_rival(*self._outputs(images))
+
+    def _outputs(self, images: Tensor) -> list[Output]:
+        """Of the signal and any rival, each against no signal."""
+        filtered = [own.front(images) for own in self.sides]
+        patches = to_patches(joined([part.maps for part in filtered], 1), self.front.patch)
         with reduced_precision(images.device, self.architecture.bfloat16):
             features = self.trunk(patches)
+        return [own._read(part, features) for own, part in zip(self.sides, filtered, strict=True)]
+
+    def _read(self, filtered: Filtered, features: Tensor) -> Output:
+        maps, correlation = filtered
+        with reduced_precision(maps.device, self.architecture.bfloat16):
             corrections = self.head(features)
         cleaning, alpha, beta, gamma = self.to_grid(corrections).unbind(1)
         energy, beta = self.front.energy, beta + self.cleaning_gain * cleaning
@@ -131,7 +160,10 @@ class PosteriorNetwork(Network):
         """
         hypotheses = self.hypotheses
         if self.teacher is not None and cases.residual is not None:
-            return softmax(hypotheses.with_no_signal(self.teacher(cases.residual)))
+            logits = self.teacher(cases.residual)
+            if self.rival is not None and self.rival.teacher is not None:
+                logits = logits - self.rival.teacher(cases.residual).logsumexp(1, keepdim=True)
+            return softmax(hypotheses.with_no_signal(logits))
         cell = hypotheses.locate(cases.present, cases.theta)
         return (cell[:, None] == torch.arange(hypotheses.size, device=cell.device)).float()
 
@@ -140,17 +172,37 @@ class PosteriorNetwork(Network):
         return -(self._labels(cases) * log_softmax(self.hypotheses.with_no_signal(logits))).sum(1)
 
     def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
-        output = self(cases.images)
+        outputs = self._outputs(cases.images)
+        output = _against_rival(*outputs)
         losses = {
             "detection": detection_loss(self.log_lambda(output.logits.detach()), cases.present),
             "posterior": self.cross_entropy(output.logits, cases).mean(),
         }
         objective = losses["posterior"]
         if cases.residual is not None:
-            target = self.front.plain.correlate(cases.residual) / self.response_noise
-            losses["background"] = F.mse_loss(output.cleaned, target)
+            targets = [
+                s.front.plain.correlate(cases.residual) / s.response_noise for s in self.sides
+            ]
+            cleaned = joined([own.cleaned for own in outputs], 1)
+            losses["background"] = F.mse_loss(cleaned, joined(targets, 1))
             objective = objective + _DENSE_WEIGHT * losses["background"]
         return losses | {"objective": objective}
+
+
+class RivalScores(PosteriorNetwork):
+    """The rival's matched filters and head. They share the trunk of the signal's network."""
+
+    side = 1
+
+    def build(self, symmetries: list[Symmetry]) -> None:
+        self.head = Head(self.architecture.channels, 4, self.front, gain=3)
+
+
+def _against_rival(own: Output, rival: Output | None = None) -> Output:
+    if rival is None:
+        return own
+    log_sum = log_sum_exp(rival.logits)
+    return own._replace(logits=own.logits - log_sum)
 
 
 class CompactMultiTask(MultiTask):

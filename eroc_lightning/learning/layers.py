@@ -13,6 +13,7 @@ from eroc_lightning.inference.spectrum import cosine_bases, mean_and_power
 from eroc_lightning.inference.templates import Templates
 from eroc_lightning.measurement.axes import PerAxis, transformed
 from eroc_lightning.measurement.system import bell
+from eroc_lightning.objects.signals import Signal
 from eroc_lightning.tasks.base import Task
 
 SAMPLES_PER_PATCH = 4
@@ -64,9 +65,10 @@ class MatchedFilters(nn.Module):
     energy: Tensor
     scale: Tensor
 
-    def __init__(self, task: Task, grid: Grid) -> None:
+    def __init__(self, task: Task, grid: Grid, signal: Signal | None = None) -> None:
+        """Of the task's signal, or of the `signal` that is its rival. Both get the same samples."""
         super().__init__()
-        signal, system = task.signal, task.system
+        signal, system = signal or task.signal, task.system
         width = signal.parameters["width"]
         self.patch = tuple(SAMPLES_PER_PATCH if size > 1 else 1 for size in system.shape)
         """How many of the maps' samples make one patch, along each axis."""
@@ -77,7 +79,8 @@ class MatchedFilters(nn.Module):
             self.nodes["width"] = torch.linspace(*width.bounds, 4)
         # Gaussians of the signal's extent stand in for it here, since they are separable.
         extents = torch.tensor([signal.extents(system, w) for w in self.nodes["width"].tolist()])
-        typical, blur, probes = signal.extents(system, width.mean), [], []
+        typical = min(own.extents(system, own.parameters["width"].mean) for own in task.signals)
+        blur, probes = [], []
         for axis, (name, size) in enumerate(zip(system.axes, system.shape, strict=True)):
             patch = max(_PATCH_IN_SIGNAL_EXTENTS * typical[axis], SAMPLES_PER_PATCH)
             samples = self.patch[axis] * max(1, math.ceil(size / patch - 0.2))

@@ -212,7 +212,8 @@ class ScanningObserver(Observer):
         return Observation(rating * np.sign(signal.typical_amplitude), torch.empty(len(images), 0))
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        system, coarse = self.task.system, {}
+        system = self.task.system
+        coarse: dict[str, Tensor] = {}
         for signal, grid in zip(self.task.signals, self.task.hypotheses.grids, strict=True):
             along = signal.extents(system, signal.parameters["width"].bounds[0])
             extents = dict(zip(system.axes, along, strict=True)) | {"width": along[-1]}

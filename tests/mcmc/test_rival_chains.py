@@ -73,9 +73,12 @@ def test_blind_chains_match_brute_force(name, kind, monkeypatch):
     monkeypatch.setattr(BruteForce, "draws", 30_000 if "clusters" in name else 80_000)
     sampler = eroc.Sampler(kind, chains=48, burn_in=30, sweeps=50, retries=0)
     lab = eroc.Lab(rivalled(name, x=12, y=10), UTILITY, sampler=sampler)
-    images = draw(lab.task, 3).images
-    found, exact = eroc.Mcmc(lab)(images), KNOWN[name][1](lab)(images)
-    error = found.details["log_lambda_error"]
+    images, ideal = draw(lab.task, 3).images, KNOWN[name][1](lab)
+    found, exact = eroc.Mcmc(lab)(images), ideal(images)
+    variance = found.details["log_lambda_error"].square()
+    for clean in getattr(ideal, "clean", ()):  # brute force has a sampling error of its own
+        variance += ideal._log_likelihoods(images, clean).softmax(1).square().sum(1)
+    error = variance.sqrt()
     assert error.max() < 0.25 < exact.log_lambda.std()
     assert ((found.log_lambda - exact.log_lambda).abs() < 4 * error + 0.05).all()
     assert (found.estimate - exact.estimate).abs().max() < 0.4
