@@ -31,6 +31,7 @@ from eroc_lightning.tasks.symmetry import Symmetry
 from eroc_lightning.utilities import Utility
 
 _DENSE_WEIGHT = 30.0
+_PLAIN_D_PRIME = 3.0  # past it, a rivalled signal's corrections are scaled down
 
 
 class Output(NamedTuple):
@@ -82,6 +83,7 @@ class PosteriorNetwork(Network):
         signal, rival = task.signals[self.side], None if self.side else task.rival_grid
         self.front = front = MatchedFilters(task, grid, signal)
         self.rival = None if rival is None else RivalScores(task, rival, architecture)
+        self.rivalled_amplitude = abs(signal.typical_amplitude) if task.rival else None
         square = grid.shape[-1] == grid.shape[-2]
         self.build([s for s in task.symmetries() if square or not s.transpose])
         self.to_grid = ToGrid(front, grid)
@@ -131,6 +133,12 @@ class PosteriorNetwork(Network):
             corrections = self.head(features)
         cleaning, alpha, beta, gamma = self.to_grid(corrections).unbind(1)
         energy, beta = self.front.energy, beta + self.cleaning_gain * cleaning
+        if self.rivalled_amplitude:
+            # Two obvious signals have large logits, of which only the small difference counts.
+            damping = (_PLAIN_D_PRIME / (self.rivalled_amplitude * energy.mean().sqrt())).clamp(
+                max=1
+            )
+            alpha, beta, gamma = alpha * damping**2, beta * damping, gamma * damping**2
         correlation = correlation * (1 + alpha) + energy.sqrt() * beta
         logits = log_ratio(self.amplitudes, correlation, energy * (1 + gamma))
         cleaned = corrections[:, 0] + self.filter_gain * maps[:, : self.front.widths]
