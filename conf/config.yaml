@@ -58,7 +58,7 @@ training: # sizes count images of each class
   workers: 0
 
 trainer: # steps are mini-batches
-  max_steps: 3000
+  max_steps: ${per_task.steps}
   val_check_interval: 250
   accelerator: auto
   devices: 1
@@ -120,8 +120,9 @@ observer:
     slices: null # that multi_slice reads; null: those that the signal spans
     internal_noise: 0
 
-# Each task's values for the noise group and for preset=paper.
+# Each task's values for the noise group and for the presets.
 per_task:
+  steps: 700 # where a task or an experiment has no length of its own
   sigma: null
   exposure: null
   floor: null

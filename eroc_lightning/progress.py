@@ -11,16 +11,14 @@ tqdm.monitor_interval = 0  # its thread would draw bars that are meant to stay h
 
 def progress(label: str, steps: Iterable[Any] | None = None, **options: Any) -> Any:
     """A bar with the time left. It stays hidden for short stages and is sparing in a log file."""
-    return tqdm(
-        steps,
-        desc=label,
-        delay=2 if sys.stderr.isatty() else 20,
-        mininterval=0.3 if sys.stderr.isatty() else 30,
-        miniters=1,
-        smoothing=0.05,
-        bar_format="{desc:<20}{percentage:3.0f}%|{bar:24}| {elapsed}, {remaining} left{postfix}",
-        **options,
-    )
+    usual = {
+        "delay": 2 if sys.stderr.isatty() else 20,
+        "mininterval": 0.3 if sys.stderr.isatty() else 30,
+        "miniters": 1,
+        "smoothing": 0.05,
+        "bar_format": "{desc:<20}{percentage:3.0f}%|{bar:24}| {elapsed}, {remaining} left{postfix}",
+    }
+    return tqdm(steps, desc=label, **usual | options)
 
 
 def notify(message: str) -> None:

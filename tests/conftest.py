@@ -16,6 +16,13 @@ def pytest_collection_finish():
 
 
 @pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
     for name in ("write_run_report", "write_unfinished_report"):

@@ -4,6 +4,7 @@ import os
 import shlex
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from eroc_lightning.cli.compose import config_folders, resolved
+from eroc_lightning.cli.compose import as_setting, config_folders, resolved
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.errors import InputError, require_choice, require_count
 from eroc_lightning.learning.ranks import is_first_process
@@ -65,6 +66,8 @@ def _run_alone(cfg: DictConfig, folder: Path, record: dict[str, Any]) -> None:
     try:
         if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
             print(f"\n{run_for_terminal(results)}\n\nResults: {folder}")
+            for line in _next_commands(cfg, folder, record["arguments"], results):
+                print(line)
     except (InputError, OSError) as error:
         raise Refused(error) from None
     except KeyboardInterrupt as stop:
@@ -74,6 +77,31 @@ def _run_alone(cfg: DictConfig, folder: Path, record: dict[str, Any]) -> None:
     finally:
         if not any(folder.iterdir()) and folder != Path.cwd():
             folder.rmdir()  # Hydra made it for a run that was refused
+
+
+def _next_commands(
+    cfg: DictConfig, folder: Path, arguments: list[str], results: dict[str, Any]
+) -> Iterator[str]:
+    """How to train a closer network, and how to use this one again."""
+
+    def changed(without: tuple[str, ...], *settings: str) -> str:
+        kept = [a for a in arguments if not a.lstrip("+").startswith((*without, "checkpoint="))]
+        return invocation([*kept, *settings])["command"]
+
+    network, choices = results["training"].get("posterior"), HydraConfig.get().runtime.choices
+    if not network:
+        return
+    shortened = cfg.trainer.max_steps == cfg.per_task.steps
+    closer = {"smoke": "cpu", "cpu": "standard" if shortened else "thorough"}
+    preset = (closer | {"standard": "thorough"}).get(choices["preset"])
+    if preset and not network.get("stalled"):
+        command = changed(("preset=", "trainer.max_steps="), f"preset={preset}")
+        yield f"For a closer network: {command}"
+    if choices["utility"] != "one":
+        other = "utility=quadratic" if choices["utility"] == "l1" else "utility=l1"
+        given = as_setting("checkpoint", folder / "checkpoints" / "posterior.ckpt")
+        command = changed(("utility=", "utility."), other, given)
+        yield f"For another utility, with this network: {command}"
 
 
 def _run_in_sweep(

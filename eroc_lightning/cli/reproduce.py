@@ -15,6 +15,7 @@ from eroc_lightning.progress import duration, notify
 from eroc_lightning.storage import read_json, write_text
 from eroc_lightning.studies.folders import RESULTS, RUN
 
+_PRESET = "preset=standard"
 # Each study, and the checkpoint that it takes from an earlier one. The posterior network serves
 # every utility, and ε only scales the quadratic loss, but l1 needs its own multi-task network.
 _STUDIES = {
@@ -39,6 +40,10 @@ def reproduce(arguments: list[str]) -> None:
     leads = is_first_process(distributed=bool(keys & {"trainer.devices", "trainer.num_nodes"}))
     for study, checkpoint in _STUDIES.items():
         settings = [f"experiment={study}", as_setting("chain_cache", folder / "chains")]
+        # A study that was begun with no preset keeps its settings, which were those of this one.
+        begun = read_json(folder / study / RUN) if (folder / study / RUN).exists() else None
+        if "preset" not in keys and (not begun or _PRESET in begun["overrides"]):
+            settings.append(_PRESET)
         if checkpoint and (folder / checkpoint).exists():
             settings.append(as_setting("checkpoint", folder / checkpoint))
         if not (folder / study / RESULTS).exists():

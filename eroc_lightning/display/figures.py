@@ -117,6 +117,8 @@ def training_figure(training: Mapping[str, Any]) -> Figure:
         "Cross-entropy": ("detection_loss",),
         "Estimation loss": ("estimation_loss",),
     }
+    if training.get("posterior", {}).get("history") == training.get("multitask", {}).get("history"):
+        training = {kind: r for kind, r in training.items() if kind != "posterior"}  # one training
     for axes, (title, metrics) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for (kind, record), style in zip(training.items(), line_styles(), strict=False):
             start, history = record.get("steps_before", 0), record["history"]

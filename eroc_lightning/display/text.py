@@ -116,9 +116,9 @@ def for_terminal(results: Results) -> str:
 def training(records: Mapping[str, Any]) -> str:
     """The caption of the training figure, with how much the posterior network still gained."""
     caption = (
-        "Measured on validation images. The posterior network's area ranks by Λ·U, and the "
-        "multi-task network's by Λ. An area that still rises is short of the bound, and "
-        "preset=thorough trains for longer; one that is level may be short of it too."
+        "Measured on validation images. An area that still rises is short of the bound, and "
+        "preset=standard or preset=thorough trains for longer; one that is level may be short "
+        "of it too."
     )
     record = records.get("posterior", {"history": []})
     areas = {e["step"]: e["posterior_aeroc"] for e in record["history"] if "posterior_aeroc" in e}

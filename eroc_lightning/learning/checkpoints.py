@@ -22,6 +22,7 @@ from eroc_lightning.utilities import UnitUtility, Utility
 CHECKPOINT_FORMAT = 3
 FILE_NAMES = {"multitask": "last.ckpt", "posterior": "posterior.ckpt"}
 Checkpoint = dict[str, Any]
+_REFINING_STEPS = 100
 
 
 def new_checkpoint(
@@ -59,9 +60,22 @@ def build_network(checkpoint: Checkpoint, task: Task, utility: Utility | None = 
         network = ResidualMultiTask(*parts)
     else:
         network = CompactMultiTask(*parts, utility or UnitUtility())
+        network.most_steps = _REFINING_STEPS if "steps_before" in checkpoint else None
     if "state_dict" in checkpoint:
         network.load_state_dict(checkpoint["state_dict"])
     return network
+
+
+def shared_block(multitask: Checkpoint) -> Checkpoint | None:
+    """The checkpoint of the posterior network inside a multi-task one, if that has one."""
+    if multitask["format"] == 1 or multitask["architecture"]["kind"] != "compact":
+        return None
+    weights = multitask["state_dict"].items()
+    own = {n.removeprefix("shared."): w for n, w in weights if n.startswith("shared.")}
+    of_the_whole = ("optimizer_states", "average", "best", "steps_before")
+    block = {key: value for key, value in multitask.items() if key not in of_the_whole}
+    steps = multitask["steps_done"] + multitask.get("steps_before", 0)
+    return block | {"kind": "posterior", "state_dict": own, "steps_done": steps}
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

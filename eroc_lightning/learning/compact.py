@@ -161,7 +161,7 @@ class CompactMultiTask(MultiTask):
     """
 
     shared: PosteriorNetwork
-    plain_training, most_steps = False, 100
+    plain_training = False
 
     def __init__(
         self, task: Task, grid: Grid, architecture: Architecture, utility: Utility
@@ -191,6 +191,11 @@ class CompactMultiTask(MultiTask):
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return self._decide(*self._logits(images))
+
+    def with_logits(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log Λ and θ̂, and the shared block's logits (N, cells)."""
+        logits, reweighted = self._logits(images)
+        return *self._decide(logits, reweighted), logits
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return self._decide(*self.shared.averaged(self._logits, images))

@@ -12,7 +12,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from eroc_lightning.learning.compact import PosteriorNetwork, softmax
+from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork, softmax
 from eroc_lightning.learning.data import Batches, Loader, Pool
 from eroc_lightning.learning.lanes import Lanes
 from eroc_lightning.learning.networks import MultiTask, Network
@@ -25,6 +25,7 @@ Losses = dict[str, Tensor]
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
 _REFINING_SHARE = 0.02  # of the learning rate, for a network whose shared block is trained
+_ESTIMATED_SHARE = 1 / 4  # of a batch's present images, in a compact network's estimation step
 
 
 class Prediction(NamedTuple):
@@ -64,8 +65,24 @@ class Learner(LightningModule):
         raise NotImplementedError
 
     def is_selective(self) -> bool:
-        """Whether to draw twice the cases and keep the hard ones."""
-        return False
+        """Whether to draw twice the cases and keep the hard ones.
+
+        A Gaussian background has no hard cases, and a stage may cost more than the network.
+        """
+        task = self.task
+        worthwhile = task.offer("acquisition") and not (task.offer("gaussian") or task.process)
+        return bool(worthwhile) and self.learns_posterior
+
+    @property
+    def learns_posterior(self) -> bool:
+        """Whether a compact posterior network is being trained from its start."""
+        return not (self.network.plain_training or self.network.most_steps)
+
+    def judged(self, logits: Tensor, cases: Cases, estimate: Tensor) -> tuple[Tensor, Tensor]:
+        """U (N) of the `estimate`, and the cross-entropy (N), by a posterior network's logits."""
+        network: Any = getattr(self.network, "shared", self.network)
+        expected = self.utility.expected(estimate, softmax(logits), network.grid)
+        return expected, network.cross_entropy(logits, cases)
 
     def train_dataloader(self) -> Loader:
         indices = range(self.done, self.settings.steps)
@@ -121,14 +138,23 @@ class MultiTaskLearner(Learner):
         for_estimation, *for_detection = self.trainer.optimizers
         losses: Losses = {}
         if self.network.grid.names:  # a signal that is known exactly leaves nothing to estimate
-            _, present = batch.split(self.settings.batch_size)
+            present = self._to_estimate(batch)
             losses = self.descend(self.estimation_losses, present, [for_estimation])
         losses |= self.descend(self.network.detection_losses, batch, for_detection)
         self.done += 1
         return losses
 
+    def _to_estimate(self, batch: Cases) -> Cases:
+        """The present images, which come last. A posterior teaches far more than one utility for
+        each image does, so while it is being learnt a few of them are enough."""
+        share = _ESTIMATED_SHARE if self.learns_posterior else 1
+        return batch.take(torch.arange(-math.ceil(share * self.settings.batch_size), 0))
+
     def estimation_losses(self, cases: Cases) -> Losses:
-        loss = -self.utility.surrogate(self.network(cases.images)[1], cases.theta).mean()
+        estimate = self.network(cases.images)[1]
+        present = cases.present  # a selective batch may hold very few
+        worth = self.utility.surrogate(estimate[present], cases.theta[present])
+        loss = -worth.sum() / len(estimate)
         return {"estimation": loss, "objective": loss}
 
     def make_optimizers(self) -> list[Optimizer]:
@@ -141,15 +167,19 @@ class MultiTaskLearner(Learner):
                 for head in heads
             ]
         # One utility per image is a noisy signal, so it only nudges the shared block.
-        share = 1 if network.plain_training else _REFINING_SHARE
+        share = _REFINING_SHARE if network.most_steps else 1
+        own = 1 / 10 if network.plain_training else _REFINING_SHARE
         groups = [
-            {"params": network.estimation.parameters(), "lr": rate * min(share, 1 / 10)},
+            {"params": network.estimation.parameters(), "lr": rate * own},
             {"params": network.shared.parameters(), "lr": rate * share / 300},
         ]
         return [torch.optim.Adam(groups, fused=True), *muon_and_adam(network.shared, share * rate)]
 
     def predict(self, cases: Cases) -> Prediction:
-        return Prediction(*self.network(cases.images))
+        if not (isinstance(self.network, CompactMultiTask) and self.learns_posterior):
+            return Prediction(*self.network(cases.images))
+        log_lambda, estimate, logits = self.network.with_logits(cases.images)
+        return Prediction(log_lambda, estimate, *self.judged(logits, cases, estimate))
 
 
 class PosteriorLearner(Learner):
@@ -165,19 +195,8 @@ class PosteriorLearner(Learner):
     def make_optimizers(self) -> list[Optimizer]:
         return muon_and_adam(self.network, self.settings.learning_rate)
 
-    def is_selective(self) -> bool:
-        """A Gaussian background has no hard cases, and a stage may cost more than the network."""
-        task = self.task
-        worthwhile = task.offer("acquisition") and not (task.offer("gaussian") or task.process)
-        return bool(worthwhile) and not self.network.plain_training
-
     def predict(self, cases: Cases) -> Prediction:
-        logits, grid = self.network(cases.images).logits, self.network.grid
-        posterior = softmax(logits)
-        estimate = self.utility.best_estimate(posterior, grid)
-        return Prediction(
-            self.network.log_lambda(logits),
-            estimate,
-            self.utility.expected(estimate, posterior, grid),
-            self.network.cross_entropy(logits, cases),
-        )
+        logits = self.network(cases.images).logits
+        estimate = self.utility.best_estimate(softmax(logits), self.network.grid)
+        log_lambda = self.network.log_lambda(logits)
+        return Prediction(log_lambda, estimate, *self.judged(logits, cases, estimate))

@@ -1,13 +1,10 @@
 """What all chains share: their random numbers and their results."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from scipy.stats import poisson
 from torch import Tensor
-
-from eroc_lightning.progress import progress
 
 MOVES = (
     "shift",
@@ -22,11 +19,6 @@ MOVES = (
     "conversion",
     "gradient",
 )
-
-
-def sweeping(stage: str, sweeps: int) -> Iterable[int]:
-    """range(sweeps), with a second bar on a terminal, since a chunk can take a minute."""
-    return progress(f"  {stage}", range(sweeps), leave=False, disable=None)
 
 
 class Draws(NamedTuple):

@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.mcmc.chains import MOVES, Draws, sweeping
+from eroc_lightning.chunks import paced
+from eroc_lightning.mcmc.chains import MOVES, Draws
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.signal import SignalDraw
 from eroc_lightning.mcmc.walk import Conditions, Walk
@@ -95,7 +96,7 @@ class Ladder:
         """
         chain = torch.arange(self.cold, device=self.beta.device) % self.chains
         log_odds = 60.0 * (1 - 2 * (chain % 2))
-        for index in sweeping("annealing", sweeps):
+        for index in paced(sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
                 self.walk.adapt(self.cold, self.chains)
@@ -111,7 +112,7 @@ class Ladder:
         Only the first are unbounded. Chains that seldom cross between the hypotheses may all be
         on one side for a while, and a long step would then drive them to the other for good.
         """
-        for index in sweeping("tuning", sweeps):
+        for index in paced(sweeps):
             if index in (0, sweeps // 3, 2 * sweeps // 3):
                 self.walk.adapt(self.cold, self.chains)
             logit = self.sweep().log_lambda.view(-1, self.chains) + self.log_odds[0, :, None]
@@ -129,7 +130,7 @@ class Ladder:
         traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
         fits = mass.new_empty(sweeps, self.cold)
         moves = mass.new_zeros(2, len(MOVES), dtype=torch.long)
-        for index in sweeping("sampling", sweeps):
+        for index in paced(sweeps):
             # A fair sample of the acceptance rates, at a fraction of the cost.
             tally = moves if index % 8 < 2 else None
             _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass, tally)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from eroc_lightning.mcmc.chains import MOVES, Draws, lump_capacity, sweeping
+from eroc_lightning.chunks import paced
+from eroc_lightning.mcmc.chains import MOVES, Draws, lump_capacity
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.tasks.simulated import SimulatedTask
@@ -297,14 +298,14 @@ class PlainChains:
         return summary.view(*self.shape, -1).mT
 
     def burn_in(self, sweeps: int) -> None:
-        for index in sweeping("annealing", sweeps):
+        for index in paced(sweeps):
             self.sweep(self.walk.annealing(1.3 * index / sweeps) if self.walk else 1.0)
 
     def collect(self, sweeps: int) -> Draws:
         self.mass.zero_()
         self.moves.zero_()
         full, summaries = torch.zeros_like(self.present, dtype=self.mass.dtype), []
-        for _ in sweeping("sampling", sweeps):
+        for _ in paced(sweeps):
             summaries.append(self.sweep())
             if self.walk:
                 full += self.lumps.number == self.walk.capacity

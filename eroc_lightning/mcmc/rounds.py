@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.analysis.areas import ideal_rating
+from eroc_lightning.chunks import spanning
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.mcmc.chains import Checks, Draws, Sampled
 from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import PlainChains
-from eroc_lightning.progress import duration, notify
 from eroc_lightning.utilities import Utility
 
 R_HAT_LIMIT = 1.1
@@ -28,6 +28,7 @@ SETTLED = 0.025
 """An image whose contribution to the area, of order 1, is known this well needs no more."""
 _FIRST_TEMPERED = 1.5
 _GROWTH = 3
+_USUALLY_GOING_ON = 0.3  # of the images, after the first round
 _STAND_INS = torch.linspace(-7, 7, 57).double()  # log Λ of some more images, for small batches
 _AT_ONCE = 2**21
 
@@ -115,21 +116,20 @@ class Limits:
     deadline: float = math.inf
 
 
-def forecast(schedule: Schedule, budget: float, images: int, seconds: float | None) -> None:
-    least = schedule.cost(0) * images
-    most = max(min(budget * images, seconds or math.inf), least)
-    if most > 60:
-        notify(
-            f"Chains on {images} images need about {duration(least)} on two cores, and up to "
-            f"{duration(most)} if many stay in doubt (sampler.budget, sampler.max_seconds)."
-        )
-
-
 def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
     """Each image keeps the result of its last round alone, so no round rests on a lucky stop."""
     images = torch.arange(len(risk.log_lambda))
-    start, spent = time.monotonic(), len(images) * schedule.cost(0)
-    result = _checked(schedule.run(0, images), 0, images, risk)
+    start, spent = time.monotonic(), 0.0
+
+    def run(level: int, kept: Tensor, going_on: float) -> Draws:
+        nonlocal spent
+        before, spent = spent, spent + len(kept) * schedule.cost(level)
+        later = _later_work(schedule, range(level + 1, limits.rounds + 1), len(kept), going_on)
+        expected = max(spent, min(spent + later, limits.work))
+        with spanning(before / expected, spent / expected):
+            return schedule.run(level, kept)
+
+    result = _checked(run(0, images, _USUALLY_GOING_ON), 0, images, risk)
     for level in range(1, limits.rounds + 1):
         pace = (time.monotonic() - start) / spent
         left = min(limits.work - spent, (limits.deadline - time.monotonic()) / pace)
@@ -138,14 +138,27 @@ def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
         ]
         if len(kept) == 0:
             break
-        images, spent = images[kept], spent + len(kept) * schedule.cost(level)
-        again = _checked(schedule.run(level, kept), level, images, risk)
+        images, share = images[kept], len(kept) / len(images)
+        again = _checked(run(level, kept, share**2), level, images, risk)
         for old, new in zip(
             (*result[:3], *result.checks), (*again[:3], *again.checks), strict=True
         ):
             old[images] = new
         result.moves.add_(again.moves)
     return result
+
+
+def _later_work(schedule: Schedule, levels: range, images: float, going_on: float) -> float:
+    """A guess, for the forecast alone, at the work of the rounds to come.
+
+    The share `going_on` of the images enter the next. Each round is longer than the one before,
+    so it settles more of them: the share is squared each time.
+    """
+    work = 0.0
+    for level in levels:
+        images, going_on = images * going_on, going_on**2
+        work += round(images) * schedule.cost(level)
+    return work
 
 
 def _worth_more(checks: Checks, images: Tensor, variance: float) -> Tensor:
@@ -208,16 +221,23 @@ class Tempering(Schedule):
 
     def run(self, level: int, kept: Tensor) -> Draws:
         ladder, length = self.ladder, self._length(level)
+        cooled = 0.0
         if level == 0:
-            ladder.anneal(self.cooling)
+            cooled = ladder.families * self.cooling * ladder.walk.sweep_cost("annealing")
+            cooled /= self.cost(0)
+            with spanning(0, cooled):
+                ladder.anneal(self.cooling)
         else:
             # A small batch is no faster than a full one, so it takes more chains and fewer sweeps.
             chains = len(kept) * ladder.families * self.rungs
             copies = max(1, min(ladder.walk.full_batch // chains, round(4 * length)))
             length = max(length / copies, length**0.4)
             ladder.narrow(kept.to(ladder.beta.device), copies)
-        ladder.tune(round(self.tuning * length))
-        return ladder.collect(round(self.sweeps * length))
+        tuned = cooled + (1 - cooled) * self.tuning / (self.tuning + self.sweeps)
+        with spanning(cooled, tuned):
+            ladder.tune(round(self.tuning * length))
+        with spanning(tuned, 1):
+            return ladder.collect(round(self.sweeps * length))
 
 
 class Restarting(Schedule):
@@ -234,5 +254,8 @@ class Restarting(Schedule):
     def run(self, level: int, kept: Tensor) -> Draws:
         self.data = self.data[kept.to(self.data.device)]
         chains = self.make(self.data)
-        chains.burn_in(self.burn_in * 3**level)
-        return chains.collect(self.sweeps * 3**level)
+        burnt = self.burn_in / (self.burn_in + self.sweeps)
+        with spanning(0, burnt):
+            chains.burn_in(self.burn_in * 3**level)
+        with spanning(burnt, 1):
+            return chains.collect(self.sweeps * 3**level)

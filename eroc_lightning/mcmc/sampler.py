@@ -1,6 +1,7 @@
 """The sampler's settings, the chains that suit a task, and a run of them on a chunk of images."""
 
 import math
+import threading
 import time
 import weakref
 from contextlib import AbstractContextManager
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eroc_lightning.chunks import at_once, reused
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import describe, identify
 from eroc_lightning.mcmc.chains import Checks, Random, Sampled, lump_capacity
@@ -29,7 +31,6 @@ from eroc_lightning.mcmc.rounds import (
     Risk,
     Schedule,
     Tempering,
-    forecast,
     in_rounds,
 )
 from eroc_lightning.mcmc.walk import Walk
@@ -45,6 +46,7 @@ _FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this 
 _GPU_FACTOR = 32
 _LUMPS_IN_A_BUDGET = 12
 _targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
+_making_target = threading.Lock()
 
 
 def method_for(task: Task, kind: str) -> str:
@@ -77,11 +79,12 @@ def method_for(task: Task, kind: str) -> str:
 
 def _lump_target(task: SimulatedTask, device: torch.device, fine: bool) -> Target:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
-    if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
-        _targets.clear()
-        lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
-        _targets[task] = key, lump_target(task, lattice).to(device)
-    return _targets[task][1]
+    with _making_target:
+        if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+            _targets.clear()
+            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
+            _targets[task] = key, lump_target(task, lattice).to(device)
+        return _targets[task][1]
 
 
 def walk_on(
@@ -169,6 +172,10 @@ class Sampler:
         on_gpu = device is not None and device.type == "cuda"
         return max(1, images * (_GPU_FACTOR if method == "plain" else 4) if on_gpu else images)
 
+    def side_by_side(self, task: SimulatedTask, device: torch.device) -> bool:
+        """Whether each core takes a chunk. A generator is the user's, and may keep a state."""
+        return device.type == "cpu" and self.method(task) in ("fast", "clusters", "plain")
+
     def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
         """`chains` chains on each of the raw data (N, ...)."""
         return walk_on(task, data, self.chains, random)
@@ -199,7 +206,7 @@ class Sampler:
     ) -> Sampled:
         """Sample raw data (N, ...), one chunk of `total` images. Results in `cache` are reused.
 
-        The `first` chunk says how long they will all take.
+        `first` has no effect.
         """
         data = images.to(torch.complex64 if images.is_complex() else torch.float32)
         utility, total = utility or UnitUtility(), total or len(data)
@@ -209,6 +216,7 @@ class Sampler:
         key = content_key(asdict(self), identity, task.grid.cells, seed, aim, data.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
         if path and path.exists():
+            reused()
             return _load(path)
         generator = torch.Generator(device)
         generator.manual_seed(
@@ -217,15 +225,14 @@ class Sampler:
         start, count = time.monotonic(), max(len(data), _FEWEST_BUDGETED)
         # Plain chains count their work in first rounds, and may spend as much again on retries.
         work = 2.3 * count if self.method(task) == "plain" else self.budget_for(task) * count
-        deadline = start + (self.max_seconds or math.inf) * len(data) / total
+        share = min(1, len(data) * at_once() / total)  # of the time, which is this chunk's
+        deadline = start + (self.max_seconds or math.inf) * share
         limits = Limits(self.tolerance_for(total) ** 2 * total / 4, work, self.retries, deadline)
         with without_gradients(task):
             schedule = self._schedule(task, data.to(device), Random(generator, device))
-            if first and self.method(task) != "plain":
-                forecast(schedule, self.budget_for(task), total, self.max_seconds)
             sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
         if path:
-            _save(sampled, time.monotonic() - start, path)
+            _save(sampled, (time.monotonic() - start) / at_once(), path)
         return sampled
 
 

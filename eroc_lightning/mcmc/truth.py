@@ -18,6 +18,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from eroc_lightning.chunks import paced, spanning
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.sampler import walk_on, without_gradients
@@ -25,7 +26,6 @@ from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, chosen, likelihoo
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.objects.generator import in_batches, normal_latents
-from eroc_lightning.progress import progress
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 MOST_PLACES = 1024
@@ -95,9 +95,7 @@ class Effort(NamedTuple):
     seconds: float
 
 
-def paths_through(
-    task: SimulatedTask, truth: Truth, effort: Effort, random: Random, label: str = "bracket"
-) -> Paths:
+def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Random) -> Paths:
     """A path through each case's truth. Nothing about the walk is chosen by looking at it."""
     truth = Truth(*(part.to(random.device) for part in truth))
     with without_gradients(task):
@@ -106,7 +104,8 @@ def paths_through(
         weighing = 2 * likelihood_cost(task.acquisition)
         length, repeats = _schedule(effort, step, weighing)
         cost = repeats * step + weighing
-        _tune(walk, len(truth.data), _TUNING_SHARE * length * cost)
+        with spanning(0, 0):  # too short to count
+            _tune(walk, len(truth.data), _TUNING_SHARE * length * cost)
         ones = torch.ones(len(truth.data), device=random.device)
         at = Conditions(ones, 0 * ones, "alone")
         cell = walk.grid.locate(truth.theta.nan_to_num()).where(truth.present, walk.grid.size)
@@ -122,7 +121,7 @@ def paths_through(
         log_weight = weigh(truth.background, theta[:, 0])[:, None].repeat(1, length)
         stays = ~(walk.holds(truth.latents) & log_weight[:, 0].isfinite() & _on_grid(walk, truth))
         other_end = walk.state._make(part.clone() for part in walk.state)
-        for place in progress(label, range(1, length)):
+        for place, _ in enumerate(paced(length - 1), 1):
             if place & (place - 1) == 0:  # the path doubles, at one end or the other
                 turn, end = random.uniform(len(cell)) < 0.5, walk.state
                 walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)

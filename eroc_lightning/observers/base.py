@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar
 
@@ -12,11 +13,11 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.analysis.areas import ideal_rating
+from eroc_lightning.chunks import even_sizes, in_chunks
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.mcmc.sampler import Sampler
-from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
 from eroc_lightning.tasks.base import Task
@@ -111,6 +112,8 @@ class Observer(ABC):
     best_of_family = False
     chunk = 256
     """The most images that `rate` gets at once."""
+    side_by_side = False
+    """Whether `rate` may run on several chunks at once, each in a thread of its own."""
     images_in_all: int | None = None
     """How many images are being rated, in all the chunks."""
     _fitted = False
@@ -160,35 +163,40 @@ class Observer(ABC):
             self.fit()
             self._fitted = True
         self.images_in_all = len(images)
-        size = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))
         parts: list[Observation] = []
         order = stream(self.lab.seed, "order").permutation(len(images))
         wanted = sorted(map(int, posterior_of))
         kept = np.isin(order, wanted)
-        with progress(label, total=len(images)) as bar, torch.no_grad():
-            for start in range(0, len(images), size):
-                chunk = slice(start, start + size)
-                part = self._rate_checked(images, order[chunk])
-                if part.posterior is not None:
-                    part = replace(part, posterior=part.posterior[np.flatnonzero(kept[chunk])])
-                # Small tensors kept from every chunk would pin the heap, which would then grow.
-                parts = [Observation.join([*parts, part])]
-                bar.update(len(part.rating))
+
+        @torch.no_grad()
+        def rated(block: Tensor, keeps_map: np.ndarray) -> Observation:
+            part = self._rate_checked(block)
+            if part.posterior is None:
+                return part
+            return replace(part, posterior=part.posterior[np.flatnonzero(keeps_map)])
+
+        def keep(part: Observation) -> None:
+            # Small tensors kept from every chunk would pin the heap, which would then grow.
+            parts[:] = [Observation.join([*parts, part])]
+
+        ends = np.cumsum(self._chunk_sizes(len(images)))[:-1]
+        chunks = (
+            (len(cases), partial(rated, _read(images, cases), maps))
+            for cases, maps in zip(np.split(order, ends), np.split(kept, ends), strict=True)
+        )
+        with torch.no_grad():
+            in_chunks(label, len(images), chunks, keep, self.side_by_side)
         place = {case: row for row, case in enumerate(order[kept].tolist())}
         maps = np.array([place[case] for case in wanted if case in place], int)
         return parts[0].take(np.argsort(order), maps)
 
-    def _rate_checked(self, stack: Stack | Tensor, cases: np.ndarray) -> Observation:
-        ascending, places = np.unique(cases, return_inverse=True)  # files are read forwards
-        block = stack[ascending]
-        images = block if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
-        images = images if images.dtype == torch.float64 or images.is_complex() else images.float()
-        if not (finite := images.isfinite().flatten(1).all(1)).all():
-            raise InputError(
-                f"image {ascending[int(finite.int().argmin())]} has NaN or infinite pixels; repair "
-                "or remove it"
-            )
-        images = images.detach().cpu()[places]
+    def _chunk_sizes(self, count: int) -> list[int]:
+        most = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))
+        if self.side_by_side:
+            return even_sizes(count, most)
+        return [min(most, count - start) for start in range(0, count, most)]
+
+    def _rate_checked(self, images: Tensor) -> Observation:
         part, shape = self.rate(images), (len(images), len(self.task.signal.names))
         if tuple(part.rating.shape) != shape[:1] or tuple(part.estimate.shape) != shape:
             raise InputError(
@@ -218,6 +226,19 @@ class Observer(ABC):
             posterior=posterior.unflatten(1, grid.shape),
             utility_variance=torch.cat(variance).cpu().double(),
         )
+
+
+def _read(stack: Stack | Tensor, cases: np.ndarray) -> Tensor:
+    ascending, places = np.unique(cases, return_inverse=True)  # files are read forwards
+    block = stack[ascending]
+    images = block if isinstance(block, Tensor) else torch.tensor(np.asarray(block))
+    images = images if images.dtype == torch.float64 or images.is_complex() else images.float()
+    if not (finite := images.isfinite().flatten(1).all(1)).all():
+        raise InputError(
+            f"image {ascending[int(finite.int().argmin())]} has NaN or infinite pixels; repair "
+            "or remove it"
+        )
+    return images.detach().cpu()[places]
 
 
 def on_raw(make: Callable[[Bench], Observer]) -> Callable[[Bench], Observer]:

@@ -27,7 +27,6 @@ class Mcmc(Observer):
 
     reads, family = "raw", "bound"
     task: SimulatedTask
-    _first = True
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
@@ -35,6 +34,7 @@ class Mcmc(Observer):
             lab.sampler.method(self.task),
             lab.sampler.chunk(self.task, lab.device),
         )
+        self.side_by_side = lab.sampler.side_by_side(self.task, lab.device)
 
     def fit(self) -> None:
         task = self.task
@@ -61,10 +61,8 @@ class Mcmc(Observer):
             logits = self.ratio(data.to(lab.device), self.mean).cpu()
             return rule(logits.logsumexp(1), logits.softmax(1).float())
         sampled = lab.sampler(
-            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total, self._first
+            self.task, data, lab.seed, lab.device, lab.chains, self.utility, total
         )
-
-        self._first = False
 
         def observe(without: int | None = None) -> Observation:
             return rule(*sampled.pooled(without))

@@ -8,16 +8,19 @@ from torch import Tensor
 from eroc_lightning.errors import InputError
 from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.observers.ideal import Mcmc, rule_of
+from eroc_lightning.storage import content_key
 
 FEWEST_TRAINING_IMAGES = 50
+_BLOCK = 50  # images that a network rates at once
 
 
 class Learned(Observer):
     network_kind: str
-    family, chunk = "learned", 128
+    family, chunk = "learned", 4 * _BLOCK
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
+        self.side_by_side = lab.device.type == "cpu"
         count = min(self.task.available("train", present) for present in (False, True))
         if count < FEWEST_TRAINING_IMAGES:
             raise InputError(
@@ -33,8 +36,11 @@ class Learned(Observer):
 
     def predict(self, images: Tensor) -> Any:
         network: Any = self.lab.network(self.network_kind)
-        blocks = self.task.geometry.to_system(images).split(network.micro_batch or Learned.chunk)
-        return [network.predict(block.to(self.lab.device)) for block in blocks]
+        blocks = self.task.geometry.to_system(images).split(network.micro_batch or _BLOCK)
+        return [self._predicted(network, block) for block in blocks]
+
+    def _predicted(self, network: Any, block: Tensor) -> Any:
+        return network.predict(block.to(self.lab.device))
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
         network = self.lab.network(self.network_kind)
@@ -70,6 +76,11 @@ class SubIdeal(Learned):
 
     network_kind = "multitask"
 
+    def _predicted(self, network: Any, block: Tensor) -> Any:
+        """`hybrid` asks the same network about the same blocks, so the answers are shared."""
+        predicted, key = super()._predicted, f"multitask {content_key(block.numpy())}"
+        return self.lab.shared(key, lambda: predicted(network, block))
+
     def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return joined(self.predict(images))
 
@@ -92,6 +103,7 @@ class Hybrid(Observer):
             )
         self.network, self.chains = SubIdeal(lab), Mcmc(lab)
         self.method, self.chunk = self.chains.method, self.chains.chunk
+        self.side_by_side = self.chains.side_by_side
 
     def fit(self) -> None:
         self.network.fit()

@@ -122,7 +122,7 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
     probes = torch.zeros(0, *task.image_shape)
     for block in deviations:
         images = passed(block)
-        covariance.addmm_(images.flatten(1).T, images.flatten(1))
+        _add_lower_triangle(covariance, images.flatten(1))
         probes = probes if len(probes) else images[:64]
     single = torch.complex64 if clean.is_complex() else torch.float32
     mean = task.processed(clean if task.linear else clean.to(single))[0].double()
@@ -141,6 +141,13 @@ def _as_matrix(task: SimulatedTask, stage: Linear, samples: int, seed: int) -> S
         distinct = min(drawn, task.background.split("train").distinct(task.system))
         failed = directions > _LOSS_ALLOWED * distinct
     return None if failed else Statistics(mean, lambda s: solve(passed(s.double())), background)
+
+
+def _add_lower_triangle(total: Tensor, rows: Tensor, band: int = 512) -> None:
+    """Add as much of rowsᵀ·rows as Cholesky's factorisation reads, which is half of the work."""
+    for start in range(0, len(total), band):
+        end = start + band
+        total[start:end, :end].addmm_(rows[:, start:end].T, rows[:, :end])
 
 
 def _background(

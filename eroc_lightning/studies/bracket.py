@@ -7,9 +7,10 @@ by it, the best possible answers give an upper limit, and any observer's answers
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +22,7 @@ from eroc_lightning.analysis.areas import bounded_interval
 from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.chunks import at_once, even_sizes, in_chunks, reused
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import identify
 from eroc_lightning.mcmc.chains import Random
@@ -213,21 +215,24 @@ class Limits:
 
     def paths(self, effort: Effort) -> Paths:
         """Through the truth of every case, in chunks of about equal size."""
-        lab, found, waiting = self.lab, [], []
+        lab, found = self.lab, list[Paths]()
         sampler = replace(lab.sampler, kind="auto", chains=2)
-        chunks = math.ceil(len(self.cases) / (2 * sampler.chunk(self.task, lab.device)))
-        ends = np.linspace(0, len(self.cases), chunks + 1).round().astype(int)
-        sizes = np.diff(ends).tolist()
-        for block in self._truths():
-            waiting.append(block)
-            while sizes and sum(len(part.data) for part in waiting) >= sizes[0]:
-                whole, size = Truth.join(waiting), sizes.pop(0)
-                waiting = [Truth(*(part[size:] for part in whole))]
-                label = "bracket" + f" {chunks - len(sizes)} of {chunks}" * (chunks > 1)
-                found.append(self._run(Truth(*(part[:size] for part in whole)), effort, label))
+        sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
+
+        def chunks() -> Iterator[tuple[int, Callable[[], Paths]]]:
+            waiting = []
+            for block in self._truths():
+                waiting.append(block)
+                while sizes and sum(len(part.data) for part in waiting) >= sizes[0]:
+                    whole, size = Truth.join(waiting), sizes.pop(0)
+                    waiting = [Truth(*(part[size:] for part in whole))]
+                    yield size, partial(self._run, Truth(*(part[:size] for part in whole)), effort)
+
+        side_by_side = sampler.side_by_side(self.task, lab.device)
+        in_chunks("bracket", len(self.cases), chunks(), found.append, side_by_side)
         return Paths.join(found)
 
-    def _run(self, truth: Truth, effort: Effort, label: str) -> Paths:
+    def _run(self, truth: Truth, effort: Effort) -> Paths:
         """One chunk's paths. They serve every utility, and are kept beside the blind chains."""
         lab, images = self.lab, content_key(truth.data.numpy())
         identity = identify(self.task) | {"process": None}
@@ -235,14 +240,16 @@ class Limits:
         path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
         if path.exists():
             with np.load(path, allow_pickle=False) as file:
-                *parts, seconds = map(torch.from_numpy, file.values())
-            self.started -= float(seconds)  # work that is reused still counts
+                *parts, spent = map(torch.from_numpy, file.values())
+            reused()
+            self.started -= float(spent)  # work that is reused still counts
             return Paths._make(parts)
         generator, start = torch.Generator(lab.device), time.perf_counter()
         generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
-        paths = paths_through(self.task, truth, effort, Random(generator, lab.device), label)
-        with atomic(path) as partial:
-            np.savez(partial, *(part.numpy() for part in paths), time.perf_counter() - start)
+        paths = paths_through(self.task, truth, effort, Random(generator, lab.device))
+        seconds = (time.perf_counter() - start) / at_once()
+        with atomic(path) as file_name:
+            np.savez(file_name, *(part.numpy() for part in paths), seconds)
         return paths
 
     def along(self, paths: Paths, length: int) -> Worth:

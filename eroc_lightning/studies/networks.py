@@ -13,6 +13,7 @@ from eroc_lightning.learning.checkpoints import (
     load_checkpoint,
     new_checkpoint,
     save_checkpoint,
+    shared_block,
 )
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.ranks import is_first_process
@@ -45,7 +46,23 @@ class Networks:
     def __getitem__(self, kind: str) -> Network:
         if kind not in self._ready:
             self._ready[kind] = self._obtain(kind).eval().to(self.training.device)
+            if kind == "multitask":
+                self._take_shared_block()
         return self._ready[kind]
+
+    def _has(self, kind: str) -> bool:
+        return kind in self.checkpoints or self._file(kind).exists()
+
+    def _file(self, kind: str) -> Path:
+        return self.path / "checkpoints" / FILE_NAMES[kind]
+
+    def _take_shared_block(self) -> None:
+        """A compact multi-task network holds a posterior one, which so needs no training."""
+        if self.checkpoints.get("posterior") or "steps_before" in self.checkpoints["multitask"]:
+            return
+        if block := shared_block(self.checkpoints["multitask"]):
+            self.checkpoints["posterior"] = block
+            self["posterior"]
 
     def _given_checkpoints(self) -> dict[str, Checkpoint]:
         """The named checkpoint, and the other network beside it if that suits this study."""
@@ -62,6 +79,8 @@ class Networks:
                     continue
                 if other["finished"] and suits_utility(other, self.provenance, self.utility):
                     given[kind] = other
+        if named["kind"] == "multitask" and named["finished"] and (block := shared_block(named)):
+            given.setdefault("posterior", block)
         return given
 
     def _load(self, path: Path) -> Checkpoint:
@@ -89,10 +108,10 @@ class Networks:
         return notes
 
     def _obtain(self, kind: str) -> Network:
-        path, task = self.path / "checkpoints" / FILE_NAMES[kind], self.task.aligned
+        path, task = self._file(kind), self.task.aligned
         utility, shared = self.utility.on(self.training.device), None
         if kind in self.checkpoints:
-            if not path.exists():
+            if not path.exists() and is_first_process(self.training.distributed):
                 save_checkpoint(self.checkpoints[kind], path)
             return build_network(self.checkpoints[kind], task, utility)
         if self.checkpoint:
@@ -107,7 +126,8 @@ class Networks:
         else:
             checkpoint = new_checkpoint(kind, task, self.utility, self.architecture)
             checkpoint |= self.provenance
-            if kind == "multitask" and self.architecture.kind == "compact":
+            trained_before = self._has("posterior")
+            if kind == "multitask" and self.architecture.kind == "compact" and trained_before:
                 shared = self._build_on_posterior(checkpoint)
         self.checkpoints[kind] = checkpoint
         if checkpoint["finished"]:

@@ -68,9 +68,10 @@ class Study(Panel):
         try:
             if not lab.training.distributed:  # other processes would wait for this one
                 self._answer_early(outcomes, tests)
-            for observer, *_ in self.observers.values():
-                if observer.network_kind:
-                    observer.lab.network(observer.network_kind)
+            for kind in sorted(self.networks):  # "multitask" first, as it holds the other
+                for observer, *_ in self.observers.values():
+                    if observer.network_kind == kind:
+                        observer.lab.network(kind)
             if not first:  # the other DDP processes are there only to train
                 return {}
             self._observe(self.observers, outcomes, tests)

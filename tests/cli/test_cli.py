@@ -205,11 +205,8 @@ def test_reproduce_shares_networks_and_tabulates_every_study(tmp_path):
     ]
     assert main(["reproduce", "--out", str(tmp_path), *small, "trainer.max_steps=2"]) == 0
     trained = {p.parents[1].name + "/" + p.name for p in tmp_path.glob("lumpy*/tensorboard/*")}
-    assert trained == {
-        "lumpy_quadratic200/multitask",
-        "lumpy_quadratic200/posterior",
-        "lumpy_l1/multitask",
-    }
+    assert trained == {"lumpy_quadratic200/multitask", "lumpy_l1/multitask"}
+    assert "preset=standard" not in load(tmp_path / "clb" / "run.json")["overrides"]
     ours = load(tmp_path / "clb" / "results.json")["observers"]["sub_ideal"]["aeroc"]
     assert f"| clb | `sub_ideal` | 0.601 | {ours:.3f} |" in (tmp_path / "results.md").read_text(
         "utf-8"

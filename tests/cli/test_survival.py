@@ -69,8 +69,7 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     assert main([*SETTINGS, f"hydra.run.dir={whole}"]) == 0
 
     start, resume = [*SETTINGS, f"hydra.run.dir={broken}"], ["resume", str(broken)]
-    stopped(start, lambda: state(broken, "posterior.ckpt")["steps_done"], signal.SIGKILL, log)
-    stopped(resume, lambda: state(broken)["steps_done"], signal.SIGKILL, log)
+    stopped(start, lambda: state(broken)["steps_done"], signal.SIGKILL, log)
     for number in (signal.SIGTERM, signal.SIGINT):
         before = state(broken)["steps_done"]
         code = stopped(resume, lambda n=before: state(broken)["steps_done"] > n, number, log)
@@ -106,4 +105,4 @@ def test_a_signal_to_the_whole_group_saves_a_checkpoint_and_leaves_no_worker(tmp
     # Its pipes close only when the workers have ended too.
     done = subprocess.run(line, capture_output=True, text=True, start_new_session=True, timeout=200)
     assert done.returncode == 128 + signal.SIGTERM and "Traceback" not in done.stderr
-    assert state(tmp_path / "run", "posterior.ckpt")["steps_done"] == 7
+    assert state(tmp_path / "run")["steps_done"] == 7

@@ -13,13 +13,6 @@ from eroc_lightning.learning.compact import PosteriorNetwork
 from eroc_lightning.learning.modules import Learner
 
 
-@pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def test_two_lanes_train_as_one_does(monkeypatch, set_threads):
     architecture = eroc.Architecture(channels=8, shared_layers=1, bfloat16=False)
     losses, outputs, pieces = PosteriorNetwork.detection_losses, [], []
@@ -34,16 +27,18 @@ def test_two_lanes_train_as_one_does(monkeypatch, set_threads):
         lab = tiny_lab(lumpy(), eroc.L1Utility(), steps, architecture=architecture)
         outputs.append(eroc.SubIdeal(lab)(draw(lab.task, 8).images).log_lambda)
         assert torch.get_num_threads() == count
-    assert pieces == 14 * [(False, 8)] + 24 * [(True, 4)]
+    assert pieces == 7 * [(False, 8)] + 12 * [(True, 4)]
     start, one, two = outputs
     assert (two - one).abs().max() < min(2e-3, (one - start).abs().max() / 10)
     assert not any(thread.name.startswith("eroc-") for thread in threading.enumerate())
 
 
-def test_training_on_two_threads_resumes_exactly(monkeypatch, set_threads, tmp_path):
+@pytest.mark.parametrize("kinds", [["multitask"], ["posterior", "multitask"]])
+def test_training_on_two_threads_resumes_exactly(kinds, monkeypatch, set_threads, tmp_path):
     def trained(folder):
         lab = tiny_lab(lumpy(), eroc.L1Utility(), 12, {"val_check_interval": 4}, folder=folder)
-        lab.network("posterior"), lab.network("multitask")
+        for kind in kinds:
+            lab.network(kind)
         return lab.checkpoints
 
     def interrupt(learner, batch, index):
@@ -54,7 +49,7 @@ def test_training_on_two_threads_resumes_exactly(monkeypatch, set_threads, tmp_p
     set_threads(2)
     whole = trained(None)
     monkeypatch.setattr(Learner, "on_train_batch_start", interrupt)
-    for name in ("posterior.ckpt", "last.ckpt"):
+    for name in ("posterior.ckpt", "last.ckpt")[-len(kinds) :]:
         with pytest.raises(KeyboardInterrupt):
             trained(tmp_path)
         assert torch.load(tmp_path / "checkpoints" / name, weights_only=True)["steps_done"] == 5

@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 import torch
 from helpers import lumpy, tiny_lab
@@ -44,9 +46,9 @@ def test_micro_batches_leave_the_update_unchanged(monkeypatch):
     assert torch.allclose(*weights, atol=1e-5)
 
 
-def test_the_multi_task_network_starts_from_the_posterior_one_and_moves_both_blocks():
+def test_a_multi_task_network_starts_from_a_trained_posterior_one_and_moves_both_blocks():
     lab = tiny_lab(lumpy(), eroc.L1Utility(), 40, training={"validation_size": 200})
-    multitask, posterior = lab.network("multitask"), lab.network("posterior")
+    posterior, multitask = lab.network("posterior"), lab.network("multitask")
     records = lab.training_records()
     for metric in ("detection_loss", "estimation_loss"):
         before, after = records["posterior"]["history"][-1], records["multitask"]["history"][0]
@@ -55,3 +57,43 @@ def test_the_multi_task_network_starts_from_the_posterior_one_and_moves_both_blo
     assert records["multitask"]["seconds"] > records["posterior"]["seconds"]
     assert not multitask.shared.head.linear.weight.equal(posterior.head.linear.weight)
     assert multitask.estimation[-1].linear.weight.any()
+
+
+def test_one_loop_trains_both_compact_networks_and_every_batch_alternates(monkeypatch):
+    steps, descend = [], Learner.descend
+
+    def record(self, losses_of, cases, optimizers):
+        before = {name: p.clone() for name, p in self.network.named_parameters()}
+        losses = descend(self, losses_of, cases, optimizers)
+        moved = (n for n, p in self.network.named_parameters() if not p.equal(before[n]))
+        steps.append((next(iter(losses)), {name.split(".")[0] for name in moved}))
+        return losses
+
+    monkeypatch.setattr(Learner, "descend", record)
+    lab = tiny_lab(lumpy(), eroc.L1Utility(), 110)
+    multitask, posterior = lab.network("multitask"), lab.network("posterior")
+    assert [name for name, _ in steps] == 110 * ["estimation", "detection"]
+    assert steps[-2:] == [("estimation", {"shared", "estimation"}), ("detection", {"shared"})]
+    assert [path.name for path in (lab.path / "tensorboard").iterdir()] == ["multitask"]
+    torch.testing.assert_close(posterior.state_dict(), multitask.shared.state_dict())
+
+    steps.clear()
+    for name in ("posterior.ckpt", "last.ckpt"):  # either file alone serves another utility
+        alone = shutil.copy(lab.path / "checkpoints" / name, lab.path / "alone.ckpt")
+        other = tiny_lab(lumpy(), eroc.HitUtility(2), checkpoint=alone)
+        torch.testing.assert_close(other.network("posterior").state_dict(), posterior.state_dict())
+    assert not steps
+
+
+def test_the_depth_of_the_estimation_block_changes_what_the_shared_block_learns(monkeypatch):
+    def shared(depth, estimating):
+        architecture = eroc.Architecture(channels=8, shared_layers=1, estimation_layers=depth)
+        lab = tiny_lab(lumpy(), eroc.L1Utility(), 20, architecture=architecture)
+        with monkeypatch.context() as patch:
+            if not estimating:
+                patch.setattr(eroc.L1Utility, "surrogate", lambda _, e, t: 0 * (e - t).sum(-1))
+            lab.network("multitask")
+        return lab.checkpoints["multitask"]["history"][-1]["posterior_loss"]
+
+    assert shared(1, False) == shared(2, False)
+    assert shared(1, True) != shared(2, True)

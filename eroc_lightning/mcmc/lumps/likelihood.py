@@ -326,6 +326,15 @@ class Features(Tabulated):
     def slope(self, state: State, cell: Tensor) -> Slope:
         before, after = (self.signal(c) + self.empty(state.image) for c in (state.cell, cell))
 
+        if self.acquisition.plain:  # the functions are orthogonal, and need no change of basis
+            first, last = (-cache @ self.of_lumps.T for cache in (before, after))
+            stiffness = self.of_lumps.square().sum(1)
+            return lambda background, faded: (
+                first.lerp(last, faded)
+                .addcmul_(background.flatten(1), stiffness, value=-1)
+                .view_as(background)
+            )
+
         def at(background: Tensor, faded: float) -> Tensor:
             cache = before.lerp(after, faded)
             misfit = cache.addmm_(background.flatten(1), self.of_lumps, beta=-1, alpha=-1)

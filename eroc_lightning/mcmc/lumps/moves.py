@@ -299,9 +299,12 @@ class Glider:
         stiffness = 1 + lattice.background.mean_count * covered  # overlapping lumps push together
         self.step = _STEP * lattice.deviation / lattice.spacing(ROWS) / math.sqrt(stiffness)
 
-    def _table(self, axis: int, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """A lump's profile in the basis, and its derivative, along the axis and back: (rows, K)
-        each. The first row is for an empty slot."""
+    def _table(self, axis: int, basis: Tensor) -> Tensor:
+        """A lump's profile in the basis, and its derivative, along the axis and back: (rows, 2K).
+
+        The first row is for an empty slot. The two axes have their halves in opposite orders, so
+        that each one's derivative meets the other's profile.
+        """
         lattice = self.lattice
         ends = torch.arange(lattice.shape[axis] * _ROWS_PER_BOX + 1).double() / _ROWS_PER_BOX
         profiles = lattice.background.profile(lattice.system, axis, ends * lattice.spacing(axis))
@@ -309,19 +312,19 @@ class Glider:
         profiles[profiles.abs() < 1e-7 * profiles.abs().max()] = 0  # no slow denormals
         value, change = (profiles[1:] + profiles[:-1]) / 2, profiles.diff(dim=0) * _ROWS_PER_BOX
         both = torch.cat([value, value.flip(0)]), torch.cat([change, -change.flip(0)])
-        values, changes = (F.pad(p, (0, 0, 1, 0)).float().to(self.random.device) for p in both)
-        return values, changes
+        table = torch.cat(both[::-1] if axis == ROWS else both, 1)
+        return F.pad(table, (0, 0, 1, 0)).float().to(self.random.device)
 
     def _gradient(self, place: Tensor, alive: Tensor, slope: Slope, faded: float) -> Tensor:
         """Of the log-likelihood in the places."""
         rows = place.remainder(2 * self.size).mul_(_ROWS_PER_BOX).ceil_().clamp_(min=1)
-        (y, dy), (x, dx) = (
-            [F.embedding(index, table) for table in tables]
-            for index, tables in zip(rows.mul_(alive).long(), self.tables, strict=True)
+        y, x = (
+            F.embedding(index, table).view(len(index), 2 * index.shape[1], -1)
+            for index, table in zip(rows.mul_(alive).long(), self.tables, strict=True)
         )
-        field = slope(y.mT @ x, faded)
-        pulls = dy.mul_(x @ field.mT), dx.mul_(y @ field)
-        return torch.stack([pull @ pull.new_ones(pull.shape[2]) for pull in pulls])
+        field = slope(y[:, 1::2].mT @ x[:, ::2], faded)
+        pulls = (y @ field).mul_(x) @ x.new_ones(x.shape[2])
+        return pulls.unflatten(1, (-1, 2)).movedim(2, 0)
 
     def _tilt(self, box: Tensor, alive: Tensor, slope: Slope, faded: float, beta: Tensor) -> Tensor:
         """t for a density ∝ exp(t·e) of the place e within a box. It follows the target,
