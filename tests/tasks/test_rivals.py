@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import PeriodicNoise, draw, frequency, image_of, load, lumpy
+from helpers import PeriodicNoise, draw, frequency, image_of, load, lumpy, tiny_lab
 from scipy import stats
 from small_studies import flat
 
@@ -161,6 +161,26 @@ def test_finished_images_are_scanned_as_simulated_ones_are():
     task = eroc.StackTask(*stacks, signal, theta=cases.theta[1000:].numpy(), rival=rival)
     best = auc_of(simulated, eroc.Mcmc)
     assert best > 0.75 and auc_of(task, eroc.Npw) == pytest.approx(best, abs=0.05)
+
+
+def test_the_networks_learn_to_tell_two_obvious_signals_apart(tmp_path):
+    place = eroc.Uniform(7, 9), 8
+    signal, rival = eroc.DoubletSignal(9, 1.5, place, 3.5), eroc.LineSignal(9.5, 1.5, place, 6)
+    task, utility = flat(signal, side=16, rival=rival, cells={"x": 24}), eroc.GaussianUtility(0.2)
+    lab = tiny_lab(task, utility, 30, folder=tmp_path)
+    images = draw(task, 100).images
+    exact = eroc.Mcmc(lab)(images)
+    assert exact.log_lambda.std() > 1.5
+    for observer in (eroc.Hybrid, eroc.SubIdeal, eroc.Posterior):
+        found = observer(lab)(images)
+        assert (found.log_lambda - exact.log_lambda).square().mean().sqrt() < 0.6
+        assert (found.estimate - exact.estimate)[100:].abs().mean() < 0.05
+    # Its checkpoint keeps both grids, and serves no other rival.
+    saved = tmp_path / "checkpoints" / "last.ckpt"
+    again = eroc.Posterior(eroc.Lab(task.variant(cells={"x": 9}), utility, checkpoint=saved))
+    assert torch.allclose(again(images).log_lambda, found.log_lambda, atol=1e-3)
+    with pytest.raises(eroc.InputError, match=r"another task: task\.rival"):
+        eroc.Posterior(eroc.Lab(task.variant(rival=None), utility, checkpoint=saved))(images)
 
 
 @pytest.mark.parametrize(
