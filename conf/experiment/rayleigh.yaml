@@ -21,7 +21,7 @@ task:
   process: {output: magnitude}
 observers: [mcmc, slo_centered, cho, npwe]
 observer:
-  cho: {channels: gabor} # round channels hardly see the difference
+  cho: {channels: gabor} # these have a direction, as the signals do
 hydra:
   sweeper:
     params:

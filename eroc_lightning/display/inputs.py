@@ -32,14 +32,16 @@ def rival_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     both = np.stack([signal, rival])
     _, rows, columns = np.nonzero(np.abs(both) >= 0.01 * np.abs(both).max((1, 2), keepdims=True))
     top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
-    figure, most = Figure((9, 2.6)), np.abs(signal - rival).max() or 1
+    figure, most = Figure((10, 2.6), layout="compressed"), np.abs(signal - rival).max() or 1
     grey = {"cmap": "gray", "vmin": both.min(), "vmax": both.max()}
     panels = {
         "Signal (H1)": (signal, grey),
         "Rival (H0)": (rival, grey),
         "Signal less rival": (signal - rival, {"cmap": "RdBu_r", "vmin": -most, "vmax": most}),
     }
-    for axes, (title, (image, scale)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+    row = figure.subplots(1, 3, sharex=True, sharey=True)
+    row[0].locator_params(integer=True)
+    for axes, (title, (image, scale)) in zip(row, panels.items(), strict=True):
         _map(axes, image[top:bottom, left:right], title, extent=(left, right, bottom, top), **scale)
     return figure
 

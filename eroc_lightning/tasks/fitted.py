@@ -10,7 +10,6 @@ from torch.nn.functional import normalize
 
 from eroc_lightning.inference.spectrum import Spectrum, last_fifth
 from eroc_lightning.measurement.axes import inner
-from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
 
@@ -157,17 +156,15 @@ def blur_by_scanning(task: Task, spectrum: Spectrum, absent: Tensor, present: Te
     return best if gains[0].mean() > 3 * error else 0.0
 
 
-def _expected(signal: Signal) -> str:
-    values = {n: "random" if n in signal.names else p.mean for n, p in signal.parameters.items()}
-    values |= {} if signal.states_amplitude else {"amplitude": "unstated"}
-    return f"a {type(signal).__name__} with " + ", ".join(f"{n} {v}" for n, v in values.items())
-
-
 def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
     signal = task.signal
-    notes = [f"The observers expected {', and as its rival '.join(map(_expected, task.signals))}."]
+    values = {n: "random" if n in signal.names else p.mean for n, p in signal.parameters.items()}
+    values |= {} if signal.states_amplitude else {"amplitude": "unstated"}
+    expected = ", ".join(f"{name} {value}" for name, value in values.items())
+    notes = [f"The observers expected a {type(signal).__name__} with {expected}."]
     if fitted is None:
-        return notes + ["These were taken as stated, unchecked by the images."] * bool(task.rival)
+        unchecked = "Signal and rival were taken as stated; the images could not check them."
+        return notes + [unchecked] * bool(task.rival)
     found = "difference of signal and rival" if task.rival else "signal"
     settings = "task.signal, task.rival" if task.rival else "task.signal"
     size, margin = fitted.strength, 3 * fitted.error

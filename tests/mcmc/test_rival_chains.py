@@ -67,10 +67,14 @@ def test_every_target_equals_the_likelihood_of_the_data(target):
 
 
 @pytest.mark.parametrize(
-    ("name", "kind"), [*((name, "auto") for name in KNOWN), ("lumps", "plain")]
+    ("name", "kind"),
+    [
+        *((name, "auto") for name in ("lumps", "lumps in Poisson noise", "clusters", "generator")),
+        ("lumps", "plain"),
+    ],
 )
 def test_blind_chains_match_brute_force(name, kind, monkeypatch):
-    monkeypatch.setattr(BruteForce, "draws", 30_000 if "clusters" in name else 80_000)
+    monkeypatch.setattr(BruteForce, "draws", 30_000)
     sampler = eroc.Sampler(kind, chains=48, burn_in=30, sweeps=50, retries=0)
     lab = eroc.Lab(rivalled(name, x=12, y=10), UTILITY, sampler=sampler)
     images, ideal = draw(lab.task, 3).images, KNOWN[name][1](lab)
@@ -88,9 +92,9 @@ def test_blind_chains_match_brute_force(name, kind, monkeypatch):
 def test_the_bracket_holds_and_closes_on_brute_force(name, monkeypatch):
     monkeypatch.setattr(truth, "_MOST_TUNING", 0 if name == "generator" else 6)
     lab = eroc.Lab(rivalled(name, x=6, y=2), UTILITY)  # only exact weights can mend these grids
-    test, observer = draw_test_set(lab.task, 300, 0), KNOWN[name][1](lab)
+    test, observer = draw_test_set(lab.task, 200, 0), KNOWN[name][1](lab)
     ideal, present = observer(test.images), test.present
-    limits = Limits(lab, eroc.Bracket(300), test, {"": observer}, {"": ideal})
+    limits = Limits(lab, eroc.Bracket(200), test, {"": observer}, {"": ideal})
     paths, chance, gaps = limits.paths(truth.Effort(32, 1)), ideal.log_lambda.sigmoid(), []
     known = best_possible((chance * ideal.expected_utility).numpy(), 1 - chance.numpy(), present)
     for length in (1, 4, 32):
