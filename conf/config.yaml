@@ -59,7 +59,7 @@ training: # sizes count images of each class
   workers: 0
 
 trainer: # steps are mini-batches
-  max_steps: ${per_task.steps}
+  max_steps: 3000
   val_check_interval: 250
   accelerator: auto
   devices: 1
@@ -123,7 +123,7 @@ observer:
 
 # Each task's values for the noise group and for the presets.
 per_task:
-  steps: 700 # where a task or an experiment has no length of its own
+  brief: {steps: 800, rate: 0.02} # the lumpy task's training, which preset=standard lengthens
   sigma: null
   exposure: null
   floor: null

@@ -6,6 +6,10 @@ defaults:
 task:
   system: {height: 40, width: 0.5}
   signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}
+training:
+  learning_rate: ${per_task.brief.rate}
+trainer:
+  max_steps: ${per_task.brief.steps}
 per_task:
   sigma: 320
   exposure: 0.005

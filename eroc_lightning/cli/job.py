@@ -91,7 +91,7 @@ def _next_commands(
     network, choices = results["training"].get("posterior"), HydraConfig.get().runtime.choices
     if not network:
         return
-    shortened = cfg.trainer.max_steps == cfg.per_task.steps
+    shortened = cfg.trainer.max_steps == cfg.per_task.brief.steps
     closer = {"smoke": "cpu", "cpu": "standard" if shortened else "thorough"}
     preset = (closer | {"standard": "thorough"}).get(choices["preset"])
     if preset and not network.get("stalled"):

@@ -25,7 +25,7 @@ Losses = dict[str, Tensor]
 _WARM_UP_STEPS = 30
 _DECAY_SHARE = 0.7
 _REFINING_SHARE = 0.02  # of the learning rate, for a network whose shared block is trained
-_ESTIMATED_SHARE = 1 / 4  # of a batch's present images, in a compact network's estimation step
+_ESTIMATED_SHARE = 1 / 8  # of a batch's present images, in a compact network's estimation step
 
 
 class Prediction(NamedTuple):
@@ -117,6 +117,8 @@ class Learner(LightningModule):
             return {name: share * loss.detach() for name, loss in losses.items()}
 
         size = self.network.micro_batch or math.ceil(count / self.lanes.count)
+        if count < self.settings.batch_size:  # too few to share; the next batch is being drawn
+            size = count
         pieces = self.lanes.map(backward, cases.split(size))
         if not self.network.as_in_paper:
             nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)

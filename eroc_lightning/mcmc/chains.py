@@ -1,10 +1,13 @@
 """What all chains share: their random numbers and their results."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from scipy.stats import poisson
 from torch import Tensor
+
+from eroc_lightning.chunks import paced
 
 MOVES = (
     "shift",
@@ -19,6 +22,11 @@ MOVES = (
     "conversion",
     "gradient",
 )
+
+
+def sweeping(stage: str, sweeps: int) -> Iterable[int]:
+    """`chunks.paced`, under the name that released programs know."""
+    return paced(sweeps)
 
 
 class Draws(NamedTuple):

@@ -17,6 +17,7 @@ from eroc_lightning.mcmc.chains import Checks, Draws, Sampled
 from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.progress import duration, notify
 from eroc_lightning.utilities import Utility
 
 R_HAT_LIMIT = 1.1
@@ -114,6 +115,12 @@ class Limits:
     work: float
     rounds: int
     deadline: float = math.inf
+
+
+def forecast(schedule: Schedule, budget: float, images: int, seconds: float | None) -> None:
+    """Say how much work the budget allows. A study's own bar forecasts from measured speed."""
+    most = max(min(budget * images, seconds or math.inf), schedule.cost(0) * images)
+    notify(f"Chains on {images} images may spend {duration(most)} of nominal work.")
 
 
 def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
