@@ -7,7 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 
-.PHONY: run test lint benchmarks venv
+.PHONY: run test lint docs benchmarks venv
 
 run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
@@ -51,6 +51,7 @@ venv:
 	  exit 1; }
 
 # The stamp is written last, so an install that failed or was stopped is taken up again.
+# Every extra includes the package itself, so it writes that stamp too.
 define install
 @[ $@ -nt pyproject.toml ] && [ $@ -nt constraints.txt ] && exit 0; set -e; rm -f $@; \
 if [ '$(TORCH)' = cpu ]; then $(PIP) --no-deps --index-url $(TORCH_CPU_INDEX) torch; \
@@ -58,7 +59,7 @@ elif [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip show --quiet torch 2>/dev
   echo "On Linux, PyPI's torch is a CUDA build of some GB. If you have no NVIDIA GPU, press"; \
   echo "Ctrl-C and add TORCH=cpu to this command, for a far smaller download."; \
 fi; \
-$(PIP) --editable '$(1)'; touch $@
+$(PIP) --editable '$(1)'; touch .venv/installed $@
 endef
 
 .venv/installed: venv

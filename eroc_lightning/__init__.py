@@ -8,6 +8,8 @@ from typing import Any
 
 from eroc_lightning import moved
 
+__version__ = "0.3.0"
+
 moved.keep_importable()
 
 _MODULES = {

@@ -1,11 +1,16 @@
 """The folders of runs and sweeps: who owns them, and what they hold."""
 
+import json
 import platform
 import shutil
+import subprocess
 import uuid
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+from eroc_lightning import __version__
 from eroc_lightning.errors import InputError
 from eroc_lightning.storage import read_json, write_json, write_text
 
@@ -41,13 +46,33 @@ _DERIVED = (
     "training.pdf",
 )
 _LOGS = ("tensorboard/multitask", "tensorboard/posterior", "raw/tensorboard")
-_LIBRARIES = ("eroc_lightning", "torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
+_LIBRARIES = ("torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
+
+
+@cache
+def commit(home: Path = Path(__file__).parents[2]) -> str | None:
+    """The git commit of the package that lies in the folder `home`, or None if it is unknown.
+
+    It is known in a checkout, where "-dirty" marks edits that are not committed, and after an
+    install from a git URL.
+    """
+    with suppress(OSError, subprocess.SubprocessError, ValueError, KeyError):
+        for record in home.glob("eroc_lightning-*.dist-info/direct_url.json"):
+            return json.loads(record.read_bytes())["vcs_info"]["commit_id"]
+        if (home / ".git").exists():
+            describe = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+            done = subprocess.run(describe, cwd=home, capture_output=True, text=True, timeout=10)
+            return done.stdout.strip() or None
+    return None
 
 
 def versions() -> dict[str, str]:
+    """The versions of Python, this package and its libraries, and the commit if it is known."""
     from importlib import metadata  # slow to import, and `score` has no use for it
 
-    found = {"python": platform.python_version()}
+    found = {"python": platform.python_version(), "eroc_lightning": __version__}
+    if known := commit():
+        found["commit"] = known
     for name in _LIBRARIES:
         try:
             found[name] = metadata.version(name)

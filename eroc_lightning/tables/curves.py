@@ -282,7 +282,10 @@ class _CurveTable:
         """The curve that `column` names or counts, or else those of these `quantities`."""
         names = self.names()
         if column is not None:
-            named = [n for n in names if column_name(n) == column_name(str(column))]
+            wanted = column_name(str(column))
+            named = [n for n in names if column_name(n) == wanted]
+            # A unit in brackets may be left out.
+            named = named or [n for n in names if column_name(re.split(r"[(\[]", n)[0]) == wanted]
             found = named or [n for n in names if self.header.index(n) + 1 == column]
             if len(found) != 1:
                 raise self.undecided(f"has no curve {column}")

@@ -117,9 +117,9 @@ esac
 
 @pytest.mark.skipif(not shutil.which("make") or sys.platform != "linux", reason="needs GNU make")
 def test_make_checks_python_and_keeps_no_broken_environment(tmp_path):
-    def make(*arguments, minor=12, **variables):
+    def make(*arguments, goal="run", minor=12, **variables):
         env = {"PATH": os.environ["PATH"], "MINOR": str(minor), "REAL": sys.executable, **variables}
-        line = ["make", "run", "PYTHON=./python", *arguments]
+        line = ["make", goal, "PYTHON=./python", *arguments]
         done = subprocess.run(line, cwd=tmp_path, env=env, capture_output=True, text=True)
         return done.stdout + done.stderr
 
@@ -136,3 +136,8 @@ def test_make_checks_python_and_keeps_no_broken_environment(tmp_path):
     assert "Creating .venv" in make("TORCH=cpu")
     torch_first, project, study = calls.read_text().splitlines()[-3:]
     assert torch_first.endswith("/whl/cpu torch") and "--editable" in project and "lumpy" in study
+    shutil.rmtree(venv)
+    make(goal="test")
+    calls.unlink()
+    make()
+    assert "pip" not in calls.read_text()
