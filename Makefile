@@ -7,10 +7,12 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 
-.PHONY: run test lint docs benchmarks venv
+.PHONY: run install test lint docs benchmarks venv
 
 run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
+
+install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
@@ -20,6 +22,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any broken link or reference is an error.
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs . site
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py

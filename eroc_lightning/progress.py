@@ -9,9 +9,15 @@ from tqdm import tqdm
 tqdm.monitor_interval = 0  # its thread would draw bars that are meant to stay hidden
 
 
+class _Bar(tqdm):
+    def display(self, *arguments: Any, **options: Any) -> Any:
+        """A notice redraws every bar, but one that is still hidden must stay so."""
+        return self.format_dict["elapsed"] >= self.delay and super().display(*arguments, **options)
+
+
 def progress(label: str, steps: Iterable[Any] | None = None, **options: Any) -> Any:
     """A bar with the time left. It stays hidden for short stages and is sparing in a log file."""
-    return tqdm(
+    return _Bar(
         steps,
         desc=label,
         delay=2 if sys.stderr.isatty() else 20,
