@@ -25,7 +25,7 @@ lint: .venv/installed-dev
 
 # Any broken link or reference is an error.
 docs: .venv/installed-docs
-	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs site
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py

@@ -1,5 +1,5 @@
 # @package _global_
-# Find a spot in a lumpy volume. Chains are 2-D, so a network and a ceiling bracket the bound.
+# Find a spot in a lumpy volume. Chains are 2-D, so the bound is placed between a network and a ceiling.
 defaults:
   - override /task: lumpy
   - override /utility: hit
