@@ -30,8 +30,8 @@ task:
   _target_: eroc_lightning.cli.build.simulated
   system:
     shape: [64, 64] # [rows, columns], or [slices, rows, columns] for a volume
-    height: 1
-    width: 0
+    height: 1 # the gain
+    width: 0 # the standard deviation of a Gaussian blur, in pixels
     pixel_size: null # mm
     slice_spacing: null # mm; null: the stack's, or else the pixel size
     slice_width: null # the blur along z, in slices; null: as many mm as width
@@ -157,6 +157,8 @@ hydra:
         eroc report DIR                            rebuild a report
         eroc resume DIR                            finish a run or a sweep that was stopped
         eroc reproduce                             the paper's five studies
+
+      New here? Read docs/tutorial.md. docs/configuration.md explains each setting.
 
       Choices:
       $APP_CONFIG_GROUPS

@@ -1,5 +1,7 @@
-"""The commands and snippets of the README and the tutorial, as a reader would type them."""
+"""The README, the tutorial and the reference's examples, as a reader would type them."""
 
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 from helpers import ROOT, load
 
+import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
 README, TUTORIAL = (ROOT.joinpath(n).read_text("utf-8") for n in ("README.md", "docs/tutorial.md"))
@@ -103,3 +106,15 @@ def test_the_tutorial_runs_and_its_own_system_gives_the_figure_that_it_prints(ca
     assert "sharp over soft 0." in capsys.readouterr().out
     printed = float(re.search(r"AEROC of (\S+) \(mcmc;", TUTORIAL)[1])
     assert load("runs/sharp/results.json")["answer"]["aeroc"] == pytest.approx(printed, abs=0.002)
+
+
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("name", eroc.__all__)
+def test_a_public_name_is_listed_explains_its_arguments_and_its_examples_hold(name):
+    public = getattr(eroc, name)
+    assert f"`{name}`" in (ROOT / "docs/api.md").read_text("utf-8")
+    arguments = set() if name == "InputError" else set(inspect.signature(public).parameters)
+    # Every observer takes a lab, which their base class explains.
+    assert arguments - {"lab"} <= set(re.findall(r"^ +(\w+): ", public.__doc__, re.MULTILINE))
+    for example in doctest.DocTestFinder().find(public, name, globs={}):
+        doctest.DebugRunner().run(example)

@@ -54,7 +54,9 @@ def _implied_variance(present: np.ndarray, absent: np.ndarray) -> float:
     """
     p = np.concatenate([present, absent])
     weight = np.concatenate([np.full(len(c), 1 / len(c)) for c in (present, absent)])
-    doubt = weight * p * (1 - p)  # it sums to E₀ p, which is E₁ (1 − p)
+    # If p is calibrated, this sums to its mean over absent cases, and to that of 1 − p over
+    # present ones.
+    doubt = weight * p * (1 - p)
     given_absent, given_present = (max(doubt @ q - doubt.sum() ** 2, 0) for q in (p, 1 - p))
     return (given_absent / len(absent) + given_present / len(present)) / 4
 

@@ -28,11 +28,30 @@ def score(
     confidence: float = 0.9,
     group: ArrayLike | None = None,
 ) -> dict[str, Any]:
-    """EROC analysis of ratings (N), or of several observers' ratings of the same cases.
+    """The area under the EROC curve, with its interval, for one observer or several.
 
-    `rating` and `utility` are arrays, or dictionaries of them by observer. Without `utility`
-    this is ROC analysis. `group` (N) names each case's patient, if patients give several cases.
-    The result has the layout of results.json.
+    Args:
+        rating: For each case (N), a number that is higher when a signal seems more likely. For
+            several observers of the same cases, a dictionary of such arrays by name.
+        present: Whether each case holds a signal (N).
+        utility: What each present case's estimate was worth (N), or a dictionary like `rating`.
+            Entries for absent cases are ignored. Without it, this is ROC analysis.
+        confidence: Of the intervals.
+        group: Each case's patient (N), if patients give several cases.
+
+    Returns:
+        A dictionary laid out as results.json is. Under `observers`, each name has its `aeroc`,
+        `se`, `ci`, `auc` and `d_prime`, and `differences` compares each pair.
+
+    Example:
+        The present case is rated higher in three of the four pairs. In two of those three, its
+        estimate is worth only a half.
+
+        >>> import eroc_lightning as eroc
+        >>> found = eroc.score({"ann": [1, 3, 2, 4]}, [0, 0, 1, 1], {"ann": [0, 0, 1, 0.5]})
+        >>> ann = found["observers"]["ann"]
+        >>> ann["auc"], ann["aeroc"]
+        (0.75, 0.5)
     """
     by_name = rating if isinstance(rating, Mapping) else {"observer": rating}
     worth = utility if isinstance(utility, Mapping) else dict.fromkeys(by_name, utility)
@@ -65,7 +84,10 @@ def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -
             concerned.setdefault(remark, []).append(name)
     notes = [f"{listed(own)}: {remark}" for remark, own in concerned.items()]
     if from_lambda := [n for n, entry in observers.items() if entry["auc_from"] == "log_lambda"]:
-        notes.append(f"AUC and d' come from Λ, not the rating, for {', '.join(from_lambda)}.")
+        notes.append(
+            f"For {', '.join(from_lambda)}, AUC and d' are those of the likelihood ratio Λ, which "
+            "is the rating to use for detection alone."
+        )
     if groups := [entry["groups"] for entry in observers.values() if "groups" in entry]:
         count = f"{'up to ' * (len(set(groups)) > 1)}{max(groups)}"
         notes.append(

@@ -10,7 +10,19 @@ from eroc_lightning.studies.lab import Lab
 
 
 def load_lab(*settings: str, folder: str | Path | None = None) -> Lab:
-    """The lab that these settings describe, as in load_lab("task=lumpy", "utility=l1")."""
+    """Make a `Lab` from the settings that the command line takes.
+
+    Args:
+        settings: Each is one `name=value`. Those that belong to a `Study`, such as `observers` and
+            `test_size`, have no effect on the lab.
+        folder: Where checkpoints and results go. By default it is a temporary one.
+
+    Example:
+        >>> import eroc_lightning as eroc
+        >>> lab = eroc.load_lab("task=lumpy", "utility=l1", "task.noise.sigma=200")
+        >>> lab.task.signal.names, lab.task.noise.sigma
+        (('x', 'y'), 200)
+    """
     try:
         cfg = compose([quoted(setting) for setting in settings])
     except HydraException as error:

@@ -56,14 +56,21 @@ def open_stack(
     axis: int | None = None,
     volumes: Volumes = None,
 ) -> "ImageStack":
-    """Open FILE, FILE:NAME (one array of several) or a folder, and print the reader's notes.
+    """Open a file or a folder of images, and print what was assumed or left out.
 
-    `roi` is (x, y, width, height) in pixels, and `axis` is the one that counts the images.
+    Args:
+        path: A file, a folder, or FILE:NAME for one array of several. NumPy, MATLAB, HDF5, BART,
+            TIFF, PNG, DICOM, NIfTI, MetaImage and NRRD are read.
+        roi: The region to keep, in pixels: (x, y, width, height). In volumes it may be (x, y, z,
+            width, height, depth).
+        axis: The axis that counts the images, from 0, if it is not the format's usual one.
+        volumes: What a case is. True takes each volume whole, a number takes each run of that many
+            slices, and False takes slices. By default a case is a slice, except in a 4-D array, a
+            folder of volume files, or a folder of many similar DICOM series.
 
-    A 4-D array, a folder of volume files or one of many like DICOM series holds a volume for each
-    case, and all else holds slices. `volumes` says otherwise: True takes each volume whole, a
-    number takes each run of that many slices, and False takes slices. In volumes, `roi` may be
-    (x, y, z, width, height, depth).
+    Returns:
+        A stack (N, H, W) or (N, slices, H, W), which is indexed like an array and read as needed.
+        It has `notes`, its `order` in words, and its `pixel_size` in mm if the file states one.
     """
     stack = ImageStack(*locate(path), axis, roi, volumes)
     for note in stack.notes:

@@ -39,17 +39,23 @@ _RAMP_IN_FIRST_BIN = 0.38  # the mean distance from the centre of a unit square
 
 
 class CorrelatedNoise(Noise):
-    """g = ḡ + n, where n is cut from a large Gaussian field with the power spectrum `spectrum`.
+    """Gaussian noise with a given noise power spectrum (NPS).
 
-    That is a 2-D array in value² · mm², whose mean over a pixel's area is the variance; or a
-    RadialTable in value² · unit²; or repeated scans (N, H′, W′) of one object. `std` scales it
-    to that standard deviation of a pixel. `region` is the side, in pixels, of the regions on
-    which it was measured; 0 takes it as exact. `trend` is the order, from 0 to 3, of the
-    polynomial that was removed from each region. Either, if None, is judged by the values.
+    Each image's noise is cut from a large field, as a region is cut from a scan. A measured
+    spectrum is first corrected for how it was measured.
 
-    In a volume, a 3-D array is a spectrum in value² · mm³, centred on all axes and taken as
-    exact. Anything else describes one slice, and slices are independent. The noise of a volume
-    of several slices wraps around its edges.
+    In a volume, a 3-D array is a spectrum in value² · mm³, centred on all axes and taken as exact.
+    Anything else describes one slice, and slices are independent. The noise of a volume of several
+    slices wraps around its edges.
+
+    Args:
+        spectrum: A 2-D array in value² · mm², whose mean divided by a pixel's area is the variance;
+            or a `RadialTable` in value² · unit²; or repeated scans (N, H′, W′) of one object.
+        std: Scales the spectrum so that a pixel has this standard deviation.
+        region: The side, in pixels, of the regions on which it was measured; 0 takes it as exact.
+            By default that is judged from the values.
+        trend: The order, from 0 to 3, of the polynomial that was removed from each region. By
+            default that too is judged from the values.
     """
 
     eigenvalues: Tensor

@@ -28,11 +28,17 @@ WINDOWS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class Ct(Operator):
-    """Line integrals in pixel lengths, by Joseph's method: sinograms (N, views, detectors).
+    """Parallel-beam CT: line integrals through the image, in pixel lengths, by Joseph's method.
 
-    View k is at the angle φ = k·π / views. Detectors are a pixel apart and span the diagonal;
-    detector d lies at x·cos φ − y·sin φ = d − (detectors − 1) / 2 from the image's centre.
-    scikit-image's `radon` would not do: it has no exact adjoint, no batches and no gradients.
+    The raw data are sinograms (N, views, detectors). Detectors are a pixel apart and span the
+    diagonal. Detector d lies at x·cos φ − y·sin φ = d − (detectors − 1) / 2 from the image's
+    centre.
+
+    The geometry is that of scikit-image's `radon`, which we cannot use because it has no exact
+    adjoint, no batches and no gradients.
+
+    Args:
+        views: How many angles. View k is at φ = k·π / views.
     """
 
     def __init__(self, views: int = 60) -> None:
@@ -105,7 +111,12 @@ class Ct(Operator):
 
 @dataclass
 class Fbp(Reconstruction):
-    """Filtered backprojection. `cutoff` is the filter's end, as a share of the Nyquist limit."""
+    """Filtered backprojection, the classic reconstruction of CT. Give it to a task as `process`.
+
+    Args:
+        filter: "ramp", or a smoother one: "shepp-logan", "cosine", "hamming" or "hann".
+        cutoff: The frequency at which the filter ends, as a share of the Nyquist limit.
+    """
 
     filter: str = "ramp"
     cutoff: float = 1.0

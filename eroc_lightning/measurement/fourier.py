@@ -43,7 +43,14 @@ def convolved(images: Tensor, gain: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class RadialTable:
-    """`values` at rising `frequency`, in cycles for each `unit`: "mm", "cm" or "pixel"."""
+    """A measured curve against spatial frequency, such as an MTF or a noise power spectrum.
+
+    Args:
+        frequency: Distinct frequencies from 0 up (F), in cycles for each `unit`.
+        values: The curve at each (F). It is interpolated between them, and the last value holds
+            beyond.
+        unit: "mm", "cm" or "pixel". The first two are converted by the system's `pixel_size`.
+    """
 
     frequency: np.ndarray
     values: np.ndarray

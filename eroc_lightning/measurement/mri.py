@@ -66,7 +66,7 @@ def _centred(mask: np.ndarray, order: str) -> tuple[np.ndarray, list[str]]:
     if order != "auto":
         return np.fft.fftshift(mask) if order == "fft" else mask, []
     pattern = np.atleast_2d(mask == 1)
-    for axis in (0, 1):  # a whole line is one draw
+    for axis in (0, 1):  # if whole lines are sampled, each line is one piece of evidence
         line = pattern.take([0], axis)
         pattern = line if (pattern == line).all() else pattern
     evidence = _crowding(np.fft.fftshift(pattern)) - _crowding(pattern)
@@ -99,12 +99,29 @@ def _coils_first(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Mri(Operator):
-    """g = mask · fftshift(DFT(coil · f)), with a unitary DFT: complex (N, [coils,] H, W).
+    """MRI: keeps part of the image's Fourier transform, which is called k-space.
 
-    `mask` is (H, W), (W) for whole columns or (H, 1) for rows; further axes of length 1 are
-    dropped. Its `mask_order` is "centred" or that of "fft", which "auto" tells by where it is
-    densest. Without it, one column in `acceleration` is kept: the middle `centre` share of all
-    columns, and the rest by `pattern`. `coils` is complex (coils, H, W) or (H, W, coils).
+    The raw data are complex, (N, H, W) or (N, coils, H, W). With a unitary DFT, they are
+
+        g = mask · fftshift(DFT(coil · f)).
+
+    Args:
+        mask: 1 where k-space is sampled and 0 elsewhere: (H, W), (W) for whole columns, or (H, 1)
+            for whole rows. Further axes of length 1 are dropped.
+        acceleration: In place of a mask, keep one column in this many.
+        pattern: How those columns are chosen: "equispaced", "random" or "lowpass".
+        centre: The share of all columns, in the middle, that is kept whatever the pattern.
+        coils: Complex sensitivity maps, (coils, H, W) or (H, W, coils).
+        mask_order: Where the mask has zero frequency: "centred", or first as in "fft". "auto" tells
+            by where the mask is densest.
+
+    Example:
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> mri = eroc.Mri(acceleration=4).on(eroc.System((32, 32)))
+        >>> data = mri.A(torch.rand(1, 32, 32))
+        >>> int((data[0] != 0).any(0).sum())  # the columns that were sampled
+        8
     """
 
     def __init__(
@@ -212,7 +229,13 @@ class Mri(Operator):
 
 @dataclass
 class ZeroFilled(Reconstruction):
-    """The inverse DFT with zeros for what was not sampled: its "real" part or its "magnitude"."""
+    """The simplest reconstruction of MRI: the inverse DFT, with zeros for what was not sampled.
+
+    Give it to a task as its `process`. Coils are combined by their maps.
+
+    Args:
+        output: The image's "real" part, or its "magnitude".
+    """
 
     output: str = "real"
 

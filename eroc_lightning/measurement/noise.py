@@ -49,7 +49,12 @@ class Noise(ABC):
 
 @dataclass(frozen=True)
 class GaussianNoise(Noise):
-    """g = ḡ + N(0, σ²). In complex data, σ is that of the real part and of the imaginary part."""
+    """White Gaussian noise, added to each value of the noiseless data ḡ: g = ḡ + N(0, σ²).
+
+    Args:
+        sigma: Its standard deviation, in the data's units. In complex data, it is that of the real
+            part and of the imaginary part.
+    """
 
     sigma: float
 
@@ -76,10 +81,16 @@ class GaussianNoise(Noise):
 
 @dataclass(frozen=True)
 class PoissonNoise(Noise):
-    """g = Poisson(exposure · (ḡ + floor)) / exposure − floor, so that E[g] = ḡ.
+    """The noise of counting emitted photons, as in PET and SPECT.
 
-    `exposure` is counts per image unit. `floor` is a uniform level, such as scatter; without
-    it, one count on an empty background would prove that a signal is there.
+    The counts are scaled back so that their mean is the noiseless data ḡ:
+
+        g = Poisson(exposure · (ḡ + floor)) / exposure − floor.
+
+    Args:
+        exposure: The mean count for each unit of the data.
+        floor: A uniform level under the data, such as scatter, in the data's units. It must be
+            positive, or one count on an empty background would prove that a signal is there.
     """
 
     exposure: float
@@ -130,10 +141,14 @@ class PoissonNoise(Noise):
 
 @dataclass(frozen=True)
 class TransmissionNoise(Noise):
-    """Counts ~ Poisson(dose · exp(−μ·ḡ)), and g = −log(counts / dose) / μ.
+    """The noise of counting the photons that pass through an object, as in X-ray CT.
 
-    `dose` is the photons that enter along each ray, and `attenuation` μ is for one image unit
-    over one pixel's length. A ray that counts nothing is recorded as half a count.
+    With ḡ a noiseless line integral, the count is Poisson(dose · exp(−μ·ḡ)), and the data are g =
+    −log(count / dose) / μ. A count of zero is taken as ½.
+
+    Args:
+        dose: The mean number of photons that enter along each ray.
+        attenuation: μ, for one unit of the image over one pixel's length.
     """
 
     dose: float

@@ -496,12 +496,14 @@ def _fitted(
         levels, best, count = curves.step(levels, response, wanted, spread)
     _, misses, count, nps = min(tried[-2:], key=lambda fit: fit[0])  # two fits may take turns
     misfit, independent = np.square(misses).mean(), len(misses) / (1 if pooled else 2)
-    # An unusual protocol needs evidence. Among a map's many values, a poor model can fake some.
+    # An unusual way of measuring must fit clearly better to be believed. A 2-D spectrum has so many
+    # values that a poorly fitting model can gain that much by accident, so there we ask for more.
     rarity = _TREND_RARITY[protocol.order] + _PERIODIC_RARITY * (not protocol.leaks)
     rarity *= 1 if pooled else max(1, misfit) ** 2
-    # This is χ², but for a misfit above 1, which may only mean that `error` is too low.
+    # This is χ² up to a misfit of 1. Past that it grows slowly, since `error` may just be too low.
     deviance = independent * (misfit if misfit < 1 else 1 + math.log(misfit))
-    # A map of direction can mimic the leak, so it pays for its freedom (Akaike's rule).
+    # A dependence on direction can mimic the leak from the regions' edges, so it is charged for
+    # its parameters (Akaike's rule).
     freedom = 0 if nps.direction is None else independent / finest**2
     return deviance + _PRICE * (count + rarity) + 2 * freedom, nps
 

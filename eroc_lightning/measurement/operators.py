@@ -18,7 +18,29 @@ _ADJOINT_TOLERANCE = 1e-3
 
 
 class Operator(ABC):
-    """A linear map H from real images (N, H, W) to raw data (N, ...), on the input's device."""
+    """A linear map H from real images (N, H, W) to raw data (N, ...), on the input's device.
+
+    To write your own, give `A` and `A_adjoint`. Any object with those two methods serves, even if
+    it is no subclass. A task refuses one that is not linear, or whose adjoint is wrong.
+
+    Example:
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> class EveryOtherRow(eroc.Operator):
+        ...     def A(self, images):
+        ...         return images[:, ::2]
+        ...
+        ...     def A_adjoint(self, data):
+        ...         return torch.stack([data, 0 * data], 2).flatten(1, 2)
+        >>> eroc.SimulatedTask(
+        ...     eroc.System((32, 32)),
+        ...     eroc.GaussianSignal(amplitude=1, width=2, location=(16, 16)),
+        ...     eroc.KnownBackground(),
+        ...     eroc.GaussianNoise(1),
+        ...     operator=EveryOtherRow(),
+        ... ).raw_shape
+        (16, 32)
+    """
 
     gives_images = False
     """Whether the raw data lie on the image's own pixels."""
@@ -26,7 +48,8 @@ class Operator(ABC):
     """Whether it also maps volumes (N, slices, H, W)."""
 
     @abstractmethod
-    def A(self, images: Tensor) -> Tensor: ...
+    def A(self, images: Tensor) -> Tensor:
+        """The raw data H·f of images f: (N, H, W) → (N, ...)."""
 
     @abstractmethod
     def A_adjoint(self, data: Tensor) -> Tensor:
@@ -67,7 +90,14 @@ class Operator(ABC):
 
 
 class Mtf(Operator):
-    """A periodic, isotropic blur whose gain is a measured MTF or TTF, used as it is given."""
+    """Blur by a measured modulation transfer function (MTF) or task transfer function (TTF).
+
+    The blur is the same in every direction, and wraps around the edges. The raw data are images (N,
+    H, W).
+
+    Args:
+        table: The gain at each spatial frequency. It is used as given, and must start near 1.
+    """
 
     gives_images = True
 

@@ -25,15 +25,24 @@ def bell(offset: Tensor, variance: Tensor | float) -> Tensor:
 
 @dataclass(frozen=True)
 class System:
-    """Pixel m sees the object through h_m(r) = h / (2πw²) · exp(−|r − r_m|² / 2w²).
+    """The pixels of an image, and the gain and Gaussian blur with which they see the object.
 
-    `shape` is (rows, columns), and pixel i is centred at i + ½. Width 0 means no blur.
-    `pixel_size` is in mm, and serves what is given in physical units: tables, spectra, the eye.
+    Pixel m, centred at r_m, weighs the object by the point response function
 
-    A volume has the `shape` (slices, rows, columns), and its z counts slices. They lie
-    `slice_spacing` mm apart, by default as far as pixels do. Widths stay in pixels, so what is
-    round is round in mm. `slice_width` is the blur along z, in slices; by default the blur is
-    round too. A volume of one slice has no depth, and is imaged as its plane would be.
+        h_m(r) = h / (2πw²) · exp(−|r − r_m|² / 2w²).
+
+    Pixel i is centred at i + ½. In a volume, z counts slices but widths stay in pixels, so what is
+    round is round in mm. A volume of one slice is imaged as its plane would be.
+
+    Args:
+        shape: (rows, columns), or (slices, rows, columns) for a volume.
+        height: The gain h. A uniform object of value 1 gives pixels of this value.
+        width: The blur's standard deviation w, in pixels; 0 for none.
+        pixel_size: In mm. It converts what is given in physical units: tables, spectra and the eye
+            filter.
+        slice_spacing: The distance between slices, in mm; by default the pixel size.
+        slice_width: The blur's standard deviation along z, in slices; by default as many mm as
+            `width`.
     """
 
     shape: tuple[int, ...] = (64, 64)

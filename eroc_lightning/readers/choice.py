@@ -43,12 +43,10 @@ def score_choices(
     reference: str | None = None,
     model: str | None = None,
 ) -> dict[str, Any]:
-    """What `eroc score --alternatives M --json` prints, from columns with an entry for each trial.
-
-    For example, `score_choices([1, 1, 0, 1], 2)["modalities"]["readers"]["correct"]` is 0.75.
+    """Analyse a forced-choice study: each modality's share of right answers, and its d′.
 
     Args:
-        correct: Whether the signal was picked, as 1 or 0 (N).
+        correct: For each trial, whether the signal was picked, as 1 or 0 (N).
         alternatives: How many images or places each trial offers.
         case: Names the images that a trial shows, alike for all who see them (N). Several readers
             need it. Without it, every trial has new images.
@@ -59,6 +57,14 @@ def score_choices(
         margin: A tolerated loss of share, which adds tests of non-inferiority.
         reference: The modality that those tests are against; the first by default.
         model: A reader to take out of the panel, and compare with it.
+
+    Returns:
+        What `eroc score --alternatives M --json` prints.
+
+    Example:
+        >>> import eroc_lightning as eroc
+        >>> eroc.score_choices([1, 1, 0, 1], 2)["modalities"]["readers"]["correct"]
+        0.75
     """
     check_alternatives(alternatives)
     critical_value(confidence)

@@ -30,10 +30,19 @@ def read_study(
     sheet: str | None = None,
     columns: Chosen | None = None,
 ) -> tuple[ReaderStudy, list[str]]:
-    """The study in a file of any layout, and notes on how the file was understood.
+    """Read a table of ratings: long, wide, iMRMC or JAFROC, as text or as a workbook.
 
-    `utility` computes the utilities from the estimate_P and true_P columns.
-    `columns` gives a role its heading, as in {"rating": "Q3"}. None leaves the role unfilled.
+    Args:
+        path: The file. Its layout is told from its content.
+        utility: Computes each case's utility from the columns estimate_P and true_P, for each
+            parameter P. Without it the column `utility` is used, or else 1.
+        decimal: The decimal mark, where the file leaves it open.
+        encoding: Of text that is not Unicode.
+        sheet: Of a workbook with several tables.
+        columns: Gives a role its heading, as in {"rating": "Q3"}. None leaves the role unfilled.
+
+    Returns:
+        The `ReaderStudy`, and a list of notes on how the file was understood.
     """
     table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
     if {"reader", "modality"} & set(table.columns):

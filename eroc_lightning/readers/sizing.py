@@ -157,11 +157,21 @@ def size_study(
     margin: float | None = None,
     compare: Sequence[str] | None = None,
 ) -> dict[str, Any]:
-    """What `eroc size --json` prints: the `cases` that reach `power`, or the power of `cases`.
+    """How many cases a comparison needs, or what power a given number would have.
 
-    `effect` is the true difference between the two modalities or observers in `compare`. The
-    test is two-sided at `alpha`. With a `margin` it is one-sided, of non-inferiority, and `effect`
-    is the second's area minus the first's.
+    Args:
+        study: A pilot study, from which the variances are taken.
+        effect: The true difference of areas that should be found. With a `margin`, it is the
+            second's area minus the first's.
+        readers: In the planned study; by default as many as in the pilot.
+        power: The wanted chance of finding the effect.
+        cases: Of both classes together. If given, their power is computed instead.
+        alpha: The level of the test, which is two-sided unless there is a `margin`.
+        margin: A tolerated loss of area. The plan is then for a one-sided test of non-inferiority.
+        compare: Two modalities or observers; by default the first two.
+
+    Returns:
+        What `eroc size --json` prints, with the keys `cases`, `power` and `readers` among others.
     """
     check_goal(effect, readers, power, cases, alpha, margin)
     pilot = Pilot.of(study, compare)

@@ -42,7 +42,34 @@ def score_study(
     margin: float | None = None,
     reference: str | None = None,
 ) -> dict[str, Any]:
-    """What `eroc score --json` prints. A `margin` adds tests of non-inferiority to `reference`."""
+    """Compare the modalities of a reader study, allowing for random readers and random cases.
+
+    The method is that of Obuchowski, Rockette and Hillis, with DeLong's covariances.
+
+    Args:
+        study: The ratings, from `read_study` or `ReaderStudy.of`.
+        confidence: Of the intervals.
+        margin: A tolerated loss of area, which adds tests of non-inferiority.
+        reference: The modality that those tests are against; the first by default.
+
+    Returns:
+        What `eroc score --json` prints. Each reader's area is under `observers`, their means under
+        `modalities`, and the comparisons under `modality_differences`.
+
+    Example:
+        Ann ranks four cases perfectly, and Bob gets one of the four pairs wrong.
+
+        >>> import eroc_lightning as eroc
+        >>> study = eroc.ReaderStudy.of(
+        ...     rating=[1, 2, 3, 4, 1, 3, 2, 4],
+        ...     present=[0, 0, 1, 1] * 2,
+        ...     case=[1, 2, 3, 4] * 2,
+        ...     reader=["ann"] * 4 + ["bob"] * 4,
+        ...     modality=["ct"] * 8,
+        ... )
+        >>> eroc.score_study(study)["modalities"]["ct"]["aeroc"]
+        0.875
+    """
     critical_value(confidence)
     check_margin(margin, reference)
     areas = estimate(study.ratings)

@@ -21,10 +21,12 @@ Design = dict[str, tuple[str, str]]
 
 @dataclass(frozen=True)
 class ReaderStudy:
-    """`ratings` by observer, and in `design` each observer's reader and modality.
+    """Who gave which ratings, under which modality. Make one with `of`, or with `read_study`.
 
-    Readers are a sample of a population. With no `design`, the observers are fixed, as model
-    observers are.
+    Args:
+        ratings: The ratings of each observer, by name. An observer is one reader in one modality.
+        design: Each observer's reader and modality. Readers count as a sample of a population. With
+            no design the observers are fixed, as model observers are.
     """
 
     ratings: dict[str, Ratings]
@@ -41,7 +43,17 @@ class ReaderStudy:
         utility: ArrayLike | None = None,
         group: ArrayLike | None = None,
     ) -> "ReaderStudy":
-        """From the columns of a long table (N), with an entry for each rating that was given."""
+        """Make a study from the columns of a table that has a row for each rating.
+
+        Args:
+            rating: Higher when a signal seems more likely (N).
+            present: Whether the case holds a signal (N).
+            case: The case's name, the same for every reader (N).
+            reader: Who gave the rating (N).
+            modality: What is compared (N). Without it there is one, called "readers".
+            utility: What a present case's estimate was worth (N). Without it, the areas are ROC's.
+            group: The case's patient, if patients give several cases (N).
+        """
         whole = Ratings.of(rating, present, utility, name="the study", group=group)
         count = len(whole.rating)
         code, cases = name_codes(case, "case", count)

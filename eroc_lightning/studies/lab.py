@@ -24,9 +24,34 @@ T = TypeVar("T")
 class Lab:
     """A task and a utility, with the settings for whatever must be trained or sampled.
 
-    `folder` receives checkpoints, logs and results; without it they go to a temporary folder
-    that lives as long as the lab. `checkpoint` names a trained network to use. `cache` holds
-    pools of backgrounds, and `chain_cache` keeps finished chains for other runs to reuse.
+    Observers are made from a lab. Those of one lab share its networks and chains, so that each is
+    computed once.
+
+    Args:
+        task: The images: a `SimulatedTask` or a `StackTask`.
+        utility: What an estimate is worth.
+        seed: Fixes all the random numbers.
+        architecture: The networks' kind and size.
+        training: How they are trained.
+        sampler: How long the chains run.
+        folder: Receives checkpoints, logs and results. By default it is a temporary folder, which
+            lives as long as the lab.
+        checkpoint: A trained network's file, to use in place of training.
+        cache: The folder for pools of backgrounds.
+        chain_cache: A folder that keeps finished chains for other runs to reuse.
+
+    Example:
+        >>> import numpy as np
+        >>> import eroc_lightning as eroc
+        >>> signal = eroc.GaussianSignal(amplitude=2, width=2, location=eroc.Uniform(8, 24))
+        >>> task = eroc.SimulatedTask(
+        ...     eroc.System((32, 32)), signal, eroc.KnownBackground(), eroc.GaussianNoise(1)
+        ... )
+        >>> lab = eroc.Lab(task, eroc.HitUtility(radius=3))
+        >>> cases = task.draw(3, 3, np.random.default_rng(0), "test")
+        >>> found = eroc.Mcmc(lab)(cases.images)
+        >>> (found.log_lambda > 0).tolist()
+        [False, False, False, True, True, True]
     """
 
     task: Task

@@ -96,9 +96,10 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             sections.append(Section("The system, as it was read", system_caption(samples), image))
         figure = figures.samples_figure(samples, list(results["observers"]))
         caption = (
-            "The first signal-present test images, above any posteriors of θ (maps span the prior, "
-            "and show the square root). A circle or a black line is the truth, and a cross is the "
-            "estimate."
+            "The first test images that hold the signal. Any panels below them show which values "
+            "of θ each observer thinks likely. A map covers only the places that the signal can "
+            "have, and shows the square root of the probability. A circle or a black line is the "
+            "truth, and a cross is the estimate."
         ) + " Each volume is cut in three planes through its signal." * ("centres" in samples)
         sections.append(
             Section("Sample images", caption, figures.publish(figure, folder / "samples"))
@@ -153,9 +154,9 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     rows, remarks = sweeps.summary_rows(summary), sweeps.summary_remarks(summary)
     image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
     caption = (
-        "Points share their random draws, so the shortfall from an observer's best point is a "
-        "paired difference, and more precise than the intervals suggest. p allows for every "
-        "comparison that could have been made, since the best point was picked from them."
+        "All the jobs use the same random draws. So how far an area lies below that observer's "
+        "best is a paired difference, and more precise than the intervals suggest. The best job "
+        "was picked after seeing the results, and p allows for that."
     )
     for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
         label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))

@@ -30,7 +30,7 @@ def find_thresholds(
     confidence: float = 0.9,
     **reading: Any,
 ) -> dict[str, Any]:
-    """What `eroc threshold --json` prints: where each observer or modality reaches a level.
+    """The dose, contrast or other setting at which each observer or modality reaches a level.
 
     Args:
         source: A sweep's folder, or a table of ratings.
@@ -41,6 +41,10 @@ def find_thresholds(
         at: The reference's setting that gives the level; its highest by default.
         confidence: Of the intervals.
         reading: For a table: `by`, a column that parts it into curves, and what `read_study` takes.
+
+    Returns:
+        What `eroc threshold --json` prints. Each of its `thresholds` has a `value`, a `ci` and a
+        `status`, and each of its `ratios` a `ratio` and a `ci`.
     """
     question, source = Question(along, level, measure, reference, at, confidence), Path(source)
     if source.is_dir():

@@ -225,10 +225,7 @@ def detectability(
     cycles_per_degree: float = 4.0,
     as_measured: bool = False,
 ) -> dict[str, Any]:
-    """What `eroc detectability --json` prints: d′ for each lesion, under each pair of curves.
-
-    For example, with `f = numpy.linspace(0, 1, 50)`,
-    `detectability((f, numpy.exp(-4 * f**2)), (f, 0 * f + 100), 5, 10)["npw"]` is about 3.9.
+    """The detectability index d′ of AAPM TG-233, from a measured TTF and NPS.
 
     Args:
         ttf: Frequencies in cycles/mm and the TTF at each, or several such by name.
@@ -245,6 +242,18 @@ def detectability(
         magnification: A length on the display over that in the object.
         cycles_per_degree: At which the eye filter peaks.
         as_measured: Leave any dip of the NPS at zero frequency unfilled, even for prewhitening.
+
+    Returns:
+        What `eroc detectability --json` prints. Its `indices` hold `npw`, `npwe` and `prewhitening`
+        for each lesion and each pair of curves. If there is only one, they are top-level keys too.
+
+    Example:
+        >>> import numpy as np
+        >>> import eroc_lightning as eroc
+        >>> f = np.linspace(0, 1, 50)
+        >>> ttf, nps = (f, np.exp(-4 * f**2)), (f, np.full(50, 100.0))
+        >>> round(eroc.detectability(ttf, nps, diameter=5, contrast=10)["npw"], 2)
+        3.96
     """
     diameters, contrasts = (np.ravel(each).tolist() for each in (diameter, contrast))
     viewing = {"distance": distance, "magnification": magnification}

@@ -22,7 +22,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 _STEPS = 32  # of the curve, from one setting to the next
 _BENDS = 2.0 * 3.0 ** np.arange(7)  # by how much the slope may wander over the range, tried in turn
 _MISFITS = (2.5, 3.2, 4, 4, 4, 4, 4)  # standard errors by which each may miss a point
-_DOUBT = 0.5  # of the curve's departure from the chord between two points, and the like
+_DOUBT = 0.5  # between two points, this share of the curve's bend counts as its error
 _NEGLIGIBLE = 0.01  # in height
 _LAST_CASE = 0.1  # an area within this share of one case of the top may be any higher
 _FALSE_TURNS = 0.01

@@ -21,7 +21,20 @@ _ELEMENTS_AT_ONCE = 2**21
 
 
 class Utility(ABC):
-    """The worth of an estimate. A subclass needs only `__call__`, written in torch."""
+    """What an estimate θ̂ is worth, given the truth θ.
+
+    To write your own, subclass this and give `__call__`, in torch. The package finds the best
+    estimate under it by itself.
+
+    Example:
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> class Cauchy(eroc.Utility):
+        ...     def __call__(self, estimate, truth):
+        ...         return 1 / (1 + (estimate - truth).square().sum(-1))
+        >>> Cauchy()(torch.tensor([[3.0, 4.0]]), torch.tensor([[3.0, 5.0]]))
+        tensor([0.5000])
+    """
 
     @abstractmethod
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:

@@ -102,7 +102,13 @@ class OfErrors(Utility):
 
 @dataclass(frozen=True)
 class GaussianUtility(OfErrors):
-    """u = exp(−|θ̂ − θ|² / 2σ²)."""
+    """A worth that falls smoothly from 1 to 0: u = exp(−|θ̂ − θ|² / 2σ²).
+
+    Args:
+        sigma: The error at which the worth is 0.61, in θ's units.
+        parameters: The names of those to score, such as ["x", "y"]; by default all of θ.
+        scales: By name, what each parameter's error is first divided by.
+    """
 
     sigma: float = 3.0
     _positive = ("sigma",)
@@ -113,7 +119,15 @@ class GaussianUtility(OfErrors):
 
 @dataclass(frozen=True)
 class QuadraticUtility(OfErrors):
-    """u = 1 − |θ̂ − θ|² / ε. The best estimate is the posterior mean."""
+    """A worth that falls with the squared error: u = 1 − |θ̂ − θ|² / ε.
+
+    It is negative for large errors. The best estimate is the posterior's mean.
+
+    Args:
+        epsilon: The squared error at which the worth is 0, in θ's units squared.
+        parameters: The names of those to score, such as ["x", "y"]; by default all of θ.
+        scales: By name, what each parameter's error is first divided by.
+    """
 
     epsilon: float = 200.0
     _positive = ("epsilon",)
@@ -127,7 +141,21 @@ class QuadraticUtility(OfErrors):
 
 @dataclass(frozen=True)
 class L1Utility(OfErrors):
-    """u = 1 − |θ̂ − θ|₁ / ε. The best estimate is the posterior median of each parameter."""
+    """A worth that falls with the sum of the errors' sizes: u = 1 − |θ̂ − θ|₁ / ε.
+
+    It is negative for large errors. The best estimate is the posterior's median of each parameter.
+
+    Args:
+        epsilon: The summed error at which the worth is 0, in θ's units.
+        parameters: The names of those to score, such as ["x", "y"]; by default all of θ.
+        scales: By name, what each parameter's error is first divided by.
+
+    Example:
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> eroc.L1Utility(epsilon=20)(torch.tensor([[30.0, 30.0]]), torch.tensor([[32.0, 27.0]]))
+        tensor([0.7500])
+    """
 
     epsilon: float = 20.0
     _positive = ("epsilon",)
@@ -146,7 +174,14 @@ class L1Utility(OfErrors):
 
 @dataclass(frozen=True)
 class HitUtility(OfErrors):
-    """u = 1 if |θ̂ − θ| ≤ radius, else 0. Where θ has a location it scores that alone: LROC."""
+    """A worth of 1 if |θ̂ − θ| ≤ radius, and else 0. For a location, this gives the LROC curve.
+
+    Args:
+        radius: The largest error that counts as a hit, in pixels for a location.
+        parameters: The names of those to score. By default the location alone, if it is random, and
+            else all of θ.
+        scales: By name, what each parameter's error is first divided by.
+    """
 
     radius: float = 5.0
     prefers_location = True
@@ -170,7 +205,12 @@ class HitUtility(OfErrors):
 
 @dataclass(frozen=True)
 class UnitUtility(OfErrors):
-    """u = 1, which gives the ROC curve. Estimates are posterior means."""
+    """A worth of 1 for any estimate, which gives the ROC curve. Estimates are posterior means.
+
+    Args:
+        parameters: Has no effect, since no error is scored.
+        scales: The same.
+    """
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
         return torch.ones_like(estimate.sum(-1) + truth.sum(-1))

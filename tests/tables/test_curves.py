@@ -191,3 +191,8 @@ def test_a_spectrums_own_zeros_pass_through(table, noise, text):
 def test_curves_need_no_torch():
     check = "import sys, eroc_lightning.tables.curves; assert 'torch' not in sys.modules"
     run("-c", check, command=[sys.executable])
+
+
+def test_a_curve_may_be_named_without_its_unit(table):
+    path = table("f (1/mm),MTF soft (a.u.),MTF sharp (a.u.)\n" + rows("{f},{o},{m}"))
+    assert is_mtf(parts.mtf(path, None, "MTF sharp").table)
