@@ -17,16 +17,14 @@ class _Bar(tqdm):
 
 def progress(label: str, steps: Iterable[Any] | None = None, **options: Any) -> Any:
     """A bar with the time left. It stays hidden for short stages and is sparing in a log file."""
-    return _Bar(
-        steps,
-        desc=label,
-        delay=2 if sys.stderr.isatty() else 20,
-        mininterval=0.3 if sys.stderr.isatty() else 30,
-        miniters=1,
-        smoothing=0.05,
-        bar_format="{desc:<20}{percentage:3.0f}%|{bar:24}| {elapsed}, {remaining} left{postfix}",
-        **options,
-    )
+    usual = {
+        "delay": 2 if sys.stderr.isatty() else 20,
+        "mininterval": 0.3 if sys.stderr.isatty() else 30,
+        "miniters": 1,
+        "smoothing": 0.05,
+        "bar_format": "{desc:<20}{percentage:3.0f}%|{bar:24}| {elapsed}, {remaining} left{postfix}",
+    }
+    return _Bar(steps, desc=label, **usual | options)
 
 
 def notify(message: str) -> None:
