@@ -27,10 +27,14 @@ _OURS_TO_SET = {
 
 @dataclass(frozen=True)
 class Architecture:
-    """`kind` is "compact" or "paper"; the posterior network is always compact.
+    """The kind and size of the networks.
 
-    `shared_layers` and `estimation_layers` are the depths of the Shared Conv and Estimation
-    Conv blocks. `bfloat16` is used only by compact networks, on hardware that has it.
+    Args:
+        kind: "compact" for ours, or "paper" for the paper's. `Posterior` always uses a compact one.
+        channels: The filters in each layer.
+        shared_layers: The depth of the Shared Conv block, which serves detection and estimation.
+        estimation_layers: The depth of the Estimation Conv block.
+        bfloat16: Whether a compact network computes in 16 bits, on hardware that has them.
     """
 
     kind: str = "compact"
@@ -48,13 +52,22 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Training:
-    """`batch_size`, `validation_size` and `pool` count images of each class.
+    """How the networks are trained. Sizes count the images of each class.
 
-    With `pool`, noise is added afresh to a finite set of noiseless images; `augment` also
-    gives those new signals and the task's symmetries. `keep_best` ends on the weights with the
-    lowest validation loss. `trainer` goes to Lightning's Trainer, and its `max_steps` and
-    `val_check_interval` count mini-batches. The posterior network may stop sooner, once
-    `patience` validations in a row have brought no gain.
+    Args:
+        batch_size: Of a mini-batch.
+        learning_rate: At its peak.
+        pool: Draw only this many noiseless images, and add fresh noise to them each time. By
+            default every image is new.
+        augment: Also give the pool's backgrounds new signals, and the task's flips and transposes.
+        validation_size: Of the validation set.
+        keep_best: End on the weights with the lowest validation loss.
+        checkpoint_every: The mini-batches between checkpoints.
+        workers: Processes that draw the batches; 0 for none.
+        trainer: Arguments for Lightning's Trainer. Its `max_steps` and `val_check_interval` count
+            mini-batches.
+        patience: Training may stop once this many validations in a row have brought no gain; None
+            for never.
     """
 
     batch_size: int = 32

@@ -107,13 +107,23 @@ def without_gradients(task: Task) -> AbstractContextManager[Any]:
 
 @dataclass(frozen=True)
 class Sampler:
-    """How to sample. A sweep is a few moves for each lump, then an update of θ.
+    """How long the Markov chains run. A sweep is a few moves of the background, then a draw of θ.
 
-    `kind` is "auto", "fast" (the same) or "plain" (the paper's). The first round takes `burn_in`
-    and `sweeps`. Up to `retries` longer ones follow, on the images in doubt, until the area's
-    Monte Carlo error is within `tolerance` or the work reaches `budget`. That is in nominal
-    seconds an image, counted in steps so that results repeat. `max_seconds` is by the clock.
-    `compile` has no effect: these chains are no faster compiled.
+    Every image gets a first round. Longer ones follow on the images in doubt, until the area is
+    precise enough or the budget is spent.
+
+    Args:
+        kind: "auto" or "fast" for our chains, or "plain" for the paper's.
+        chains: Independent chains for each image.
+        burn_in: The first round's sweeps that are discarded.
+        sweeps: And those that are kept.
+        retries: The most rounds after the first.
+        signal_step: The standard deviation of the plain sampler's steps in θ.
+        compile: Has no effect, since these chains are no faster compiled.
+        tolerance: The area's Monte Carlo error at which to stop; by default 0.12 / √images.
+        budget: The most work for an image, on average. It is counted in steps, so that results
+            repeat, and stated in the seconds that they take on two cores.
+        max_seconds: A limit by the clock, for all the images.
     """
 
     kind: str = "auto"

@@ -15,17 +15,39 @@ from eroc_lightning.measurement.system import System
 
 
 class Background(ABC):
-    """A random noiseless background. A subclass needs only `sample`.
+    """A random noiseless background. To write your own, subclass this and give `sample`.
 
-    In a volume, every (H, W) below is (slices, H, W).
+    In a volume, every (H, W) below is (slices, H, W). Set `symmetric = True` if flips and
+    transposes leave the distribution unchanged, so that networks may use them.
 
-    It has a bound if it also offers one of these:
+    The ideal observer needs more than samples. A background has a bound if it also has one of these
+    methods:
 
-    - `as_gaussian(system)`: the mean image (H, W), and the power spectrum (H, W) about it in the
-      order of `fft2`, whose mean is the variance; or None in its place, for a known background.
-    - `as_lumps(system)`: the LumpyBackground that it is.
-    - `as_clusters(system)`: the ClusteredLumpyBackground that it is.
-    - `as_latent(system)`: a differentiable map from `size` normal latents to images.
+    - `as_gaussian(system)` returns two tensors (H, W): the mean image, and the power spectrum about
+      it. The spectrum is in the order of `fft2`, and its mean is a pixel's variance. For a known
+      background it is None.
+    - `as_lumps(system)` returns the LumpyBackground that it is.
+    - `as_clusters(system)` returns the ClusteredLumpyBackground that it is.
+    - `as_latent(system)` returns a differentiable map from `size` normal latents to images.
+
+    Example:
+        A uniform level that varies from image to image is Gaussian, with all its power at zero
+        frequency.
+
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> class Level(eroc.Background):
+        ...     def sample(self, count, system, rng):
+        ...         return torch.tensor(rng.normal(size=(count, 1, 1))).expand(-1, *system.shape)
+        ...
+        ...     def as_gaussian(self, system):
+        ...         mean, power = torch.zeros(2, *system.shape).double()
+        ...         power[0, 0] = system.pixels
+        ...         return mean, power
+        >>> signal = eroc.GaussianSignal(amplitude=1, width=2, location=(8, 8))
+        >>> task = eroc.SimulatedTask(eroc.System((16, 16)), signal, Level(), eroc.GaussianNoise(1))
+        >>> eroc.Mcmc(eroc.Lab(task, eroc.UnitUtility())).method
+        'exact'
     """
 
     symmetric = False
@@ -52,7 +74,11 @@ class Background(ABC):
 
 @dataclass(frozen=True)
 class KnownBackground(Background):
-    """The same uniform level in every image."""
+    """The same uniform level in every image: the background is known exactly (BKE).
+
+    Args:
+        level: The value of each pixel.
+    """
 
     level: float = 0.0
     symmetric = True
@@ -72,10 +98,16 @@ class KnownBackground(Background):
 
 @dataclass(frozen=True)
 class PowerLawBackground(Background):
-    """A periodic Gaussian texture whose power falls as |f|^−β, with a pixel's `std` and `mean`.
+    """A cloudy Gaussian texture, whose power falls with the frequency f as |f|^−β.
 
-    Zero frequency has the power of the lowest other one. With none, an image's mean level would
-    be known, and would give away any large signal. The system's blur and height do not apply.
+    It wraps around the edges, and the system's blur and gain do not apply to it. Zero frequency has
+    the power of the lowest other one. With none, an image's mean level would be known, and would
+    give away any large signal.
+
+    Args:
+        beta: The exponent β. It is about 3 in mammograms, and 0 gives white noise.
+        std: A pixel's standard deviation.
+        mean: A pixel's mean.
     """
 
     beta: float = 3.0
@@ -105,7 +137,15 @@ class PowerLawBackground(Background):
 
 @dataclass(frozen=True)
 class LumpyBackground(Background):
-    """f(r) = Σ_n a · exp(−|r − r_n|² / 2w²), with a Poisson number of uniform centres r_n."""
+    """A random number of Gaussian lumps, at places r_n that are uniform over the image.
+
+    Before the system's gain and blur, it is f(r) = Σ_n a · exp(−|r − r_n|² / 2w²).
+
+    Args:
+        mean_count: The mean number of lumps in an image. The number has a Poisson distribution.
+        amplitude: A lump's peak, a.
+        width: A lump's standard deviation w, in pixels.
+    """
 
     mean_count: float = 5.0
     amplitude: float = 10.0

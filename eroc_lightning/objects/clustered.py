@@ -18,13 +18,23 @@ _MARGIN_IN_SPREADS = 2.6
 
 @dataclass(frozen=True)
 class ClusteredLumpyBackground(Background):
-    """b = Σ_clusters Σ_blobs exp(−α·r^β / L), scaled to [0, 1] image by image.
+    """The clustered lumpy background (CLB): clusters of small blobs, which imitate a mammogram.
 
-    L is the radius, in the pixel's direction, of an ellipse with half-axes `length_x` and
-    `length_y` turned by the blob's own angle. Blobs scatter about their cluster by `spread`.
+    It is b = Σ_clusters Σ_blobs exp(−α·r^β / L), scaled to [0, 1] image by image. r is the distance
+    from the blob's centre. L is the radius, in that direction, of an ellipse that is turned by the
+    blob's own angle.
 
-    A blob is drawn in the pixel in which it falls, as one of 16 kinds. Each kind has an angle and
-    a place within the pixel. Simulation and chains share this model.
+    A blob is drawn in the pixel in which it falls, as one of 16 kinds. Each kind has an angle and a
+    place within the pixel. Simulation and chains share this model.
+
+    Args:
+        mean_clusters: The mean number of clusters in an image.
+        mean_blobs: The mean number of blobs in a cluster.
+        length_x: One half-axis of the ellipse, in pixels.
+        length_y: The other.
+        alpha: α, which sets how fast a blob falls off.
+        beta: β, which sets how sharp its peak is.
+        spread: The standard deviation with which blobs scatter about their cluster, in pixels.
     """
 
     mean_clusters: float = 70.0

@@ -57,13 +57,21 @@ def _shift_at_random(crops: np.ndarray, rng: np.random.Generator) -> None:
 
 
 class StoredBackground(Background):
-    """Backgrounds from a stack (N, H′, W′), cropped at random to the system's shape.
+    """Your own images as backgrounds, cropped at random to the system's shape.
 
     Whole images are divided between training, validation and test before any cropping.
-    `groups` says which share a patient: the length of a run, or a name for each image.
-    A `mask` or a `threshold` keeps crops within tissue, as `Tissue` says. With `training_crops`,
-    training sees only that many fixed crops. With `symmetric`, training crops are flipped and
-    transposed at random, and shifted if they are fixed; networks average over the flips.
+
+    Args:
+        images: A stack or an array (N, H′, W′), no smaller than the system's shape.
+        shares: Of the images or groups, in order, for training, validation and test.
+        groups: Which images share a patient: the length of each run of them, or a name for each
+            (N).
+        mask: Non-zero where there is tissue: an image for each background, or one for all.
+        threshold: The value above which a pixel is tissue.
+        coverage: The share of a crop that must be tissue.
+        training_crops: Train on only this many fixed crops.
+        symmetric: Flip and transpose training crops at random, and shift them if they are fixed.
+            Networks then average over the flips.
     """
 
     def __init__(

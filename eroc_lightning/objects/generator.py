@@ -41,8 +41,13 @@ def in_batches(generate: Callable[[Tensor], Tensor], latents: Tensor) -> Tensor:
 
 
 class GeneratorBackground(Background):
-    """b = generator(z), for a torch module that maps `latents` standard normal numbers
-    (N, latents) to images (N, H, W) or (N, 1, H, W). A bound is then that of its images."""
+    """Backgrounds made by a generative network. A bound is then that of the network's images.
+
+    Args:
+        generator: A differentiable torch module that maps standard normal numbers (N, latents) to
+            images (N, H, W) or (N, 1, H, W).
+        latents: How many numbers make one image; at most 1024.
+    """
 
     def __init__(self, generator: nn.Module, latents: int) -> None:
         require_count(1, latents=latents)

@@ -31,6 +31,13 @@ class Prior(ABC):
 
 
 class Uniform(Prior):
+    """A prior under which every value from `low` to `high` is equally likely.
+
+    Args:
+        low: The least value, in the parameter's units.
+        high: The greatest.
+    """
+
     def __init__(self, low: float, high: float) -> None:
         require_finite(low=low, high=high)
         if high <= low:
@@ -51,6 +58,13 @@ class Uniform(Prior):
 
 
 class Normal(Prior):
+    """A Gaussian prior.
+
+    Args:
+        mean: Its centre, in the parameter's units.
+        std: Its standard deviation.
+    """
+
     def __init__(self, mean: float, std: float) -> None:
         require_finite(mean=mean)
         require_positive(std=std)

@@ -163,18 +163,39 @@ class Signal(ABC):
 
 
 class GaussianSignal(Signal):
-    """f(r) = A · exp(−|r − r_s|² / 2w²)."""
+    """A Gaussian spot: f(r) = A · exp(−|r − r_s|² / 2w²), before the system's gain and blur.
+
+    Each argument is a number or a prior. The random ones make up θ, in the order x, y, z,
+    amplitude, width.
+
+    Args:
+        amplitude: The peak A; negative for a dark signal. For finished images it may be None, and
+            is then estimated.
+        width: The standard deviation w, in pixels.
+        location: The centre r_s: (x, y) in pixels, (x, y, z) with z in slices, or one prior for
+            all. The first pixel's centre is (0.5, 0.5).
+
+    Example:
+        >>> import eroc_lightning as eroc
+        >>> eroc.GaussianSignal(eroc.Normal(9, 4), width=2, location=eroc.Uniform(16, 48)).names
+        ('x', 'y', 'amplitude')
+    """
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
         return system.gaussian(axis, centre, width)[..., None, :]
 
 
 class DiskSignal(Signal):
-    """f(r) = A inside radius w: a disk, or in a volume a sphere.
+    """A uniform disk, or in a volume a sphere.
 
     With no blur, a pixel holds the share of it that the signal covers. A blur below 0.3 pixels,
-    which sampling cannot resolve, counts as none. A disk is summed over horizontal strips of
-    equal angle.
+    which sampling cannot resolve, counts as none. A disk is summed over horizontal strips of equal
+    angle.
+
+    Args:
+        amplitude: Its value, before the system's gain: a number or a prior.
+        width: Its radius in pixels: a number or a prior.
+        location: Its centre, as for `GaussianSignal`.
     """
 
     def extent(self, system: System, width: float) -> float:
@@ -263,11 +284,17 @@ def _slab(offset: Tensor, low: Tensor, high: Tensor, blur: float) -> Tensor:
 
 
 class PatchSignal(Signal):
-    """s = A · height · `patch` (h, w), centred on the location and magnified by `width`.
+    """A signal with the shape of an image of your own.
 
-    Its singular vectors are the separable terms. Between pixels they are interpolated by
-    Lanczos's kernel, and then they pass the system's blur. In a volume the patch is
-    (slices, h, w), on the system's own voxels.
+    The patch is split by its singular vectors into terms that are separable in x and y. Those are
+    interpolated between pixels by Lanczos's kernel, and then pass the system's blur.
+
+    Args:
+        patch: The image (h, w), up to 256 a side. In a volume it is (slices, h, w), up to 64 a
+            side, on the system's own voxels.
+        amplitude: Multiplies the patch, as the system's `height` does: a number or a prior.
+        location: Where its centre lies, as for `GaussianSignal`.
+        width: Its magnification: a number or a prior.
     """
 
     def __init__(self, patch: ArrayLike, amplitude: Any, location: Any, width: Any = 1) -> None:

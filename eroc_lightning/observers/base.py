@@ -28,11 +28,17 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Observation:
-    """A `rating` (N) and an `estimate` (N, D), with whatever else the observer knows.
+    """An observer's answers for N images. Only the first two are required.
 
-    `posterior` is p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x). `details`
-    are tensors for `Observer.diagnose`, which chunks join along their first axis.
-    `utility_variance` (N) is Var[u(θ̂, θ) | g, H1], by which the calibration of U is judged.
+    Args:
+        rating: Higher when the observer is more willing to call the signal present (N).
+        estimate: Of θ (N, D).
+        log_lambda: The log of the likelihood ratio (N).
+        expected_utility: U, what each estimate can be expected to earn if there is a signal (N).
+        posterior: p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x).
+        details: Tensors for `Observer.diagnose`. Those of each chunk are joined along their first
+            axis.
+        utility_variance: Var[u(θ̂, θ) | g, H1], by which the calibration of U is judged (N).
     """
 
     rating: Tensor
@@ -97,10 +103,28 @@ class Bench(Protocol):
 
 
 class Observer(ABC):
-    """Sees images and the task's statistics, never a case's truth. A subclass needs only `rate`.
+    """Gives each image a rating and an estimate. To write your own, subclass this and give `rate`.
 
-    The constructor is cheap, and raises InputError if the observer does not apply. Slow
-    preparation belongs in `fit`, which runs once, before the first rating.
+    An observer sees images and the task's statistics, never a case's truth. Its constructor should
+    be cheap, and raise InputError if the observer does not apply. Slow preparation belongs in
+    `fit`, which runs once, before the first rating.
+
+    Args:
+        lab: Supplies `self.task` and `self.utility`, and what observers share. Every observer takes
+            it as its first argument.
+
+    Example:
+        >>> import torch
+        >>> import eroc_lightning as eroc
+        >>> class Brightest(eroc.Observer):
+        ...     def rate(self, images):
+        ...         peak, place = images.flatten(1).max(1)
+        ...         x, y = place % images.shape[2], place // images.shape[2]
+        ...         return eroc.Observation(peak, torch.stack([x, y], 1) + 0.5)
+        >>> images = torch.zeros(1, 64, 64)
+        >>> images[0, 20, 30] = 1
+        >>> Brightest(eroc.load_lab("task=lumpy"))(images).estimate.tolist()
+        [[30.5, 20.5]]
     """
 
     network_kind: str | None = None
@@ -242,5 +266,14 @@ def _read(stack: Stack | Tensor, cases: np.ndarray) -> Tensor:
 
 
 def on_raw(make: Callable[[Bench], Observer]) -> Callable[[Bench], Observer]:
-    """The same observer, reading the raw data through their sufficient statistic."""
+    """The same observer, but reading the raw data in place of what the task's stage makes of them.
+
+    If the raw data are no image, it reads their backprojection HᵀK⁻¹g.
+
+    Args:
+        make: An observer's class, or any callable that makes an observer from a lab.
+
+    Returns:
+        Such a callable, to put among a study's observers.
+    """
     return lambda lab: make(lab.raw)

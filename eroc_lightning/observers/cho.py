@@ -114,16 +114,25 @@ FAMILIES: dict[str, tuple[Callable[..., Tensor], int]] = {
 
 
 class Cho(ScanningObserver):
-    """w = U·K⁻¹·Uᵀs, with channels U centred on each location and K the covariance of Uᵀg.
+    """The channelized Hotelling observer: the best linear filter that a few channels can form.
 
-    K comes from up to `samples` absent images, and as many present ones when θ is fixed. In
-    finished images, s is then the difference of the class means. Each channel has internal
-    noise of `internal_noise` times its own variance.
+    Its filter is w = U·K⁻¹·Uᵀs, where the channels U are centred on each location and K is the
+    covariance of their outputs Uᵀg. K comes from absent training images, and from as many present
+    ones if θ is fixed. In finished images, s is then the difference of the class means.
 
-    In a volume, the `form` "volumetric" takes a radial family's radius over all three axes.
-    "multi_slice" applies 2-D channels to each of the `slices` nearest the signal, and K is the
-    covariance of all their outputs, across the slices too. By default a radial family is
-    volumetric, and the slices reach 2.5 standard deviations of the signal to each side.
+    Args:
+        lab: The task and the utility.
+        channels: "laguerre_gauss", "dog" or "gabor", which are sized by the signal; or the
+            published sets "sparse_dog", "dense_dog" or "gabor_octaves".
+        count: The number of orders or bands, for the first three.
+        scale: Their size in pixels; by default the signal's standard deviation.
+        samples: The most training images of each class.
+        internal_noise: The variance that is added to each channel, over its own.
+        form: In a volume, "volumetric" takes a radial family's radius over all three axes, and is
+            the default for those. "multi_slice" applies 2-D channels to each slice, and K is the
+            covariance of all their outputs.
+        slices: How many of those nearest the signal "multi_slice" reads. By default they reach 2.5
+            standard deviations of the signal to each side.
     """
 
     seen = 1.0

@@ -23,7 +23,12 @@ UNCONVERGED_SHARE_ALLOWED = 0.02
 
 
 class Mcmc(Observer):
-    """Λ(g) and p(θ | g, H1) from chains; θ̂ maximises U, and the rating is Λ·U. Any utility."""
+    """The ideal observer, for any utility. It rates by Λ·U, at the estimate that maximises U.
+
+    Λ and the posterior of θ are exact on a known background, and on a Gaussian one in Gaussian
+    noise. On a lumpy, clustered or generated one they come from Markov chains, which the lab's
+    `Sampler` controls. It reads the raw data, before any stage.
+    """
 
     reads, family = "raw", "bound"
     task: SimulatedTask

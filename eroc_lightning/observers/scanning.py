@@ -208,9 +208,14 @@ class ScanningObserver(Observer):
 
 
 class Npw(ScanningObserver):
-    """w = s. With θ fixed it needs no training; to scan, it learns the mean image and a scale.
+    """The non-prewhitening matched filter: its template is the signal itself, w = s.
 
-    `internal_noise` is the variance added to wᵀg, over the variance that it has already.
+    With θ fixed it needs no training. To scan over θ, it learns the mean image and a scale.
+
+    Args:
+        lab: The task and the utility.
+        internal_noise: The variance that is added to its response wᵀg, over that which it has
+            already.
     """
 
     one_filter = True
@@ -254,10 +259,19 @@ class Npw(ScanningObserver):
 
 
 class Npwe(Npw):
-    """w = E²s, with the eye filter E(f) = f^n · exp(−c·f²) peaking at `peak` cycles a pixel.
+    """The non-prewhitening matched filter with a model of the eye, a model of a human reader.
 
-    With a viewing `distance` in mm, it peaks at `cycles_per_degree` instead, for pixels shown
-    at `magnification` times task.system.pixel_size. In a volume it filters each slice.
+    Its template is w = E²s, with the eye filter E(f) = f^n · exp(−c·f²). In a volume it filters
+    each slice.
+
+    Args:
+        lab: The task and the utility.
+        peak: Where the eye filter peaks, in cycles a pixel.
+        exponent: The power n.
+        distance: From which the display is viewed, in mm. If given, the next two place the peak.
+        cycles_per_degree: Where the filter then peaks.
+        magnification: A displayed pixel's size, over the system's `pixel_size`.
+        internal_noise: The variance that is added to its response, over that which it has already.
     """
 
     def __init__(

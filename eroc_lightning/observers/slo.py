@@ -192,11 +192,15 @@ def _noise(task: SimulatedTask, stage: Linear, clean: Tensor) -> Tensor:
 
 
 class CenteredSlo(ScanningObserver):
-    """w = K⁻¹s, applied to g − b̄: the Hotelling observer, scanned over θ.
+    """The best linear observer (Hotelling's), scanned over θ: w = K⁻¹s, applied to g − b̄.
 
-    Where the images are linear in the object and the noise, K is exact for a Gaussian
-    background and for a lumpy volume. Otherwise it has the covariance of `samples` noiseless
-    backgrounds, if that many resolve it. Failing that, it is the covariance of the images, shrunk.
+    Where the images are linear in the object and the noise, their covariance K is exact for a
+    Gaussian background and for a lumpy volume. Otherwise it uses the covariance of noiseless
+    backgrounds, if `samples` of them are enough. Failing that, it is estimated from noisy images.
+
+    Args:
+        lab: The task and the utility.
+        samples: The most training images from which to estimate K.
     """
 
     best_of_family = one_filter = True
@@ -254,10 +258,15 @@ class CenteredSlo(ScanningObserver):
 
 
 class Slo(CenteredSlo):
-    """As the paper prints it: ḡ(θ)ᵀK⁻¹g − ḡ(θ)ᵀK⁻¹ḡ(θ) / 2 + log p(θ), with ḡ = b̄ + s(θ).
+    """The scanning linear observer as the paper prints it.
 
-    That is the centred form plus b̄ᵀK⁻¹(g − b̄) and a constant. The term is free of θ, and only
-    adds noise. Finished images have no natural zero, so there b̄ counts from its own mean.
+    It maximises ḡ(θ)ᵀK⁻¹g − ḡ(θ)ᵀK⁻¹ḡ(θ) / 2 + log p(θ), with ḡ = b̄ + s(θ). That is `CenteredSlo`
+    plus b̄ᵀK⁻¹(g − b̄) and a constant. The term does not depend on θ, and only adds noise. Finished
+    images have no natural zero, so there b̄ counts from its own mean.
+
+    Args:
+        lab: The task and the utility.
+        samples: The most training images from which to estimate K.
     """
 
     best_of_family = False

@@ -52,8 +52,9 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         Section(
             "EROC curves",
             f"{first['absent']} signal-absent and {first['present']} signal-present images. Bands "
-            f"are pointwise {level} intervals. Seconds include the training and chains that each "
-            "observer needs, even where observers share them.",
+            f"are pointwise {level} intervals. AEROC is the area under an observer's curve, and SE "
+            "its standard error. AUC and d' score detection alone. Seconds include the training "
+            "and chains that each observer needs, even where observers share them.",
             figures.publish(figures.eroc_figure(ratings, results), folder / "eroc", png=True),
             text.observer_rows(results),
             results["notes"],

@@ -32,11 +32,30 @@ from eroc_lightning.studies.verdict import answer, beaten, dependence, opening
 
 
 class Study(Panel):
-    """Observers compared on one test set. The constructor refuses what cannot work; `run` works.
+    """Some observers, scored on one test set.
 
-    `observers` maps names to observer classes, or to any callable that makes one from a lab.
-    The test set is the .npz `test_set`, or else `test_size` images of each class from the task.
-    `bracket` says how to find the two limits on the ideal observer's area.
+    The constructor only checks that they suit the task, and `run` does the work.
+
+    Args:
+        lab: The task, the utility and the settings.
+        observers: By name, an observer's class, or any callable that makes an observer from a lab.
+            Use `functools.partial` to give one its settings.
+        test_size: How many test images of each class to draw.
+        test_set: An .npz file with `images`, `present` and `theta`, to test on instead.
+        confidence: Of the intervals.
+        bracket: How to find the two limits on the ideal observer's area.
+
+    Example:
+        This signal has a d′ of 0.5 · 2 · √π = 1.77, and so an ideal AUC of about 0.9.
+
+        >>> import eroc_lightning as eroc
+        >>> signal = eroc.GaussianSignal(amplitude=0.5, width=2, location=(8, 8))
+        >>> task = eroc.SimulatedTask(
+        ...     eroc.System((16, 16)), signal, eroc.KnownBackground(), eroc.GaussianNoise(1)
+        ... )
+        >>> study = eroc.Study(eroc.Lab(task, eroc.UnitUtility()), {"ideal": eroc.Analytic})
+        >>> round(study.run()["observers"]["ideal"]["auc"], 1)
+        0.9
     """
 
     def __init__(

@@ -34,12 +34,37 @@ Parts = list[dict[str, np.ndarray]]
 
 
 class StackTask(Task):
-    """Finished absent (M, H, W) and present (N, H, W) images, with true `theta` (N, D).
+    """A task whose images you supply, some with the signal and some without.
 
-    `signal` describes what the observers should expect. Observers that learn are
-    cross-validated over `folds` runs of consecutive images; networks, and `folds` = 1, use one
-    split by `shares`. Cases are numbered through the absent stack, then the present one.
-    `groups` says which share a patient: the length of a run, or a name for each case.
+    Observers that learn are cross-validated, so that every image is tested. If a network is among
+    them, all use one split instead. Cases are numbered through the absent stack, then the present
+    one.
+
+    Args:
+        absent: The images without the signal: an array, or a stack from `open_stack` (M, H, W).
+        present: Those with it (N, H, W).
+        signal: What the observers should expect.
+        system: Gives the pixel size, and any blur of that signal. By default it has the images'
+            shape and no blur.
+        theta: The true θ of each present image (N, D). Without it, only detection can be scored.
+        folds: Into how many runs of consecutive images to divide each stack; five by default. With
+            1, there is one split.
+        shares: Of the images, in order, for training, validation and test in that one split.
+        process: A denoiser or other stage, applied to each image first.
+        cells: By name, how many values of a parameter of θ are tried.
+        groups: Which cases share a patient: the length of each run of them, or a name for each (M +
+            N).
+        rival: A signal that the absent images hold in place of nothing.
+
+    Example:
+        >>> import numpy as np
+        >>> import eroc_lightning as eroc
+        >>> absent, present = np.random.default_rng(0).normal(size=(2, 20, 16, 16))
+        >>> present[:, 6:10, 6:10] += 3
+        >>> task = eroc.StackTask(absent, present, eroc.DiskSignal(3, width=2, location=(8, 8)))
+        >>> results = eroc.Study(eroc.Lab(task, eroc.UnitUtility()), {"npw": eroc.Npw}).run()
+        >>> results["observers"]["npw"]["auc"]
+        1.0
     """
 
     def __init__(

@@ -32,10 +32,35 @@ _THINNEST = 0.4  # in slices
 
 @dataclass(eq=False)
 class SimulatedTask(Task):
-    """Background and signal, then any operator, then noise, then any processing.
+    """A task whose images are simulated: background and signal, operator, noise, then any stage.
 
-    With an operator and no processing, observers read the backprojection HᵀK⁻¹g, which in
-    Gaussian noise holds all that the data say; or the data themselves, if they are images.
+    With an operator and no stage, observers read the backprojection HᵀK⁻¹g, which in Gaussian noise
+    holds all that the data say. If the data are themselves images, they read those.
+
+    Args:
+        system: The pixels, gain and blur.
+        signal: What the present cases hold. Its random parameters are θ.
+        background: What all cases hold.
+        noise: What is added to the raw data.
+        process: The stage: a reconstruction or a denoiser. A function gets one case as a NumPy
+            array, and a torch module a batch of one.
+        cells: By name, how many values of a parameter of θ are tried. By default they are as fine
+            as the noise calls for.
+        operator: Maps images to raw data, as `Mri` does.
+        rival: A signal that the absent cases hold in place of nothing.
+
+    Example:
+        >>> import numpy as np
+        >>> import eroc_lightning as eroc
+        >>> task = eroc.SimulatedTask(
+        ...     eroc.System(shape=(64, 64), height=40, width=0.5),
+        ...     eroc.GaussianSignal(amplitude=6, width=3, location=eroc.Uniform(16, 48)),
+        ...     eroc.LumpyBackground(mean_count=5, amplitude=10, width=7),
+        ...     eroc.GaussianNoise(sigma=320),
+        ... )
+        >>> cases = task.draw(2, 3, np.random.default_rng(0), "test")
+        >>> tuple(cases.images.shape), tuple(cases.theta.shape), cases.present.tolist()
+        ((5, 64, 64), (5, 2), [False, False, True, True, True])
     """
 
     system: System
@@ -112,6 +137,18 @@ class SimulatedTask(Task):
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         # A stream each, so that systems compared under one seed share whatever they can.
+        """Simulate some cases, the absent ones first.
+
+        Args:
+            absent: How many without the signal.
+            present: How many with it.
+            rng: The source of all their randomness.
+            split: "train", "validation" or "test", which matters for stored backgrounds.
+
+        Returns:
+            Their `images` (N, H, W), `present` (N) and true `theta` (N, D), which is NaN where
+            absent.
+        """
         for_background, for_signal, for_noise = rng.spawn(3)
         backgrounds, group = self._sample(absent + present, for_background, split)
         cases = self.measure(backgrounds, self.signal.sample(present, for_signal), for_noise)
