@@ -49,9 +49,11 @@ class Learned(Observer):
 
 
 class Posterior(Learned):
-    """From logits l(θ) = log Λ(g | θ)·p(θ): Λ = Σ exp l, and p(θ | g, H1) = softmax l.
+    """A network that learns the ideal observer from samples alone, for any utility.
 
-    θ̂ and U follow for any utility, with no chain and no retraining.
+    It gives a logit l(θ) = log Λ(g | θ)·p(θ) for each cell of the grid. Then Λ = Σ exp l, and the
+    posterior p(θ | g, H1) is the softmax of l. The estimate and U follow with no chain and no
+    retraining, and the rating is Λ·U.
     """
 
     network_kind = "posterior"
@@ -72,7 +74,10 @@ def joined(blocks: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
 
 
 class SubIdeal(Learned):
-    """The multi-task network alone: the rating is its log Λ, which ignores U(g)."""
+    """The paper's sub-ideal observer: a multi-task network gives Λ and the estimate.
+
+    It rates by Λ alone. The ideal observer would also weigh U, the estimate's expected utility.
+    """
 
     network_kind = "multitask"
 
@@ -90,7 +95,11 @@ class SubIdeal(Learned):
 
 
 class Hybrid(Observer):
-    """T = Λ·U, with Λ and θ̂ from the multi-task network and U = E[u(θ̂, θ) | g] from chains."""
+    """The paper's hybrid observer, which rates by Λ·U.
+
+    Λ and the estimate θ̂ come from the multi-task network. U = E[u(θ̂, θ) | g], the expected
+    utility of that estimate, comes from Markov chains.
+    """
 
     network_kind, reads, family = "multitask", "raw", "learned"
 

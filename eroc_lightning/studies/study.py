@@ -78,7 +78,14 @@ class Study(Panel):
             self.ceiling = Ceiling.on_own_grid(lab) if unbounded else None
 
     def run(self, record: Mapping[str, Any] | None = None) -> dict[str, Any]:
-        """Write the lab's folder and return its results.json, to which `record` is added."""
+        """Train what is needed, rate the test images, and write the results to the lab's folder.
+
+        Args:
+            record: More keys to store with the results.
+
+        Returns:
+            What results.json holds. Under `observers`, each name has its `aeroc`, `se` and `ci`.
+        """
         lab, first = self.lab, is_first_process(self.lab.training.distributed)
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")

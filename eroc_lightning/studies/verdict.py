@@ -88,7 +88,7 @@ def bounds(results: Results) -> list[str]:
 def answer(
     results: Results, ceiling: Mapping[str, Any] | None = None, staged: bool = False
 ) -> dict[str, Any]:
-    """The bound; or else the bracket from the best observer to a ceiling; or that observer alone.
+    """The bound; or else the range from the best observer to a ceiling; or that observer alone.
 
     Each observer's entry has a `family`. `ceiling` is an entry to use if none is among them.
     `staged` says whether the task has a stage.

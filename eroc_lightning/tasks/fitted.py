@@ -163,7 +163,10 @@ def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
     expected = ", ".join(f"{name} {value}" for name, value in values.items())
     notes = [f"The observers expected a {type(signal).__name__} with {expected}."]
     if fitted is None:
-        return notes
+        unchecked = "Signal and rival were taken as stated; the images could not check them."
+        return notes + [unchecked] * bool(task.rival)
+    found = "difference of signal and rival" if task.rival else "signal"
+    settings = "task.signal, task.rival" if task.rival else "task.signal"
     size, margin = fitted.strength, 3 * fitted.error
     if not signal.states_amplitude:
         notes.append(
@@ -172,14 +175,14 @@ def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
         )
     elif size + margin < 0.5 or size - margin > 2:
         notes.append(
-            f"The images' signal is about {size:.3g} times the expected one, so the observers took "
-            "its amplitude from training images. Check task.signal."
+            f"The images' {found} is about {size:.3g} times the expected one, so the observers "
+            f"took its amplitude from training images. Check {settings}."
         )
     if fitted.reshaped:
         how = f" (it seems blurred by {fitted.blur:.2g} pixels)" * (fitted.blur > 0)
         notes.append(
-            f"The images' signal has another shape or place than expected{how}, so the observers "
-            "corrected it from training images. Check task.signal and task.system.width."
+            f"The images' {found} has another shape or place than expected{how}, so the observers "
+            f"corrected it from training images. Check {settings} and task.system.width."
         )
     elif not task.knows_truth:
         notes.append("Without task.theta, the signal's shape could only be checked for blur.")
