@@ -7,10 +7,12 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 
-.PHONY: run test lint benchmarks venv
+.PHONY: run install test lint docs benchmarks venv
 
 run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
+
+install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
@@ -20,6 +22,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Any broken link or reference is an error.
+docs: .venv/installed-docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs site
 
 benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
@@ -51,6 +57,7 @@ venv:
 	  exit 1; }
 
 # The stamp is written last, so an install that failed or was stopped is taken up again.
+# Every extra includes the package itself, so it writes that stamp too.
 define install
 @[ $@ -nt pyproject.toml ] && [ $@ -nt constraints.txt ] && exit 0; set -e; rm -f $@; \
 if [ '$(TORCH)' = cpu ]; then $(PIP) --no-deps --index-url $(TORCH_CPU_INDEX) torch; \
@@ -58,7 +65,7 @@ elif [ "$$(uname)" = Linux ] && ! $(BIN)/python -m pip show --quiet torch 2>/dev
   echo "On Linux, PyPI's torch is a CUDA build of some GB. If you have no NVIDIA GPU, press"; \
   echo "Ctrl-C and add TORCH=cpu to this command, for a far smaller download."; \
 fi; \
-$(PIP) --editable '$(1)'; touch $@
+$(PIP) --editable '$(1)'; touch .venv/installed $@
 endef
 
 .venv/installed: venv

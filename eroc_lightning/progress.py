@@ -9,6 +9,12 @@ from tqdm import tqdm
 tqdm.monitor_interval = 0  # its thread would draw bars that are meant to stay hidden
 
 
+class _Bar(tqdm):
+    def display(self, *arguments: Any, **options: Any) -> Any:
+        """A notice redraws every bar, but one that is still hidden must stay so."""
+        return self.format_dict["elapsed"] >= self.delay and super().display(*arguments, **options)
+
+
 def progress(label: str, steps: Iterable[Any] | None = None, **options: Any) -> Any:
     """A bar with the time left. It stays hidden for short stages and is sparing in a log file."""
     usual = {
@@ -18,7 +24,7 @@ def progress(label: str, steps: Iterable[Any] | None = None, **options: Any) -> 
         "smoothing": 0.05,
         "bar_format": "{desc:<20}{percentage:3.0f}%|{bar:24}| {elapsed}, {remaining} left{postfix}",
     }
-    return tqdm(steps, desc=label, **usual | options)
+    return _Bar(steps, desc=label, **usual | options)
 
 
 def notify(message: str) -> None:

@@ -184,7 +184,23 @@ class Signal(ABC):
 
 
 class GaussianSignal(Signal):
-    """f(r) = A · exp(−|r − r_s|² / 2w²)."""
+    """A Gaussian spot: f(r) = A · exp(−|r − r_s|² / 2w²), before the system's gain and blur.
+
+    Each argument is a number or a prior. The random ones make up θ, in the order x, y, z,
+    amplitude, width.
+
+    Args:
+        amplitude: The peak A; negative for a dark signal. For finished images it may be None, and
+            is then estimated.
+        width: The standard deviation w, in pixels.
+        location: The centre r_s: (x, y) in pixels, (x, y, z) with z in slices, or one prior for
+            all. The first pixel's centre is (0.5, 0.5).
+
+    Example:
+        >>> import eroc_lightning as eroc
+        >>> eroc.GaussianSignal(eroc.Normal(9, 4), width=2, location=eroc.Uniform(16, 48)).names
+        ('x', 'y', 'amplitude')
+    """
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
         return system.gaussian(axis, centre, width)[..., None, :]
@@ -232,7 +248,15 @@ class RowSignal(Signal):
 
 
 class DoubletSignal(RowSignal):
-    """Two Gaussians of width w, `separation` pixels apart. A is the peak of their sum."""
+    """Two equal Gaussian spots, side by side.
+
+    Args:
+        amplitude: The peak of their sum: a number or a prior.
+        width: Each one's standard deviation, in pixels: a number or a prior.
+        location: Their midpoint, as for `GaussianSignal`.
+        separation: The distance between them, in pixels.
+        angle: Of the line that joins them, in degrees from the x axis towards the y axis.
+    """
 
     def __init__(
         self, amplitude: Any, width: Any, location: Any, separation: float = 6, angle: float = 0.0
@@ -247,7 +271,15 @@ class DoubletSignal(RowSignal):
 
 
 class LineSignal(RowSignal):
-    """A line `length` pixels long, blurred by a Gaussian of width w. A is its peak."""
+    """A short straight line, blurred by a Gaussian.
+
+    Args:
+        amplitude: Its peak: a number or a prior.
+        width: The blur's standard deviation, in pixels: a number or a prior.
+        location: Its midpoint, as for `GaussianSignal`.
+        length: In pixels.
+        angle: In degrees, from the x axis towards the y axis.
+    """
 
     def __init__(
         self, amplitude: Any, width: Any, location: Any, length: float = 9, angle: float = 0.0
@@ -265,11 +297,16 @@ class LineSignal(RowSignal):
 
 
 class DiskSignal(Signal):
-    """f(r) = A inside radius w: a disk, or in a volume a sphere.
+    """A uniform disk, or in a volume a sphere.
 
     With no blur, a pixel holds the share of it that the signal covers. A blur below 0.3 pixels,
-    which sampling cannot resolve, counts as none. A disk is summed over horizontal strips of
-    equal angle.
+    which sampling cannot resolve, counts as none. A disk is summed over horizontal strips of equal
+    angle.
+
+    Args:
+        amplitude: Its value, before the system's gain: a number or a prior.
+        width: Its radius in pixels: a number or a prior.
+        location: Its centre, as for `GaussianSignal`.
     """
 
     def extent(self, system: System, width: float) -> float:
@@ -358,11 +395,17 @@ def _slab(offset: Tensor, low: Tensor, high: Tensor, blur: float) -> Tensor:
 
 
 class PatchSignal(Signal):
-    """s = A · height · `patch` (h, w), centred on the location and magnified by `width`.
+    """A signal with the shape of an image of your own.
 
-    Its singular vectors are the separable terms. Between pixels they are interpolated by
-    Lanczos's kernel, and then they pass the system's blur. In a volume the patch is
-    (slices, h, w), on the system's own voxels.
+    The patch is split by its singular vectors into terms that are separable in x and y. Those are
+    interpolated between pixels by Lanczos's kernel, and then pass the system's blur.
+
+    Args:
+        patch: The image (h, w), up to 256 a side. In a volume it is (slices, h, w), up to 64 a
+            side, on the system's own voxels.
+        amplitude: Multiplies the patch, as the system's `height` does: a number or a prior.
+        location: Where its centre lies, as for `GaussianSignal`.
+        width: Its magnification: a number or a prior.
     """
 
     def __init__(self, patch: ArrayLike, amplitude: Any, location: Any, width: Any = 1) -> None:

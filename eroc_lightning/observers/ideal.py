@@ -24,7 +24,12 @@ UNCONVERGED_SHARE_ALLOWED = 0.02
 
 
 class Mcmc(Observer):
-    """Λ(g) and p(θ | g, H1) from chains; θ̂ maximises U, and the rating is Λ·U. Any utility."""
+    """The ideal observer, for any utility. It rates by Λ·U, at the estimate that maximises U.
+
+    Λ and the posterior of θ are exact on a known background, and on a Gaussian one in Gaussian
+    noise. On a lumpy, clustered or generated one they come from Markov chains, which the lab's
+    `Sampler` controls. It reads the raw data, before any stage.
+    """
 
     reads, family = "raw", "bound"
     task: SimulatedTask
@@ -153,11 +158,17 @@ class _Normal(NamedTuple):
 
 
 class Analytic(Observer):
-    """For A ~ N(μ, τ²), with c = sᵀK⁻¹(g − ḡ) and e = sᵀK⁻¹s at unit amplitude:
+    """The ideal observer in closed form, for a signal that is known but for a normal amplitude.
 
-    Â = (τ²·c + μ) / (1 + τ²·e), with posterior variance v = τ² / (1 + τ²·e), and
-    log Λ = (τ²·c² + 2μ·c − μ²·e) / 2(1 + τ²·e) − ½ log(1 + τ²·e). U is the same for every image.
-    A rival's own log Λ is subtracted.
+    It needs a known or Gaussian background, Gaussian noise and a built-in utility. Let the
+    amplitude be A ~ N(μ, τ²). At unit amplitude, let c = sᵀK⁻¹(g − ḡ) and e = sᵀK⁻¹s. Then
+
+        Â = (τ²·c + μ) / (1 + τ²·e)
+
+        log Λ = (τ²·c² + 2μ·c − μ²·e) / 2(1 + τ²·e) − ½ log(1 + τ²·e).
+
+    A's posterior variance is τ² / (1 + τ²·e) in every image, so U is the same for all. A rival's
+    own log Λ is subtracted.
     """
 
     task: SimulatedTask
@@ -204,9 +215,10 @@ class Analytic(Observer):
 
 
 class Ceiling(Observer):
-    """Λ(g | b)·U(g | b). No real observer knows b, so this is above the bound, not the bound.
+    """The ideal observer, if it were told each image's true background b.
 
-    It rates pairs (N, 2, ...) of raw data and their noiseless background, H·b.
+    It rates by Λ(g | b)·U(g | b). No real observer knows b, so its area lies above the bound. It
+    takes pairs (N, 2, ...) of raw data and their noiseless background, H·b.
     """
 
     reads, family = "raw and background", "ceiling"
