@@ -3,23 +3,34 @@
 Chains and compact networks are thousands of small operations, which torch's own threads hardly
 speed up. So each core takes a whole chunk and computes it with one thread. A chunk's result then
 does not depend on how many cores there are.
+
+A worker is a thread, or a forked process. Threads share what they learn, but take turns at Python's
+interpreter, which costs chains up to half of the gain. Only Linux can safely fork.
 """
 
 import math
+import multiprocessing
+import pickle
+import signal
+import sys
 import threading
-from collections import deque
+import traceback
+import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import partial
-from typing import NamedTuple, TypeVar
+from multiprocessing.connection import Connection, wait
+from typing import Any, Literal, NamedTuple
 
 import torch
 
+from eroc_lightning.errors import InputError
 from eroc_lightning.progress import progress
 
-Result = TypeVar("Result")
+Workers = Literal["threads", "processes"] | None
+Chunk = tuple[int, Callable[[], Any]]
+"""How many items it holds, and its work."""
 _FEWEST_TO_SHARE = 200
 
 
@@ -30,38 +41,24 @@ def even_sizes(count: int, most: int) -> list[int]:
     return [(count + index) // chunks for index in reversed(range(chunks))]
 
 
-class Stage:
-    """The bar of one stage of a study. Its forecast is the time so far, over the share done."""
-
-    def __init__(self, label: str, total: int, workers: int) -> None:
-        self.bar = progress(label, total=total, smoothing=0, miniters=0)
-        self.done: dict[object, float] = {}
-        self.workers, self.stopped, self._lock = workers, False, threading.Lock()
-
-    def run(self, size: int, work: Callable[[], Result]) -> Result:
-        span = _Span(self, object(), size, 0.0, 1.0)
-        with _within(span):
-            result = work()
-        self.reach(span, 1.0)
-        return result
-
-    def reach(self, span: "_Span", share: float) -> None:
-        if self.stopped:  # only the main thread hears Ctrl-C
-            raise CancelledError
-        with self._lock:
-            self.done[span.chunk] = span.size * span.at(share)
-            self.bar.n = min(sum(self.done.values()), self.bar.total)
-            self.bar.update(0)
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Sums then have the same last digits on any number of cores."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class _Span(NamedTuple):
-    """The part of a `chunk` of `size` items that is under way, as shares of its work."""
+    """The part of a chunk that is under way, as shares of its work, and whom to `tell` of it."""
 
-    stage: Stage
-    chunk: object
-    size: int
-    start: float
-    end: float
+    tell: Callable[[str, Any], None]
+    at_once: int
+    start: float = 0.0
+    end: float = 1.0
 
     def at(self, share: float) -> float:
         return self.start + share * (self.end - self.start)
@@ -92,49 +89,142 @@ def paced(steps: int) -> Iterator[int]:
     for step in range(steps):
         yield step
         if span := _current.get():
-            span.stage.reach(span, (step + 1) / steps)
+            span.tell("share", span.at((step + 1) / steps))
 
 
 def reused() -> None:
     """Say that this chunk came from a file, so that it does not flatter the forecast."""
     if span := _current.get():
-        span.stage.bar.initial += span.size
+        span.tell("reused", None)
 
 
 def at_once() -> int:
-    """How many chunks of this stage run at the same time."""
-    return span.stage.workers if (span := _current.get()) else 1
+    """How many chunks of this stage may run at the same time."""
+    return span.at_once if (span := _current.get()) else 1
+
+
+class _Stage:
+    """Hears from the chunks. Its bar's forecast is the time so far, over the share that is done."""
+
+    def __init__(self, label: str, total: int, keep: Callable[[Any], None]) -> None:
+        self.bar, self.keep = progress(label, total=total, smoothing=0, miniters=0), keep
+        self.shares: dict[int, float] = {}
+        self.results: dict[int, Any] = {}
+        self.kept = 0
+
+    def hear(self, index: int, size: int, news: str, value: Any) -> None:
+        if news == "error":
+            raise value
+        if news == "reused":
+            self.bar.initial += size
+            return
+        done = size * (value if news == "share" else 1)
+        self.bar.n = min(self.bar.n + done - self.shares.get(index, 0), self.bar.total)
+        self.shares[index] = done
+        self.bar.update(0)
+        if news == "result":
+            self.results[index] = value
+            while self.kept in self.results:
+                self.keep(self.results.pop(self.kept))
+                self.kept += 1
 
 
 def in_chunks(
-    label: str,
-    total: int,
-    chunks: Iterable[tuple[int, Callable[[], Result]]],
-    keep: Callable[[Result], None],
-    side_by_side: bool,
+    label: str, total: int, chunks: Iterable[Chunk], keep: Callable[[Any], None], workers: Workers
 ) -> None:
-    """Run each chunk, a size and its work, and hand the results to `keep` in order.
+    """Run the chunks of `total` items, and hand their results to `keep` in order.
 
-    Chunks are made and kept in the calling thread, and only one more than the cores at a time.
+    Chunks are made and kept in the calling thread, as they are needed. With no `workers` they run
+    there too, on all of torch's threads.
     """
-    threads = torch.get_num_threads()
-    stage = Stage(label, total, threads if side_by_side else 1)
+    stage, cores = _Stage(label, total, keep), torch.get_num_threads() if workers else 1
     with stage.bar:
-        if stage.workers == 1:
-            for chunk in chunks:
-                keep(stage.run(*chunk))
-            return
-        torch.set_num_threads(1)
-        pool = ThreadPoolExecutor(threads, "eroc-chunk", torch.set_num_threads, (1,))
-        running: deque[Future[Result]] = deque()
+        if cores == 1:
+            for index, (size, work) in enumerate(chunks):
+                with _within(_Span(partial(stage.hear, index, size), 1)):
+                    result = work()
+                stage.hear(index, size, "result", result)
+        else:
+            with one_thread():
+                _share(stage, chunks, cores, fork=workers == "processes" and _can_fork())
+
+
+def _can_fork() -> bool:
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+
+
+def _share(stage: _Stage, chunks: Iterable[Chunk], cores: int, fork: bool) -> None:
+    running: dict[Any, tuple[Any, int, int]] = {}
+
+    def listen() -> None:
+        for line in wait(list(running)):
+            worker, index, size = running[line]
+            try:
+                news, value = pickle.loads(line.recv_bytes())  # type: ignore[union-attr]
+            except EOFError:
+                raise OSError("a worker was killed, perhaps for memory; try threads=1") from None
+            stage.hear(index, size, news, value)
+            if news == "result":
+                end(line)
+
+    def end(line: Any) -> None:
+        line.close()  # a worker that still runs stops at its next word
+        running.pop(line)[0].join()
+
+    try:
+        for index, (size, work) in enumerate(chunks):
+            while len(running) == cores:
+                listen()
+            line, mouth = multiprocessing.Pipe(duplex=False)
+            worker = _start(partial(_serve, work, mouth, cores), [line, *running], fork)
+            running[line] = worker, index, size
+            if fork:
+                mouth.close()
+        while running:
+            listen()
+    finally:
+        for line in list(running):
+            if fork:
+                running[line][0].kill()
+            end(line)
+
+
+def _start(serve: Callable[[], None], lines: list[Connection], fork: bool) -> Any:
+    def in_a_process() -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):  # the parent hears them, and stops it
+            signal.signal(number, signal.SIG_IGN)
+        for line in lines:  # or it would not notice the parent's death
+            line.close()
+        serve()
+
+    worker: Any = threading.Thread(target=serve, name="eroc-chunk")
+    if fork:
+        worker = multiprocessing.get_context("fork").Process(None, in_a_process, "eroc-chunk")
+    # Python warns of torch's idle threads, which a worker with one thread never waits for.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        worker.start()
+    return worker
+
+
+def _serve(work: Callable[[], Any], mouth: Connection, cores: int) -> None:
+    def tell(news: str, value: Any) -> None:
+        mouth.send_bytes(pickle.dumps((news, value)))
+
+    torch.set_num_threads(1)
+    with mouth, suppress(BrokenPipeError), _within(_Span(tell, cores)):
         try:
-            for size, work in chunks:
-                running.append(pool.submit(partial(stage.run, size, work)))
-                if len(running) > threads:
-                    keep(running.popleft().result())
-            while running:
-                keep(running.popleft().result())
-        finally:
-            stage.stopped = True
-            pool.shutdown(cancel_futures=True)
-            torch.set_num_threads(threads)
+            tell("result", work())
+        except BaseException as error:
+            tell("error", _portable(error))
+
+
+def _portable(error: BaseException) -> BaseException:
+    """The error with its traceback as a note, or one like it if it cannot be sent."""
+    where = "".join(traceback.format_exception(error))
+    try:
+        error = pickle.loads(pickle.dumps(error))
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    if not isinstance(error, InputError):
+        error.add_note(f"In a worker:\n{where}")
+    return error

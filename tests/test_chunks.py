@@ -1,5 +1,8 @@
+import multiprocessing
+import sys
 import threading
 import time
+from functools import partial
 
 import pytest
 import torch
@@ -9,6 +12,7 @@ from hypothesis import strategies as st
 
 import eroc_lightning as eroc
 from eroc_lightning import chunks
+from eroc_lightning.progress import progress
 
 
 @given(st.integers(1, 5000), st.integers(1, 1200))
@@ -18,52 +22,78 @@ def test_even_sizes_hold_every_item_and_share_well_between_two_cores(count, most
     assert len(sizes) % 2 == 0 or count < 200 or max(sizes) == 1
 
 
-def test_ratings_do_not_depend_on_how_the_chunks_are_shared(monkeypatch, set_threads):
+@pytest.mark.parametrize("forks", [True, False])
+def test_ratings_do_not_depend_on_how_the_chunks_are_shared(forks, monkeypatch, set_threads):
     monkeypatch.setattr(eroc.Sampler, "chunk", lambda *_: 6)
-    task, found, workers, rate = lumpy(), [], set(), eroc.Mcmc.rate
+    monkeypatch.setattr(chunks, "_can_fork", lambda: forks and sys.platform == "linux")
+    task, found = lumpy(), []
     images = draw(task, 12).images
-
-    def recorded(observer, block):
-        workers.add(threading.current_thread().name)
-        return rate(observer, block)
-
-    monkeypatch.setattr(eroc.Mcmc, "rate", recorded)
     for threads in (1, 2, 3):
         set_threads(threads)
         sampler = eroc.Sampler(chains=2, burn_in=6, sweeps=6, retries=1)
         found.append(eroc.Mcmc(eroc.Lab(task, eroc.L1Utility(), sampler=sampler))(images))
         assert torch.get_num_threads() == threads
-    assert len(workers) == 4  # the main thread, and three others
     for other in found[1:]:
         assert other.rating.equal(found[0].rating) and other.estimate.equal(found[0].estimate)
 
 
-def test_an_interruption_stops_the_chunks_that_are_running(set_threads):
-    steps = []
+each_kind = pytest.mark.parametrize("workers", ["threads", "processes"])
 
-    def endless():
-        for step in chunks.paced(10_000):
-            steps.append(step)
-            time.sleep(0.001)
 
+def nobody_is_left():
+    threads = [thread for thread in threading.enumerate() if thread.name.startswith("eroc-")]
+    forked = [p for p in multiprocessing.active_children() if p.name.startswith("eroc-")]
+    return not threads + forked
+
+
+@each_kind
+def test_chunks_run_at_once_and_are_kept_in_order(workers, set_threads):
+    second_has_run, kept = multiprocessing.Event(), []
+    work = [(1, lambda: second_has_run.wait(20)), (1, second_has_run.set), (1, chunks.at_once)]
+    set_threads(2)
+    chunks.in_chunks("test", 3, work, kept.append, workers)
+    assert kept == [True, None, 2] and nobody_is_left()
+
+
+def endless():
+    for _ in chunks.paced(10**9):
+        time.sleep(0.001)
+
+
+@each_kind
+def test_an_interruption_stops_the_chunks_that_are_running(workers, set_threads):
     def interrupted():
         yield from [(1, endless)] * 2
         raise KeyboardInterrupt
 
     set_threads(2)
     with pytest.raises(KeyboardInterrupt):
-        chunks.in_chunks("test", 3, interrupted(), print, side_by_side=True)
-    assert len(steps) < 10_000 and torch.get_num_threads() == 2
-    assert not any(thread.name.startswith("eroc-") for thread in threading.enumerate())
+        chunks.in_chunks("test", 3, interrupted(), print, workers)
+    assert torch.get_num_threads() == 2 and nobody_is_left()
 
 
-def test_the_bar_follows_the_work_inside_a_chunk():
-    stage, seen = chunks.Stage("test", 100, 1), []
+@each_kind
+def test_an_error_in_a_worker_reaches_the_caller(workers, set_threads):
+    class Local(Exception):
+        pass
+
+    def fail(error):
+        raise error
+
+    set_threads(2)
+    for error, kind in ((eroc.InputError("bad"), eroc.InputError), (Local("bad"), RuntimeError)):
+        with pytest.raises(kind, match="bad"):
+            chunks.in_chunks("test", 2, [(1, endless), (1, partial(fail, error))], print, workers)
+        assert nobody_is_left()
+
+
+def test_the_bar_follows_the_work_inside_a_chunk(monkeypatch):
+    bar, seen = progress("test", total=100), []
+    monkeypatch.setattr(chunks, "progress", lambda *_, **__: bar)
 
     def work():
         with chunks.spanning(0.5, 1), chunks.spanning(0, 0.4):
-            seen.extend(stage.bar.n for _ in chunks.paced(4))
+            seen.extend(bar.n for _ in chunks.paced(4))
 
-    stage.run(60, lambda: None)
-    stage.run(40, work)
-    assert seen == pytest.approx([60, 82, 84, 86]) and stage.bar.n == 100
+    chunks.in_chunks("test", 100, [(60, chunks.reused), (40, work)], print, None)
+    assert seen == pytest.approx([60, 82, 84, 86]) and (bar.n, bar.initial) == (100, 60)

@@ -141,7 +141,9 @@ class MultiTaskLearner(Learner):
         losses: Losses = {}
         if self.network.grid.names:  # a signal that is known exactly leaves nothing to estimate
             present = self._to_estimate(batch)
+            self.toggle_optimizer(for_estimation)  # no gradient for weights that it does not move
             losses = self.descend(self.estimation_losses, present, [for_estimation])
+            self.untoggle_optimizer(for_estimation)
         losses |= self.descend(self.network.detection_losses, batch, for_detection)
         self.done += 1
         return losses
@@ -171,9 +173,11 @@ class MultiTaskLearner(Learner):
         # One utility per image is a noisy signal, so it only nudges the shared block.
         share = _REFINING_SHARE if network.most_steps else 1
         own = 1 / 10 if network.plain_training else _REFINING_SHARE
+        # Beside a posterior that is being learnt, the last layer is all that is worth the time.
+        nudged = network.shared.trunk[-2:] if self.learns_posterior else network.shared
         groups = [
             {"params": network.estimation.parameters(), "lr": rate * own},
-            {"params": network.shared.parameters(), "lr": rate * share / 300},
+            {"params": nudged.parameters(), "lr": rate * share / 300},
         ]
         return [torch.optim.Adam(groups, fused=True), *muon_and_adam(network.shared, share * rate)]
 

@@ -1,7 +1,6 @@
 """The sampler's settings, the chains that suit a task, and a run of them on a chunk of images."""
 
 import math
-import threading
 import time
 import weakref
 from contextlib import AbstractContextManager
@@ -14,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.chunks import at_once, reused
+from eroc_lightning.chunks import Workers, at_once, one_thread, reused
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.identity import describe, identify
+from eroc_lightning.identity import describe, identify, is_ours
 from eroc_lightning.mcmc.chains import Checks, Random, Sampled, lump_capacity
 from eroc_lightning.mcmc.clusters import ClusterWalk
 from eroc_lightning.mcmc.ladder import Ladder
@@ -34,6 +33,7 @@ from eroc_lightning.mcmc.rounds import (
     in_rounds,
 )
 from eroc_lightning.mcmc.walk import Walk
+from eroc_lightning.measurement.operators import OwnOperator
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, content_key
 from eroc_lightning.tasks.base import Task
@@ -46,7 +46,6 @@ _FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this 
 _GPU_FACTOR = 32
 _LUMPS_IN_A_BUDGET = 12
 _targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
-_making_target = threading.Lock()
 
 
 def method_for(task: Task, kind: str) -> str:
@@ -79,12 +78,12 @@ def method_for(task: Task, kind: str) -> str:
 
 def _lump_target(task: SimulatedTask, device: torch.device, fine: bool) -> Target:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
-    with _making_target:
-        if _targets.get(task, [None])[0] != (key := (task.hypotheses.cells, device, fine)):
-            _targets.clear()
+    if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+        _targets.clear()
+        with one_thread():
             lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
             _targets[task] = key, lump_target(task, lattice).to(device)
-        return _targets[task][1]
+    return _targets[task][1]
 
 
 def walk_on(
@@ -185,9 +184,19 @@ class Sampler:
         on_gpu = device is not None and device.type == "cuda"
         return max(1, images * (_GPU_FACTOR if method == "plain" else 4) if on_gpu else images)
 
-    def side_by_side(self, task: SimulatedTask, device: torch.device) -> bool:
-        """Whether each core takes a chunk. A generator is the user's, and may keep a state."""
-        return device.type == "cpu" and self.method(task) in ("fast", "clusters", "plain")
+    def workers(self, task: SimulatedTask, device: torch.device) -> Workers:
+        """Who shares the chunks. The user's own operator, noise or generator may call a library
+        that survives neither a fork nor a second thread, so chains on those run one at a time."""
+        parts = [part for part in (task.acquisition.operator, task.noise) if part is not None]
+        ours = all(is_ours(type(part)) and not isinstance(part, OwnOperator) for part in parts)
+        shared = ours and device.type == "cpu" and self.method(task) not in ("exact", "latent")
+        return "processes" if shared else None
+
+    def prepare(self, task: SimulatedTask, device: torch.device, fine: bool = False) -> None:
+        """Make the tables that all the chunks share, before any worker would make its own."""
+        if self.method(task) == "fast":
+            with without_gradients(task):
+                _lump_target(task, device, fine)
 
     def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
         """`chains` chains on each of the raw data (N, ...)."""

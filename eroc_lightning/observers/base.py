@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.analysis.areas import ideal_rating
-from eroc_lightning.chunks import even_sizes, in_chunks
+from eroc_lightning.chunks import Workers, even_sizes, in_chunks
 from eroc_lightning.errors import InputError
+from eroc_lightning.identity import is_ours
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.mcmc.sampler import Sampler
@@ -136,8 +137,8 @@ class Observer(ABC):
     best_of_family = False
     chunk = 256
     """The most images that `rate` gets at once."""
-    side_by_side = False
-    """Whether `rate` may run on several chunks at once, each in a thread of its own."""
+    workers: Workers = None
+    """"threads" or "processes", if `rate` may run on several chunks at once and keeps no state."""
     images_in_all: int | None = None
     """How many images are being rated, in all the chunks."""
     _fitted = False
@@ -208,15 +209,16 @@ class Observer(ABC):
             (len(cases), partial(rated, _read(images, cases), maps))
             for cases, maps in zip(np.split(order, ends), np.split(kept, ends), strict=True)
         )
+        workers = self.workers if is_ours(type(self)) else None  # a subclass may keep a state
         with torch.no_grad():
-            in_chunks(label, len(images), chunks, keep, self.side_by_side)
+            in_chunks(label, len(images), chunks, keep, workers)
         place = {case: row for row, case in enumerate(order[kept].tolist())}
         maps = np.array([place[case] for case in wanted if case in place], int)
         return parts[0].take(np.argsort(order), maps)
 
     def _chunk_sizes(self, count: int) -> list[int]:
         most = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))
-        if self.side_by_side:
+        if self.workers:
             return even_sizes(count, most)
         return [min(most, count - start) for start in range(0, count, most)]
 

@@ -40,10 +40,11 @@ class Mcmc(Observer):
             lab.sampler.method(self.task),
             lab.sampler.chunk(self.task, lab.device),
         )
-        self.side_by_side = lab.sampler.side_by_side(self.task, lab.device)
+        self.workers = lab.sampler.workers(self.task, lab.device)
 
     def fit(self) -> None:
         task = self.task
+        self.lab.sampler.prepare(task, self.lab.device)
         if self.method == "exact":
             mean, power = task.offer("gaussian")
             self.mean = task.acquisition.forward(mean[None])

@@ -20,7 +20,7 @@ class Learned(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        self.side_by_side = lab.device.type == "cpu"
+        self.workers = "threads" if lab.device.type == "cpu" else None
         count = min(self.task.available("train", present) for present in (False, True))
         if count < FEWEST_TRAINING_IMAGES:
             raise InputError(
@@ -112,7 +112,7 @@ class Hybrid(Observer):
             )
         self.network, self.chains = SubIdeal(lab), Mcmc(lab)
         self.method, self.chunk = self.chains.method, self.chains.chunk
-        self.side_by_side = self.chains.side_by_side
+        self.workers = self.chains.workers
 
     def fit(self) -> None:
         self.network.fit()

@@ -41,10 +41,10 @@ from eroc_lightning.utilities.base import climb
 
 PATHS_FORMAT = 1
 _BLIND = "mcmc"
-_STEPS = 1024
+_STEPS = 512
 _MOST_SECONDS = 1.0
-_HARD = 0.75  # rounds after the first, for the mean image
-_WIDE_VARIANCES = 0.25, 0.5  # of the utility; one that lies from 0 to 1 cannot pass the first
+_HARD = 0.45, 0.75  # rounds after the first, for the mean image
+_WIDE_VARIANCES = 0.125, 0.25, 0.5  # of the utility, given the image and a signal
 _STARTS = 128
 _ROUNDING = 2e-4  # of an exact area, by the search for the best estimate
 _SURELY = 3.0  # standard errors
@@ -186,10 +186,11 @@ class Limits:
         paths would bias them."""
         if self.settings.budget:
             return Effort(math.inf, self.settings.budget)
-        steps = _STEPS / (1 if self.strong else 4)
+        steps = _STEPS * (1 if self.task.offer("lumps") else 2) / (1 if self.strong else 4)
         first = self.answers[self.order[0]]
-        if "retries" in first.details and first.details["retries"].mean() > _HARD:
-            steps *= 2
+        if "retries" in first.details:
+            rounds = first.details["retries"].mean().item()
+            steps *= 2 ** sum(rounds > limit for limit in _HARD)
         if first.log_lambda is not None and first.utility_variance is not None:
             chance = first.log_lambda.sigmoid()
             variance = (chance * first.utility_variance).sum() / chance.sum()
@@ -229,8 +230,9 @@ class Limits:
                     waiting = [Truth(*(part[size:] for part in whole))]
                     yield size, partial(self._run, Truth(*(part[:size] for part in whole)), effort)
 
-        side_by_side = sampler.side_by_side(self.task, lab.device)
-        in_chunks("bracket", len(self.cases), chunks(), found.append, side_by_side)
+        sampler.prepare(self.task, lab.device, fine=True)
+        workers = sampler.workers(self.task, lab.device)
+        in_chunks("bracket", len(self.cases), chunks(), found.append, workers)
         return Paths.join(found)
 
     def _run(self, truth: Truth, effort: Effort) -> Paths:

@@ -100,7 +100,9 @@ class Study(Panel):
                         observer.lab.network(kind)
             if not first:  # the other DDP processes are there only to train
                 return {}
-            self._observe(self.observers, outcomes, tests)
+            # Networks first: `hybrid` reuses their answers, but its workers would keep their own.
+            rest = sorted(self.observers, key=lambda n: self.observers[n][0].workers == "processes")
+            self._observe(rest, outcomes, tests)
             outcomes = {name: outcomes[name] for name in self.observers}
             results = self._results(outcomes, tests) | dict(record or {})
         except KeyboardInterrupt as stop:
