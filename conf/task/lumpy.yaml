@@ -6,6 +6,8 @@ defaults:
 task:
   system: {height: 40, width: 0.5}
   signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}
+network:
+  shared_layers: ${per_task.brief.layers}
 training:
   learning_rate: ${per_task.brief.rate}
 trainer:
