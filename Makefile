@@ -31,6 +31,7 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/samplers.py
 	$(BIN)/python benchmarks/suite.py
 	$(BIN)/python benchmarks/bracket.py
+	$(BIN)/python benchmarks/forecasts.py
 	$(BIN)/python benchmarks/invariants.py
 	$(BIN)/python benchmarks/spectra.py
 	$(BIN)/python benchmarks/readers.py

@@ -123,7 +123,7 @@ observer:
 
 # Each task's values for the noise group and for the presets.
 per_task:
-  brief: {steps: 1450, rate: 0.02, layers: 4} # the lumpy task's training, which preset=standard lengthens
+  brief: {steps: 1050, rate: 0.02, layers: 4} # the lumpy task's training, which preset=standard lengthens
   sigma: null
   exposure: null
   floor: null

@@ -30,6 +30,7 @@ SETTLED = 0.025
 _FIRST_TEMPERED = 1.5
 _GROWTH = 3
 _USUALLY_GOING_ON = 0.3  # of the images, after the first round
+_SURELY_GOING_ON = 0.06  # a round on fewer of them is often spared
 _STAND_INS = torch.linspace(-7, 7, 57).double()  # log Λ of some more images, for small batches
 _AT_ONCE = 2**21
 
@@ -101,6 +102,10 @@ class Schedule(ABC):
     def cost(self, level: int) -> float:
         """The work of that round on one image, in about the seconds that two cores need."""
 
+    def work(self, level: int, images: int) -> float:
+        """The same for so many images, with any that a small batch wastes."""
+        return images * self.cost(level)
+
     @abstractmethod
     def run(self, level: int, kept: Tensor) -> Draws:
         """That round, on those of the last round's images that are `kept` (indices)."""
@@ -127,13 +132,12 @@ def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
     """Each image keeps the result of its last round alone, so no round rests on a lucky stop."""
     images = torch.arange(len(risk.log_lambda))
     start, spent = time.monotonic(), 0.0
+    outlook = _Outlook(schedule, len(images), limits)
 
     def run(level: int, kept: Tensor, going_on: float) -> Draws:
         nonlocal spent
-        before, spent = spent, spent + len(kept) * schedule.cost(level)
-        later = _later_work(schedule, range(level + 1, limits.rounds + 1), len(kept), going_on)
-        expected = max(spent, min(spent + later, limits.work))
-        with spanning(before / expected, spent / expected):
+        spent += len(kept) * schedule.cost(level)
+        with spanning(*outlook.span(level, len(kept), going_on, limits.work - spent)):
             return schedule.run(level, kept)
 
     result = _checked(run(0, images, _USUALLY_GOING_ON), 0, images, risk)
@@ -155,17 +159,32 @@ def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
     return result
 
 
-def _later_work(schedule: Schedule, levels: range, images: float, going_on: float) -> float:
-    """A guess, for the forecast alone, at the work of the rounds to come.
+@dataclass
+class _Outlook:
+    """A guess at how much of the work on these `images` each round is, for the forecast alone."""
 
-    The share `going_on` of the images enter the next. Each round is longer than the one before,
-    so it settles more of them: the share is squared each time.
-    """
-    work = 0.0
-    for level in levels:
-        images, going_on = images * going_on, going_on**2
-        work += round(images) * schedule.cost(level)
-    return work
+    schedule: Schedule
+    images: int
+    limits: Limits
+    done: float = 0.0
+
+    def span(self, level: int, kept: float, going_on: float, budget: float) -> tuple[float, float]:
+        """The shares at which a round on `kept` images starts and ends, with this `budget` left.
+
+        The share `going_on` of them enter the next round. Each round is longer than the one
+        before, so it settles more of them: the share is squared each time.
+        """
+        start = self.done
+        self.done = total = start + self.schedule.work(level, round(kept))
+        for later in range(level + 1, self.limits.rounds + 1):
+            cost = self.schedule.cost(later)
+            kept, going_on = min(kept * going_on, budget / cost), going_on**2
+            if kept < max(1, _DOUBT_LEFT * self.images):
+                break
+            chance = min(1, kept / (_SURELY_GOING_ON * self.images))
+            total += chance * self.schedule.work(later, round(kept))
+            budget -= kept * cost
+        return start / total, self.done / total
 
 
 def _worth_more(checks: Checks, images: Tensor, variance: float) -> Tensor:
@@ -226,8 +245,20 @@ class Tempering(Schedule):
         each = self.rungs * cost("tempered") + self.ladder.walk.glide_cost
         return self.ladder.families * sweeps * each
 
+    def _filled(self, level: int, images: int) -> tuple[int, float]:
+        """Copies of each chain, and their length. A small batch is no faster than a full one, so
+        after the first round it takes more chains and fewer sweeps."""
+        length, chains = self._length(level), images * self.ladder.families * self.rungs
+        most = round(4 * length) if level else 1
+        copies = max(1, min(self.ladder.walk.full_batch // chains, most))
+        return copies, max(length / copies, length**0.4)
+
+    def work(self, level: int, images: int) -> float:
+        waste = math.prod(self._filled(level, images)) / self._length(level)
+        return waste * super().work(level, images)
+
     def run(self, level: int, kept: Tensor) -> Draws:
-        ladder, length = self.ladder, self._length(level)
+        ladder, (copies, length) = self.ladder, self._filled(level, len(kept))
         cooled = 0.0
         if level == 0:
             cooled = ladder.families * self.cooling * ladder.walk.sweep_cost("annealing")
@@ -235,10 +266,6 @@ class Tempering(Schedule):
             with spanning(0, cooled):
                 ladder.anneal(self.cooling)
         else:
-            # A small batch is no faster than a full one, so it takes more chains and fewer sweeps.
-            chains = len(kept) * ladder.families * self.rungs
-            copies = max(1, min(ladder.walk.full_batch // chains, round(4 * length)))
-            length = max(length / copies, length**0.4)
             ladder.narrow(kept.to(ladder.beta.device), copies)
         tuned = cooled + (1 - cooled) * self.tuning / (self.tuning + self.sweeps)
         with spanning(cooled, tuned):

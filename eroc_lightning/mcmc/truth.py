@@ -108,8 +108,7 @@ def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Ran
         weighing = 2 * likelihood_cost(task.acquisition)
         length, repeats = _schedule(effort, step, weighing)
         cost = repeats * step + weighing
-        with spanning(0, 0):  # too short to count
-            _tune(walk, len(truth.data), _TUNING_SHARE * length * cost)
+        tuned = _tune(walk, len(truth.data), length * cost)
         ones = torch.ones(len(truth.data), device=random.device)
         at = Conditions(ones, 0 * ones, "alone")
         cell, spans = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans
@@ -129,7 +128,7 @@ def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Ran
         for span, own in true:
             stays |= _off_grid(span.grid, own)
         other_end = walk.state._make(part.clone() for part in walk.state)
-        for place, _ in enumerate(paced(length - 1), 1):
+        for place, _ in enumerate(paced(length - 1, tuned), 1):
             if place & (place - 1) == 0:  # the path doubles, at one end or the other
                 turn, end = random.uniform(len(cell)) < 0.5, walk.state
                 walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)
@@ -153,13 +152,18 @@ def _schedule(effort: Effort, step: float, weighing: float) -> tuple[int, int]:
     return length, max(1, int(repeats))
 
 
-def _tune(walk: Walk, images: int, seconds: float) -> None:
-    """Let two blind chains on each image tune the proposals, then keep room for one."""
-    sweeps = min(_MOST_TUNING, int(seconds / walk.sweep_cost("annealing"))) * walk.learns
-    ladder = Ladder(walk, images, 2)
-    ladder.anneal(2 * sweeps // 3)
-    ladder.tune(sweeps // 3)
+def _tune(walk: Walk, images: int, seconds: float) -> float:
+    """Let two blind chains on each image tune the proposals for a path of so many nominal
+    `seconds`, then keep room for one. Returns the share of all the work that this was."""
+    cost = walk.sweep_cost("annealing")
+    sweeps = min(_MOST_TUNING, int(_TUNING_SHARE * seconds / cost)) * walk.learns
+    ladder, share = Ladder(walk, images, 2), 2 * sweeps * cost / (2 * sweeps * cost + seconds)
+    with spanning(0, 2 * share / 3):
+        ladder.anneal(2 * sweeps // 3)
+    with spanning(2 * share / 3, share):
+        ladder.tune(sweeps // 3)
     walk.select(torch.arange(0, 2 * images, 2, device=walk.random.device), afresh=True)
+    return share
 
 
 def _off_grid(grid: Grid, theta: Tensor) -> Tensor:
