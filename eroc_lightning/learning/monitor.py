@@ -130,6 +130,7 @@ class Monitor(Callback):
             self.average = Average(learner.network, self.checkpoint.get("average"))
         if learner.done == 0 and (learner.settings.keep_best or self.average):
             self._validate(trainer, learner)
+            self.bar.unpause()  # or the first forecasts would take this for a mini-batch
 
     def on_train_batch_end(  # type: ignore[override]
         self, trainer: Trainer, learner: Learner, losses: Losses, batch: Any, index: int
