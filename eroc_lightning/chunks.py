@@ -29,8 +29,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.progress import progress
 
 Workers = Literal["threads", "processes"] | None
-Chunk = tuple[int, Callable[[], Any]]
-"""How many items it holds, and its work."""
+Work = Callable[[], Any]
 _FEWEST_TO_SHARE = 200
 
 
@@ -56,7 +55,7 @@ class _Span(NamedTuple):
     """The part of a chunk that is under way, as shares of its work, and whom to `tell` of it."""
 
     tell: Callable[[str, Any], None]
-    at_once: int
+    at_once: float
     start: float = 0.0
     end: float = 1.0
 
@@ -98,25 +97,27 @@ def reused() -> None:
         span.tell("reused", None)
 
 
-def at_once() -> int:
-    """How many chunks of this stage may run at the same time."""
+def at_once() -> float:
+    """How many chunks of this stage run at the same time, on average."""
     return span.at_once if (span := _current.get()) else 1
 
 
 class _Stage:
     """Hears from the chunks. Its bar's forecast is the time so far, over the share that is done."""
 
-    def __init__(self, label: str, total: int, keep: Callable[[Any], None]) -> None:
-        self.bar, self.keep = progress(label, total=total, smoothing=0, miniters=0), keep
+    def __init__(self, label: str, sizes: list[int], keep: Callable[[Any], None]) -> None:
+        self.sizes, self.keep = sizes, keep
+        self.bar = progress(label, total=sum(sizes), smoothing=0, miniters=0)
         self.shares: dict[int, float] = {}
         self.results: dict[int, Any] = {}
         self.kept = 0
 
-    def hear(self, index: int, size: int, news: str, value: Any) -> None:
+    def hear(self, index: int, news: str, value: Any) -> None:
         if news == "error":
             raise value
+        size = self.sizes[index]
         if news == "reused":
-            self.bar.initial += size
+            self.bar.initial = getattr(self.bar, "initial", 0) + size  # a disabled bar has none
             return
         done = size * (value if news == "share" else 1)
         self.bar.n = min(self.bar.n + done - self.shares.get(index, 0), self.bar.total)
@@ -130,20 +131,24 @@ class _Stage:
 
 
 def in_chunks(
-    label: str, total: int, chunks: Iterable[Chunk], keep: Callable[[Any], None], workers: Workers
+    label: str,
+    sizes: list[int],
+    chunks: Iterable[Work],
+    keep: Callable[[Any], None],
+    workers: Workers,
 ) -> None:
-    """Run the chunks of `total` items, and hand their results to `keep` in order.
+    """Run the `chunks`, which hold `sizes` items, and hand their results to `keep` in order.
 
     Chunks are made and kept in the calling thread, as they are needed. With no `workers` they run
     there too, on all of torch's threads.
     """
-    stage, cores = _Stage(label, total, keep), torch.get_num_threads() if workers else 1
+    stage, cores = _Stage(label, sizes, keep), torch.get_num_threads() if workers else 1
     with stage.bar:
         if cores == 1:
-            for index, (size, work) in enumerate(chunks):
-                with _within(_Span(partial(stage.hear, index, size), 1)):
+            for index, work in enumerate(chunks):
+                with _within(_Span(partial(stage.hear, index), 1)):
                     result = work()
-                stage.hear(index, size, "result", result)
+                stage.hear(index, "result", result)
         else:
             with one_thread():
                 _share(stage, chunks, cores, fork=workers == "processes" and _can_fork())
@@ -153,17 +158,17 @@ def _can_fork() -> bool:
     return sys.platform == "linux" and not multiprocessing.current_process().daemon
 
 
-def _share(stage: _Stage, chunks: Iterable[Chunk], cores: int, fork: bool) -> None:
-    running: dict[Any, tuple[Any, int, int]] = {}
+def _share(stage: _Stage, chunks: Iterable[Work], cores: int, fork: bool) -> None:
+    running: dict[Any, tuple[Any, int]] = {}
+    together = len(stage.sizes) / math.ceil(len(stage.sizes) / cores)
 
     def listen() -> None:
         for line in wait(list(running)):
-            worker, index, size = running[line]
             try:
                 news, value = pickle.loads(line.recv_bytes())  # type: ignore[union-attr]
             except EOFError:
                 raise OSError("a worker was killed, perhaps for memory; try threads=1") from None
-            stage.hear(index, size, news, value)
+            stage.hear(running[line][1], news, value)
             if news == "result":
                 end(line)
 
@@ -172,12 +177,12 @@ def _share(stage: _Stage, chunks: Iterable[Chunk], cores: int, fork: bool) -> No
         running.pop(line)[0].join()
 
     try:
-        for index, (size, work) in enumerate(chunks):
+        for index, work in enumerate(chunks):
             while len(running) == cores:
                 listen()
             line, mouth = multiprocessing.Pipe(duplex=False)
-            worker = _start(partial(_serve, work, mouth, cores), [line, *running], fork)
-            running[line] = worker, index, size
+            worker = _start(partial(_serve, work, mouth, together), [line, *running], fork)
+            running[line] = worker, index
             if fork:
                 mouth.close()
         while running:
@@ -206,12 +211,12 @@ def _start(serve: Callable[[], None], lines: list[Connection], fork: bool) -> An
     return worker
 
 
-def _serve(work: Callable[[], Any], mouth: Connection, cores: int) -> None:
+def _serve(work: Work, mouth: Connection, together: float) -> None:
     def tell(news: str, value: Any) -> None:
         mouth.send_bytes(pickle.dumps((news, value)))
 
     torch.set_num_threads(1)
-    with mouth, suppress(BrokenPipeError), _within(_Span(tell, cores)):
+    with mouth, suppress(BrokenPipeError), _within(_Span(tell, together)):
         try:
             tell("result", work())
         except BaseException as error:

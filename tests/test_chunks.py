@@ -49,10 +49,10 @@ def nobody_is_left():
 @each_kind
 def test_chunks_run_at_once_and_are_kept_in_order(workers, set_threads):
     second_has_run, kept = multiprocessing.Event(), []
-    work = [(1, lambda: second_has_run.wait(20)), (1, second_has_run.set), (1, chunks.at_once)]
+    work = [lambda: second_has_run.wait(20), second_has_run.set, chunks.at_once]
     set_threads(2)
-    chunks.in_chunks("test", 3, work, kept.append, workers)
-    assert kept == [True, None, 2] and nobody_is_left()
+    chunks.in_chunks("test", [1] * 3, work, kept.append, workers)
+    assert kept == [True, None, 1.5] and nobody_is_left()
 
 
 def endless():
@@ -63,12 +63,12 @@ def endless():
 @each_kind
 def test_an_interruption_stops_the_chunks_that_are_running(workers, set_threads):
     def interrupted():
-        yield from [(1, endless)] * 2
+        yield from [endless] * 2
         raise KeyboardInterrupt
 
     set_threads(2)
     with pytest.raises(KeyboardInterrupt):
-        chunks.in_chunks("test", 3, interrupted(), print, workers)
+        chunks.in_chunks("test", [1] * 3, interrupted(), print, workers)
     assert torch.get_num_threads() == 2 and nobody_is_left()
 
 
@@ -83,7 +83,7 @@ def test_an_error_in_a_worker_reaches_the_caller(workers, set_threads):
     set_threads(2)
     for error, kind in ((eroc.InputError("bad"), eroc.InputError), (Local("bad"), RuntimeError)):
         with pytest.raises(kind, match="bad"):
-            chunks.in_chunks("test", 2, [(1, endless), (1, partial(fail, error))], print, workers)
+            chunks.in_chunks("test", [1, 1], [endless, partial(fail, error)], print, workers)
         assert nobody_is_left()
 
 
@@ -95,5 +95,12 @@ def test_the_bar_follows_the_work_inside_a_chunk(monkeypatch):
         with chunks.spanning(0.5, 1), chunks.spanning(0, 0.4):
             seen.extend(bar.n for _ in chunks.paced(4))
 
-    chunks.in_chunks("test", 100, [(60, chunks.reused), (40, work)], print, None)
+    chunks.in_chunks("test", [60, 40], [chunks.reused, work], print, None)
     assert seen == pytest.approx([60, 82, 84, 86]) and (bar.n, bar.initial) == (100, 60)
+
+
+def test_a_reused_chunk_needs_no_bar(monkeypatch):
+    monkeypatch.setattr(chunks, "progress", partial(progress, disable=True))
+    kept = []
+    chunks.in_chunks("test", [1], [chunks.reused], kept.append, None)
+    assert kept == [None]

@@ -1,6 +1,7 @@
 """Files stored by earlier releases keep opening. Never regenerate the folders under data/."""
 
 import csv
+import json
 import re
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 from helpers import ROOT, load
 from hydra.utils import get_object
 
+import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
 STORED = ROOT / "tests" / "data" / "format_1"
@@ -83,3 +85,28 @@ def test_a_posterior_network_of_format_1_serves_beside_a_new_multi_task_one(tmp_
     assert main([*settings, f"hydra.run.dir={tmp_path}/run"]) == 0
     now, then = (load(f / "results.json")["observers"] for f in (tmp_path / "run", STORED))
     assert now["posterior"]["aeroc"] == pytest.approx(then["posterior"]["aeroc"], abs=1e-4)
+
+
+def test_a_lab_on_an_earlier_releases_folder_keeps_that_releases_training(tmp_path):
+    def training(folder):
+        lab = eroc.load_lab("task=lumpy", folder=folder)
+        return lab.training.steps, lab.training.learning_rate, lab.architecture.shared_layers
+
+    shutil.copytree(STORED.with_name("format_2_unfinished"), tmp_path / "old")
+    assert training(tmp_path / "old") == (3000, 0.01, 8) != training(tmp_path / "new")
+
+
+@pytest.mark.usefixtures("no_report", "blank_figures")
+def test_the_jobs_that_an_earlier_releases_sweep_never_began_get_that_releases_training(tmp_path):
+    def trainings():
+        jobs = sorted(tmp_path.glob("*/run.json"))
+        return [load(job)["config"]["trainer"]["max_steps"] for job in jobs]
+
+    settings = ["task=lumpy", "observers=[npw]", "test_size=4", "bracket.size=0", "seed=1,2"]
+    assert main(["-m", *settings, f"hydra.sweep.dir={tmp_path}"]) == 0
+    assert max(trainings()) < 3000
+    for path in (tmp_path / "sweep.json", tmp_path / "0" / "run.json"):
+        path.write_text(json.dumps({k: v for k, v in load(path).items() if k != "defaults"}))
+    shutil.rmtree(tmp_path / "1")
+    assert main(["resume", str(tmp_path)]) == 0
+    assert trainings()[1] == 3000

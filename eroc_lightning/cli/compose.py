@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
@@ -49,6 +49,11 @@ def _own_hydra() -> Iterator[None]:
 def compose(overrides: Sequence[str]) -> DictConfig:
     with _own_hydra(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         return hydra.compose("config", list(overrides))
+
+
+def with_standard_training(cfg: DictConfig) -> DictConfig:
+    """For work that an earlier release began, when `preset=standard` was the default training."""
+    return cast(DictConfig, OmegaConf.merge(cfg, OmegaConf.load(CONF / "preset/standard.yaml")))
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:

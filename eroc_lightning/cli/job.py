@@ -12,7 +12,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from eroc_lightning.cli.compose import as_setting, config_folders, resolved
+from eroc_lightning.cli.compose import as_setting, config_folders, resolved, with_standard_training
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.errors import InputError, require_choice, require_count
 from eroc_lightning.learning.ranks import is_first_process
@@ -22,6 +22,7 @@ from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.verdict import run_for_terminal
 
 THREADS_VARIABLE = "EROC_THREADS"
+_STEPS_OF = {"standard": 3000, "thorough": 9000}
 
 
 class Refused(BaseException):
@@ -91,16 +92,18 @@ def _next_commands(
     network, choices = results["training"].get("posterior"), HydraConfig.get().runtime.choices
     if not network:
         return
-    shortened = cfg.trainer.max_steps == cfg.per_task.brief.steps
-    closer = {"smoke": "cpu", "cpu": "standard" if shortened else "thorough"}
-    preset = (closer | {"standard": "thorough"}).get(choices["preset"])
-    if preset and not network.get("stalled"):
+    steps, plain = network["steps_done"], not choices.get("experiment")
+    brief = steps == cfg.per_task.brief.steps or (plain and choices.get("task") == "lumpy")
+    preset = "standard" if brief and steps < _STEPS_OF["standard"] else "thorough"
+    if steps < _STEPS_OF[preset] and not network.get("stalled"):
+        preset = "cpu" if choices.get("preset") == "smoke" else preset
         command = changed(("preset=", "trainer.max_steps="), f"preset={preset}")
         yield f"For a closer network: {command}"
-    if choices["utility"] != "one":
-        other = "utility=quadratic" if choices["utility"] == "l1" else "utility=l1"
+    if choices.get("utility") != "one":
+        other = "utility=quadratic" if choices.get("utility") == "l1" else "utility=l1"
         given = as_setting("checkpoint", folder / "checkpoints" / "posterior.ckpt")
-        command = changed(("utility=", "utility."), other, given)
+        # An experiment may hold settings that only its own utility takes.
+        command = changed(("utility=", "utility."), other, given) if plain else f"add {given}"
         yield f"For another utility, with this network: {command}"
 
 
@@ -112,6 +115,8 @@ def _run_in_sweep(
     try:
         leads = is_first_process(distributed=is_distributed(cfg))
         overwrite = leads and runs.enlist_job(folder, number, record["overrides"])
+        if "defaults" not in runs.sweep_of(folder):  # all its jobs must train alike
+            cfg = with_standard_training(cfg)
         results = _work(cfg, folder, record, overwrite, reuse=not overwrite)
         if leads:
             (folder / runs.ERROR).unlink()

@@ -5,7 +5,8 @@ from pathlib import Path
 from hydra.errors import HydraException
 
 from eroc_lightning.cli.build import build_lab
-from eroc_lightning.cli.compose import compose, explain, quoted, resolved
+from eroc_lightning.cli.compose import compose, explain, quoted, resolved, with_standard_training
+from eroc_lightning.learning.checkpoints import holds_earlier_format
 from eroc_lightning.studies.lab import Lab
 
 
@@ -27,4 +28,6 @@ def load_lab(*settings: str, folder: str | Path | None = None) -> Lab:
         cfg = compose([quoted(setting) for setting in settings])
     except HydraException as error:
         raise explain(error, settings) from None
+    if folder and holds_earlier_format(Path(folder).expanduser()):
+        cfg = with_standard_training(cfg)
     return build_lab(resolved(cfg), Path(folder) if folder else None)

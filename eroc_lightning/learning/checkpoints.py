@@ -2,6 +2,7 @@
 
 import sys
 import zipfile
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -84,6 +85,15 @@ def shared_block(multitask: Checkpoint) -> Checkpoint | None:
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
     with atomic(path) as partial:
         torch.save(checkpoint, partial)
+
+
+def holds_earlier_format(folder: Path) -> bool:
+    """Whether a lab's folder has a checkpoint of format 1 or 2. A damaged one is refused later."""
+    for path in (*folder.glob("checkpoints/*.ckpt"), *folder.glob("raw/checkpoints/*.ckpt")):
+        with suppress(Exception):
+            if torch.load(path, map_location="cpu", weights_only=True)["format"] < 3:
+                return True
+    return False
 
 
 def comparable(description: Any, checkpoint: Checkpoint) -> Any:

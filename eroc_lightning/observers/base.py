@@ -204,14 +204,15 @@ class Observer(ABC):
             # Small tensors kept from every chunk would pin the heap, which would then grow.
             parts[:] = [Observation.join([*parts, part])]
 
-        ends = np.cumsum(self._chunk_sizes(len(images)))[:-1]
+        sizes = self._chunk_sizes(len(images))
+        ends = np.cumsum(sizes)[:-1]
         chunks = (
-            (len(cases), partial(rated, _read(images, cases), maps))
+            partial(rated, _read(images, cases), maps)
             for cases, maps in zip(np.split(order, ends), np.split(kept, ends), strict=True)
         )
         workers = self.workers if is_ours(type(self)) else None  # a subclass may keep a state
         with torch.no_grad():
-            in_chunks(label, len(images), chunks, keep, workers)
+            in_chunks(label, sizes, chunks, keep, workers)
         place = {case: row for row, case in enumerate(order[kept].tolist())}
         maps = np.array([place[case] for case in wanted if case in place], int)
         return parts[0].take(np.argsort(order), maps)

@@ -7,7 +7,7 @@ by it, the best possible answers give an upper limit, and any observer's answers
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,7 +22,7 @@ from eroc_lightning.analysis.areas import bounded_interval
 from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.chunks import at_once, even_sizes, in_chunks, reused
+from eroc_lightning.chunks import Work, at_once, even_sizes, in_chunks, reused
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import identify
 from eroc_lightning.mcmc.chains import Random
@@ -221,22 +221,27 @@ class Limits:
         sampler = replace(lab.sampler, kind="auto", chains=2)
         sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
 
-        def chunks() -> Iterator[tuple[int, Callable[[], Paths]]]:
-            waiting = []
+        def chunks() -> Iterator[Work]:
+            waiting, left = [], list(sizes)
             for block in self._truths():
                 waiting.append(block)
-                while sizes and sum(len(part.data) for part in waiting) >= sizes[0]:
-                    whole, size = Truth.join(waiting), sizes.pop(0)
+                while left and sum(len(part.data) for part in waiting) >= left[0]:
+                    whole, size = Truth.join(waiting), left.pop(0)
                     waiting = [Truth(*(part[size:] for part in whole))]
-                    yield size, partial(self._run, Truth(*(part[:size] for part in whole)), effort)
+                    yield partial(self._run, Truth(*(part[:size] for part in whole)), effort)
+
+        def keep(result: tuple[Paths, float]) -> None:
+            found.append(result[0])
+            self.started -= result[1]  # work that is reused still counts
 
         sampler.prepare(self.task, lab.device, fine=True)
         workers = sampler.workers(self.task, lab.device)
-        in_chunks("bracket", len(self.cases), chunks(), found.append, workers)
+        in_chunks("bracket", sizes, chunks(), keep, workers)
         return Paths.join(found)
 
-    def _run(self, truth: Truth, effort: Effort) -> Paths:
-        """One chunk's paths. They serve every utility, and are kept beside the blind chains."""
+    def _run(self, truth: Truth, effort: Effort) -> tuple[Paths, float]:
+        """One chunk's paths, and the seconds saved if they were reused. They serve every utility,
+        and are kept beside the blind chains."""
         lab, images = self.lab, content_key(truth.data.numpy())
         identity = identify(self.task) | {"process": None}
         key = content_key(identity, self.task.hypotheses.cells, lab.seed, effort, images)
@@ -245,15 +250,14 @@ class Limits:
             with np.load(path, allow_pickle=False) as file:
                 *parts, spent = map(torch.from_numpy, file.values())
             reused()
-            self.started -= float(spent)  # work that is reused still counts
-            return Paths._make(parts)
+            return Paths._make(parts), float(spent)
         generator, start = torch.Generator(lab.device), time.perf_counter()
         generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
         paths = paths_through(self.task, truth, effort, Random(generator, lab.device))
         seconds = (time.perf_counter() - start) / at_once()
         with atomic(path) as file_name:
             np.savez(file_name, *(part.numpy() for part in paths), seconds)
-        return paths
+        return paths, 0.0
 
     def along(self, paths: Paths, length: int) -> Worth:
         """By the first `length` places of each path."""

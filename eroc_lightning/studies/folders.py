@@ -172,12 +172,18 @@ def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
         return
     if earlier:
         _remove(folder, (SEARCH, *THRESHOLD_FILES))
-    write_json(folder / SWEEP, record | {"id": uuid.uuid4().hex, "overwrite": overwrite})
+    own = {"id": uuid.uuid4().hex, "overwrite": overwrite, "defaults": DEFAULTS}
+    write_json(folder / SWEEP, record | own)
+
+
+def sweep_of(job: Path) -> dict[str, Any]:
+    """The record of the sweep that holds a job's folder."""
+    return next(read_json(p / SWEEP) for p in job.parents if (p / SWEEP).exists())
 
 
 def enlist_job(folder: Path, number: int, overrides: list[str]) -> bool:
     """Enter a job in its sweep, as failed until it succeeds. Returns whether it may overwrite."""
-    sweep = next(read_json(p / SWEEP) for p in folder.parents if (p / SWEEP).exists())
+    sweep = sweep_of(folder)
     returning = (folder / JOB).exists() and read_json(folder / JOB)["sweep"] == sweep["id"]
     write_text(folder / ERROR, "stopped before its end\n")
     write_json(folder / JOB, {"sweep": sweep["id"], "job": number, "overrides": overrides})

@@ -1,6 +1,7 @@
 import csv
 import json
 import runpy
+import shlex
 import shutil
 import sys
 
@@ -228,3 +229,15 @@ def test_the_generator_example_trains_and_gives_a_bound(tmp_path, monkeypatch):
     results = load(tmp_path / "out" / "results.json")
     assert results["observers"]["hybrid"]["diagnostics"]["sampler"] == "latent"
     assert "those of the generator's images" in str(results["notes"])
+
+
+@pytest.mark.usefixtures("no_report")
+def test_the_closing_command_reuses_the_network_for_another_utility(tmp_path, capsys):
+    settings = [*SMALL, "utility=l1", "observers=[posterior]", "trainer.max_steps=2"]
+    assert main([*settings, f"hydra.run.dir={tmp_path}/first"]) == 0
+    *_, closer, other = capsys.readouterr().out.splitlines()
+    assert closer.endswith("preset=cpu") and "max_steps" not in closer
+    again = shlex.split(other.partition("python -m eroc_lightning")[2])
+    assert main([*again, f"hydra.run.dir={tmp_path}/second"]) == 0
+    assert "quadratic" in load(tmp_path / "second" / "results.json")["task"]
+    assert not (tmp_path / "second" / "tensorboard").exists()
