@@ -118,7 +118,8 @@ def _pilot(pilot: dict[str, Any]) -> str:
     readers = f"{pilot['readers']} readers and " * (pilot["readers"] > 1)
     return (
         f"In the pilot, with {readers}{pilot['cases']} cases, {pilot['a']} - {pilot['b']} is "
-        f"{pilot['difference']:+.4f}. The plan takes its SE as {pilot['se']:.4f}."
+        f"{pilot['difference']:+.4f}. The plan takes its SE as {pilot['se']:.4f}, with no source "
+        "of variance counted below 0."
     )
 
 

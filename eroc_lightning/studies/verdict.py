@@ -213,7 +213,7 @@ def _bracketed(results: Results, bracket: Mapping[str, Any]) -> list[str]:
     sample = f"{bracket['size']} + {bracket['size']} images"
     between = (
         f"between {lower['aeroc']:.3f} ({bracket['observer']}) and {upper['aeroc']:.3f} (chains "
-        "told the truth)"
+        "that start at the truth)"
     )
     middle = f"The bound is an AEROC of {(lower['aeroc'] + upper['aeroc']) / 2:.3f}"
     verdict = "CHECKS FAILED; see the warnings." if results["warnings"] else "Its checks passed."

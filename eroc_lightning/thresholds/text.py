@@ -135,7 +135,13 @@ def warnings(results: Results) -> list[str]:
 def rows(results: Results) -> Rows:
     """The points behind the curves."""
     table = [
-        ["curve", results["along"], MEASURES[results["measure"]], text.level(results), "cases"]
+        [
+            "curve",
+            results["along"],
+            MEASURES[results["measure"]],
+            text.level(results),
+            "independent cases",
+        ]
     ]
     for entry in results["thresholds"]:
         table += (

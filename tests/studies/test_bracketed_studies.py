@@ -140,7 +140,7 @@ def test_a_likelihood_that_is_not_the_simulators_is_caught(no_report):
     task = replace(LUMPS(), noise=Biased(550))
     results = study(task, {"npw": eroc.Npw}, 100, size=100, budget=4e-4)
     assert "bracket fails calibration" in str(results["warnings"])
-    assert "told the truth" not in str(opening(results))
+    assert "start at the truth" not in str(opening(results))
 
 
 def test_a_truth_with_no_room_stays_where_it_is(monkeypatch, no_report):
@@ -165,7 +165,7 @@ def test_clusters_get_blind_chains_and_a_figure_from_the_command_line(tmp_path, 
     assert main([*settings, "task.background.spread=3", f"hydra.run.dir={tmp_path}"]) == 0
     assert load(tmp_path / "results.json")["bracket"]["observer"] == "mcmc"
     assert "The bracket" in (tmp_path / "report.html").read_text("utf-8")
-    assert (tmp_path / "bracket.pdf").exists() and "told the truth" in capsys.readouterr().out
+    assert (tmp_path / "bracket.pdf").exists() and "start at the truth" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("setting", [{"size": 1}, {"size": -3}, {"budget": 0}, {"blind": "no"}])
