@@ -19,7 +19,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import ExactWeights
 from eroc_lightning.mcmc.chains import Random, lump_capacity
 from eroc_lightning.mcmc.signal import CANDIDATES, Proposal, SignalDraw, conditional
-from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, likelihood_cost
+from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, chosen, likelihood_cost
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.clustered import KINDS, ClusteredLumpyBackground, to_unit_range
 from eroc_lightning.objects.signals import Signal
@@ -33,6 +33,7 @@ _STEP_ENERGY = 0.8  # the d′² of the blobs that one step adds and removes
 _MOST_AT_ONCE = 6
 _NEAR_IN_EXTENTS = 2.5
 _SWEEPS_FOR_A_CLUSTER = 3
+_SPARSE = 12  # with more clusters that hold a blob, an image is all but never empty
 _TABLE_VALUES = 2**25
 _MOST_VALUES = 2**28
 _PROBES = 16
@@ -126,6 +127,7 @@ class ClusterWalk(Walk):
         self.near = near.to(data.device)
         self.everywhere = self.near.new_tensor([[-math.inf] * 2, [math.inf] * 2])
         self.hottest = min(1.0, 1 / (energy * model.mean_blobs))
+        self.occupied = -model.mean_clusters * math.expm1(-model.mean_blobs)
         self.start(image)
 
     def _box_about(self, signal: Signal) -> Tensor:
@@ -146,13 +148,14 @@ class ClusterWalk(Walk):
         energy = self.task.information(change.double()).sum() / removed.sum().clamp(min=1)
         return max(energy.item(), 1e-6)
 
+    def _from_prior(self, count: int) -> Tensor:
+        rng = stream(int(self.random.uniform(1).item() * 2**24), "clusters")
+        return self.model.draw_latents(count, self.system, rng).to(self.random.device)
+
     def start(
         self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
     ) -> None:
-        model = self.model
-        if latents is None:
-            seed = int(self.random.uniform(1).item() * 2**24)
-            latents = model.draw_latents(len(image), self.system, stream(seed, "clusters"))
+        model, latents = self.model, self._from_prior(len(image)) if latents is None else latents
         slots = lump_capacity(model.mean_clusters), 1 + lump_capacity(model.mean_blobs)
         room = (0, 0, 0, slots[1] - latents.shape[2], 0, slots[0] - latents.shape[1])
         latents = F.pad(latents.to(image.device), room, value=torch.nan)
@@ -311,6 +314,24 @@ class ClusterWalk(Walk):
         n.add_(growth * accept)
         state.sizes.mul_(_first(n, slots))
 
+    def _empty_or_fill(self, at: Conditions) -> None:
+        """Remove every blob, or give an empty background a draw of the prior; and move the signal.
+
+        Rescaling makes the last blob as bright as any image, so no small step leads to none. The
+        prior chance of none is exp(−`occupied`), the mean number of clusters that hold a blob.
+        """
+        old, log_prior = self.state, self.hypotheses.log_prior
+        cell, log_odds = self.proposal.jump(old.cell, old.image, self.random)
+        latents, held = self._from_prior(len(cell)), old.sizes.any(1)
+        latents[held[:, None] & latents[:, :, 1, 0].isfinite()] = torch.nan
+        in_use_first = latents[:, :, :1, :1].isnan().argsort(dim=1, stable=True)
+        self.start(old.image, latents.take_along_dim(in_use_first, 1), cell)
+        log_odds += self.occupied * (self.state.sizes.any(1).float() - held.float())
+        log_odds += log_prior[cell] - log_prior[old.cell]
+        log_odds += at.log_odds * (self.present.float() - (old.cell < self.grid.size).float())
+        gain = at.beta * (self.state.fit - old.fit) + log_odds
+        self.state = chosen(self.random.uniform(len(cell)).log() < gain, self.state, old)
+
     def _counts(self, stage: str) -> tuple[float, float, float]:
         """How many blobs a sweep redraws anywhere and near the signal, and adds or removes."""
         model, (anywhere, near, turns) = self.model, _SHARES.get(stage, _SHARES["cold"])
@@ -325,13 +346,13 @@ class ClusterWalk(Walk):
             partial(self._redraw, at, self.everywhere, anywhere),
             *[partial(self._add_or_remove_blobs, at, turns / rounds)] * rounds,
         ]
-        if at.stage == "alone":  # which of the clusters a blob belongs to hardly matters
-            return [self._move_centres, *moves, partial(self.draw_signal, at)]
+        whole = [partial(self._add_or_remove_cluster, at)]
+        sparse = [*whole, partial(self._empty_or_fill, at)] * (self.occupied < _SPARSE)
+        if at.stage == "alone":  # among many clusters, which a blob belongs to hardly matters
+            return [*sparse, self._move_centres, *moves, partial(self.draw_signal, at)]
         self.sweeps += 1
-        whole = [partial(self._add_or_remove_cluster, at)] * (
-            self.sweeps % _SWEEPS_FOR_A_CLUSTER == 0
-        )
-        return [*moves, self._move_centres, *whole]
+        due = self.sweeps % _SWEEPS_FOR_A_CLUSTER == 0
+        return [*moves, self._move_centres, *(sparse or whole * due)]
 
     def sweep_cost(self, stage: str) -> float:
         anywhere, near, turns = self._counts(stage)

@@ -49,6 +49,8 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood():
     offsets = (blobs[..., :2] - centres[:, :, None])[
         torch.arange(blobs.shape[2]) < sizes[..., None]
     ]
+    empty, chance = (sizes.sum(1) == 0).float().mean(), math.exp(3 * math.expm1(-4))
+    assert abs(empty - chance) < 4 * math.sqrt(chance / chains)
     assert stats.kstest(offsets.flatten() / 1.5, "norm").pvalue > 1e-3
     assert stats.kstest((centres[used] / torch.tensor([8, 6])).flatten(), "uniform").pvalue > 1e-3
 
@@ -67,3 +69,14 @@ def test_blind_chains_match_brute_force(name):
         and ((found.log_lambda - exact.log_lambda).abs() < 4 * error + 0.05).all()
     )
     assert (found.estimate - exact.estimate).abs().max() < 0.4
+
+
+@pytest.mark.parametrize("name", ["clusters", "clusters in Poisson noise"])
+def test_blind_chains_find_a_background_with_no_blob(name):
+    task, rng = KNOWN[name][0](), stream(0)
+    signals = task.signal.render(task.system, task.signal.sample(6, rng))
+    images = task.noise.apply(signals * (torch.arange(6) % 2)[:, None, None], rng)
+    lab = eroc.Lab(task, UTILITY, sampler=eroc.Sampler(chains=32, burn_in=45, retries=0))
+    brute = BruteForce(lab)
+    brute.draws = 30_000
+    assert (eroc.Mcmc(lab)(images).log_lambda - brute(images).log_lambda).abs().max() < 0.5

@@ -69,7 +69,7 @@ def test_every_target_equals_the_likelihood_of_the_data(target):
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
-        *((name, "auto") for name in ("lumps", "lumps in Poisson noise", "clusters", "generator")),
+        *((name, "auto") for name in KNOWN),
         ("lumps", "plain"),
     ],
 )
