@@ -51,9 +51,13 @@ def compose(overrides: Sequence[str]) -> DictConfig:
         return hydra.compose("config", list(overrides))
 
 
+def preset(name: str) -> Any:
+    return OmegaConf.load(CONF / f"preset/{name}.yaml")
+
+
 def with_standard_training(cfg: DictConfig) -> DictConfig:
     """For work that an earlier release began, when `preset=standard` was the default training."""
-    return cast(DictConfig, OmegaConf.merge(cfg, OmegaConf.load(CONF / "preset/standard.yaml")))
+    return cast(DictConfig, OmegaConf.merge(cfg, preset("standard")))
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:

@@ -12,7 +12,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from eroc_lightning.cli.compose import as_setting, config_folders, resolved, with_standard_training
+from eroc_lightning.cli.compose import (
+    as_setting,
+    config_folders,
+    preset,
+    resolved,
+    with_standard_training,
+)
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.errors import InputError, require_choice, require_count
 from eroc_lightning.learning.ranks import is_first_process
@@ -22,7 +28,6 @@ from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.verdict import run_for_terminal
 
 THREADS_VARIABLE = "EROC_THREADS"
-_STEPS_OF = {"standard": 3000, "thorough": 9000}
 
 
 class Refused(BaseException):
@@ -94,10 +99,12 @@ def _next_commands(
         return
     steps, plain = network["steps_done"], not choices.get("experiment")
     brief = steps == cfg.per_task.brief.steps or (plain and choices.get("task") == "lumpy")
-    preset = "standard" if brief and steps < _STEPS_OF["standard"] else "thorough"
-    if steps < _STEPS_OF[preset] and not network.get("stalled"):
-        preset = "cpu" if choices.get("preset") == "smoke" else preset
-        command = changed(("preset=", "trainer.max_steps="), f"preset={preset}")
+    if steps < preset("thorough").trainer.max_steps and not network.get("stalled"):
+        standard = brief and steps < preset("standard").per_task.brief.steps
+        longer = (
+            "cpu" if choices.get("preset") == "smoke" else "standard" if standard else "thorough"
+        )
+        command = changed(("preset=", "trainer.max_steps="), f"preset={longer}")
         yield f"For a closer network: {command}"
     if choices.get("utility") != "one":
         other = "utility=quadratic" if choices.get("utility") == "l1" else "utility=l1"

@@ -91,7 +91,7 @@ def holds_earlier_format(folder: Path) -> bool:
     """Whether a lab's folder has a checkpoint of format 1 or 2. A damaged one is refused later."""
     for path in (*folder.glob("checkpoints/*.ckpt"), *folder.glob("raw/checkpoints/*.ckpt")):
         with suppress(Exception):
-            if torch.load(path, map_location="cpu", weights_only=True)["format"] < 3:
+            if torch.load(path, map_location="meta", weights_only=True)["format"] < 3:
                 return True
     return False
 

@@ -106,7 +106,7 @@ class Ct(Operator):
         return self._apply("smear", data, self._shape)
 
     def __str__(self) -> str:
-        return f"CT with {self.views} views"
+        return f"tomography with {self.views} views"
 
 
 @dataclass

@@ -295,7 +295,8 @@ class Task(ABC):
 
     def _sought(self) -> str:
         """What there is to find, in words."""
-        return f"{self.signal}" + f" rather than its rival ({self.rival})" * bool(self.rival)
+        sought = f"{self.signal} ({self.signal.settings()})"
+        return sought + f" rather than its rival ({self.rival})" * bool(self.rival)
 
     def _validate(self) -> None:
         if self.signal.is_nothing:
