@@ -18,7 +18,7 @@ from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from known_answers import KNOWN, UTILITY  # noqa: E402
+from known_answers import KNOWN, UTILITY, guiding  # noqa: E402
 
 Z = 1.645
 COUNTS = {"40 + 40": (40, 40), "40 + 15": (40, 15)}
@@ -33,7 +33,7 @@ def judge(name: str, samples: int, steps: int) -> list[list[str]]:
     chance = seen.log_lambda.sigmoid().numpy()
     known = best_possible(chance * seen.expected_utility.numpy(), 1 - chance, other.present)
 
-    answers = observer(test.images)
+    answers = guiding(lab.task, observer(test.images))
     limits = Limits(lab, eroc.Bracket(size), test, {"": observer}, {"": answers})
     paths, rating, rows = limits.paths(Effort(steps, 1)), answers.rating.numpy(), []
     for length in (2, 8, steps):

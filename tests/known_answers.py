@@ -1,5 +1,7 @@
 """Tasks so small that the ideal observer can be had with no chain, for the bracket to hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from helpers import lumpy
@@ -60,6 +62,12 @@ class BruteForce(eroc.Observer):
         log_lambda = present.logsumexp(1) - np.log(present.shape[1] / absent.shape[1])
         log_lambda -= absent.logsumexp(1)
         return eroc.Observation.ideal(log_lambda, mean, 1 - variance / self.utility.epsilon)
+
+
+def guiding(task, answers):
+    """These answers as a guide to the bracket's paths, and a crude one: the cells nearest θ̂."""
+    nearest = torch.cdist(answers.estimate.float(), task.grid.centres.float()).argsort(1)
+    return replace(answers, details={"typical_cells": nearest[:, : task.grid.size // 2]})
 
 
 def _lumps(**noise):

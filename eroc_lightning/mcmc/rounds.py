@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.analysis.areas import ideal_rating
@@ -46,6 +47,7 @@ class Risk:
     def __init__(self, utility: Utility, grid: Grid, images: int) -> None:
         self.utility, self.grid = utility, grid
         self.log_lambda, self.expected = torch.zeros(2, images).double()
+        self.estimate = torch.zeros(images, len(grid.names))
 
     def update(self, images: Tensor, sampled: Sampled) -> Tensor:
         """The variance (n) of these images' contributions, by a jackknife over their chains."""
@@ -57,7 +59,8 @@ class Risk:
             answers.append(
                 (log_lambda, utility.expected(estimate, posterior, grid).double(), estimate)
             )
-        self.log_lambda[images], self.expected[images], _ = answers[0]
+        self.log_lambda[images], self.expected[images] = answers[0][:2]
+        self.estimate[images] = answers[0][2].float()
         below, above = zip(*(self._placements(*answer[:2]) for answer in answers[1:]), strict=True)
         chance, posterior = self.log_lambda[images].sigmoid(), sampled.pooled()[1]
         if_present = []
@@ -81,6 +84,17 @@ class Risk:
         return (below * expected.abs() * alone.amax(1).sigmoid()).maximum(
             above * (-alone.amin(1)).sigmoid()
         )
+
+    def dissent(self, images: Tensor, sampled: Sampled) -> Tensor:
+        """The most (n) that the contribution would fall, if one chain's posterior were right.
+
+        The jackknife can miss this, since one chain in a mode of its own does not move a median.
+        """
+        log_lambda, expected = self.log_lambda[images], self.expected[images]
+        own = (F.normalize(mass, 1, eps=1e-30) for mass in sampled.mass.unbind(1))
+        worths = [self.utility.expected(self.estimate[images], p, self.grid) for p in own]
+        loss = expected - torch.stack(worths).amin(0)
+        return loss * log_lambda.sigmoid() * self._placements(log_lambda, expected)[0]
 
     def _placements(self, log_lambda: Tensor, expected: Tensor) -> tuple[Tensor, Tensor]:
         """The share of absent images below each rating, and the utility of present ones above."""
@@ -216,9 +230,12 @@ def _checked(draws: Draws, level: int, images: Tensor, risk: Risk) -> Sampled:
     if draws.fits is not None:
         # Chains that fit the image unequally are not yet at home, and their agreement means little.
         astray = (r_hat(draws.fits) - 1) / (_FIT_R_HAT_LIMIT - 1)
-        matters = (checks.risk.sqrt() / SETTLED).maximum(
-            risk.disagreement(images, sampled) / (4 * SETTLED)
-        )
+        stakes = [
+            checks.risk.sqrt(),
+            risk.disagreement(images, sampled) / 4,
+            risk.dissent(images, sampled) / 8,
+        ]
+        matters = torch.stack(stakes).amax(0) / SETTLED
         doubt.copy_(doubt.minimum(matters.maximum(astray)))
     if draws.mistuning is not None:  # chains kept to one hypothesis agree, and prove nothing
         doubt.copy_(doubt.maximum(draws.mistuning / _MISTUNING_LIMIT))

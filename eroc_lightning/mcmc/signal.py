@@ -15,6 +15,8 @@ from eroc_lightning.mcmc.chains import Random
 
 CANDIDATES = 16
 """Among how many cells of each class the choice is made, where all of them would be dear."""
+_TYPICAL = 512
+_FOLLOWED = 0.8  # the share of a proposal that goes to typical cells
 _BITS = 1 / math.log(2)  # exp2 is several times as fast as exp on some processors
 
 
@@ -37,6 +39,13 @@ def bulk(hypotheses: Hypotheses) -> Tensor:
         share = volume / volume.max().clamp(min=1e-30)
         shares.append(share.repeat_interleave(grid.size // len(volume)))
     return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)
+
+
+def typical_cells(posterior: Tensor) -> Tensor:
+    """A short account (N, K) of posteriors (N, cells): each cell, as often as its chance says."""
+    total = posterior.cumsum(1)
+    levels = total[:, -1:] * (torch.arange(_TYPICAL) + 0.5) / _TYPICAL
+    return torch.searchsorted(total, levels, out_int32=True)
 
 
 def _pick(weights: Tensor, uniform: Tensor) -> Tensor:
@@ -133,6 +142,11 @@ class _Shares:
         self.shares = 0.4 * self.shares + 0.5 * fresh + 0.1 * prior.exp()
         self._index()
 
+    def follow(self, cells: Tensor) -> None:
+        each = self.shares.new_full(cells.shape, _FOLLOWED / cells.shape[1])
+        self.shares = ((1 - _FOLLOWED) * self.shares).scatter_add_(1, cells.long(), each)
+        self._index()
+
     def draw(self, image: Tensor, uniform: Tensor) -> Tensor:
         size = self.span.grid.size
         found = torch.searchsorted(self.cumulative, image + uniform.double(), right=True)
@@ -156,6 +170,11 @@ class Proposal:
         """Follow `ratios` (C, filled cells) at some backgrounds, broadened, beside the prior."""
         for own in self.classes:
             own.adapt(ratios[:, own.span.cells], image)
+        self._index()
+
+    def follow(self, cells: Tensor) -> None:
+        """Aim mostly at these `typical_cells` (N, K) of H1."""
+        self.classes[0].follow(cells)
         self._index()
 
     def draw(self, present: bool, image: Tensor, uniform: Tensor) -> Tensor:

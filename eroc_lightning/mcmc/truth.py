@@ -1,11 +1,11 @@
 """Chains that start at the truth. They give the bracket's upper limit, and are no observer.
 
 A walk aims at a convenient stand-in π̃ for the posterior π: its lumps lie on a lattice, its θ on a
-grid, and its likelihood may be truncated. A reversible walk is run forwards and backwards from the
-truth, so that the truth is equally likely to be at any place in the path. Given the path, the
-chance that it is at a place x is then in proportion to π(x) / π̃(x), with π worked out exactly as
-the simulator draws. Those chances are the posterior of someone who is told the path as well as
-the image, so their mean is π, at any length. docs/methods.md has the proof.
+grid, its odds are tuned, and its likelihood may be truncated. A reversible walk is run forwards and
+backwards from the truth, so that the truth is equally likely to be at any place in the path. Given
+the path, the chance that it is at a place x is then in proportion to π(x) / π̃(x), with π worked
+out exactly as the simulator draws. Those chances are the posterior of someone who is told the path
+as well as the image, so their mean is π, at any length. docs/methods.md has the proof.
 """
 
 import math
@@ -35,6 +35,7 @@ MOST_PLACES = 1024
 _MOST_TUNING = 90
 _TUNING_SHARE = 0.03
 _AFRESH_EVERY = 256
+_MOST_LOG_ODDS = 8
 
 
 class Recorder(Background):
@@ -99,7 +100,16 @@ class Effort(NamedTuple):
     seconds: float
 
 
-def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Random) -> Paths:
+class Guide(NamedTuple):
+    """What blind chains found on N images: `log_lambda` (N), and θ's `typical_cells` (N, K)."""
+
+    log_lambda: Tensor
+    typical_cells: Tensor
+
+
+def paths_through(
+    task: SimulatedTask, truth: Truth, effort: Effort, random: Random, guide: Guide | None = None
+) -> Paths:
     """A path through each case's truth. Nothing about the walk is chosen by looking at it."""
     truth = Truth(*(part.to(random.device) for part in truth))
     with without_gradients(task):
@@ -111,6 +121,10 @@ def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Ran
         tuned = _tune(walk, len(truth.data), length * cost)
         ones = torch.ones(len(truth.data), device=random.device)
         at = Conditions(ones, 0 * ones, "alone")
+        if guide:
+            walk.proposal.follow(guide.typical_cells.to(random.device))
+            # θ's modes are joined through H0, so even a plain signal should often be given up.
+            at.log_odds.sub_(guide.log_lambda.clamp(0, _MOST_LOG_ODDS).to(ones))
         cell, spans = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans
         walk.start(walk.state.image, truth.latents, cell)
         # Moves in one order and then in the other make a reversible step.
@@ -139,6 +153,7 @@ def paths_through(task: SimulatedTask, truth: Truth, effort: Effort, random: Ran
             drawn = [_within_cell(span, walk.state.cell, random) for span in spans]
             theta[:, place], present[:, place] = drawn[0], walk.present
             log_weight[:, place] = weigh(walk.backgrounds(), drawn)
+        log_weight -= at.log_odds[:, None] * present
         # A truth that the walk cannot hold, as very few are, stays where it is.
         log_weight[stays, 0], log_weight[stays, 1:] = 0, -math.inf
     return Paths(present.cpu(), theta.cpu(), log_weight.cpu(), torch.tensor(cost))

@@ -15,7 +15,7 @@ from torch import Tensor
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import MOVES, Random
-from eroc_lightning.mcmc.signal import SignalDraw
+from eroc_lightning.mcmc.signal import Proposal, SignalDraw
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.tasks.base import Task
 
@@ -54,6 +54,7 @@ class Walk(ABC):
 
     state: Any
     hypotheses: Hypotheses
+    proposal: Proposal
     random: Random
     hottest: float
     """The power of the likelihood at which a chain forgets its background."""

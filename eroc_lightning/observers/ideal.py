@@ -14,6 +14,7 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import ExactWeights, Precision
 from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import MOVES
+from eroc_lightning.mcmc.signal import typical_cells
 from eroc_lightning.objects.backgrounds import KnownBackground
 from eroc_lightning.objects.priors import Fixed, Normal
 from eroc_lightning.objects.signals import Signal
@@ -79,6 +80,7 @@ class Mcmc(Observer):
         details = {
             **sampled.checks._asdict(),
             "moves": sampled.moves[None],
+            "typical_cells": typical_cells(sampled.pooled()[1]),
             "reused_seconds": sampled.reused_seconds[None],
             "replicate_ratings": torch.stack([r.rating for r in replicates], 1),
             "replicate_estimates": torch.stack([r.estimate for r in replicates], 1),

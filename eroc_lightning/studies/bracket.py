@@ -27,7 +27,7 @@ from eroc_lightning.errors import InputError, require_choice, require_count, req
 from eroc_lightning.identity import identify
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.sampler import method_for
-from eroc_lightning.mcmc.truth import Effort, Paths, Recorder, Truth, paths_through
+from eroc_lightning.mcmc.truth import Effort, Guide, Paths, Recorder, Truth, paths_through
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.ideal import Mcmc
 from eroc_lightning.progress import progress
@@ -43,7 +43,7 @@ PATHS_FORMAT = 1
 _BLIND = "mcmc"
 _STEPS = 512
 _MOST_SECONDS = 1.0
-_HARD = 0.45, 0.75  # rounds after the first, for the mean image
+_HARD = 0.45, 0.75, 1.3  # rounds after the first, for the mean image
 _WIDE_VARIANCES = 0.125, 0.25, 0.5  # of the utility, given the image and a signal
 _STARTS = 128
 _ROUNDING = 2e-4  # of an exact area, by the search for the best estimate
@@ -222,13 +222,14 @@ class Limits:
         sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
 
         def chunks() -> Iterator[Work]:
-            waiting, left = [], list(sizes)
+            waiting, left, guides = [], list(sizes), self._guides(sizes)
             for block in self._truths():
                 waiting.append(block)
                 while left and sum(len(part.data) for part in waiting) >= left[0]:
                     whole, size = Truth.join(waiting), left.pop(0)
                     waiting = [Truth(*(part[size:] for part in whole))]
-                    yield partial(self._run, Truth(*(part[:size] for part in whole)), effort)
+                    truth = Truth(*(part[:size] for part in whole))
+                    yield partial(self._run, truth, effort, guides.pop(0))
 
         def keep(result: tuple[Paths, float]) -> None:
             found.append(result[0])
@@ -239,12 +240,21 @@ class Limits:
         in_chunks("bracket", sizes, chunks(), keep, workers)
         return Paths.join(found)
 
-    def _run(self, truth: Truth, effort: Effort) -> tuple[Paths, float]:
+    def _guides(self, sizes: list[int]) -> list[Guide | None]:
+        """For each chunk, what the blind chains found, if any ran."""
+        blind: Any = self.answers[self.order[0]]
+        if "typical_cells" not in blind.details:
+            return [None] * len(sizes)
+        cells = blind.details["typical_cells"]
+        return list(map(Guide, blind.log_lambda.split(sizes), cells.split(sizes)))
+
+    def _run(self, truth: Truth, effort: Effort, guide: Guide | None) -> tuple[Paths, float]:
         """One chunk's paths, and the seconds saved if they were reused. They serve every utility,
         and are kept beside the blind chains."""
         lab, images = self.lab, content_key(truth.data.numpy())
         identity = identify(self.task) | {"process": None}
-        key = content_key(identity, self.task.hypotheses.cells, lab.seed, effort, images)
+        hints = (part.numpy() for part in guide or ())
+        key = content_key(identity, self.task.hypotheses.cells, lab.seed, effort, images, *hints)
         path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
         if path.exists():
             with np.load(path, allow_pickle=False) as file:
@@ -253,7 +263,7 @@ class Limits:
             return Paths._make(parts), float(spent)
         generator, start = torch.Generator(lab.device), time.perf_counter()
         generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
-        paths = paths_through(self.task, truth, effort, Random(generator, lab.device))
+        paths = paths_through(self.task, truth, effort, Random(generator, lab.device), guide)
         seconds = (time.perf_counter() - start) / at_once()
         with atomic(path) as file_name:
             np.savez(file_name, *(part.numpy() for part in paths), seconds)
@@ -390,7 +400,8 @@ class Limits:
 
 
 def _part(whole: Observation, cases: np.ndarray) -> Observation:
-    details = {name: whole.details[name][cases] for name in {"retries"} & set(whole.details)}
+    kept = {"retries", "typical_cells"} & set(whole.details)
+    details = {name: whole.details[name][cases] for name in kept}
     fields = {
         n: v[cases] for n, v in vars(whole).items() if isinstance(v, Tensor) and n != "posterior"
     }

@@ -11,7 +11,8 @@ from known_answers import Linear
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.mcmc.chains import Random
+from eroc_lightning.mcmc import rounds
+from eroc_lightning.mcmc.chains import Draws, Random
 from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.lumps.lattice import Lattice
@@ -234,6 +235,29 @@ def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt(
     sampled = eroc.Sampler(retries=0)(task, images, 0, CPU)
     # P(Λ < ε | H1) ≤ ε, whatever the task.
     assert not ((sampled.pooled()[0] < -9) & (sampled.checks.doubt <= 1)).any()
+
+
+@pytest.mark.parametrize(("apart", "in_doubt"), [(1, False), (-1, True)])
+def test_one_chain_with_a_signal_of_its_own_leaves_doubt(apart, in_doubt):
+    grid, noise = lumpy().grid, torch.randn(1, 4, 4, 50, generator=seeded())
+    cells = torch.tensor([0, 0, 0, apart % grid.size])
+    mass = torch.nn.functional.one_hot(cells, grid.size).float()[None]
+    traces = 0.01 * noise[:, :3]
+    traces[:, 1:] += grid.centres[cells].T[..., None]
+    zero, sure = torch.zeros(1), torch.full((1, 4), 8.0).double()
+    draws = Draws(
+        mass=mass,
+        log_present=sure,
+        log_absent=0 * sure,
+        traces=traces,
+        log_lambda_error=zero.double(),
+        full=zero,
+        moves=zero,
+        fits=noise[:, 3],
+    )
+    risk = rounds.Risk(eroc.L1Utility(20), grid, 1)
+    checks = rounds._checked(draws, 0, torch.arange(1), risk).checks
+    assert checks.r_hat > 2 and (checks.doubt > 1).item() is in_doubt
 
 
 def test_chains_kept_to_one_hypothesis_are_in_doubt(monkeypatch):

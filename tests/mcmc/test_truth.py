@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from known_answers import KNOWN, UTILITY
+from known_answers import KNOWN, UTILITY, guiding
 
 import eroc_lightning as eroc
 from eroc_lightning.analysis.bracket import best_possible, scored
 from eroc_lightning.mcmc import truth
+from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.walk import Conditions
 from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
@@ -22,7 +23,7 @@ def rated(name):
     make, ideal = KNOWN[name]
     lab = eroc.Lab(make(), UTILITY)
     test, observer = draw_test_set(lab.task, SIZE, 0), ideal(lab)
-    return lab.task, test, observer, observer(test.images)
+    return lab.task, test, observer, guiding(lab.task, observer(test.images))
 
 
 def excesses(name, places, monkeypatch, kept=slice(None)):
@@ -62,7 +63,10 @@ def too_hot(monkeypatch):
 
 
 def at_other_odds(monkeypatch):
-    monkeypatch.setattr(truth, "Conditions", lambda b, odds, stage: Conditions(b, odds + 1, stage))
+    moves = LumpWalk.moves
+    monkeypatch.setattr(
+        LumpWalk, "moves", lambda walk, at: moves(walk, at._replace(log_odds=at.log_odds + 1))
+    )
 
 
 def with_no_weights(monkeypatch):

@@ -260,7 +260,9 @@ class Trades(nn.Module):
         where = own // xs % ys, own % xs
         node, given = self._cross(self.to_node, self.to_place, where, uniform[3:5])
         if other is None:
-            cell = (own // (ys * xs) * (ys * xs) + place + first).where(present, state.cell)
+            # Half of the time the signal takes a new amplitude and width, to suit its new place.
+            kind = ((2 * uniform[5] - 1) * kinds).long().where(uniform[5] > 0.5, own // (ys * xs))
+            cell = (kind * (ys * xs) + place + first).where(present, state.cell)
             log_odds, one = (taken + given).where(present & (n > 0), -math.inf), torch.ones_like(n)
             return Move(
                 torch.stack([lump, node], 1),
