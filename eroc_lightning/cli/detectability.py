@@ -145,7 +145,7 @@ def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[
 
     def bare(name: str) -> str:
         name = re.sub(
-            r"\.(csv|tsv|txt|dat|xlsx)\b|[(\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)\]]", "", name
+            r"\.(csv|tsv|txt|dat|xlsx)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]", "", name
         )
         return re.sub(r"[\W_]+", " ", re.sub(r"(?i)[mt]tf|n?nps", "", name)).strip()
 

@@ -241,11 +241,11 @@ class Limits:
         return Paths.join(found)
 
     def _guides(self, sizes: list[int]) -> list[Guide | None]:
-        """For each chunk, what the blind chains found, if any ran."""
+        """For each chunk, what the blind chains found."""
         blind: Any = self.answers[self.order[0]]
-        if "typical_cells" not in blind.details:
+        cells = blind.details.get("typical_cells")
+        if cells is None or cells.max() >= self.task.grid.size:  # none ran, or on a finer grid
             return [None] * len(sizes)
-        cells = blind.details["typical_cells"]
         return list(map(Guide, blind.log_lambda.split(sizes), cells.split(sizes)))
 
     def _run(self, truth: Truth, effort: Effort, guide: Guide | None) -> tuple[Paths, float]:

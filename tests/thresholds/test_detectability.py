@@ -118,7 +118,7 @@ def test_it_agrees_with_the_simulated_observers(name):
 def test_the_command_converts_units_and_pairs_curves_by_name(tmp_path, capsys):
     gains = np.c_[10 * F, 100 * ttf(F), 100 * ttf(F) ** 2]
     spectra = np.c_[F, nps(F) / 4, nps(F), 0 * F + 1]
-    write(tmp_path / "t.csv", "Frequency (lp/cm),MTF sharp (%),MTF soft (%)", gains, ";")
+    write(tmp_path / "t.csv", "Frequency (lp/cm),MTF sharp (%),MTF soft （%）", gains, ";")
     write(tmp_path / "n.csv", "f [1/mm],NPS_soft [HU^2 mm^2],NPS_sharp [HU^2 mm^2],std", spectra)
     files = ["--ttf", str(tmp_path / "t.csv"), "--nps", str(tmp_path / "n.csv")]
     lesions = ["--diameter", "2", "5", "--contrast", "-10", "20", "--json", "--out", str(tmp_path)]
