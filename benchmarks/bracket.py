@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import eroc_lightning as eroc
-from eroc_lightning.analysis.bracket import best_possible, scored
+from eroc_lightning.analysis.bracket import Scored, best_possible, scored
+from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.display.text import table
 from eroc_lightning.mcmc.truth import Effort
 from eroc_lightning.studies.bracket import Limits
@@ -20,8 +21,11 @@ from eroc_lightning.studies.test_sets import draw_test_set
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from known_answers import KNOWN, UTILITY, guiding  # noqa: E402
 
-Z = 1.645
 COUNTS = {"40 + 40": (40, 40), "40 + 15": (40, 15)}
+
+
+def margin(area: Scored) -> float:
+    return critical_value(0.9, area.df) * area.se
 
 
 def judge(name: str, samples: int, steps: int) -> list[list[str]]:
@@ -44,10 +48,10 @@ def judge(name: str, samples: int, steps: int) -> list[list[str]]:
                 i = start + np.r_[:absent, size : size + present]
                 lower = scored(rating[i], own[""][i], q[i], test.present[i])
                 upper = best_possible(best[i], q[i], test.present[i])
-                found.append([lower.value, lower.se, upper.value, upper.se])
-            low, low_se, high, high_se = np.transpose(found)
-            alone = abs(low - known.value) <= Z * low_se
-            both = (low - Z * low_se <= known.value) & (known.value <= high + Z * high_se)
+                found.append([lower.value, margin(lower), upper.value, margin(upper)])
+            low, below, high, above = np.transpose(found)
+            alone = abs(low - known.value) <= below
+            both = (low - below <= known.value) & (known.value <= high + above)
             errors = [
                 f"{v.mean() - known.value:+.4f} ± {np.hypot(v.std() / samples**0.5, known.se):.4f}"
                 for v in (low, high)

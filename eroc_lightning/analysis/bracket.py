@@ -30,6 +30,15 @@ class Scored(NamedTuple):
     def se(self) -> float:
         return math.sqrt(sum(c.var(ddof=1) / len(c) for c in self._classes()))
 
+    @property
+    def df(self) -> float:
+        """Satterthwaite's degrees of freedom for `se`: fewer if a few cases make most of it."""
+        doubt = 0.0  # the variance of se²
+        for c in self._classes():
+            of_squares = max(np.var((c - c.mean()) ** 2), 2 * c.var(ddof=1) ** 2)
+            doubt += of_squares / (len(c) ** 2 * (len(c) - 1))
+        return 2 * self.se**4 / doubt if doubt else math.inf
+
     def less(self, other: "Scored") -> "Scored":
         """The paired difference."""
         return Scored(self.share - other.share, self.present)

@@ -11,7 +11,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -22,6 +21,7 @@ from eroc_lightning.analysis.areas import bounded_interval
 from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.chunks import Work, at_once, even_sizes, in_chunks, reused
 from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
 from eroc_lightning.identity import identify
@@ -373,7 +373,7 @@ class Limits:
         return advice
 
     def _limit(self, area: Scored, confidence: float) -> dict[str, Any]:
-        z, value = NormalDist().inv_cdf((1 + confidence) / 2), area.value
+        z, value = critical_value(confidence, area.df), area.value
         ci = [value - z * area.se, value + z * area.se]
         # Near 1 the error rests on a few doubtful images, of which a sample may hold none.
         if 1 - 3 / self.size < value and area.share.max() <= 1 + 3 / self.size:

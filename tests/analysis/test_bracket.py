@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import expit, ndtr
 
 from eroc_lightning.analysis.areas import area
-from eroc_lightning.analysis.bracket import best_possible, scored
+from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 
 CASES = st.tuples(st.integers(0, 10**6), st.integers(2, 9), st.integers(2, 9))
 
@@ -49,3 +49,10 @@ def test_the_area_is_unbiased_and_its_interval_covers(counts):
     error, se = np.transpose([(f.value - ndtr(1.2 / 2**0.5), f.se) for f in found])
     assert abs(error.mean()) < 3.5 * error.std() / runs**0.5
     assert abs((abs(error) < 1.645 * se).mean() - 0.9) < 3.5 * (0.09 / runs) ** 0.5
+
+
+def test_an_error_that_rests_on_one_case_has_few_degrees_of_freedom():
+    present, even = np.arange(60) >= 30, np.tile([-1.0, 1.0], 30)
+    assert Scored(even, present).df == pytest.approx(58)  # as in Student's test
+    assert Scored(even + 50 * (np.arange(60) == 0), present).df < 3
+    assert Scored(0 * even, present).df == np.inf
