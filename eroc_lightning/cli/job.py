@@ -100,10 +100,9 @@ def _next_commands(
     steps, plain = network["steps_done"], not choices.get("experiment")
     brief = steps == cfg.per_task.brief.steps or (plain and choices.get("task") == "lumpy")
     if steps < preset("thorough").trainer.max_steps and not network.get("stalled"):
-        standard = brief and steps < preset("standard").per_task.brief.steps
-        longer = (
-            "cpu" if choices.get("preset") == "smoke" else "standard" if standard else "thorough"
-        )
+        below_standard = brief and steps < preset("standard").per_task.brief.steps
+        longer = "standard" if below_standard else "thorough"
+        longer = "cpu" if choices.get("preset") == "smoke" else longer
         command = changed(("preset=", "trainer.max_steps="), f"preset={longer}")
         yield f"For a closer network: {command}"
     if choices.get("utility") != "one":

@@ -317,8 +317,8 @@ class ClusterWalk(Walk):
     def _empty_or_fill(self, at: Conditions) -> None:
         """Remove every blob, or give an empty background a draw of the prior; and move the signal.
 
-        Rescaling makes the last blob as bright as any image, so no small step leads to none. The
-        prior chance of none is exp(−`occupied`), the mean number of clusters that hold a blob.
+        Rescaling makes the last blob as bright as any image, so no small step leads to none. On
+        average `occupied` clusters hold a blob, so the prior chance of none is exp(−`occupied`).
         """
         old, log_prior = self.state, self.hypotheses.log_prior
         cell, log_odds = self.proposal.jump(old.cell, old.image, self.random)
