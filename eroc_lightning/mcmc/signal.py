@@ -41,10 +41,10 @@ def bulk(hypotheses: Hypotheses) -> Tensor:
     return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)
 
 
-def typical_cells(posterior: Tensor) -> Tensor:
-    """A short account (N, K) of posteriors (N, cells): each cell, as often as its chance says."""
-    total = posterior.cumsum(1)
-    levels = total[:, -1:] * (torch.arange(_TYPICAL) + 0.5) / _TYPICAL
+def typical_cells(weights: Tensor, count: int = _TYPICAL) -> Tensor:
+    """A short account (N, count) of weights (N, cells): each cell, as often as its share says."""
+    total = weights.cumsum(1)
+    levels = total[:, -1:] * (torch.arange(count) + 0.5) / count
     return torch.searchsorted(total, levels, out_int32=True)
 
 

@@ -27,6 +27,7 @@ from eroc_lightning.errors import InputError, require_choice, require_count, req
 from eroc_lightning.identity import identify
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.sampler import method_for
+from eroc_lightning.mcmc.signal import typical_cells
 from eroc_lightning.mcmc.truth import Effort, Guide, Paths, Recorder, Truth, paths_through
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.ideal import Mcmc
@@ -278,8 +279,7 @@ class Limits:
             return (utility(estimate.float()[:, None], theta) * mass).sum(1)
 
         # The search starts from the best of the observers' estimates and of some places.
-        total, count = mass.cumsum(1), min(length, _STARTS)
-        places = torch.searchsorted(total, total[:, -1:] * (torch.arange(count) + 0.5) / count)
+        places = typical_cells(mass, min(length, _STARTS))
         rows, estimates = torch.arange(len(mass)), [a.estimate for a in self.answers.values()]
         starts = torch.cat([*(e.float()[None] for e in estimates), theta[rows, places.T]])
         worths = torch.stack([worth_of(start) for start in starts])
