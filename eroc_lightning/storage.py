@@ -1,19 +1,32 @@
-"""Atomic writes, versioned JSON, content keys and arrays that stay on disk."""
+"""Writes that are whole or absent, reads that notice damage, content keys and arrays on disk."""
 
+import errno
 import hashlib
 import json
 import os
+import platform
+import sys
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from eroc_lightning.errors import InputError
 
 JSON_FORMAT = 1
+PARTIAL = ".partial-"
+_DAY = 86400
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+T = TypeVar("T")
+
+
+class WriteFailed(OSError):
+    """The message names the file."""
 
 
 class Stack(Protocol):
@@ -30,13 +43,75 @@ class Stack(Protocol):
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary name that replaces `path` only if the block succeeds."""
+    mark = f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+    partial = path.with_name(f"{PARTIAL}{mark}-{path.name}")
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    _clear_abandoned(path.parent)
     try:
         yield partial
         os.replace(partial, path)
+    except WriteFailed:  # of another file, which the block wrote too
+        raise
+    except (OSError, RuntimeError) as error:  # torch.save raises the second, and names no cause
+        no_room = error if isinstance(error, OSError) and error.errno in _NO_ROOM else None
+        if cause := no_room or _obstacle(partial):
+            raise WriteFailed(
+                f"cannot write {path} ({cause.strerror}); make room, or choose another folder"
+            ) from None
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _obstacle(path: Path) -> OSError | None:
+    """What keeps a file from growing, if anything does."""
+    try:
+        with path.open("ab") as file:
+            file.write(bytes(2**20))
+    except OSError as error:
+        return error
+    return None
+
+
+@cache
+def _machine() -> str:
+    """A name for the computer, or the container, within which process ids mean something."""
+    container = Path("/proc/self/ns/pid")
+    return content_key(platform.node(), container.exists() and container.stat().st_ino)[:8]
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Remove the partial files of writers that were killed. Other runs may be writing a cache."""
+    for path in folder.glob(f"{PARTIAL}*-*-*"):
+        machine, process, _ = path.name.removeprefix(PARTIAL).split("-", 2)
+        with suppress(OSError):
+            killed = machine == _machine() and has_ended(int(process))
+            if killed or time.time() - path.stat().st_mtime > _DAY:
+                path.unlink()
+
+
+def has_ended(process: int) -> bool:
+    """Whether the process with this id is known to be gone. On Windows, to ask would end it."""
+    try:
+        if sys.platform != "win32":
+            os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+def read_cached(path: Path, read: Callable[[Path], T]) -> T | None:
+    """What `read` makes of a file that can be made again. None if it is missing or damaged."""
+    if not path.exists():
+        return None
+    try:
+        return read(path)
+    except MemoryError:
+        raise
+    except Exception:  # NumPy, zipfile and torch have a dozen kinds for a file that is cut short
+        print(f"{path} is damaged, and will be made again.", file=sys.stderr)
+        return None
 
 
 def write_text(path: Path, text: str) -> None:
