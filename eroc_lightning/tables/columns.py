@@ -10,9 +10,9 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, field
-from itertools import compress, dropwhile
+from itertools import compress, dropwhile, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,25 +95,58 @@ def read_table(
         return fill(*found, wanted)
 
 
+class Header(NamedTuple):
+    """The `headings` of a table that may start at a `row` of one `part` of a file.
+
+    The likeliest has the highest `rank`, and then the highest share of `numeric` cells below it.
+    `title` is the text above it.
+    """
+
+    part: str
+    row: int
+    headings: list[str]
+    rank: int = 0
+    numeric: float = 0.0
+    title: Sequence[str] = ()
+
+
+def best_header(
+    source: Source, candidates: Iterable[Header], remedy: str = "choose with --sheet"
+) -> Header | None:
+    """The likeliest of each part's first best. Sheets that rank alike are refused."""
+    found: dict[str, Header] = {}
+    for header in candidates:
+        if header.part not in found or header.rank > found[header.part].rank:
+            found[header.part] = header
+    if not found:
+        return None
+    best = max(found.values(), key=lambda header: (header.rank, header.numeric))
+    sheets = [part for part, header in found.items() if header.rank == best.rank]
+    if len(sheets) > 1 and not source.is_text:
+        raise InputError(f"{source.path} has tables on sheets {shown(sheets)}; {remedy}")
+    return best
+
+
+def table_under(source: Source, header: Header, names: list[str]) -> tuple[Table, Rows]:
+    """An empty table whose columns have these `names`, and the rows to `fill` it with."""
+    table = Table(source.path, header.part if source.is_text else None, names)
+    table.notes, table.headings = source.notes, header.headings
+    return table, dropwhile(lambda row: row[0] < header.row, source.parts[header.part]())
+
+
 def find_table(
     source: Source, required: Callable[[list[str]], bool], parts: Iterable[str] | None = None
 ) -> tuple[Table, Rows] | None:
-    """An empty table under the first row whose names satisfy `required`, and the rows below."""
-    found = {}
-    for part in source.parts if parts is None else parts:
-        headers = (row for row in source.head(part) if required(list(map(column_name, row[1]))))
-        if header := next(headers, None):
-            found[part] = header
-    if len(found) > 1 and not source.is_text:
-        raise InputError(
-            f"{source.path} has tables on sheets {', '.join(found)}; choose with --sheet"
-        )
-    if not found:
-        return None
-    part, (number, cells) = next(iter(found.items()))
-    table = Table(source.path, part if source.is_text else None, list(map(column_name, cells)))
-    table.notes, table.headings = source.notes, [clean(cell).strip('"# ') for cell in cells]
-    return table, dropwhile(lambda row: row[0] <= number, source.parts[part]())
+    """The table under the first row whose names satisfy `required`."""
+
+    def headers(part: str) -> Iterable[Header]:
+        for number, row in source.head(part):
+            if required(list(map(column_name, row))):
+                yield Header(part, number + 1, [clean(cell).strip('"# ') for cell in row])
+
+    parts = source.parts if parts is None else parts
+    header = best_header(source, (first for part in parts for first in islice(headers(part), 1)))
+    return header and table_under(source, header, list(map(column_name, header.headings)))
 
 
 def no_header(source: Source, expected: str, remedy: str) -> InputError:
