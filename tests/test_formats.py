@@ -15,8 +15,8 @@ from eroc_lightning.cli.main import main
 STORED = ROOT / "tests" / "data" / "format_1"
 
 
-def column(folder, name):
-    rows = csv.DictReader((folder / "ratings.csv").read_text().splitlines())
+def column(folder, name, file="ratings.csv"):
+    rows = csv.DictReader((folder / file).read_text().splitlines())
     return [float(row[name]) for row in rows]
 
 
@@ -32,7 +32,10 @@ def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
         assert column(tmp_path, name) == pytest.approx(stored, abs=1e-3)
 
 
-@pytest.mark.parametrize(("run", "figure"), [("format_1", "eroc"), ("format_2_run", "samples")])
+@pytest.mark.parametrize(
+    ("run", "figure"),
+    [("format_1", "eroc"), ("format_2_run", "samples"), ("format_3_run", "bracket")],
+)
 def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys, run, figure):
     shutil.copytree(STORED.with_name(run), tmp_path, dirs_exist_ok=True)
     assert main(["report", str(tmp_path)]) == 0 and (tmp_path / f"{figure}.pdf").exists()
@@ -69,6 +72,38 @@ def test_a_run_that_the_second_release_left_unfinished_ends_as_its_unbroken_one(
     assert now["posterior"]["history"] == then["posterior"]["history"]
     assert now["multitask"]["history"][:2] == then["multitask"]["history"][:2]
     assert now["multitask"]["steps_done"] == 12
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_run_that_the_third_release_left_unfinished_ends_as_its_unbroken_one(tmp_path):
+    """It was stopped at step 6 of 12, after its chains and its bracket."""
+    shutil.copytree(STORED.with_name("format_3_unfinished"), tmp_path, dirs_exist_ok=True)
+    assert main(["resume", str(tmp_path)]) == 0
+    unbroken = STORED.with_name("format_3_run")
+    assert column(tmp_path, "rating") == pytest.approx(column(unbroken, "rating"), abs=1e-3)
+    now, then = (load(run / "results.json") for run in (tmp_path, unbroken))
+    for kind in ("multitask", "posterior"):
+        ours, theirs = (run["training"][kind]["history"] for run in (now, then))
+        assert ours[:2] == theirs[:2]
+        assert ours[2:] == [pytest.approx(entry, abs=1e-4) for entry in theirs[2:]]
+    assert now["bracket"]["upper"]["aeroc"] == pytest.approx(then["bracket"]["upper"]["aeroc"])
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_the_papers_network_that_the_third_release_left_unfinished_ends_alike(tmp_path):
+    shutil.copytree(STORED.with_name("format_3_paper_unfinished"), tmp_path, dirs_exist_ok=True)
+    assert main(["resume", str(tmp_path)]) == 0
+    unbroken = column(tmp_path, "rating", "unbroken.csv")
+    assert column(tmp_path, "rating") == pytest.approx(unbroken, abs=1e-3)
+
+
+@pytest.mark.usefixtures("no_report")
+def test_checkpoints_of_format_3_give_the_stored_ratings(tmp_path):
+    run = STORED.with_name("format_3_run")
+    settings = [*load(run / "run.json")["arguments"], f"checkpoint={run}/checkpoints/last.ckpt"]
+    assert main([*settings, "bracket.size=0", f"hydra.run.dir={tmp_path}"]) == 0
+    for name in ("log_lambda", "estimate_x"):
+        assert column(tmp_path, name) == pytest.approx(column(run, name), abs=1e-3)
 
 
 def test_the_targets_in_stored_settings_resolve():

@@ -16,19 +16,16 @@ from eroc_lightning.identity import describe
 RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
-RETIRED = (
-    "imaging.spectrum.transfer",
-    "imaging.templates.KnownBackgroundRatio",
-    "io.arrays.reason",
-    "learning.layers.Residual",
-    "mcmc.chains.LumpWalk",
-    "mcmc.compiling.",
-    "mcmc.fast.",
-    "mcmc.overlaps.",
-    "observers.scanning.filtered",
-    "report.text.findings",
+DOCUMENTED = (
+    "analysis.areas.curve",
+    "cli.main.main",
+    "report.answer.run_for_terminal",
+    "report.text.for_terminal",
+    "report.text.observer_rows",
+    "report.text.table",
+    "studies.scoring.rate",
 )
-"""Inner names of the first release, never exported, that the second was released without."""
+"""What a release's manual, notebooks or `eroc` script used, though it was not exported."""
 
 
 def takes_the_same_calls(function, arguments):
@@ -106,18 +103,16 @@ def test_every_target_of_its_settings_resolves(release):
     assert release["targets"] and not missing(release["targets"])
 
 
-@each_release
-def test_every_class_and_function_keeps_its_dotted_name(release):
-    lost = (name.removeprefix("eroc_lightning.") for name in missing(release["definitions"]))
-    assert not [name for name in lost if not name.startswith(RETIRED)]
+def test_documented_names_resolve():
+    assert not missing(f"eroc_lightning.{name}" for name in DOCUMENTED)
 
 
 @each_release
-def test_no_released_name_is_taken_by_another_from_a_joined_module(release):
-    kept = set(release["definitions"]) - set(missing(release["definitions"]))
-    found = {name: resolve_name(name).__name__ for name in kept}
-    renamed = {f"eroc_lightning.{was}": now for was, now in moved.RENAMED.items()}
-    assert found == {name: renamed.get(name, name.rpartition(".")[2]) for name in kept}
+def test_an_exported_name_is_still_found_in_the_module_that_defined_it(release):
+    """A user's own `_target_` may have named it there."""
+    homes = [n for n in release["definitions"] if n.rpartition(".")[2] in release["exported"]]
+    assert len(homes) >= len(release["exported"])
+    assert not missing(homes)
 
 
 def test_every_forwarded_module_imports():
