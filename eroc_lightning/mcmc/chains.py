@@ -8,6 +8,8 @@ from scipy.stats import poisson
 from torch import Tensor
 
 from eroc_lightning.chunks import paced
+from eroc_lightning.seeds import stream
+from eroc_lightning.storage import content_key
 
 MOVES = (
     "shift",
@@ -91,6 +93,12 @@ class Random(NamedTuple):
 
     generator: torch.Generator | None
     device: torch.device
+
+    @classmethod
+    def for_chunk(cls, seed: int, purpose: str, data: Tensor, device: torch.device) -> "Random":
+        """They depend on the seed and the images, and not on which worker has the chunk."""
+        number = stream(seed, purpose, content_key(data.numpy())).integers(2**63)
+        return cls(torch.Generator(device).manual_seed(int(number)), device)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.generator, device=self.device)

@@ -158,9 +158,8 @@ def in_rounds(schedule: Schedule, risk: Risk, limits: Limits) -> Sampled:
     for level in range(1, limits.rounds + 1):
         pace = (time.monotonic() - start) / spent
         left = min(limits.work - spent, (limits.deadline - time.monotonic()) / pace)
-        kept = _worth_more(result.checks, images, limits.variance)[
-            : max(0, int(left / schedule.cost(level)))
-        ]
+        affordable = int(np.clip(left / schedule.cost(level), 0, len(images)))
+        kept = _worth_more(result.checks, images, limits.variance)[:affordable]
         if len(kept) == 0:
             break
         images, share = images[kept], len(kept) / len(images)

@@ -9,14 +9,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.chunks import Workers, at_once, one_thread, reused
-from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.identity import describe, identify, is_ours
-from eroc_lightning.mcmc.chains import Checks, Random, Sampled, lump_capacity
+from eroc_lightning.chunks import Workers, at_once, one_thread
+from eroc_lightning.errors import (
+    InputError,
+    SettingError,
+    require_choice,
+    require_count,
+    require_memory,
+    require_positive,
+    settings_under,
+)
+from eroc_lightning.identity import describe, is_ours
+from eroc_lightning.mcmc.cache import Shape, cached, key_parts
+from eroc_lightning.mcmc.chains import MOVES, Checks, Random, Sampled, lump_capacity
 from eroc_lightning.mcmc.clusters import ClusterWalk
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
@@ -34,8 +42,7 @@ from eroc_lightning.mcmc.rounds import (
 )
 from eroc_lightning.mcmc.walk import Walk
 from eroc_lightning.measurement.operators import OwnOperator
-from eroc_lightning.seeds import stream
-from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.storage import content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities import UnitUtility, Utility
@@ -44,6 +51,9 @@ CACHE_FORMAT = 2
 _TOLERANCE_FOR_ONE_IMAGE = 0.12
 _FEWEST_BUDGETED = 40  # a batch of few images may spend as much as one of this many
 _GPU_FACTOR = 32
+_MOST_ROUNDS = 40  # no run could finish so many, and the cost of far more would overflow
+_MOST = {"chains": 10**4, "burn_in": 10**7, "sweeps": 10**7}  # more would take months
+_BYTES_FOR_A_DRAW = 36  # most of them while its effective sample size is worked out
 _LUMPS_IN_A_BUDGET = 12
 _targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
 
@@ -143,6 +153,9 @@ class Sampler:
         require_count(4, sweeps=self.sweeps)
         require_count(1, burn_in=self.burn_in)
         require_count(0, retries=self.retries)
+        for name, most in _MOST.items():
+            if (value := getattr(self, name)) > most:
+                raise SettingError(name, f"is {value}; set it to {most} or less")
         optional = ("signal_step", "tolerance", "budget", "max_seconds")
         require_positive(**{n: getattr(self, n) for n in optional if getattr(self, n) is not None})
 
@@ -234,40 +247,41 @@ class Sampler:
         utility, total = utility or UnitUtility(), total or len(data)
         # The default tolerance is loose enough for one utility's chains to serve another.
         aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
-        identity = identify(task) | {"process": None}
-        key = content_key(asdict(self), identity, task.hypotheses.cells, seed, aim, data.numpy())
+        key = content_key(asdict(self), *key_parts(task, seed), aim, data.numpy())
         path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
-        if path and path.exists():
-            reused()
-            return _load(path)
-        generator = torch.Generator(device)
-        generator.manual_seed(
-            int(stream(seed, "chains", content_key(data.numpy())).integers(2**63))
-        )
-        start, count = time.monotonic(), max(len(data), _FEWEST_BUDGETED)
+
+        def sample() -> list[Tensor]:
+            self._require_memory(task, len(data))
+            limits, random = (
+                self._limits(task, len(data), total),
+                Random.for_chunk(seed, "chains", data, device),
+            )
+            with without_gradients(task):
+                schedule = self._schedule(task, data.to(device), random)
+                sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
+            return [*sampled[:4], *sampled.checks]
+
+        each = len(data), self.chains
+        shapes: list[Shape] = [(*each, task.grid.size), each, each, (2, len(MOVES))]
+        shapes += [each[:1]] * len(Checks._fields)
+        (mass, present, absent, moves, *checks), saved = cached(path, shapes, sample)
+        return Sampled(mass, present, absent, moves, Checks(*checks), torch.tensor(saved))
+
+    def _limits(self, task: SimulatedTask, images: int, total: int) -> Limits:
+        """For a chunk of so many `images`, out of the `total`, that starts now."""
         # Plain chains count their work in first rounds, and may spend as much again on retries.
-        work = 2.3 * count if self.method(task) == "plain" else self.budget_for(task) * count
-        share = min(1, len(data) * at_once() / total)  # of the time, which is this chunk's
-        deadline = start + (self.max_seconds or math.inf) * share
-        limits = Limits(self.tolerance_for(total) ** 2 * total / 4, work, self.retries, deadline)
-        with without_gradients(task):
-            schedule = self._schedule(task, data.to(device), Random(generator, device))
-            sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
-        if path:
-            _save(sampled, (time.monotonic() - start) / at_once(), path)
-        return sampled
-
-
-def _save(sampled: Sampled, seconds: float, path: Path) -> None:
-    with atomic(path) as partial:
-        np.savez(
-            partial,
-            *(part.numpy() for part in (*sampled[:4], *sampled.checks)),
-            np.float32(seconds),
+        each = 2.3 if self.method(task) == "plain" else self.budget_for(task)
+        share = min(1, images * at_once() / total)  # of the time, which is this chunk's
+        return Limits(
+            variance=self.tolerance_for(total) ** 2 * total / 4,
+            work=each * max(images, _FEWEST_BUDGETED),
+            rounds=min(self.retries, _MOST_ROUNDS),
+            deadline=time.monotonic() + (self.max_seconds or math.inf) * share,
         )
 
-
-def _load(path: Path) -> Sampled:
-    with np.load(path, allow_pickle=False) as file:
-        parts: Any = [torch.from_numpy(part) for part in file.values()]
-    return Sampled(*parts[:4], Checks(*parts[4:-1]), parts[-1])  # type: ignore[call-arg]
+    def _require_memory(self, task: SimulatedTask, images: int) -> None:
+        """A chain keeps a posterior over the cells, and a trace of log Λ and θ at every sweep."""
+        chains, traces = at_once() * images * self.chains, 1 + len(task.grid.names)
+        with settings_under("sampler."):
+            require_memory(8 * chains * task.grid.size, chains=self.chains)
+            require_memory(_BYTES_FOR_A_DRAW * chains * traces * self.sweeps, sweeps=self.sweeps)

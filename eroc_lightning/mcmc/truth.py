@@ -148,8 +148,9 @@ def paths_through(
                 walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)
             if place % _AFRESH_EVERY == 0:
                 walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
-            for move in moves * repeats:
-                move()
+            for _ in range(repeats):
+                for move in moves:
+                    move()
             drawn = [_within_cell(span, walk.state.cell, random) for span in spans]
             theta[:, place], present[:, place] = drawn[0], walk.present
             log_weight[:, place] = weigh(walk.backgrounds(), drawn)

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -22,9 +23,15 @@ from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import critical_value
-from eroc_lightning.chunks import Work, at_once, even_sizes, in_chunks, reused
-from eroc_lightning.errors import InputError, require_choice, require_count, require_positive
-from eroc_lightning.identity import identify
+from eroc_lightning.chunks import Work, even_sizes, in_chunks
+from eroc_lightning.errors import (
+    InputError,
+    SettingError,
+    require_choice,
+    require_count,
+    require_positive,
+)
+from eroc_lightning.mcmc.cache import cached, key_parts
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.sampler import method_for
 from eroc_lightning.mcmc.signal import typical_cells
@@ -33,7 +40,7 @@ from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.observers.ideal import Mcmc
 from eroc_lightning.progress import progress
 from eroc_lightning.seeds import stream
-from eroc_lightning.storage import atomic, content_key
+from eroc_lightning.storage import content_key
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.test_sets import Derived, TestSet, draw_test_set
 from eroc_lightning.studies.verdict import NARROW, is_sound
@@ -43,7 +50,8 @@ from eroc_lightning.utilities.base import climb
 PATHS_FORMAT = 1
 _BLIND = "mcmc"
 _STEPS = 512
-_MOST_SECONDS = 1.0
+_MOST_SECONDS = 1.0  # for a chain, by default
+_MOST_BUDGET = 100_000  # over a day for each of hundreds of cases
 _HARD = 0.45, 0.75, 1.3  # rounds after the first, for the mean image
 _WIDE_VARIANCES = 0.125, 0.25, 0.5  # of the utility, given the image and a signal
 _STARTS = 128
@@ -70,7 +78,11 @@ class Bracket:
     def __post_init__(self) -> None:
         if self.size != 0 and self.size is not None:
             require_count(2, size=self.size)
-        require_positive(budget=1 if self.budget is None else self.budget)
+        if self.budget is not None:
+            require_positive(budget=self.budget)
+            if self.budget > _MOST_BUDGET:
+                limit = f"set it to {_MOST_BUDGET} or less"
+                raise SettingError("budget", f"is {self.budget:g} seconds for each case; {limit}")
         require_choice((True, False), blind=self.blind)
 
 
@@ -98,7 +110,8 @@ def add_bracket(
     try:
         exact = method_for(task, "auto") == "exact"
     except InputError as error:  # the background has no density
-        results["notes"] += [f"No bracket was computed: it {error}."] * bool(settings.size)
+        if settings.size:
+            results["notes"].append(f"No bracket was computed: it {error}.")
         return
     if settings.size == 0 or not blind:
         return
@@ -221,6 +234,7 @@ class Limits:
         lab, found = self.lab, list[Paths]()
         sampler = replace(lab.sampler, kind="auto", chains=2)
         sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
+        run = partial(_chunk_of_paths, self.task, effort, lab.seed, lab.device, lab.chains)
 
         def chunks() -> Iterator[Work]:
             waiting, left, guides = [], list(sizes), self._guides(sizes)
@@ -230,7 +244,7 @@ class Limits:
                     whole, size = Truth.join(waiting), left.pop(0)
                     waiting = [Truth(*(part[size:] for part in whole))]
                     truth = Truth(*(part[:size] for part in whole))
-                    yield partial(self._run, truth, effort, guides.pop(0))
+                    yield partial(run, truth, guides.pop(0))
 
         def keep(result: tuple[Paths, float]) -> None:
             found.append(result[0])
@@ -248,27 +262,6 @@ class Limits:
         if cells is None or cells.max() >= self.task.grid.size:  # none ran, or on a finer grid
             return [None] * len(sizes)
         return list(map(Guide, blind.log_lambda.split(sizes), cells.split(sizes)))
-
-    def _run(self, truth: Truth, effort: Effort, guide: Guide | None) -> tuple[Paths, float]:
-        """One chunk's paths, and the seconds saved if they were reused. They serve every utility,
-        and are kept beside the blind chains."""
-        lab, images = self.lab, content_key(truth.data.numpy())
-        identity = identify(self.task) | {"process": None}
-        hints = (part.numpy() for part in guide or ())
-        key = content_key(identity, self.task.hypotheses.cells, lab.seed, effort, images, *hints)
-        path = lab.chains / f"paths-{PATHS_FORMAT}-{key}.npz"
-        if path.exists():
-            with np.load(path, allow_pickle=False) as file:
-                *parts, spent = map(torch.from_numpy, file.values())
-            reused()
-            return Paths._make(parts), float(spent)
-        generator, start = torch.Generator(lab.device), time.perf_counter()
-        generator.manual_seed(int(stream(lab.seed, "paths", images).integers(2**63)))
-        paths = paths_through(self.task, truth, effort, Random(generator, lab.device), guide)
-        seconds = (time.perf_counter() - start) / at_once()
-        with atomic(path) as file_name:
-            np.savez(file_name, *(part.numpy() for part in paths), seconds)
-        return paths, 0.0
 
     def along(self, paths: Paths, length: int) -> Worth:
         """By the first `length` places of each path."""
@@ -397,6 +390,27 @@ class Limits:
         for column in ("log_lambda", "expected_utility"):
             ratings.columns[column] = getattr(claims, column).numpy()
         return calibration(ratings, claims.utility_variance.numpy())
+
+
+def _chunk_of_paths(
+    task: SimulatedTask,
+    effort: Effort,
+    seed: int,
+    device: torch.device,
+    folder: Path,
+    truth: Truth,
+    guide: Guide | None,
+) -> tuple[Paths, float]:
+    """With the seconds saved if they were in the `folder`. They serve every utility."""
+    hints = (part.numpy() for part in guide or ())
+    key = content_key(*key_parts(task, seed), effort, content_key(truth.data.numpy()), *hints)
+    random, each = Random.for_chunk(seed, "paths", truth.data, device), (len(truth.data), "places")
+    parts, saved = cached(
+        folder / f"paths-{PATHS_FORMAT}-{key}.npz",
+        [each, (*each, len(task.grid.names)), each, ()],
+        partial(paths_through, task, truth, effort, random, guide),
+    )
+    return Paths._make(parts), saved
 
 
 def _part(whole: Observation, cases: np.ndarray) -> Observation:
