@@ -17,6 +17,7 @@ from eroc_lightning.objects.signals import Signal
 _CANDIDATES = 2048
 _REFINEMENTS = 12
 _FINEST = 12
+_TIE = 1e-4  # under a flat top, estimates whose worths differ by less than this share are tied
 _ELEMENTS_AT_ONCE = 2**21
 
 
@@ -110,13 +111,21 @@ class Utility(ABC):
         """argmax U: (N, cells) → (N, D).
 
         A scan of the grid finds the global peak, and a compass search, which needs no
-        gradient, refines it below the cell size.
+        gradient, refines it below the cell size. Where u has a flat top, many estimates tie. Then
+        the scan keeps the one nearest the posterior's mean, and the answer is the centre of the
+        mass which that one hits, if this ties too.
         """
         strides = _strides(grid)
         every = tuple(slice(stride // 2, None, stride) for stride in strides)
         candidates = grid.centres.view(*grid.shape, -1)[every].flatten(0, -2)
         blocks = candidates.split(max(1, _ELEMENTS_AT_ONCE // grid.size))
         scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
+        flat, (lowest, highest) = self._flat_axes(grid), scan.aminmax(dim=1)
+        slack = _TIE * highest.abs() + 1e-7 * (highest - lowest)  # the top may be 0
+        if flat.any():
+            errors = (candidates - (posterior @ grid.centres)[:, None]) / grid.steps
+            tied = scan >= (highest - slack)[:, None]
+            scan = (-errors.square().sum(2)).where(tied, -torch.inf)
         best = candidates[scan.argmax(1)]
         # A narrow peak can fall between candidates.
         peak = grid.centres[posterior.argmax(1)]
@@ -126,7 +135,27 @@ class Utility(ABC):
         worth_of: Callable[..., Tensor] = partial(self.expected, posterior=posterior, grid=grid)
         if max(self.refinement(grid), default=1) > 1:
             worth_of = self._worth(posterior, grid, best)
-        return climb(worth_of, best, value, grid.steps, max(strides) / 2)[0]
+        best, value = climb(worth_of, best, value, grid.steps, max(strides) / 2)
+        if not flat.any():
+            return best
+        centre = self._centre_of_hits(best, posterior, grid).where(flat, best)
+        return centre.where((worth_of(centre) >= value - slack)[:, None], best)
+
+    def _flat_axes(self, grid: Grid) -> Tensor:
+        """Along which parameters (D) an error of half a cell, one way or the other, is free."""
+        middle = grid.centres[grid.size // 2]
+        errors = grid.steps.new_tensor([0, -0.5, 0.5])[:, None, None] * grid.steps.diag()
+        worth = self(middle + errors, middle)
+        return (worth[1:] == worth[0]).any(0)
+
+    def _centre_of_hits(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        """The posterior's mean (N, D), with each cell weighted by what the estimate earns there."""
+        size, centres = max(1, _ELEMENTS_AT_ONCE // grid.size), []
+        for own, mass in zip(estimate.split(size), posterior.split(size), strict=True):
+            earned = self.over_cells(own, grid).to(mass)
+            weight = mass * (earned - earned.amin(1, keepdim=True) + 1e-12)
+            centres.append(weight @ grid.centres / weight.sum(1, keepdim=True))
+        return torch.cat(centres)
 
 
 def _better(other: Tensor, best: Tensor, worth: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:

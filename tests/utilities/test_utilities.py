@@ -101,3 +101,32 @@ def test_a_users_lopsided_utility_moves_the_ideal_estimate_to_a_quantile():
     quantile = exact.estimate[:, 0] + norm.ppf(0.9) * (1 - exact.expected_utility).sqrt()
     found = eroc.Mcmc(eroc.Lab(task, Lopsided()))(images).estimate[:, 0]
     assert (found - quantile).abs().max() < 0.55 * task.grid.steps[0]
+
+
+class Box(eroc.Utility):
+    """A user's own flat top, which is 0 there and falls away outside."""
+
+    def __call__(self, estimate, truth):
+        return -((estimate - truth).abs() - 2).clamp(min=0).sum(-1)
+
+
+def bumps(width, *weighted):
+    mass = sum(
+        w * (-(GRID.centres - torch.tensor(c)).square().sum(1) / (2 * width**2)).exp()
+        for w, c in weighted
+    )
+    return mass / mass.sum()
+
+
+@pytest.mark.parametrize("utility", [eroc.HitUtility(2.5), eroc.HitUtility(50), Box()], ids=str)
+def test_under_a_flat_top_the_estimate_is_the_middle_of_those_that_tie(utility):
+    places = np.random.default_rng(0).uniform(10, 14, (20, 2)).astype("f4")
+    posterior = torch.stack([bumps(0.3, (1, place)) for place in places])
+    assert utility.best_estimate(posterior, GRID).numpy() == pytest.approx(places, abs=0.01)
+
+
+def test_a_hit_aims_at_the_likelier_of_two_places_unless_it_can_have_both():
+    far, close = (bumps(0.2, (0.7, [10.0, 12.0]), (0.3, [x, 12.0])) for x in (15.5, 13.0))
+    estimates = eroc.HitUtility(2.3).best_estimate(torch.stack([far, close]), GRID)
+    assert estimates[0].tolist() == pytest.approx([10, 12], abs=0.02)
+    assert estimates[1].tolist() == pytest.approx([11.5, 12], abs=0.3)
