@@ -63,7 +63,7 @@ def open_stack(
             TIFF, PNG, DICOM, NIfTI, MetaImage and NRRD are read.
         roi: The region to keep, in pixels: (x, y, width, height). In volumes it may be (x, y, z,
             width, height, depth).
-        axis: The axis that counts the images, from 0, if it is not the format's usual one.
+        axis: The axis that counts the images, from 0, if the format or the header misleads.
         volumes: What a case is. True takes each volume whole, a number takes each run of that many
             slices, and False takes slices. By default a case is a slice, except in a 4-D array, a
             folder of volume files, or a folder of many similar DICOM series.
@@ -255,7 +255,7 @@ def as_saved(name: str) -> np.ndarray:
     """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
     path, key = locate(name)
     if (find := _AS_SAVED.get(reader_for(path))) is None:
-        return open_stack(name, volumes=False)[:]
+        return open_stack(name, axis=0, volumes=False)[:]
     with reading(path):
         array, notes = find(path, key)
         sources.require_small(8 * math.prod(array.shape))

@@ -1,4 +1,4 @@
-"""Volumes in one file (NIfTI, MetaImage, NRRD, DICOM): slices as stored, never reoriented."""
+"""Volumes in one file (NIfTI, MetaImage, NRRD, DICOM): cut into slices, never reoriented."""
 
 import gzip
 import math
@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from eroc_lightning.images.sources import (
     MILLIMETRES,
     Mapped,
     Source,
-    Spacing,
     Unreadable,
     from_array,
     library,
@@ -26,6 +25,7 @@ from eroc_lightning.images.sources import (
 
 _READ_VOLUME_WHOLE = 2**28
 _NIFTI_UNITS = {1: "m", 2: "mm", 3: "micron"}
+_STORED = ("last", "middle", "first")  # z, y and x, as a header lists them
 
 
 def volume(path: Path, key: str | None, axis: int | None) -> Source:
@@ -35,34 +35,82 @@ def volume(path: Path, key: str | None, axis: int | None) -> Source:
     return (_nifti if name.endswith((".nii", ".nii.gz")) else _through_itk)(path, key, axis)
 
 
-def _slices(array: Any, key: str | None, axis: int | None, spacing: Spacing) -> Source:
+class _Voxels(NamedTuple):
+    """What a header says of the stored axes (z, y, x).
+
+    `spacing` is in units of `unit` mm, if that is known. `upright` is the axis that runs from head
+    to foot, and `sliced` the one along which the scanner took its slices, if it is stated.
+    """
+
+    spacing: tuple[float, ...]
+    unit: float | None
+    upright: int
+    sliced: int | None = None
+
+    def slice_axis(self, shape: tuple[int, ...]) -> int | None:
+        """The stated one; or else the one that leaves square pixels, or is far the coarsest."""
+        if 1 in shape:
+            return shape.index(1)
+        if self.sliced is not None or not all(side > 0 for side in self.spacing):
+            return self.sliced
+        for axis, own in enumerate(self.spacing):
+            fine, coarse = sorted(self.spacing[:axis] + self.spacing[axis + 1 :])
+            square = math.isclose(fine, coarse, rel_tol=1e-3)
+            if own >= 2 * coarse or (square and not math.isclose(own, coarse, rel_tol=0.01)):
+                return axis
+        return None
+
+    def choose_axis(self, shape: tuple[int, ...], given: int | None) -> tuple[int, list[str]]:
+        """The axis to cut along, with a note if the user may have expected another."""
+        if given is not None:
+            return given, []
+        if axis := self.slice_axis(shape):
+            sides = " × ".join(f"{side:g}" for side in self.spacing)
+            return axis, [
+                f"its header puts the slices along its {_STORED[axis]} axis, with voxels of {sides}"
+                f" in (z, y, x), so it was read with task.axis={axis}; task.axis=0 takes the last."
+            ]
+        if axis is None and self.upright:
+            return 0, [
+                "its header does not show which axis holds the slices, so it was cut along the "
+                f"last; for slices from head to foot, set task.axis={self.upright}."
+            ]
+        return 0, []
+
+
+def _upright(directions: Any) -> int:
+    """From a matrix whose columns are the directions of x, y and z, with height in its last row."""
+    if min(directions.shape) < 3:
+        return 0
+    cosines = directions[2, :3] / np.linalg.norm(directions[:3, :3], axis=0)
+    return int(np.nan_to_num(np.abs(cosines[::-1])).argmax())
+
+
+def _slices(array: Any, key: str | None, axis: int | None, voxels: _Voxels) -> Source:
     """From (volumes, z, y, x). `key` picks a volume, and `axis` counts among z, y and x."""
     count = array.shape[0]
     if count == 1:
         require_no_key(key)
     elif key is not None and not (key.isdecimal() and int(key) < count):
         raise Unreadable(f"it has no volume {key}; name one from FILE:0 to FILE:{count - 1}")
+    axis, notes = voxels.choose_axis(array.shape[1:], axis)
+    # With no unit, a header still gives the voxels' proportions.
+    spacing = [(voxels.unit or 1) * side for side in voxels.spacing]
     chosen = range(count) if key is None else [int(key)]
-    volumes = [from_array(_Volume(array, number), axis or 0, spacing) for number in chosen]
-    each, *pixels = volumes[0].shape
-    order = f"as stored, along {'zyx'[axis or 0]}"
+    volumes = [from_array(_Volume(array, number), axis, spacing) for number in chosen]
+    source = volumes[0]._replace(order=f"as stored, along {'zyx'[axis]}").noting(*notes)
+    if not voxels.unit:
+        source = source._replace(spacing=None)
     if len(volumes) == 1:
-        return volumes[0]._replace(order=order)
-    return Source(
-        (count * each, *pixels),
-        lambda i: volumes[i // each].read(i % each),
-        f"volume by volume, {order}",
-        (),
-        volumes[0].spacing,
-        lambda i: f"volume {i // each}, slice {i % each}",
-        volumes[0].aspect,
-        each,
+        return source
+    each, *pixels = source.shape
+    return source._replace(
+        shape=(count * each, *pixels),
+        read=lambda i: volumes[i // each].read(i % each),
+        order=f"volume by volume, {source.order}",
+        origin=lambda i: f"volume {i // each}, slice {i % each}",
+        depth=each,
     )
-
-
-def _measured(source: Source, unit: float | None) -> Source:
-    """With no unit, a header still gives the voxels' proportions."""
-    return source if unit else source._replace(spacing=None)
 
 
 class _Volume:
@@ -104,14 +152,21 @@ def _nifti(path: Path, key: str | None, axis: int | None) -> Source:
             array = np.frombuffer(content, dtype).reshape(shape)
         else:
             array = Mapped(path, dtype, offset, shape)
-    unit = MILLIMETRES.get(_NIFTI_UNITS.get(int(header["xyzt_units"]) % 8, ""))
-    # Through text, float32's 0.7 becomes 0.7.
-    spacing = tuple((unit or 1) * abs(float(str(side))) for side in header["pixdim"][3:0:-1])
-    stored = _measured(_slices(array, key, axis, spacing), unit)
+    stored = _slices(array, key, axis, _nifti_voxels(header))
     slope, intercept = header.get_slope_inter()
     if slope is None:
         return stored
     return stored._replace(read=lambda i: stored.read(i) * np.float64(slope) + intercept)
+
+
+def _nifti_voxels(header: Any) -> _Voxels:
+    # Through text, float32's 0.7 becomes 0.7.
+    spacing = tuple(abs(float(str(side))) for side in header["pixdim"][3:0:-1])
+    unit = MILLIMETRES.get(_NIFTI_UNITS.get(int(header["xyzt_units"]) % 8, ""))
+    upright, sliced = 0, header.get_dim_info()[2]
+    with suppress(Exception):  # the pixels can be read without an orientation
+        upright = _upright(header.get_best_affine())
+    return _Voxels(spacing, unit, upright, None if sliced is None else 2 - sliced)
 
 
 def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
@@ -130,7 +185,8 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
         raise Unreadable("it has colour or vector pixels; give grey images")
     size, shape = reader.GetSize(), _four_axes(reader.GetSize())
     unit = _nrrd_unit(path) if is_nrrd else None  # a MetaImage header names no unit
-    spacing = tuple((unit or 1) * side for side in (*reader.GetSpacing(), 1)[2::-1])
+    directions = np.reshape(reader.GetDirection(), (len(size), -1))
+    voxels = _Voxels((*reader.GetSpacing(), 1)[2::-1], unit, _upright(directions))
 
     def pixels() -> np.ndarray:
         try:
@@ -148,11 +204,13 @@ def _through_itk(path: Path, key: str | None, axis: int | None) -> Source:
         return pixels()[0]
 
     total = math.prod(size) * itk.GetArrayFromImage(itk.Image([1, 1], reader.GetPixelID())).itemsize
-    if total > _READ_VOLUME_WHOLE and len(size) == 3 and not (axis or is_nrrd):
+    along, notes = voxels.choose_axis(shape[1:], axis)
+    if total > _READ_VOLUME_WHOLE and len(size) == 3 and not (along or is_nrrd):
         require_no_key(key)
-        return Source(size[::-1], one_slice, "as stored, along z", aspect=spacing[0] / spacing[2])
+        aspect = voxels.spacing[0] / voxels.spacing[2]
+        return Source(size[::-1], one_slice, "as stored, along z", tuple(notes), aspect=aspect)
     require_small(total)
-    return _measured(_slices(pixels().reshape(shape), key, axis, spacing), unit)
+    return _slices(pixels().reshape(shape), key, axis, voxels)
 
 
 @contextmanager

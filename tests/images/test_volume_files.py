@@ -73,3 +73,37 @@ def test_the_pixel_size_needs_units_and_square_pixels():
     assert {name: open_stack(name).pixel_size for name in sizes} == pytest.approx(sizes)
     sideways = open_stack("a.nii", axis=2)
     assert sideways.pixel_size is None and "0.7 mm wide and 2 mm high" in sideways.notes[0]
+
+
+def write_volume(name, volume, spacing, **options):
+    """With `spacing` along the array's own axes, (z, y, x)."""
+    image = SimpleITK.GetImageFromArray(volume)
+    image.SetSpacing(spacing[::-1])
+    image.SetDirection(options.get("direction", np.eye(3)).ravel().tolist())
+    SimpleITK.WriteImage(image, name)
+
+
+@pytest.mark.parametrize("name", ["a.nii.gz", "a.nrrd", "a.mha"])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+@pytest.mark.parametrize(("apart", "pixel"), [(5, [0.8, 0.8]), (0.5, [0.9, 0.9]), (4, [1, 1.2])])
+def test_the_headers_voxels_show_which_axis_holds_the_slices(name, axis, apart, pixel):
+    stored = np.moveaxis(STACK, 0, axis)
+    write_volume(name, stored, [*pixel[:axis], apart, *pixel[axis:]])
+    assert holds(name)
+    assert (f"task.axis={axis}" in str(open_stack(name).notes)) == (axis > 0)
+    assert open_stack(name, volumes=True).aspect == pytest.approx(apart / pixel[1])
+    assert holds(name, stored, axis=0)
+
+
+@pytest.mark.parametrize("name", ["a.nii", "a.nrrd", "a.mha"])
+def test_cubic_voxels_are_cut_as_stored_and_a_note_gives_the_axial_slices(name):
+    write_volume(name, STACK, [1, 1, 1], direction=np.eye(3)[[1, 2, 0]])
+    assert holds(name)
+    assert "head to foot, set task.axis=2" in open_stack(name).notes[0]
+
+
+def test_a_nifti_header_may_state_its_slices_axis():
+    image = nibabel.Nifti1Image(STACK.transpose(0, 2, 1), np.eye(4))
+    image.header.set_dim_info(slice=0)
+    image.to_filename("a.nii")
+    assert holds("a.nii")
