@@ -14,7 +14,7 @@ from eroc_lightning.display.text import Rows, interval, label, number, p_value, 
 from eroc_lightning.readers.files import read_ratings, write_csv
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies.folders import ERROR, JOB, RESULTS, job_folders
-from eroc_lightning.studies.verdict import is_bound
+from eroc_lightning.studies.verdict import bounds, wide_bracket
 from eroc_lightning.thresholds.text import typed
 
 _FIGURES = (
@@ -62,11 +62,12 @@ def summarise(folder: Path) -> Summary:
             rows.append(point | {"status": "failed", "message": cause})
             continue
         results = read_json(job / RESULTS)
-        point["notes"] = results["notes"] + results.get("warnings", [])
+        point["notes"] = results["notes"] + results.get("warnings", []) + wide_bracket(results)
         point["acceleration"] = _equispaced_acceleration(results.get("config", {}))
         for name, entry in results["observers"].items():
             low, high = entry["ci"] or (None, None)
             own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
+            own["is_bound"] = name in bounds(results)
             if kept := entry.get("share_of_bound"):
                 own |= dict(zip(_SHARES, (kept["value"], *kept["ci"]), strict=True))
             rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
@@ -137,20 +138,16 @@ def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
 
 
 def summary_rows(summary: Summary) -> Rows:
-    rows = [["job", *summary.swept, "observer", "AEROC", "interval", "below best", "SE", "p"]]
-    shared = any(map(share, summary.rows))
-    rows[0] += ["share of the bound"] * shared
+    header = ["job", *summary.swept, "observer", "AEROC", "interval", "below best", "SE", "p"]
+    rows = [[*header, "share of the bound"]]
     for row in summary.rows:
         cells = ["", "FAILED", "", "", "", ""]
         if row["status"] == "ok":
             cells = [label(row["observer"], row), number(row["aeroc"]), interval(row["ci"])]
-            cells += [
-                number(row.get("below_best")),
-                number(row.get("below_best_se")),
-                p_value(row.get("below_best_p")),
-            ]
-        rows.append([row["job"], *row["settings"], *cells, *[share(row)] * shared])
-    return rows
+            cells += [number(row.get("below_best")), number(row.get("below_best_se"))]
+            cells.append(p_value(row.get("below_best_p")))
+        rows.append([row["job"], *row["settings"], *cells, share(row)])
+    return rows if any(map(share, summary.rows)) else [row[:-1] for row in rows]
 
 
 def summary_remarks(summary: Summary) -> list[str]:
@@ -178,10 +175,11 @@ def summary_figure(summary: Summary) -> Figure:
     numeric = not any(isinstance(typed(name), str) for name in names)
     place = {name: float(name) if numeric else i for i, name in enumerate(names)}
     series = defaultdict(list)
-    not_bounds = {row.get("observer") for row in rows if not is_bound(row)}
+    not_bounds = {row.get("observer") for row in rows if not row.get("is_bound")}
     for row in (row for row in rows if row["status"] == "ok"):
         others = [f"{key}={row['settings'][i]}" for i, key in enumerate(swept) if i != axis]
-        own = label(row["observer"], row) + " (bound)" * (row["observer"] not in not_bounds)
+        name = row["observer"]
+        own = label(name, row) if name in not_bounds else f"{name} (bound)"
         series[", ".join([own, *others])].append(row)
     panels = {"AEROC": ("aeroc", "ci_low", "ci_high")}
     panels |= {"Share of the bound": _SHARES} if any(map(share, rows)) else {}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,17 +14,33 @@ from eroc_lightning.display.text import (
     difference_rows,
     interval,
     level,
-    number,
     observer_rows,
-    printable,
+    paragraphs,
     remarks,
+    sentences,
     table,
 )
+from eroc_lightning.legacy.answers import stored_answer
 
 _FALSE_ALARMS = 0.003
 _LEAST_GAP = 0.002
 NARROW = 0.01
 """With a bracket no wider than this, the ideal area is said to be known."""
+_CALIBRATION = {"probability": "mean of Λ/(1+Λ)", "utility": "mean U, against that earned"}
+_RESULTS = {True: "passed", False: "FAILED", None: ""}
+_OF_RAW_DATA = (
+    "The bound is that of the raw data, before the stage. A stage can only lose information, so "
+    "its images may allow less."
+)
+
+
+class Check(NamedTuple):
+    """A row of the table of checks. A figure that is only reported has no `passed`."""
+
+    name: str
+    found: str
+    expected: str = ""
+    passed: bool | None = None
 
 
 def paired(results: Results, a: str, b: str) -> dict[str, Any]:
@@ -49,11 +65,7 @@ def share(results: Results, name: str, whole: str) -> dict[str, Any] | None:
     variance = covariance[i][i] - 2 * ratio * covariance[i][j] + ratio**2 * covariance[j][j]
     se, difference = math.sqrt(max(variance, 0)) / total["aeroc"], paired(results, name, whole)
     # The difference's interval has the right quantile, also where cases are clustered.
-    z = (
-        (difference["ci"][1] - difference["difference"]) / difference["se"]
-        if difference["se"]
-        else 0
-    )
+    z = (difference["ci"][1] - difference["difference"]) / (difference["se"] or math.inf)
     return {"value": ratio, "se": se, "ci": [ratio - z * se, ratio + z * se]}
 
 
@@ -68,21 +80,47 @@ def beaten(results: Results, name: str, rivals: list[str]) -> list[str]:
     ]
 
 
-def is_bound(entry: Mapping[str, Any]) -> bool:
-    """Whether an observer is meant to be ideal, and no check or rival has said otherwise."""
-    return entry.get("family") == "bound" and not entry.get("warnings")
+def _of_family(results: Results, family: str) -> list[str]:
+    return [name for name, entry in results["observers"].items() if entry.get("family") == family]
+
+
+def _real(results: Results) -> list[str]:
+    """The observers that see only the image."""
+    return [name for name in results["observers"] if name not in _of_family(results, "ceiling")]
+
+
+def _unchallenged(results: Results) -> list[str]:
+    """The observers that are meant to be ideal, and have no warning that says otherwise."""
+    return [n for n in _of_family(results, "bound") if not results["observers"][n]["warnings"]]
 
 
 def is_sound(bracket: Mapping[str, Any]) -> bool:
     return all(check["passed"] for check in bracket["calibration"].values())
 
 
+def _is_wide(results: Results) -> bool:
+    return "bracket" in results and results["bracket"]["gap"]["value"] > NARROW
+
+
 def bounds(results: Results) -> list[str]:
     """The observers that may be called the bound: none, if a bracket leaves that in doubt."""
-    bracket = results.get("bracket")
-    if bracket and bracket["gap"]["value"] > NARROW:
+    return [] if _is_wide(results) else _unchallenged(results)
+
+
+def wide_bracket(results: Results) -> list[str]:
+    """A sentence, if the bracket is too wide for an ideal observer to be called the bound."""
+    ideal = _of_family(results, "bound")
+    if not (ideal and _is_wide(results)):
         return []
-    return [name for name, entry in results["observers"].items() if is_bound(entry)]
+    bracket = results["bracket"]
+    return [
+        f"The bracket's limits are {bracket['gap']['value']:.3f} apart, so the area of {ideal[0]} "
+        f"is only a lower limit on the bound. {_how_to_narrow(bracket)}"
+    ]
+
+
+def _how_to_narrow(bracket: Mapping[str, Any]) -> str:
+    return f"To narrow them: {', and '.join(bracket['advice'])}."
 
 
 def answer(
@@ -90,34 +128,195 @@ def answer(
 ) -> dict[str, Any]:
     """The bound; or else the range from the best observer to a ceiling; or that observer alone.
 
-    Each observer's entry has a `family`. `ceiling` is an entry to use if none is among them.
-    `staged` says whether the task has a stage.
+    `ceiling` is an entry to use if none is among the observers. `staged` says whether the task has
+    a stage.
     """
-    observers = results["observers"]
-    real = {name: entry for name, entry in observers.items() if entry["family"] != "ceiling"}
-    sound, ideal = [name for name, entry in real.items() if is_bound(entry)], bounds(results)
-    rejected = [n for n, entry in real.items() if entry["family"] == "bound" and not sound]
-    best = sound[0] if sound else max(real, key=lambda n: real[n]["aeroc"], default=None)
-    listed = next((e for e in observers.values() if e["family"] == "ceiling"), None)
-    unlisted, ceiling = ceiling["warnings"] if ceiling else [], listed or ceiling
-    found: dict[str, Any] = {"kind": "bound" if ideal else "bracket" if ceiling else "lower limit"}
-    if best is None:
-        found["kind"] = "upper limit"
-    else:
-        found |= {"observer": best, "aeroc": real[best]["aeroc"], "ci": real[best]["ci"]}
-    if ceiling:
-        found["ceiling"] = {key: ceiling[key] for key in ("aeroc", "se", "ci")} | {
-            "warnings": unlisted
-        }
-    used = [real[best]] if best else []
-    used += [listed] if listed and not ideal else []
-    failed = rejected or results["warnings"] or any(entry["warnings"] for entry in used)
+    observers, ideal = results["observers"], _unchallenged(results)
+    rejected = [] if ideal else _of_family(results, "bound")
+    highest = max(_real(results), key=lambda name: observers[name]["aeroc"], default=None)
+    best, listed = ideal[0] if ideal else highest, _of_family(results, "ceiling")[:1]
+    found: dict[str, Any] = {"kind": "upper limit"}
+    if best is not None:
+        kind = "bound" if bounds(results) else "bracket" if listed or ceiling else "lower limit"
+        found = {"kind": kind, "observer": best} | {k: observers[best][k] for k in ("aeroc", "ci")}
+    if top := observers[listed[0]] if listed else ceiling:
+        found["ceiling"] = {key: top[key] for key in ("aeroc", "se", "ci")}
+        found["ceiling"]["warnings"] = ceiling["warnings"] if ceiling else []
+
+    used = [name for name in (best, *([] if bounds(results) else listed)) if name is not None]
+    own = [check for name in used for check in _observer_checks(results, name)]
+    others = [check for name in rejected for check in _observer_checks(results, name)]
     return found | {
-        "passed": not failed,
-        "checked": any(e.get("calibration") or "r_hat" in e.get("diagnostics", {}) for e in used),
+        "passed": all(c.passed is not False for c in own + others + _bracket_checks(results)),
+        "checked": any(check.passed is not None for check in own),
+        "warned": any([rejected, results["warnings"], *(observers[n]["warnings"] for n in used)]),
         "rejected": rejected,
         "staged": staged,
     }
+
+
+def opening(results: Results) -> list[str]:
+    """The task and the answer, in words. The bracket leads, where it has more to say."""
+    if not (stored := stored_answer(results)):
+        return []
+    found, bracket = (
+        answer(results, stored.get("ceiling"), stored["staged"]),
+        results.get("bracket"),
+    )
+    # An exact bound among the observers says the same on all the cases, or has failed.
+    if bracket and is_sound(bracket) and not (bracket["exact"] and _of_family(results, "bound")):
+        (claim, *more), top = _by_bracket(results, bracket)
+        verdict = _verdict(found | {"passed": True, "checked": True})  # the bracket's own checks
+    else:
+        (claim, *more), top = _by_observers(results, found)
+        verdict = _verdict(found)
+    lines = [results["task"], f"{claim} {verdict}", *more, *_above(results, top)]
+    return [*lines, _OF_RAW_DATA] if found["staged"] else lines
+
+
+class _Top(NamedTuple):
+    """The highest area that an answer allows, and what it calls that."""
+
+    name: str
+    aeroc: float
+    se: float | None
+
+
+def _by_observers(results: Results, found: Mapping[str, Any]) -> tuple[list[str], _Top | None]:
+    top, above = None, ""
+    if ceiling := found.get("ceiling"):
+        top = _Top("the ceiling", ceiling["aeroc"], ceiling["se"])
+        above = f"{top.aeroc:.3f} (a ceiling: the observer is told the true background)"
+    if found["kind"] == "upper limit":
+        return [f"The bound is at most {above}."], top
+    limits = f"{level(results)} {interval(found['ci'], '.3f')}"
+    own = f"{found['aeroc']:.3f} ({found['observer']}; {limits})"
+    if found["kind"] == "bound":
+        se = results["observers"][found["observer"]]["se"]
+        return [f"The bound is an AEROC of {own}."], _Top("the bound", found["aeroc"], se)
+    none = "No exact bound was computed. It"
+    if rejected := " and ".join(found["rejected"]):
+        none = f"No bound was found: {rejected} got a warning. The ideal area"
+    if found["kind"] == "bracket":
+        return [f"{none} lies between {own} and {above}."], top
+    return [f"{none} is at least that of the best observer, {own}."], None
+
+
+def _by_bracket(results: Results, bracket: Mapping[str, Any]) -> tuple[list[str], _Top]:
+    """The bracket's width is kept apart from the sampling error."""
+    lower, upper, gap = bracket["lower"], bracket["upper"], bracket["gap"]
+    limits = f"{level(results)} {interval([lower['ci'][0], upper['ci'][1]], '.3f')}"
+    sample = f"{bracket['size']} + {bracket['size']} images"
+    between = (
+        f"between {lower['aeroc']:.3f} ({bracket['observer']}) and {upper['aeroc']:.3f} (chains "
+        "that start at the truth)"
+    )
+    if _is_wide(results):
+        return [
+            f"The ideal observer's AEROC lies {between}.",
+            f"These limits are {gap['value']:.3f} ± {gap['se']:.3f} apart, too far to take either "
+            f"for the ideal area. With the sampling error of {sample}, they give a {limits}.",
+            _how_to_narrow(bracket),
+        ], _Top("the upper limit", upper["aeroc"], upper["se"])
+    top = _Top("the bound", (lower["aeroc"] + upper["aeroc"]) / 2, upper["se"])
+    if bracket["exact"]:
+        return [f"The bound is an AEROC of {top.aeroc:.3f} (exact, on {sample}; {limits})."], top
+    return [
+        f"The bound is an AEROC of {top.aeroc:.3f} ({limits}).",
+        f"It is known to within {max(gap['value'], 1e-4):.4f} ± {gap['se']:.4f}, whether or not "
+        f"any chain has converged: it lies {between}. The rest of the interval is the sampling "
+        f"error of {sample}.",
+    ], top
+
+
+def _verdict(found: Mapping[str, Any]) -> str:
+    if not found["passed"]:
+        return f"{'' if found['rejected'] else 'ITS '}CHECKS FAILED; see the warnings."
+    checks = "Its checks passed" if found["checked"] else "No check applies to it"
+    return f"{checks}, but see the warnings." if found["warned"] else f"{checks}."
+
+
+def _above(results: Results, top: _Top | None) -> list[str]:
+    """Why rows of the table are higher than the answer allows."""
+    if top is None:
+        return []
+    lucky, suspect, z = [], [], NormalDist().inv_cdf(1 - _FALSE_ALARMS)
+    for name in _real(results):
+        entry = results["observers"][name]
+        if round(entry["aeroc"], 3) > round(top.aeroc, 3):
+            spread = math.hypot(entry["se"] or 0, top.se or 0) or math.inf
+            (lucky if entry["aeroc"] - top.aeroc < z * spread else suspect).append(name)
+    reasons = {
+        "by chance: each figure is an estimate, with a sampling error of its own": lucky,
+        "by more than sampling error is likely to cause. Try another seed; if it stays there, "
+        "the task does not describe the images": suspect,
+    }
+    return [
+        f"The area of {' and of '.join(names)} lies above {top.name} {reason}."
+        for reason, names in reasons.items()
+        if names
+    ]
+
+
+def check_rows(results: Results) -> Rows:
+    """One row for each check on each observer and on the bracket, or none at all."""
+    checks = [(n, check) for n in results["observers"] for check in _observer_checks(results, n)]
+    checks += [("the bracket", check) for check in _bracket_checks(results)]
+    rows = [[name, *check[:3], _RESULTS[check.passed]] for name, check in checks]
+    return [["observer", "check", "found", "expected", "result"], *rows] if rows else []
+
+
+def _bracket_checks(results: Results) -> list[Check]:
+    """An exact bound among the observers has had the same checks, on more cases."""
+    bracket = results.get("bracket")
+    return _calibration(bracket) if bracket and not (bracket["exact"] and bounds(results)) else []
+
+
+def _observer_checks(results: Results, name: str) -> list[Check]:
+    entry, checks = results["observers"][name], []
+    found = entry.get("diagnostics", {})
+    if found.get("sampler") == "exact":
+        checks.append(Check("integral over θ", "exact, no chain"))
+    if "r_hat" in found:
+        unconverged, r_hat, ess = found["unconverged_share"], found["r_hat"], found["ess"]
+        aim = f"about {found['tolerance']:.4f}" if found.get("tolerance") else ""
+        agreement = f"{r_hat['median']:.3f}, {r_hat['p99']:.3g}"
+        checks += [
+            Check("images unconverged", f"{unconverged:.1%}", "at most 2%", unconverged <= 0.02),
+            Check("Monte Carlo error of the area", f"{found['monte_carlo_error']:.4f}", aim),
+            Check("R-hat: median, 99th percentile", agreement, "near 1"),
+            Check("effective samples: median, least", f"{ess['median']:.0f}, {ess['min']:.0f}"),
+        ]
+    if exact := found.get("exact_d_prime"):
+        limits = f"{exact['estimate']:.2f} ({interval(exact['ci'], '.2f')})"
+        checks.append(Check(f"fully trained d', exact {level(results)}", limits))
+    if entry.get("family") in ("bound", "ceiling"):
+        rivals = [rival for rival in _real(results) if rival != name]
+        if winners := beaten(results, name, rivals):
+            checks.append(Check("significantly beaten by", ", ".join(winners), "none", False))
+    return checks + _calibration(entry)
+
+
+def _calibration(entry: Mapping[str, Any]) -> list[Check]:
+    checks = []
+    for name, check in entry.get("calibration", {}).items():
+        found = f"{check['mean']:.4f} ± {check['se']:.4f}"
+        checks.append(Check(_CALIBRATION[name], found, f"{check['target']:.4f}", check["passed"]))
+    return checks
+
+
+def run_for_terminal(results: Results) -> str:
+    """The answer, the areas, and whatever needs attention. The report has the rest."""
+    best, entries = (stored_answer(results) or {}).get("observer"), results["observers"]
+    blocks = [sentences(opening(results)), table(observer_rows(results))]
+    # A shortfall already sets an observer against the best there can be.
+    if others := [n for n, e in entries.items() if best and n != best and "shortfall" not in e]:
+        against = [paired(results, name, best) for name in others]
+        blocks.append(table(difference_rows(results | {"differences": against})))
+    checks = check_rows(results)
+    if failed := [row for row in checks if row[-1] == _RESULTS[False]]:
+        blocks.append(table(checks[:1] + failed))
+    return paragraphs(*blocks, remarks(results))
 
 
 def dependence(ratings: Mapping[str, Ratings], in_order: bool = True) -> list[str]:
@@ -138,15 +337,20 @@ def dependence(ratings: Mapping[str, Ratings], in_order: bool = True) -> list[st
         (absent, first), (present, second) = classes
         if in_order and len(absent) == len(present):
             partners = max(partners, _significant((absent * present)[first != second]))
-    grouped = any(own.group is not None for own in ratings.values())
-    return [
-        f"Neighbouring {'groups' if grouped else 'images'}' ratings are correlated (r = "
-        f"{neighbours:.2f}), so the intervals are too narrow. Say which images share a patient or "
-        "a scan with task.groups."
-    ] * (neighbours > 0) + [
-        f"Absent and present images of the same number have correlated ratings (r = {partners:.2f})"
-        ": they share their noise or background. Give each pair one name in a task.groups table."
-    ] * (partners > 0)
+    found, grouped = [], any(own.group is not None for own in ratings.values())
+    if neighbours:
+        found.append(
+            f"Neighbouring {'groups' if grouped else 'images'}' ratings are correlated (r = "
+            f"{neighbours:.2f}), so the intervals are too narrow. Say which images share a patient "
+            "or a scan with task.groups."
+        )
+    if partners:
+        found.append(
+            "Absent and present images of the same number have correlated ratings (r = "
+            f"{partners:.2f}): they share their noise or background. Give each pair one name in a "
+            "task.groups table."
+        )
+    return found
 
 
 def _scores(rating: np.ndarray) -> np.ndarray:
@@ -160,145 +364,3 @@ def _significant(products: np.ndarray) -> float:
     """The correlation, if it is both real and large enough to matter; else 0."""
     r = products.mean() if len(products) else 0.0
     return float(r) if r > max(0.1, 3.2 / math.sqrt(max(len(products), 1))) else 0.0
-
-
-_CALIBRATION = {"probability": "mean of Λ/(1+Λ)", "utility": "mean U, against that earned"}
-_OF_RAW_DATA = (
-    "The bound is that of the raw data, before the stage. A stage can only lose information, so "
-    "its images may allow less."
-)
-
-
-def opening(results: Results) -> list[str]:
-    """Empty for the results of releases that did not record them."""
-    if "answer" not in results:
-        return []
-    found = results["answer"]
-    if "checked" not in found:  # an earlier release's answer is read as a new one would be
-        staged = any(entry.get("reads") == "images" for entry in results["observers"].values())
-        found = answer(results, found.get("ceiling"), staged)
-    bracket = results.get("bracket")
-    # An exact bound among the observers says the same on all the cases, or has failed.
-    if (
-        bracket
-        and is_sound(bracket)
-        and not (bracket["exact"] and found["rejected"] + bounds(results))
-    ):
-        return [results["task"], *_bracketed(results, bracket), *[_OF_RAW_DATA] * found["staged"]]
-    ceiling = found.get("ceiling", {}).get("aeroc")
-    above = f"{number(ceiling, '.3f')} (a ceiling: the observer is told the true background)"
-    if found["kind"] == "upper limit":
-        claim = f"The bound is at most {above}."
-    else:
-        limits = f"{level(results)} {interval(found['ci'], '.3f')}"
-        own = f"{found['aeroc']:.3f} ({found['observer']}; {limits})"
-        none = "No exact bound was computed. It"
-        if found["rejected"]:
-            none = f"No bound was found: {' and '.join(found['rejected'])} failed. The ideal area"
-        claim = {
-            "bound": f"The bound is an AEROC of {own}.",
-            "bracket": f"{none} lies between {own} and {above}.",
-            "lower limit": f"{none} is at least that of the best observer, {own}.",
-        }[found["kind"]]
-    verdict = "Its checks passed." if found["checked"] else "No check applies to it."
-    if not found["passed"]:
-        verdict = f"{'' if found['rejected'] else 'ITS '}CHECKS FAILED; see the warnings."
-    return [results["task"], f"{claim} {verdict}", *[_OF_RAW_DATA] * found["staged"]]
-
-
-def _bracketed(results: Results, bracket: Mapping[str, Any]) -> list[str]:
-    """The answer in words, with the bracket's width kept apart from the sampling error."""
-    lower, upper, gap = bracket["lower"], bracket["upper"], bracket["gap"]
-    limits = f"{level(results)} {interval([lower['ci'][0], upper['ci'][1]], '.3f')}"
-    sample = f"{bracket['size']} + {bracket['size']} images"
-    between = (
-        f"between {lower['aeroc']:.3f} ({bracket['observer']}) and {upper['aeroc']:.3f} (chains "
-        "that start at the truth)"
-    )
-    middle = f"The bound is an AEROC of {(lower['aeroc'] + upper['aeroc']) / 2:.3f}"
-    verdict = "CHECKS FAILED; see the warnings." if results["warnings"] else "Its checks passed."
-    if bracket["exact"]:
-        return [f"{middle} (exact, on {sample}; {limits}). {verdict}"]
-    if gap["value"] <= NARROW:
-        return [
-            f"{middle} ({limits}). {verdict}",
-            f"It is known to within {max(gap['value'], 1e-4):.4f} ± {gap['se']:.4f}, whether or "
-            f"not any chain has converged: it lies {between}. The rest of the interval is the "
-            f"sampling error of {sample}.",
-        ]
-    return [
-        f"The ideal observer's AEROC lies {between}. {verdict}",
-        f"These limits are {gap['value']:.3f} ± {gap['se']:.3f} apart, too far to take either for "
-        f"the ideal area. With the sampling error of {sample}, they give a {limits}.",
-        f"To narrow them: {', and '.join(bracket['advice'])}.",
-    ]
-
-
-def check_rows(results: Results) -> Rows:
-    """One row for each check on each observer, or none at all."""
-    rows: Rows = []
-    checked = list(results["observers"].items())
-    if (bracket := results.get("bracket")) and not (bracket["exact"] and bounds(results)):
-        checked.append(("the bracket", bracket))
-    for name, entry in checked:
-        rows += ([name, *row] for row in _checks(entry, level(results)))
-    return [["observer", "check", "found", "expected", "result"], *rows] if rows else []
-
-
-def _checks(entry: dict[str, Any], confidence: str) -> Rows:
-    found, rows = entry.get("diagnostics", {}), []
-    if found.get("sampler") == "exact":
-        rows.append(["integral over θ", "exact, no chain", "", ""])
-    if "r_hat" in found:
-        share, error = found["unconverged_share"], found["monte_carlo_error"]
-        r_hat, ess, tolerance = found["r_hat"], found["ess"], found.get("tolerance")
-        rows += [
-            ["images unconverged", f"{share:.1%}", "at most 2%", _result(share <= 0.02)],
-            [
-                "Monte Carlo error of the area",
-                f"{error:.4f}",
-                f"about {tolerance:.4f}" if tolerance else "",
-                "",
-            ],
-            [
-                "R-hat: median, 99th percentile",
-                f"{r_hat['median']:.3f}, {r_hat['p99']:.3g}",
-                "near 1",
-                "",
-            ],
-            ["effective samples: median, least", f"{ess['median']:.0f}, {ess['min']:.0f}", "", ""],
-        ]
-    if exact := found.get("exact_d_prime"):
-        limits = f"{exact['estimate']:.2f} ({interval(exact['ci'], '.2f')})"
-        rows.append([f"fully trained d', exact {confidence}", limits, "", ""])
-    for check, result in entry.get("calibration", {}).items():
-        mean = f"{result['mean']:.4f} ± {result['se']:.4f}"
-        rows.append(
-            [_CALIBRATION[check], mean, f"{result['target']:.4f}", _result(result["passed"])]
-        )
-    return rows
-
-
-def _result(passed: bool) -> str:
-    return "passed" if passed else "FAILED"
-
-
-def run_for_terminal(results: Results) -> str:
-    """The answer, the areas, and whatever needs attention. The report has the rest."""
-    best, entries = results.get("answer", {}).get("observer"), results["observers"]
-    # A shortfall already sets an observer against the best there can be.
-    others = [n for n, e in entries.items() if best and n != best and "shortfall" not in e]
-    against = results | {"differences": [paired(results, name, best) for name in others]}
-    checks = check_rows(results)
-    failed = [row for row in checks if row[-1] == _result(False)]
-    tables = (
-        observer_rows(results),
-        others and difference_rows(against),
-        failed and checks[:1] + failed,
-    )
-    blocks = [
-        "\n".join(map(printable, opening(results))),
-        *(table(t) for t in tables if t),
-        remarks(results),
-    ]
-    return "\n\n".join(filter(None, blocks))

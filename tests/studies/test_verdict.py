@@ -1,5 +1,6 @@
 """Sound observers pass their checks, and the answer claims no more than the run showed."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +15,9 @@ from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.main import main
 from eroc_lightning.measurement.processing import smooth
-from eroc_lightning.studies.verdict import opening
+from eroc_lightning.storage import write_json
+from eroc_lightning.studies import sweeps
+from eroc_lightning.studies.verdict import answer, opening
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -70,10 +73,40 @@ def study(task, observers, size=100, bracket=None):
 def test_checks_are_said_to_pass_only_if_there_were_some():
     assert "No check applies" in study(bke((16, 16)), {"npw": eroc.Npw}, bracket=0)[1]
     results, text = study(bke((16, 16)), {"analytic": eroc.Analytic, "npw": eroc.Npw})
-    assert text.startswith("The bound is") and text.endswith("Its checks passed.")
-    for key in ("checked", "rejected", "staged"):  # as the second release stored it
+    assert text.startswith("The bound is")
+    assert opening(results)[1].endswith("Its checks passed.")
+    for key in ("checked", "rejected", "staged", "warned"):  # as the second release stored it
         del results["answer"][key]
-    assert opening(results)[1] == text
+    assert " ".join(opening(results)[1:]) == text
+
+
+@pytest.mark.parametrize("observers", [{"npw": eroc.Npw}, {"ideal": eroc.Analytic}])
+@pytest.mark.parametrize("bracket", [0, 50])
+@pytest.mark.parametrize("own", [False, True])
+def test_a_warning_is_no_failed_check(observers, bracket, own):
+    results = study(bke((16, 16)), observers, bracket=bracket)[0]
+    (entry,) = results["observers"].values()
+    (entry if own else results)["warnings"].append("Something may be wrong.")
+    assert answer(results)["passed"]
+    assert answer(results)["warned"]
+    assert opening(results)[1].endswith(", but see the warnings.")
+
+
+@pytest.mark.parametrize(
+    ("observers", "bracket", "top"),
+    [({}, 100, "the bound"), ({"ideal": eroc.Analytic}, 0, "the bound"), ({}, 0, "the ceiling")],
+)
+def test_a_row_above_the_answer_is_explained(observers, bracket, top):
+    results = study(bke((16, 16)), observers | {"npw": eroc.Npw}, bracket=bracket)[0]
+    stated = max(map(float, re.findall(r"(0\.\d+) \(", opening(results)[1])))
+
+    def said(excess):
+        results["observers"]["npw"]["aeroc"] = stated + excess
+        return " ".join(opening(results)[2:])
+
+    assert said(-0.01) == ""
+    assert f"npw lies above {top} by chance" in said(0.01)
+    assert f"npw lies above {top} by more than sampling error" in said(0.2)
 
 
 class Plain(eroc.Observer):
@@ -133,3 +166,17 @@ def test_a_sweep_says_why_a_sparser_equispaced_mask_does_better(tmp_path, capsys
     assert main(["-m", *settings, f"hydra.sweep.dir={tmp_path}"]) == 0
     assert "job 1: An area is higher here" in capsys.readouterr().out
     assert (tmp_path / "summary.csv").read_text("utf-8").count("not nested") == 1
+
+
+@pytest.mark.parametrize(("gap", "legend"), [(0.005, "ideal (bound)"), (0.05, "ideal")])
+def test_a_sweep_calls_an_observer_the_bound_only_if_every_bracket_is_narrow(tmp_path, gap, legend):
+    for job, width in enumerate([0.001, gap]):
+        lab = eroc.Lab(bke((16, 16)), eroc.UnitUtility(), folder=tmp_path / str(job))
+        results = eroc.Study(lab, {"ideal": eroc.Analytic}, 20).run()
+        results["bracket"] |= {"gap": {"value": width, "se": 0}, "advice": ["wait"]}
+        write_json(lab.path / "results.json", results)
+        write_json(lab.path / "job.json", {"sweep": 1, "job": job, "overrides": [f"seed={job}"]})
+    write_json(tmp_path / "sweep.json", {"id": 1})
+    summary = sweeps.summarise(tmp_path)
+    assert sweeps.summary_figure(summary).legends[0].get_texts()[0].get_text() == legend
+    assert ("job 1: The bracket's limits" in str(sweeps.summary_remarks(summary))) == (gap > 0.01)

@@ -27,7 +27,7 @@ def test_dependent_cases_are_warned_of_until_they_are_grouped():
     shared = study(
         eroc.StackTask(noise, noise[::-1] + image_of(signal, 12), signal), {"npw": eroc.Npw}
     )
-    assert "share their noise" in shared["warnings"][0] and not shared["answer"]["passed"]
+    assert "share their noise" in shared["warnings"][0] and shared["answer"]["warned"]
 
 
 @pytest.mark.parametrize("holdout", [False, True])

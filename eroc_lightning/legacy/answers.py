@@ -1,0 +1,11 @@
+"""The `answer` in the results.json of earlier releases."""
+
+from typing import Any
+
+
+def stored_answer(results: dict[str, Any]) -> dict[str, Any] | None:
+    """The first release stored none, and the second did not say whether the task has a stage."""
+    if "answer" not in results:
+        return None
+    staged = any(entry.get("reads") == "images" for entry in results["observers"].values())
+    return {"staged": staged} | results["answer"]
