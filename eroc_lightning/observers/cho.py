@@ -25,11 +25,12 @@ from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import joined
 from eroc_lightning.measurement.axes import inner
 from eroc_lightning.observers.base import Bench, Observation
-from eroc_lightning.observers.scanning import Design, ScanningObserver
+from eroc_lightning.observers.scanning import Design, ScanningObserver, most_training_images
 
 _LOSS_ALLOWED = 0.01  # of AUC, to a small training set
 _LEAST_SEEN = 0.1  # of the signal's energy, by the channels
 _SLICES_IN_EXTENTS = 2.5  # on each side of the signal
+_MOST_BANDS = 1000  # or orders
 _RADIAL = ("laguerre_gauss", "dog")
 
 
@@ -120,7 +121,8 @@ class Cho(ScanningObserver):
 
     Its filter is w = U·K⁻¹·Uᵀs, where the channels U are centred on each location and K is the
     covariance of their outputs Uᵀg. K comes from absent training images, and from as many present
-    ones if θ is fixed. In finished images, s is then the difference of the class means.
+    ones if θ is fixed. In finished images, s is then the difference of the class means, and the
+    channels lie where those images show the signal to be.
 
     Args:
         lab: The task and the utility.
@@ -164,18 +166,22 @@ class Cho(ScanningObserver):
             self.scale = self.task.signal_extent if scale is None else scale
             self.count = default if count is None else count
             require_count(1, count=self.count)
+            if self.count > _MOST_BANDS:
+                raise SettingError("count", f"is {count}; the limit is {_MOST_BANDS}")
             require_positive(scale=self.scale)
             self.settings = {"scale": self.scale, "count": self.count}
+        self._geometry = self.task.geometry
         self.form, self.slices = self._resolved_form(form, slices)
         self.size = self.channels(*torch.zeros(len(self.axes), 1)).shape[1] * self.slices
         self.classes = (False,) if self.scans else (False, True)
-        self.trained_on = [min(samples, self.task.available("train", c)) for c in self.classes]
+        available = [min(samples, self.task.available("train", c)) for c in self.classes]
+        self.trained_on = [min(count, most_training_images(self.task)) for count in available]
         self.measures_signal = bool(self.task.offer("nominal")) and not self.scans
-        more = " and .slices" * (self.slices > 1)
+        settings = "observer.cho.count and .slices" if self.slices > 1 else "observer.cho.count"
         self.require_images(
             self.size + 4,
-            sum(self.trained_on) * (min(self.trained_on) > 0),
-            f" for {self.size} channels (see observer.cho.count{more})",
+            sum(available) if all(available) else 0,
+            f" for {self.size} channels (see {settings})",
         )
 
     @property
@@ -230,7 +236,7 @@ class Cho(ScanningObserver):
 
     def channels(self, y: Tensor, x: Tensor, z: Tensor | None = None) -> Tensor:
         """Centres (L) each → (L, channels, pixels): those of one slice, or with z of a volume."""
-        geometry = self.task.geometry
+        geometry = self._geometry
         dy, dx = geometry.offsets(-2, y), geometry.offsets(-1, x)
         if z is not None and geometry.image_shape[0] > 1:
             # A radial channel needs only the distance from the x axis. It is as deep as the signal.
@@ -243,7 +249,7 @@ class Cho(ScanningObserver):
         a slice in the multi-slice form, and otherwise the whole image."""
         if self.form != "multi_slice":
             return [slice(0, 1)]
-        geometry = self.task.geometry
+        geometry = self._geometry
         middles = geometry.scale[0] * grid.nodes["z"] + geometry.shift[0]
         firsts = (
             (middles - self.slices / 2 + 0.5)
@@ -263,6 +269,9 @@ class Cho(ScanningObserver):
         return centres[:, [names.index(name) for name in self.axes]]
 
     def design(self, signals: Tensor) -> Design:
+        if (fitted := self.task.offer("fitted")) and fitted.shift:  # channels follow the signal
+            shift = np.add(self.task.geometry.shift, fitted.shift)
+            self._geometry = replace(self.task.geometry, shift=tuple(shift.tolist()))
         samples = [self.training_images(self.samples, c) for c in self.classes]
         deviations = self._sheets(torch.cat([sample.deviations for sample in samples]))
         self.seen = self._share_seen(signals[: self.grid.places])

@@ -28,6 +28,11 @@ MAX_UNFORMED_PIXELS = 2**33
 _FORMED_PIXELS = 2**25
 
 
+def most_training_images(task: Task) -> int:
+    """Of one class, since they are all held in memory."""
+    return max(64, 2**26 // task.system.pixels)
+
+
 def _at_nodes(task: Task) -> Iterator[Tensor]:
     return unit_signals(task.signal, task.system, task.grid.nodes)
 
@@ -228,7 +233,7 @@ class ScanningObserver(Observer):
     def training_images(self, count: int, present: bool = False) -> Sample:
         """Up to `count` training images of one class. A scan learns from images with no rival."""
         task = self.task.detections[0] if self.scans else self.task
-        count = min(count, max(64, 2**26 // task.system.pixels))
+        count = min(count, most_training_images(task))
         blocks = [
             (block.images, block.origin.group, block.theta)
             for block in task.cases("train", present, count, self.lab.seed)

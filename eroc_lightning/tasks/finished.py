@@ -22,13 +22,7 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases, Origin
-from eroc_lightning.tasks.fitted import (
-    FittedSignal,
-    blur_by_scanning,
-    fit_signal,
-    shared_noise,
-    signal_notes,
-)
+from eroc_lightning.tasks.fitted import FittedSignal, fit_signal, shared_noise, signal_notes
 
 DEFAULT_FOLDS = 5
 _LEAST_CONTRAST = 0.25  # of the signal's energy, left once the mean rival is taken from it
@@ -240,15 +234,8 @@ class StackTask(Task):
             least = _LEAST_CONTRAST if signal.names or self.rival.names else 1e-10
             if not known or expected.square().sum() <= least * whole.square().sum():
                 return None
-        return fit_signal(
-            absent.images,
-            present.images,
-            expected if known else expected.mean(0, keepdim=True),
-            self.signal_extent,
-            signal.states_amplitude,
-            fixed=not any(own.names for own in self.signals),
-            find_blur=None if known else partial(blur_by_scanning, self),
-        )
+        expected = expected if known else expected.mean(0, keepdim=True)
+        return fit_signal(self, absent.images, present.images, expected)
 
     def expected(self, signals: Tensor, seed: int) -> Tensor:
         nominal = self.nominal(signals)

@@ -1,28 +1,33 @@
 """Tests the signal that the user expects against finished images, corrects it, and says so."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from eroc_lightning.inference.spectrum import Spectrum, last_fifth
-from eroc_lightning.measurement.axes import inner
+from eroc_lightning.measurement.axes import image_axes, inner, transformed
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
 
 _SIGMAS = 4.0  # how sure the images must be before they overrule the user
 _WORTHWHILE = 0.04  # the least gain in d′² that is worth a change of shape
 _RINGS = 24
+_STEPS_IN_A_PIXEL = 20
+
+Shift = tuple[float, ...]
+"""A distance along each axis of the observer's image, in its pixels. It is empty for none."""
 
 
 @dataclass(frozen=True)
 class FittedSignal:
-    """The images' signal is `gain` (H, W) times the expected one in the spectrum's basis, plus
-    the image `extra`. `strength` ± `error` is its amplitude over the expected one, and `blur`
-    the Gaussian that it has passed, in pixels. `reshaped` says whether the shape was corrected.
+    """The images' signal is the expected one, moved by `shift`, times `gain` (H, W) in the
+    spectrum's basis, plus the image `extra`.
+
+    `strength` ± `error` is its amplitude over the expected one, and `blur` the Gaussian that it
+    has passed, in pixels. `reshaped` says whether the shape or the place was corrected.
     """
 
     spectrum: Spectrum
@@ -32,13 +37,24 @@ class FittedSignal:
     error: float
     blur: float
     reshaped: bool
+    shift: Shift = ()
 
     @property
     def changes_template(self) -> bool:
         return self.reshaped or self.gain.flatten()[0].item() < 0
 
     def corrected(self, signals: Tensor) -> Tensor:
-        return self.spectrum.basis.filtered(signals, self.gain) + self.extra.to(signals)
+        passed = self.spectrum.basis.filtered(moved(signals, self.shift), self.gain)
+        return passed + self.extra.to(signals)
+
+
+def moved(images: Tensor, shift: Shift) -> Tensor:
+    """Images (N, H, W) moved by any fraction of a pixel, by sinc interpolation."""
+    if not shift:
+        return images
+    pixels = [torch.arange(size).to(images) for size in images.shape[1:]]
+    pairs = zip(pixels, shift, strict=True)
+    return transformed(images, [torch.sinc(p[:, None] - p - distance) for p, distance in pairs])
 
 
 def gaussian_gain(spectrum: Spectrum, blur: float) -> Tensor:
@@ -46,25 +62,60 @@ def gaussian_gain(spectrum: Spectrum, blur: float) -> Tensor:
     return (-2 * (math.pi * blur * frequency) ** 2).clamp(min=-60).exp()
 
 
-def fit_signal(
-    absent: Tensor,
-    present: Tensor,
-    expected: Tensor,
-    extent: float,
-    stated: bool,
-    fixed: bool,
-    find_blur: Callable[[Spectrum, Tensor, Tensor], float] | None = None,
-) -> FittedSignal:
+def fit_signal(task: Task, absent: Tensor, present: Tensor, expected: Tensor) -> FittedSignal:
     """Generalised least squares of present − absent (N, H, W) on `expected` (N or 1, H, W).
 
-    Each step is taken only if the images demand it: a Gaussian blur, a gain for each ring of
-    frequencies, and, where θ is `fixed`, whatever is left of the difference of the class means.
-    With θ unknown, `expected` is the prior's mean signal, which says little of shape, and
-    `find_blur` supplies the blur.
+    Each step is taken only if the images demand it: a shift, a Gaussian blur, a gain for each ring
+    of frequencies, and, where θ is fixed, whatever is left of the difference of the class means.
+    With θ unknown, `expected` is the prior's mean signal, which says little of shape.
     """
     mean = absent.mean(0)
     absent, present = (absent - mean).float(), (present - mean).float()
     spectrum = Spectrum.of(absent, last_fifth(torch.arange(len(absent))))
+    as_stated = _fit_shape(task, spectrum, absent, present, expected, ())
+    located = task.knows_truth or not set(task.signal.axes) & set(task.signal.names)
+    if not located or not (shift := _likeliest_shift(spectrum, present, expected)):
+        return as_stated
+    elsewhere = _fit_shape(task, spectrum, absent, present, expected, shift)
+    before, after = ((fit.strength / fit.error) ** 2 for fit in (as_stated, elsewhere))
+    # The best of many places beats the stated one by chance, by about twice their logarithm.
+    margin = max(_SIGMAS**2 + 2 * math.log(mean.numel()), _WORTHWHILE * before)
+    return replace(elsewhere, reshaped=True) if after - before > margin else as_stated
+
+
+def _likeliest_shift(spectrum: Spectrum, present: Tensor, expected: Tensor) -> Shift:
+    """Where the images' cross-correlation with the expected signals peaks, if that is elsewhere."""
+    # Full whitening would magnify the frequencies that a blur, still unknown, has emptied.
+    weighted = spectrum.basis.filtered(present, 1 / (spectrum.power + spectrum.power.mean()))
+    first, second = (torch.fft.fftn(i.double(), dim=image_axes(i)) for i in (weighted, expected))
+    cross = (first * second.conj()).mean(0, keepdim=True)
+
+    def correlation(*shifts: Tensor) -> Tensor:
+        """At every combination of some shifts along each axis."""
+        pairs = zip(shifts, cross.shape[1:], strict=True)
+        turns = (along[:, None] * torch.fft.fftfreq(size).double() for along, size in pairs)
+        return transformed(cross, [(2j * math.pi * turn).exp() for turn in turns])[0].real
+
+    def peak(*shifts: Tensor) -> Tensor:
+        size = correlation(*shifts).abs()
+        index = torch.unravel_index(size.argmax(), size.shape)
+        return torch.stack([along[i] for along, i in zip(shifts, index, strict=True)])
+
+    whole = peak(*(torch.arange(size).double() - size // 2 for size in cross.shape[1:]))
+    steps = torch.arange(-_STEPS_IN_A_PIXEL, _STEPS_IN_A_PIXEL + 1).double() / _STEPS_IN_A_PIXEL
+    pairs = zip(whole, cross.shape[1:], strict=True)
+    shift = peak(*(at + steps if size > 1 else at[None] for at, size in pairs))
+    there, here, opposite = (correlation(*(k * shift[:, None])).squeeze() for k in (1, 0, -1))
+    # A ring or a doublet about the stated place peaks on both sides of it, and has not moved.
+    one_sided = opposite / there < (1 + here / there) / 2
+    return tuple(shift.tolist()) if one_sided and (here / there).abs() < 1 - _WORTHWHILE / 2 else ()
+
+
+def _fit_shape(
+    task: Task, spectrum: Spectrum, absent: Tensor, present: Tensor, expected: Tensor, shift: Shift
+) -> FittedSignal:
+    """The steps that follow the shift. The images are less the absent ones' mean."""
+    expected = moved(expected, shift)
     null, found, model = (spectrum.whitened(part).double() for part in (absent, present, expected))
     cross, energy = (model * found).mean(0), model.square().mean(0)
     alike = _design_effect(null, spectrum)
@@ -80,10 +131,10 @@ def fit_signal(
         return max(scatter, (gain**2 * variance).sum().item(), 1e-300)
 
     gain = gaussian_gain(spectrum, blur := 0.0)
-    if find_blur:
-        blur = find_blur(spectrum, absent, present)
+    if not task.knows_truth:
+        blur = _blur_by_scanning(task, spectrum, absent, present, shift)
     else:
-        ladder = (extent * torch.logspace(-4, 1.6, 96, base=2)).tolist()
+        ladder = (task.signal_extent * torch.logspace(-4, 1.6, 96, base=2)).tolist()
         best = max(ladder, key=lambda b: explained(gaussian_gain(spectrum, b)))
         other = gaussian_gain(spectrum, best)
         noise = spread(other) / (other**2 * energy).sum().item()
@@ -95,12 +146,12 @@ def fit_signal(
     inflation, signal = spread(gain) / (gain**2 * variance).sum().clamp(min=1e-300), explained(gain)
 
     fitted = gain * strength
-    if not (stated and not blur and abs(strength - 1) <= _SIGMAS * error):
+    if not (task.signal.states_amplitude and not blur and abs(strength - 1) <= _SIGMAS * error):
         # A signal too faint to measure is taken to be bright.
         gain = gain * (strength if abs(strength) > 3 * error else max(abs(strength), error))
-    extra, reshaped = torch.zeros_like(mean), blur > 0
-    if not find_blur:
-        frequency = spectrum.basis.frequencies(tuple(mean.shape))
+    extra, reshaped = torch.zeros_like(spectrum.power), blur > 0
+    if task.knows_truth:
+        frequency = spectrum.basis.frequencies(tuple(extra.shape))
         ring = (frequency * 2 * _RINGS).round().long().flatten()
         left, size, scatter = (
             ring.bincount(part.flatten()) for part in (cross - fitted * energy, energy, variance)
@@ -111,7 +162,7 @@ def fit_signal(
         if _demanded(squared) and (step**2 * size).sum() > _WORTHWHILE * signal:
             gain = fitted = fitted + step[ring].view_as(gain)
             reshaped = True
-    if fixed:
+    if not any(own.names for own in task.signals):
         left = found.mean(0) - fitted * model[0]
         squared = left**2 / (inflation * alike * (1 / len(found) + 1 / len(null)))
         step = left * (1 - 2 / spectrum.basis.smoothed(squared, 5)).nan_to_num(0, 0, 0).clamp(min=0)
@@ -120,7 +171,7 @@ def fit_signal(
         if enough and _demanded(squared, 1.1) and step.square().sum() > _WORTHWHILE * signal:
             gain, reshaped = fitted, True
             extra = spectrum.basis.inverse(step[None] * spectrum.power.sqrt())[0]
-    return FittedSignal(spectrum, gain, extra, strength, error, blur, reshaped)
+    return FittedSignal(spectrum, gain, extra, strength, error, blur, reshaped, shift)
 
 
 def _design_effect(white: Tensor, spectrum: Spectrum) -> Tensor:
@@ -138,11 +189,13 @@ def _demanded(squared: Tensor, slack: float = 1.0) -> bool:
     return bool(in_sum or squared.max() > 2 * math.log(count) + _SIGMAS**2 + 4)
 
 
-def blur_by_scanning(task: Task, spectrum: Spectrum, absent: Tensor, present: Tensor) -> float:
+def _blur_by_scanning(
+    task: Task, spectrum: Spectrum, absent: Tensor, present: Tensor, shift: Shift
+) -> float:
     """With θ unknown: the blur with which a scanning matched filter parts the classes best."""
     signal, count = task.signal, min(1024, max(16, 2**23 // task.system.pixels))
     signals = signal.render(task.system, signal.sample(count, stream(0, "scan")))
-    templates = spectrum.whitened(task.geometry.to_image(signals))
+    templates = spectrum.whitened(moved(task.geometry.to_image(signals), shift))
     images = spectrum.whitened(torch.cat([absent, present])).flatten(1)
     placements = {}
     for blur in (0.0, *(task.signal_extent * 2 ** (k / 2) for k in range(-5, 3))):
@@ -163,8 +216,9 @@ def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
     expected = ", ".join(f"{name} {value}" for name, value in values.items())
     notes = [f"The observers expected a {type(signal).__name__} with {expected}."]
     if fitted is None:
-        unchecked = "Signal and rival were taken as stated; the images could not check them."
-        return notes + [unchecked] * bool(task.rival)
+        if task.rival:
+            notes.append("Signal and rival were taken as stated; the images could not check them.")
+        return notes
     found = "difference of signal and rival" if task.rival else "signal"
     settings = "task.signal, task.rival" if task.rival else "task.signal"
     size, margin = fitted.strength, 3 * fitted.error
@@ -179,14 +233,23 @@ def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
             f"took its amplitude from training images. Check {settings}."
         )
     if fitted.reshaped:
-        how = f" (it seems blurred by {fitted.blur:.2g} pixels)" * (fitted.blur > 0)
         notes.append(
-            f"The images' {found} has another shape or place than expected{how}, so the observers "
-            f"corrected it from training images. Check {settings} and task.system.width."
+            f"The images' {found} has another shape or place than expected{_changes(task, fitted)}"
+            f", so the observers corrected it from training images. Check {settings} and "
+            "task.system.width."
         )
     elif not task.knows_truth:
         notes.append("Without task.theta, the signal's shape could only be checked for blur.")
     return notes
+
+
+def _changes(task: Task, fitted: FittedSignal) -> str:
+    along = zip(task.system.axes, fitted.shift, task.geometry.scale, strict=False)
+    distances = [f"{shift / scale:+.1f} in {name}" for name, shift, scale in along][::-1]
+    changes = [f"moved by {', '.join(distances)}"] if distances else []
+    if fitted.blur:
+        changes.append(f"blurred by {fitted.blur:.2g} pixels")
+    return f" (it seems {' and '.join(changes)})" if changes else ""
 
 
 def shared_noise(absent: Tensor, present: Tensor) -> list[str]:

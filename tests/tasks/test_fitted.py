@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import filtered, frequency, image_of
@@ -61,3 +63,42 @@ def test_what_a_patients_slices_share_is_not_taken_for_the_signal(groups):
         absent, present = patients(np.random.default_rng(seed))
         task = eroc.StackTask(absent, present + image_of(signal, 12), signal, groups=groups)
         assert not any(fold.fitted.changes_template for fold in task.folds(holdout=False))
+
+
+def misplaced(shape, true, stated, width=0.8, count=400, sign=1):
+    """Stacks in white noise, and the d′ of 2.5 that their signal has."""
+    system, rng = eroc.System(shape), np.random.default_rng(0)
+    spot = eroc.GaussianSignal(sign, width, true).typical(system).numpy()
+    absent, present = rng.normal(size=(2, count, *shape))
+    scale = 2.5 / np.linalg.norm(spot)
+    amplitude = eroc.Normal(scale, 0.01) if stated == "random amplitude" else None
+    centre = [side / 2 for side in shape[::-1]]
+    signal = eroc.GaussianSignal(amplitude, width, centre)
+    return eroc.StackTask(absent, present + scale * spot, signal)
+
+
+@pytest.mark.parametrize(
+    ("shape", "true", "stated", "sign"),
+    [
+        ((16, 16), (8.5, 8.5), "", 1),
+        ((16, 20), (14.2, 5), "", -1),
+        ((16, 16), (9, 6.5), "random amplitude", 1),
+        ((8, 12, 12), (6.5, 6.5, 6.5), "", 1),
+    ],
+)
+def test_every_linear_observer_looks_where_the_signal_was_found(shape, true, stated, sign):
+    task, observers = misplaced(shape, true, stated, sign=sign), {"npw": eroc.Npw, "cho": eroc.Cho}
+    if len(shape) == 3:
+        observers["slices"] = partial(eroc.Cho, form="multi_slice", count=2, slices=3)
+    assert task.fitted.shift == pytest.approx(np.subtract(true[::-1], np.divide(shape, 2)), abs=0.2)
+    results = study(task, observers)
+    assert min(found["d_prime"] for found in results["observers"].values()) > 2.25
+    assert f"moved by {true[0] - shape[-1] / 2:+.1f} in x" in str(results["notes"])
+
+
+@pytest.mark.parametrize("amplitude", [0.02, 0.3, 1])
+def test_a_signal_that_lies_about_its_stated_place_is_not_moved(amplitude):
+    stated = eroc.GaussianSignal(amplitude, 1, (8, 8))
+    for seed, true in enumerate([stated, eroc.DoubletSignal(amplitude, 1, (8, 8))] * 5):
+        absent, present = np.random.default_rng(seed).normal(size=(2, 200, 16, 16))
+        assert not eroc.StackTask(absent, present + image_of(true, 16), stated).fitted.shift
