@@ -47,13 +47,16 @@ def train(stack: str, steps: int, tolerance: float = 0.2) -> Decoder:
     for _ in range(steps):
         crops = backgrounds.sample(64, system, rng)
         centre, log_spread = encoder((crops - decoder.mean) / decoder.std).chunk(2, 1)
-        spread = log_spread.clamp(max=2).exp()
+        log_spread = log_spread.clamp(-8, 2)  # beyond these, its gradient can overflow
+        spread = log_spread.exp()
         error = (decoder(centre + spread * torch.randn_like(spread)) - crops) / decoder.std
-        divergence = ((centre**2 + spread**2) / 2 - spread.log()).sum()
+        divergence = ((centre**2 + spread**2) / 2 - log_spread).sum()
         optimizer.zero_grad()
         (error.square().sum() / (2 * tolerance**2) + divergence).backward()
         optimizer.step()
         schedule.step()
+    if not all(weight.isfinite().all() for weight in decoder.state_dict().values()):
+        raise SystemExit("Training gave NaN or infinite weights; check that the images vary.")
     print(f"The decoder misses the crops by {error.std():.0%} of their standard deviation.")
     return decoder
 

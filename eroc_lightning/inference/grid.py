@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor, nn
 
-from eroc_lightning.errors import InputError, is_number
+from eroc_lightning.errors import InputError, require_count, settings_under
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.signals import Signal
 
@@ -67,12 +67,15 @@ class Grid(nn.Module):
         `chosen` fixes the number of cells along the axes that it names.
         """
         for name, count in chosen.items():
-            valid = is_number(count) and isinstance(count, int) and count > 1
-            if count is not None and not (name in signal.names and valid):
+            if count is None:
+                continue
+            if name not in signal.names:
                 raise InputError(
-                    f"task.cells.{name} is {count!r}; give a whole number from 2 up, for one of "
-                    f"the random parameters {list(signal.names)}"
+                    f"task.cells.{name} is {count!r}, but the random parameters are "
+                    f"{list(signal.names)}; remove it"
                 )
+            with settings_under("task.cells."):
+                require_count(2, **{name: count})
         needed, wanted, fewest = _needed(signal, system, information), {}, {}
         narrowest = signal.extents(system, signal.parameters["width"].bounds[0])
         extents = dict(zip(system.axes, narrowest, strict=True))

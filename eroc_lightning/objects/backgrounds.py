@@ -8,10 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import require_finite, require_non_negative, require_positive
+from eroc_lightning.errors import (
+    require_finite,
+    require_memory,
+    require_non_negative,
+    require_positive,
+    settings_under,
+)
 from eroc_lightning.measurement.axes import outer, sum_of_products
 from eroc_lightning.measurement.fourier import convolved, frequencies
 from eroc_lightning.measurement.system import System
+
+
+def images_in_a_block(system: System) -> int:
+    """How many a task draws at once."""
+    return max(1, 2**20 // system.pixels)
 
 
 class Background(ABC):
@@ -154,6 +165,12 @@ class LumpyBackground(Background):
 
     def __post_init__(self) -> None:
         require_positive(mean_count=self.mean_count, amplitude=self.amplitude, width=self.width)
+
+    def check(self, system: System) -> None:
+        """Each lump of a block of images is held as a profile along each axis, a few times over."""
+        with settings_under("task.background."):
+            size = 12 * sum(system.shape) * self.mean_count * images_in_a_block(system)
+            require_memory(size, mean_count=self.mean_count)
 
     def sample_lumps(
         self, count: int, system: System, rng: np.random.Generator

@@ -8,9 +8,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, require_positive
+from eroc_lightning.errors import InputError, require_memory, require_positive, settings_under
 from eroc_lightning.measurement.system import COLUMNS, ROWS, System
-from eroc_lightning.objects.backgrounds import Background
+from eroc_lightning.objects.backgrounds import Background, images_in_a_block
 
 KINDS = 16
 _MARGIN_IN_SPREADS = 2.6
@@ -60,6 +60,12 @@ class ClusteredLumpyBackground(Background):
                 "the clustered lumpy background is defined on pixels, with no PRF; "
                 "keep task.system.height=1 and task.system.width=0"
             )
+        blobs = self.mean_clusters * (1 + self.mean_blobs) * images_in_a_block(system)
+        larger = max("mean_clusters", "mean_blobs", key=vars(self).__getitem__)
+        padded = math.prod(2 * (side + self.margin) for side in system.shape)
+        with settings_under("task.background."):
+            require_memory(64 * blobs, **{larger: getattr(self, larger)})
+            require_memory(16 * KINDS * padded, spread=self.spread)
 
     def __str__(self) -> str:
         return "a clustered lumpy background"

@@ -15,6 +15,7 @@ from eroc_lightning.errors import (
     require_choice,
     require_count,
     require_finite,
+    require_memory,
 )
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
@@ -88,6 +89,7 @@ class StoredBackground(Background):
         require_choice((True, False), symmetric=symmetric)
         if training_crops is not None:
             require_count(2, training_crops=training_crops)
+            require_memory(100 * training_crops, training_crops=training_crops)  # their places
         anywhere = mask is None and threshold is None
         self.tissue = None if anywhere else Tissue(images, mask, threshold, coverage)
         self.training_crops, self.symmetric, self.part = training_crops, symmetric, ""

@@ -81,6 +81,10 @@ class GeneratorBackground(Background):
                 f"task.background.generator gives images {tuple(images.shape[1:])}, but "
                 f"task.system.shape is {system.shape}"
             )
+        if not images.isfinite().all():
+            raise InputError(
+                "task.background.generator gives NaN or infinite pixels; check its weights"
+            )
         if (alone[0] - images[0]).abs().max() > 1e-3 * images.std():
             raise InputError(
                 "task.background.generator is random beyond its latents, or mixes a batch; make "

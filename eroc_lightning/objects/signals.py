@@ -25,6 +25,8 @@ _SPHERE_ERROR = 0.004  # of its image's norm
 _LEAST_BLUR = 0.3
 _LOBES = 4  # of Lanczos's kernel
 _LONGEST_LINE = 200  # in widths
+_LARGEST_DISK = 100  # a radius, in sides of the image
+_LEAST_MAGNIFICATION = 1e-3  # of a patch
 
 
 class Signal(ABC):
@@ -309,6 +311,14 @@ class DiskSignal(Signal):
         location: Its centre, as for `GaussianSignal`.
     """
 
+    def within(self, system: System) -> Self:
+        if (largest := self.parameters["width"].bounds[1]) > _LARGEST_DISK * max(system.shape):
+            raise InputError(
+                f"task.signal.width reaches {largest:g}; the limit is {_LARGEST_DISK} times the "
+                "image's side"
+            )
+        return super().within(system)
+
     def extent(self, system: System, width: float) -> float:
         return math.hypot(width / math.sqrt(5 if _is_deep(system) else 4), system.width)
 
@@ -410,6 +420,8 @@ class PatchSignal(Signal):
 
     def __init__(self, patch: ArrayLike, amplitude: Any, location: Any, width: Any = 1) -> None:
         super().__init__(amplitude, width, location)
+        if self.parameters["width"].bounds[0] < _LEAST_MAGNIFICATION:
+            raise SettingError("width", f"is {width!r}; keep it above {_LEAST_MAGNIFICATION}")
         self.patch = np.asarray(patch, dtype=np.float64)
         longest = {2: MAX_SIDE, 3: MAX_VOLUME_SIDE}.get(self.patch.ndim)
         if longest is None or max(self.patch.shape) > longest:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, require_count
+from eroc_lightning.errors import InputError, require_count, require_memory
 from eroc_lightning.inference.exact import Precision, conjugate_gradients
 from eroc_lightning.inference.spectrum import ShrunkCovariance
 from eroc_lightning.measurement.axes import inner, outer, transformed, unit_images
@@ -209,6 +209,9 @@ class CenteredSlo(ScanningObserver):
     def __init__(self, lab: Bench, samples: int = 8000) -> None:
         super().__init__(lab)
         require_count(2, samples=samples)
+        drawn = self.task.offer("acquisition") and not self.task.offer("gaussian")
+        if drawn and math.prod(self.task.image_shape) <= MAX_PIXELS:  # and held twice, in float32
+            require_memory(8 * samples * self.task.system.pixels, samples=samples)
         self.samples = samples
         self.require_images(50, self.task.available("train", False))
 

@@ -18,13 +18,13 @@ from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.measurement.processing import Processing
 from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.backgrounds import images_in_a_block
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.response import Geometry, mean_response, stage_gain
 from eroc_lightning.tasks.symmetry import Symmetry
 
-_PIXELS_PER_BLOCK = 2**20
 _COARSEST_GRID = 2.5
 
 
@@ -203,7 +203,7 @@ class Task(ABC):
         return self.information(changes)
 
     def block_sizes(self, count: int) -> list[int]:
-        size = max(1, _PIXELS_PER_BLOCK // self.system.pixels)
+        size = images_in_a_block(self.system)
         return [min(size, count - start) for start in range(0, count, size)]
 
     def processed(
