@@ -202,7 +202,7 @@ def _by_observers(results: Results, found: Mapping[str, Any]) -> tuple[list[str]
     return [f"{none} is at least that of the best observer, {own}."], None
 
 
-def _by_bracket(results: Results, bracket: Mapping[str, Any]) -> tuple[list[str], _Top]:
+def _by_bracket(results: Results, bracket: Mapping[str, Any]) -> tuple[list[str], _Top | None]:
     """The bracket's width is kept apart from the sampling error."""
     lower, upper, gap = bracket["lower"], bracket["upper"], bracket["gap"]
     limits = f"{level(results)} {interval([lower['ci'][0], upper['ci'][1]], '.3f')}"
@@ -240,21 +240,21 @@ def _above(results: Results, top: _Top | None) -> list[str]:
     """Why rows of the table are higher than the answer allows."""
     if top is None:
         return []
-    lucky, suspect, z = [], [], NormalDist().inv_cdf(1 - _FALSE_ALARMS)
+    z, chance = NormalDist().inv_cdf(1 - _FALSE_ALARMS), {}
     for name in _real(results):
         entry = results["observers"][name]
         if round(entry["aeroc"], 3) > round(top.aeroc, 3):
             spread = math.hypot(entry["se"] or 0, top.se or 0) or math.inf
-            (lucky if entry["aeroc"] - top.aeroc < z * spread else suspect).append(name)
+            chance[name] = entry["aeroc"] - top.aeroc < z * spread
     reasons = {
-        "by chance: each figure is an estimate, with a sampling error of its own": lucky,
-        "by more than sampling error is likely to cause. Try another seed; if it stays there, "
-        "the task does not describe the images": suspect,
+        True: "by chance: each figure is an estimate, with a sampling error of its own",
+        False: "by more than sampling error is likely to cause. Try another seed; if it stays "
+        "there, the task does not describe the images",
     }
     return [
         f"The area of {' and of '.join(names)} lies above {top.name} {reason}."
-        for reason, names in reasons.items()
-        if names
+        for lucky, reason in reasons.items()
+        if (names := [name for name in chance if chance[name] == lucky])
     ]
 
 
@@ -310,7 +310,7 @@ def run_for_terminal(results: Results) -> str:
     best, entries = (stored_answer(results) or {}).get("observer"), results["observers"]
     blocks = [sentences(opening(results)), table(observer_rows(results))]
     # A shortfall already sets an observer against the best there can be.
-    if others := [n for n, e in entries.items() if best and n != best and "shortfall" not in e]:
+    if best and (others := [n for n, e in entries.items() if n != best and "shortfall" not in e]):
         against = [paired(results, name, best) for name in others]
         blocks.append(table(difference_rows(results | {"differences": against})))
     checks = check_rows(results)
