@@ -22,7 +22,7 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import Stack
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases, Origin
-from eroc_lightning.tasks.fitted import FittedSignal, fit_signal, shared_noise, signal_notes
+from eroc_lightning.tasks.fitted import FittedSignal, fit_signal, moved, shared_noise, signal_notes
 
 DEFAULT_FOLDS = 5
 _LEAST_CONTRAST = 0.25  # of the signal's energy, left once the mean rival is taken from it
@@ -246,9 +246,11 @@ class StackTask(Task):
         return self.fitted.corrected(nominal * amplitude) / amplitude
 
     def transfer(self, seed: int) -> Tensor:
+        """A gain cannot move a signal, so this is that of images which have been `MovedBack`."""
         signals = self.signal.render(self.system, self.signal.sample(64, stream(seed, "transfer")))
         unit = signals / self.signal.typical_amplitude
-        before, after = COSINE.forward(unit), COSINE.forward(self.expected(unit, seed))
+        back = tuple(-distance for distance in self.fitted.shift) if self.fitted else ()
+        before, after = COSINE.forward(unit), COSINE.forward(moved(self.expected(unit, seed), back))
         energy = before.square().sum(0)
         return (before * after).sum(0) / (energy + 1e-9 * energy.max())
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from eroc_lightning.inference.spectrum import Spectrum, last_fifth
+from eroc_lightning.legacy.shifts import unmoved_unless_stored
 from eroc_lightning.measurement.axes import image_axes, inner, transformed
 from eroc_lightning.seeds import stream
 from eroc_lightning.tasks.base import Task
@@ -48,11 +49,13 @@ class FittedSignal:
         return passed + self.extra.to(signals)
 
 
-def moved(images: Tensor, shift: Shift) -> Tensor:
+def moved(images: Tensor, shift: Shift | Tensor) -> Tensor:
     """Images (N, H, W) moved by any fraction of a pixel, by sinc interpolation."""
-    if not shift:
+    if len(shift) == 0:
         return images
-    pixels = [torch.arange(size).to(images) for size in images.shape[1:]]
+    pixels = [
+        torch.arange(size, dtype=images.dtype, device=images.device) for size in images.shape[1:]
+    ]
     pairs = zip(pixels, shift, strict=True)
     return transformed(images, [torch.sinc(p[:, None] - p - distance) for p, distance in pairs])
 
@@ -60,6 +63,27 @@ def moved(images: Tensor, shift: Shift) -> Tensor:
 def gaussian_gain(spectrum: Spectrum, blur: float) -> Tensor:
     frequency = spectrum.basis.frequencies(tuple(spectrum.power.shape))
     return (-2 * (math.pi * blur * frequency) ** 2).clamp(min=-60).exp()
+
+
+class MovedBack(nn.Module):
+    """A network's first layer, which moves images so that the signal lies at its stated place."""
+
+    shift: Tensor
+
+    def __init__(self, shift: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("shift", shift)
+        self.register_load_state_dict_pre_hook(unmoved_unless_stored)
+
+    @classmethod
+    def of(cls, task: Task) -> nn.Module:
+        """It does nothing unless the signal lies elsewhere."""
+        if not (fitted := task.offer("fitted")) or not fitted.shift:
+            return nn.Identity()
+        return cls(torch.tensor(fitted.shift))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return moved(images, -self.shift)
 
 
 def fit_signal(task: Task, absent: Tensor, present: Tensor, expected: Tensor) -> FittedSignal:

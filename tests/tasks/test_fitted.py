@@ -2,10 +2,12 @@ from functools import partial
 
 import numpy as np
 import pytest
+import torch
 from helpers import filtered, frequency, image_of
 from small_studies import entry, near, patients, study
 
 import eroc_lightning as eroc
+from eroc_lightning.tasks.fitted import MovedBack
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -102,3 +104,12 @@ def test_a_signal_that_lies_about_its_stated_place_is_not_moved(amplitude):
     for seed, true in enumerate([stated, eroc.DoubletSignal(amplitude, 1, (8, 8))] * 5):
         absent, present = np.random.default_rng(seed).normal(size=(2, 200, 16, 16))
         assert not eroc.StackTask(absent, present + image_of(true, 16), stated).fitted.shift
+
+
+def test_a_network_gets_the_signal_at_its_stated_place_unless_it_was_trained_without():
+    task = misplaced((16, 20), (14.2, 5), "", width=1.5)
+    true = eroc.GaussianSignal(1, 1.5, (14.2, 5)).typical(task.system)[None]
+    layer = MovedBack.of(task)
+    assert torch.allclose(layer(true)[0], task.signal.typical(task.system), atol=0.05)
+    layer.load_state_dict({})
+    assert torch.allclose(layer(true), true, atol=1e-6)
