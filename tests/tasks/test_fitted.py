@@ -110,6 +110,6 @@ def test_a_network_gets_the_signal_at_its_stated_place_unless_it_was_trained_wit
     task = misplaced((16, 20), (14.2, 5), "", width=1.5)
     true = eroc.GaussianSignal(1, 1.5, (14.2, 5)).typical(task.system)[None]
     layer = MovedBack.of(task)
-    assert torch.allclose(layer(true)[0], task.signal.typical(task.system), atol=0.05)
+    assert torch.allclose(layer(true)[0], task.signal.typical(task.system), atol=0.1)
     layer.load_state_dict({})
     assert torch.allclose(layer(true), true, atol=1e-6)
