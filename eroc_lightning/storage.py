@@ -22,11 +22,16 @@ JSON_FORMAT = 1
 PARTIAL = ".partial-"
 _DAY = 86400
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_RESUME = "delete it, and finish its run or sweep again with eroc resume"
 T = TypeVar("T")
 
 
 class WriteFailed(OSError):
     """The message names the file."""
+
+
+class Damaged(InputError):
+    """A file that we stored cannot be read. The message names it, and the way out."""
 
 
 class Stack(Protocol):
@@ -43,8 +48,7 @@ class Stack(Protocol):
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary name that replaces `path` only if the block succeeds."""
-    mark = f"{_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
-    partial = path.with_name(f"{PARTIAL}{mark}-{path.name}")
+    partial = path.with_name(f"{PARTIAL}{process_name()}-{uuid.uuid4().hex[:8]}-{path.name}")
     path.parent.mkdir(parents=True, exist_ok=True)
     _clear_abandoned(path.parent)
     try:
@@ -74,6 +78,15 @@ def _obstacle(path: Path) -> OSError | None:
     return None
 
 
+def _clear_abandoned(folder: Path) -> None:
+    """Remove the partial files of writers that were killed. Other runs may be writing a cache."""
+    for path in folder.glob(f"{PARTIAL}*"):
+        writer = path.name.removeprefix(PARTIAL).partition("-")[0]
+        with suppress(OSError):
+            if has_ended(writer) or time.time() - path.stat().st_mtime > _DAY:
+                path.unlink()
+
+
 @cache
 def _machine() -> str:
     """A name for the computer, or the container, within which process ids mean something."""
@@ -81,24 +94,21 @@ def _machine() -> str:
     return content_key(platform.node(), container.exists() and container.stat().st_ino)[:8]
 
 
-def _clear_abandoned(folder: Path) -> None:
-    """Remove the partial files of writers that were killed. Other runs may be writing a cache."""
-    for path in folder.glob(f"{PARTIAL}*-*-*"):
-        machine, process, _ = path.name.removeprefix(PARTIAL).split("-", 2)
-        with suppress(OSError):
-            killed = machine == _machine() and has_ended(int(process))
-            if killed or time.time() - path.stat().st_mtime > _DAY:
-                path.unlink()
+def process_name() -> str:
+    return f"{_machine()}_{os.getpid()}"
 
 
-def has_ended(process: int) -> bool:
-    """Whether the process with this id is known to be gone. On Windows, to ask would end it."""
+def has_ended(name: str) -> bool:
+    """Whether the process with this `process_name` is known to have ended."""
+    machine, _, number = name.partition("_")
+    if machine != _machine() or sys.platform == "win32":  # on Windows, to ask would end it
+        return False
     try:
-        if sys.platform != "win32":
-            os.kill(process, 0)
+        os.kill(int(number), 0)
+        # It may have ended, and only wait for its parent to notice.
+        return Path(f"/proc/{number}/stat").read_bytes().rpartition(b") ")[2].startswith(b"Z")
     except OSError as error:
         return isinstance(error, ProcessLookupError)
-    return False
 
 
 def read_cached(path: Path, read: Callable[[Path], T]) -> T | None:
@@ -128,13 +138,16 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, to_json(content))
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, *keys: str, remedy: str = _RESUME) -> dict[str, Any]:
+    """One of our files. If it is damaged or lacks any of the `keys`, the error has the remedy."""
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
         version = int(content["format"])
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is missing or damaged ({error}); run the study again") from None
+        raise Damaged(f"{path} is missing or damaged ({error}); {remedy}") from None
     require_format(path, version, JSON_FORMAT)
+    if lacking := [key for key in keys if key not in content]:
+        raise Damaged(f"{path} is damaged (it lacks {lacking[0]}); {remedy}")
     return content
 
 

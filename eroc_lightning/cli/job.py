@@ -1,104 +1,169 @@
-"""One Hydra job: a study, a point of a sweep, or a trial of the capacity search."""
+"""One job: a study, a point of a sweep, or a trial of the capacity search.
 
+Hydra's part ends when the job's record is made. That record, which run.json stores, is all that
+the work needs, so a run resumes without being composed again.
+"""
+
+import argparse
 import os
 import shlex
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
-from eroc_lightning.cli.compose import (
-    as_setting,
-    config_folders,
-    preset,
-    resolved,
-    with_standard_training,
-)
+from eroc_lightning.cli.compose import as_setting, config_folders, preset, resolved
+from eroc_lightning.cli.frozen import conf_of
 from eroc_lightning.cli.main import one_line
-from eroc_lightning.errors import InputError, require_choice, require_count
+from eroc_lightning.cli.processes import default_threads, end_with_command, is_slurm
+from eroc_lightning.errors import InputError, require_choice, require_count, require_memory
 from eroc_lightning.learning.ranks import is_first_process
+from eroc_lightning.legacy import runs as legacy
 from eroc_lightning.progress import notify
-from eroc_lightning.storage import read_json, write_json, write_text
+from eroc_lightning.storage import (
+    Damaged,
+    WriteFailed,
+    content_key,
+    read_json,
+    write_json,
+    write_text,
+)
 from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.verdict import run_for_terminal
 
-THREADS_VARIABLE = "EROC_THREADS"
+Record = dict[str, Any]
+_BYTES_A_THREAD = 2**23  # its stack
 
 
 class Refused(BaseException):
     """Carries an InputError past Hydra, which adds to an Exception or reduces it to a warning."""
 
 
-def processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def is_distributed(cfg: DictConfig) -> bool:
-    return any(cfg.get("trainer", {}).get(key, 1) != 1 for key in ("devices", "num_nodes"))
-
-
-def invocation(arguments: list[str]) -> dict[str, Any]:
+def invocation(arguments: list[str]) -> Record:
     """How to start a run or a sweep again."""
     kept = [
         a
         for a in arguments
-        if not a.startswith(("hydra.run.dir=", "hydra.sweep.dir=", "overwrite="))
+        if not a.lstrip("+").startswith(("hydra.run.dir=", "hydra.sweep.dir=", "overwrite="))
     ]
     command = shlex.join(["python", "-m", "eroc_lightning", *kept])
     return {"arguments": kept, "command": command, "cwd": os.getcwd()}
+
+
+def split_arguments(arguments: list[str]) -> tuple[dict[str, str], list[str]]:
+    """Hydra's flags that say where the config files are, and the settings."""
+    parser = argparse.ArgumentParser(add_help=False)
+    for name in ("path", "dir", "name"):
+        parser.add_argument(f"--config-{name}", f"-c{name[0]}", dest=f"--config-{name}")
+    known, rest = parser.parse_known_args(arguments)
+    flags = {flag: value for flag, value in vars(known).items() if value is not None}
+    return flags, [argument for argument in rest if not argument.startswith("-")]
 
 
 def how_to_resume(folder: Path) -> str:
     return f"To go on: python -m eroc_lightning resume {shlex.quote(str(folder))}"
 
 
-def run_job(cfg: DictConfig) -> dict[str, Any] | None:
+def stored_run(folder: Path) -> Record:
+    """The record of the run in a folder, whichever release wrote it.
+
+    Its `config` is ready to build from, and any relative paths in that start at its `cwd`.
+    """
+    return legacy.updated_run(_as_stored(folder))
+
+
+def _as_stored(folder: Path) -> Record:
+    try:
+        return runs.read_run(folder)
+    except Damaged:
+        if not runs.holds_results(folder):
+            raise
+    results = read_json(folder / runs.RESULTS)
+    if "config" not in results:
+        raise Damaged(f"{folder} stores no settings, because its study was run from Python")
+    return invocation([]) | {key: results[key] for key in ("config", "command")} | {"overrides": []}
+
+
+def run_job(cfg: DictConfig) -> Record | None:
+    """The function that Hydra calls."""
     hydra = HydraConfig.get()
-    flags = [flag for path in config_folders(hydra) for flag in ("--config-dir", str(path))]
-    record = invocation([*flags, *hydra.overrides.task])
-    record["overrides"] = record["arguments"][len(flags) :]
+    folder = Path(hydra.runtime.output_dir)
     if hydra.mode == RunMode.MULTIRUN:
-        return _run_in_sweep(cfg, Path(hydra.runtime.output_dir), record, hydra.job.num)
-    _run_alone(cfg, Path(hydra.runtime.output_dir), record)
+        return _run_in_sweep(cfg, folder, hydra)
+    try:
+        record = _record(cfg, hydra, sys.argv[1:], hydra.runtime.cwd)
+        run_alone(folder, record, cfg.overwrite)
+    except (InputError, OSError) as error:
+        raise Refused(error) from None
+    finally:
+        if not any(folder.iterdir()) and folder != Path.cwd():
+            folder.rmdir()  # Hydra made it for a run that was refused
     return None
 
 
-def _run_alone(cfg: DictConfig, folder: Path, record: dict[str, Any]) -> None:
+def _record(cfg: DictConfig, hydra: Any, typed: list[str], cwd: str) -> Record:
+    """All that a job is, from its settings and the command that was `typed` in the folder `cwd`."""
+    config, (flags, settings) = resolved(cfg), split_arguments(typed)
+    require_choice((True, False), overwrite=config.pop("overwrite"))
+    if "--config-dir" in flags:
+        flags["--config-dir"] = os.path.abspath(Path(cwd, flags["--config-dir"]))
+    sources = [word for flag in flags.items() for word in flag]
+    sources += [setting for setting in settings if setting.startswith("hydra.searchpath=")]
+    overrides = invocation(list(hydra.overrides.task))["arguments"]
+    choices = {g: hydra.runtime.choices.get(g) for g in ("task", "experiment", "preset", "utility")}
+    brief = config["trainer"].get("max_steps") == OmegaConf.select(cfg, "per_task.brief.steps")
+    return invocation([*sources, *overrides]) | {
+        "overrides": overrides,
+        "trial": config.pop("trial", False),
+        "config": config,
+        "defaults": runs.DEFAULTS,
+        "choices": choices | {"brief": brief},
+        "environment": {n: v for n, v in hydra.job.env_set.items() if n not in hydra.job.env_copy},
+        "config_folders": [str(folder) for folder in config_folders(hydra)],
+    }
+
+
+def _leads(trainer: Any) -> bool:
+    """Whether this process owns the folder. The other processes of DDP only train."""
+    own = trainer if isinstance(trainer, Mapping) else {}  # a wrong one is refused later
+    return is_first_process(distributed=any(own.get(n, 1) != 1 for n in ("devices", "num_nodes")))
+
+
+def run_alone(folder: Path, record: Record, overwrite: bool = False) -> None:
+    """Carry out a run that is no part of a sweep, and print its answer."""
+    leads = _leads(record["config"]["trainer"])
     try:
-        if results := _work(cfg, folder, record, cfg.overwrite, reuse=False):
-            print(f"\n{run_for_terminal(results)}\n\nResults: {folder}")
-            for line in _next_commands(cfg, folder, record["arguments"], results):
-                print(line)
-    except (InputError, OSError) as error:
-        raise Refused(error) from None
+        with runs.held(folder) if leads else nullcontext():
+            results = _work(folder, record, default_threads(), overwrite, leads=leads)
     except KeyboardInterrupt as stop:
         if (folder / runs.RUN).exists():
             stop.add_note(how_to_resume(folder))
         raise
-    finally:
-        if not any(folder.iterdir()) and folder != Path.cwd():
-            folder.rmdir()  # Hydra made it for a run that was refused
+    if results and not record["trial"]:
+        print(f"\n{run_for_terminal(results)}\n\nResults: {folder}")
+        for line in _next_commands(folder, record, results):
+            print(line)
 
 
-def _next_commands(
-    cfg: DictConfig, folder: Path, arguments: list[str], results: dict[str, Any]
-) -> Iterator[str]:
+def _next_commands(folder: Path, record: Record, results: Record) -> Iterator[str]:
     """How to train a closer network, and how to use this one again."""
+    arguments = record["arguments"]
 
     def changed(without: tuple[str, ...], *settings: str) -> str:
         kept = [a for a in arguments if not a.lstrip("+").startswith((*without, "checkpoint="))]
         return invocation([*kept, *settings])["command"]
 
-    network, choices = results["training"].get("posterior"), HydraConfig.get().runtime.choices
-    if not network:
+    network, choices = results["training"].get("posterior"), record["choices"]
+    if not network or not choices:
         return
     steps, plain = network["steps_done"], not choices.get("experiment")
-    brief = steps == cfg.per_task.brief.steps or (plain and choices.get("task") == "lumpy")
+    brief = choices["brief"] or (plain and choices.get("task") == "lumpy")
     if steps < preset("thorough").trainer.max_steps and not network.get("stalled"):
         below_standard = brief and steps < preset("standard").per_task.brief.steps
         longer = "standard" if below_standard else "thorough"
@@ -113,66 +178,69 @@ def _next_commands(
         yield f"For another utility, with this network: {command}"
 
 
-def _run_in_sweep(
-    cfg: DictConfig, folder: Path, record: dict[str, Any], number: int
-) -> dict[str, Any] | None:
+def _run_in_sweep(cfg: DictConfig, folder: Path, hydra: Any) -> Record | None:
     """A failure is recorded in the job's folder, and costs no other job."""
-    notify(f"job {number}: {' '.join(record['overrides'])}")
-    try:
-        leads = is_first_process(distributed=is_distributed(cfg))
-        overwrite = leads and runs.enlist_job(folder, number, record["overrides"])
-        if "defaults" not in runs.sweep_of(folder):  # all its jobs must train alike
-            cfg = with_standard_training(cfg)
-        results = _work(cfg, folder, record, overwrite, reuse=not overwrite)
-        if leads:
-            (folder / runs.ERROR).unlink()
-        return results
-    except Exception as error:
-        message, details = one_line(error), ""
-        if not isinstance(error, InputError):
-            message, details = f"{type(error).__name__}: {message}", traceback.format_exc()
-        notify(f"job {number} failed: {message}")
-        write_text(folder / runs.ERROR, f"{message}\n{details}")
-        return None
+    if not is_slurm(hydra.launcher):  # those jobs belong to the scheduler
+        end_with_command()
+    number, overrides = hydra.job.num, invocation(list(hydra.overrides.task))["arguments"]
+    notify(f"job {number}: {' '.join(overrides)}")
+    home = next(parent for parent in folder.parents if (parent / runs.SWEEP).exists())
+    with ExitStack() as stack:
+        try:
+            sweep, overwrite = runs.read_sweep(home), False
+            if leads := _leads(cfg.get("trainer")):
+                # The same job may still be running for the command before this one.
+                stack.enter_context(runs.held(folder, wait=True))
+                overwrite = runs.enlist_job(folder, sweep, number, overrides)
+            cfg = legacy.job_of_sweep(cfg, sweep)
+            record = _record(cfg, hydra, sweep["arguments"], sweep["cwd"]) | {
+                "defaults": sweep["frozen"]["defaults"],
+                "config_folders": [str(conf_of(home))],
+                "frozen": content_key(sweep["frozen"], overrides),
+            }
+            threads = default_threads(hydra.launcher)
+            results = _work(folder, legacy.updated_run(record), threads, overwrite, leads, True)
+            if leads:
+                (folder / runs.ERROR).unlink()
+            return results
+        except Exception as error:
+            message, details = one_line(error), ""
+            if not isinstance(error, InputError | WriteFailed):
+                message, details = f"{type(error).__name__}: {message}", traceback.format_exc()
+            notify(f"job {number} failed: {message}")
+            write_text(folder / runs.ERROR, f"{message}\n{details}")
+            return None
 
 
 def _work(
-    cfg: DictConfig, folder: Path, record: dict[str, Any], overwrite: bool, reuse: bool
-) -> dict[str, Any]:
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())  # for the user's own modules, as under python -m
-    import torch  # deferred, so that --help and mistyped settings answer at once
-
-    from eroc_lightning.cli.build import build_lab, build_study
-    from eroc_lightning.devices import device_name
-
-    config = resolved(cfg)
-    require_choice((True, False), overwrite=config.pop("overwrite"))
-    is_trial = config.pop("trial", False)
-    record |= {"config": config, "defaults": runs.DEFAULTS}
-    if not overwrite:
-        record |= runs.as_it_was_started(folder, record, config)
+    folder: Path, record: Record, threads: int, overwrite: bool, leads: bool, reuse: bool = False
+) -> Record:
+    """Begin or continue a job. If it has already finished, its results may serve to `reuse`."""
+    begun = None
+    with suppress(Damaged):  # checkpoints and stages still know whether they suit this run
+        begun = None if overwrite else _as_stored(folder)
+    if begun:
+        same_sweep = "frozen" in record and begun.get("frozen") == record["frozen"]
+        repeated, begun = same_sweep or legacy.is_repeated(begun, record), legacy.updated_run(begun)
+        record = begun if repeated else record
     config = record["config"]
-    if is_trial and config["checkpoint"]:
-        raise InputError("checkpoint= would skip the training that the search compares; drop it")
-    # Launchers set their workers' thread counts, and sums depend on the count in the last digits.
-    threads = config["threads"] or min(
-        int(os.environ.get(THREADS_VARIABLE, processors())), processors()
-    )
-    require_count(1, threads=threads)
-    torch.set_num_threads(threads)
+    with runs.announced(folder, record) if leads else nullcontext():
+        lab, study = _build(folder, record, threads)
+    record.pop("config_folders", None)  # the observers' files have now been read into the config
 
-    chosen = any(setting.lstrip("+").startswith("observers=") for setting in record["overrides"])
-    folders = config_folders(HydraConfig.get())
-    study = None if is_trial else build_study(config, folder, folders, chosen)
-    lab = study.lab if study else build_lab(config, folder)
-    if reuse and runs.is_finished(folder) and runs.is_same_run(folder, config):
-        return read_json(folder / (runs.TRIAL if is_trial else runs.RESULTS))
+    from eroc_lightning.devices import device_name
+    from eroc_lightning.studies.report import finish_run
+
+    same = not begun or begun["config"] == config
+    if begun and same and runs.is_finished(folder) and ((leads and finish_run(folder)) or reuse):
+        return read_json(folder / (runs.RESULTS if study else runs.TRIAL))
     if is_first_process(lab.training.distributed):
         keep = Path(lab.checkpoint) if lab.checkpoint else None
-        runs.claim_run(folder, record, overwrite, keep)
-        shared = f", training in {lab.training.processes} processes" * lab.training.distributed
-        notify(f"Device: {device_name(lab.training.device)}{shared}")
+        runs.claim_run(folder, record, same, overwrite, keep)
+        device = device_name(lab.training.device)
+        if lab.training.distributed:
+            device += f", training in {lab.training.processes} processes"
+        notify(f"Device: {device}")
     if study:
         return study.run({"command": record["command"], "config": config})
     lab.network("multitask")
@@ -181,3 +249,26 @@ def _work(
     losses = best if lab.training.keep_best else history[-1]
     write_json(folder / runs.TRIAL, losses)
     return losses
+
+
+def _build(folder: Path, record: Record, threads: int) -> tuple[Any, Any]:
+    """A job's lab, and its study unless it is a trial. This checks all its settings."""
+    config = record["config"]
+    if record["trial"] and config["checkpoint"]:
+        raise InputError("checkpoint= would skip the training that the search compares; drop it")
+    threads = config["threads"] or threads
+    require_count(1, threads=threads)
+    require_memory(threads * _BYTES_A_THREAD, threads=threads)
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # for the user's own modules, as under python -m
+    import torch  # deferred, so that --help and mistyped settings answer at once
+
+    from eroc_lightning.cli.build import build_lab, build_study
+
+    torch.set_num_threads(threads)
+    if record["trial"]:
+        return build_lab(config, folder), None
+    chosen = any(setting.lstrip("+").startswith("observers=") for setting in record["overrides"])
+    folders = [Path(name) for name in record.get("config_folders", [])]
+    study = build_study(config, folder, folders, chosen)
+    return study.lab, study

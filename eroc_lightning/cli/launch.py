@@ -3,6 +3,8 @@
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,37 +15,57 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted, typed_overrides
+from eroc_lightning.cli.frozen import compose_jobs_from, freeze, thaw
 from eroc_lightning.cli.job import (
-    THREADS_VARIABLE,
     Refused,
     how_to_resume,
     invocation,
-    processors,
+    run_alone,
     run_job,
+    split_arguments,
+    stored_run,
 )
 from eroc_lightning.cli.main import folder_argument
+from eroc_lightning.cli.processes import as_command, environment, is_slurm, tie_joblib_workers
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import own_process_group
-from eroc_lightning.storage import read_json
+from eroc_lightning.storage import write_json
 from eroc_lightning.studies import folders as runs
 
 
 class ClaimSweep(Callback):
-    """Checks a sweep and takes its folder, before Hydra writes anything there."""
+    """Checks a sweep and takes its folder, before Hydra writes anything there.
+
+    Hydra makes the instances, so `launch` and this share their state through the class.
+    """
 
     folder: Path | None = None
+    resuming = False
+    until_the_end = ExitStack()
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        try:
+            _require_workable_launcher(config)
+            ClaimSweep.folder = self._claim(config)
+        except (InputError, OSError) as error:
+            raise Refused(error) from None
+        except (HydraException, OmegaConfBaseException) as error:
+            raise Refused(explain(error, sys.argv[1:])) from None
+        if "Joblib" in config.hydra.launcher._target_:
+            tie_joblib_workers()
+
+    def _claim(self, config: DictConfig) -> Path:
         from eroc_lightning.cli.search import asked  # SciPy is slow to import
 
         folder = Path(config.hydra.sweep.dir).absolute()
-        try:
-            _require_workable_launcher(config)
-            record = invocation(sys.argv[1:]) | asked(config)
+        record = invocation(sys.argv[1:]) | {"frozen": freeze(config)} | asked(config)
+        self.until_the_end.enter_context(runs.held(folder))
+        if self.resuming:
+            write_json(folder / runs.SWEEP, record | runs.read_sweep(folder))
+        else:
             runs.claim_sweep(folder, record, config.overwrite is True)
-        except (InputError, OSError) as error:
-            raise Refused(error) from None
-        ClaimSweep.folder = folder
+        compose_jobs_from(record["frozen"], folder)
+        return folder
 
     def on_run_start(self, config: DictConfig, **_: Any) -> None:
         if "trial" in config:
@@ -66,7 +88,7 @@ def _require_workable_launcher(config: DictConfig) -> None:
         for value in text.split(",")
     }
     launcher = config.hydra.launcher
-    by_slurm = "Slurm" in launcher._target_ and launcher.tasks_per_node == config.trainer.devices
+    by_slurm = is_slurm(launcher) and launcher.tasks_per_node == config.trainer.devices
     if values - {"1", "auto", "None"} and not by_slurm:
         raise InputError(
             "trainer.devices > 1 (DDP) cannot run inside this sweep; use hydra/launcher="
@@ -75,40 +97,48 @@ def _require_workable_launcher(config: DictConfig) -> None:
         )
 
 
-def launch(arguments: list[str]) -> None:
-    arguments = [quoted(argument) for argument in arguments]
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that errors can be reworded
-    threads = os.environ.get("OMP_NUM_THREADS", "")
-    os.environ.setdefault(THREADS_VARIABLE, threads if threads.isdigit() else str(processors()))
-    if "OMP_WAIT_POLICY" not in os.environ:
-        # Idle OpenMP threads spin for milliseconds by default, on cores that another run's
-        # threads are waiting for. torch reads this as it loads.
-        os.environ.setdefault("GOMP_SPINCOUNT", "500")
-    os.environ.setdefault("TORCH_CPP_LOG_LEVEL", "ERROR")  # DDP's advice is not for users
+@contextmanager
+def _command(arguments: list[str]) -> Iterator[None]:
+    """Hydra reads the command from `sys.argv`, and so does DDP to start its other processes."""
     logging.getLogger("hydra.utils").disabled = True  # it logs the errors that it also raises
-    # Hydra reads the command from here, and so does DDP when it starts its other processes.
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
-    ClaimSweep.folder = None
     try:
-        with own_process_group():
-            hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
+        with as_command(), own_process_group():
+            yield
+    finally:
+        sys.argv = original
+
+
+def launch(arguments: list[str], resuming: bool = False) -> None:
+    """Carry out a command line. A sweep that is `resuming` already has its folder."""
+    arguments = [quoted(argument) for argument in arguments]
+    ClaimSweep.folder, ClaimSweep.resuming = None, resuming
+    with ClaimSweep.until_the_end, _command(arguments):
+        try:
+            _run_hydra(arguments)
+            if ClaimSweep.folder and not _summarise(ClaimSweep.folder):
+                raise InputError("some jobs failed; error.txt in each one's folder says why")
+        except KeyboardInterrupt as stop:
+            if ClaimSweep.folder:
+                stop.add_note(how_to_resume(ClaimSweep.folder))
+            raise
+
+
+def _run_hydra(arguments: list[str]) -> None:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, so that errors can be reworded
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(run_job)()
     except Refused as refusal:
         raise refusal.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
         raise explain(error, arguments) from None
-    except KeyboardInterrupt as stop:
-        if ClaimSweep.folder:
-            stop.add_note(how_to_resume(ClaimSweep.folder))
-        raise
     except Exception as error:
         if not ClaimSweep.folder:
             raise
         _summarise(ClaimSweep.folder)  # the launcher failed, but finished jobs still count
         raise InputError(f"the sweep stopped: {error}") from error
-    finally:
-        sys.argv = original
-    if ClaimSweep.folder and not _summarise(ClaimSweep.folder):
-        raise InputError("some jobs failed; error.txt in each one's folder says why")
+    if ClaimSweep.folder:
+        runs.clear_stages(ClaimSweep.folder)
 
 
 def _summarise(folder: Path) -> bool:
@@ -123,15 +153,37 @@ def resume(arguments: list[str]) -> None:
     folder = folder_argument(
         "resume", "Finish a run or a sweep that was stopped.", arguments
     ).absolute()
-    is_sweep = (folder / runs.SWEEP).exists()
-    if not is_sweep and not (folder / runs.RUN).exists():
+    if (folder / runs.SWEEP).exists():
+        _resume_sweep(folder)
+    elif (folder / runs.RUN).exists() or runs.holds_results(folder):
+        resume_run(folder)
+    else:
         raise InputError(f"{folder} holds no run or sweep; name the folder that has its run.json")
-    if not is_sweep and runs.is_finished(folder):
-        print(f"{folder} is already finished.")
+
+
+def _where_it_began(record: dict[str, Any]) -> "chdir[str]":
+    """Its paths may be relative. If that folder is gone, they start at this one."""
+    return chdir(record["cwd"] if Path(record["cwd"]).is_dir() else ".")
+
+
+def resume_run(folder: Path) -> None:
+    if runs.is_finished(folder):
+        from eroc_lightning.studies.report import finish_run
+
+        print(f"Results: {folder}" if finish_run(folder) else f"{folder} is already finished.")
         return
-    record = read_json(folder / (runs.SWEEP if is_sweep else runs.RUN))
-    if Path(record["cwd"]).is_dir():
-        os.chdir(record["cwd"])  # its paths may be relative
-    launch(
-        [*record["arguments"], as_setting(f"hydra.{'sweep' if is_sweep else 'run'}.dir", folder)]
-    )
+    record = stored_run(folder)
+    variables = environment(record["environment"])
+    with _command(["resume", str(folder)]), _where_it_began(record), variables:
+        run_alone(folder, record)
+
+
+def _resume_sweep(folder: Path) -> None:
+    record = runs.read_sweep(folder)
+    flags, settings = split_arguments(record["arguments"])
+    with runs.held(folder), _where_it_began(record), ExitStack() as stack:
+        if frozen := record.get("frozen"):
+            flags |= dict.fromkeys(("--config-path", "--config-dir"), str(thaw(frozen, folder)))
+            stack.enter_context(environment(frozen["environment"]))
+        where = [word for flag in flags.items() for word in flag]
+        launch(["-m", *where, *settings, as_setting("hydra.sweep.dir", folder)], resuming=True)

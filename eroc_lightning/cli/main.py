@@ -56,6 +56,9 @@ def main(arguments: list[str] | None = None) -> int:
     except (InputError, OSError) as error:
         print(f"error: {one_line(error)}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print("error: out of memory; use fewer or smaller images", file=sys.stderr)
+        return 2
     except KeyboardInterrupt as stop:
         print("\n".join(["stopped", *getattr(stop, "__notes__", [])]), file=sys.stderr)
         return 128 + (stop.args[0] if isinstance(stop, Interrupted) else signal.SIGINT)

@@ -7,13 +7,13 @@ import time
 from pathlib import Path
 
 from eroc_lightning.cli.compose import as_setting, quoted
-from eroc_lightning.cli.launch import launch
+from eroc_lightning.cli.launch import launch, resume_run
 from eroc_lightning.display.text import interval, number, warnings
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.progress import duration, notify
 from eroc_lightning.storage import read_json, write_text
-from eroc_lightning.studies.folders import RESULTS, RUN
+from eroc_lightning.studies.folders import RESULTS, RUN, is_finished, read_run
 
 _PRESET = "preset=standard"
 # Each study, and the checkpoint that it takes from an earlier one. The posterior network serves
@@ -39,20 +39,20 @@ def reproduce(arguments: list[str]) -> None:
     keys = {setting.lstrip("+").partition("=")[0] for setting in options.settings}
     leads = is_first_process(distributed=bool(keys & {"trainer.devices", "trainer.num_nodes"}))
     for study, checkpoint in _STUDIES.items():
-        settings = [f"experiment={study}", as_setting("chain_cache", folder / "chains")]
-        # A study that was begun with no preset keeps its settings, which were those of this one.
-        begun = read_json(folder / study / RUN) if (folder / study / RUN).exists() else None
-        if "preset" not in keys and (not begun or _PRESET in begun["overrides"]):
-            settings.append(_PRESET)
-        if checkpoint and (folder / checkpoint).exists():
-            settings.append(as_setting("checkpoint", folder / checkpoint))
-        if not (folder / study / RESULTS).exists():
-            notify(f"\n{study}")
-            launch([*settings, *options.settings, as_setting("hydra.run.dir", folder / study)])
-        elif read_json(folder / study / RUN)["overrides"][len(settings) :] != list(
-            map(quoted, options.settings)
-        ):
+        home = folder / study
+        if (home / RUN).exists() and _was_begun_with(home, options.settings):
+            if leads or not is_finished(home):
+                resume_run(home)
+        elif is_finished(home):
             raise InputError(f"{folder} holds studies with other settings; choose another --out")
+        else:
+            settings = [f"experiment={study}", as_setting("chain_cache", folder / "chains")]
+            if "preset" not in keys:
+                settings.append(_PRESET)
+            if checkpoint and (folder / checkpoint).exists():
+                settings.append(as_setting("checkpoint", folder / checkpoint))
+            notify(f"\n{study}")
+            launch([*settings, *options.settings, as_setting("hydra.run.dir", home)])
         for suffix in (".png", ".pdf") if leads else ():
             shutil.copy(folder / study / f"eroc{suffix}", folder / f"{study}{suffix}")
     if not leads:
@@ -61,6 +61,16 @@ def reproduce(arguments: list[str]) -> None:
     command = shlex.join(["python", "-m", "eroc_lightning", "reproduce", *options.settings])
     write_text(folder / "results.md", table := _table(folder, command))
     print(f"\n{table}\nResults: {folder}, after {duration(time.perf_counter() - start)}")
+
+
+def _was_begun_with(folder: Path, settings: list[str]) -> bool:
+    """Whether a study's settings are ours, followed by these of the user's."""
+    overrides = read_run(folder)["overrides"]
+    ours = max(len(overrides) - len(settings), 0)
+    return overrides[ours:] == list(map(quoted, settings)) and all(
+        setting.startswith(("experiment=", "chain_cache=", "checkpoint=", _PRESET))
+        for setting in overrides[:ours]
+    )
 
 
 def _table(folder: Path, command: str) -> str:
@@ -90,6 +100,5 @@ def _table(folder: Path, command: str) -> str:
             limits = interval([lower["ci"][0], upper["ci"][1]], ".3f")
             brackets.append(f"| {study} | {lower['aeroc']:.3f} | {upper['aeroc']:.3f} | {limits} |")
         remarks += [f"- {study}, {warning}" for warning in warnings(results)]
-    return "\n".join(
-        [*lines, "", *brackets, "", *remarks, *[""] * bool(remarks), f"Made by `{command}`.", ""]
-    )
+    blocks = [lines, brackets, remarks, [f"Made by `{command}`."]]
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"

@@ -1,18 +1,23 @@
 """The folders of runs and sweeps: who owns them, and what they hold."""
 
 import json
+import os
 import platform
 import shutil
 import subprocess
+import sys
+import threading
+import time
 import uuid
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from eroc_lightning import __version__
 from eroc_lightning.errors import InputError
-from eroc_lightning.storage import read_json, write_json, write_text
+from eroc_lightning.storage import PARTIAL, Damaged, read_json, write_json, write_text
 
 RESULTS = "results.json"
 RUN = "run.json"
@@ -23,9 +28,11 @@ THRESHOLD = "threshold.json"
 THRESHOLD_FILES = (THRESHOLD, "threshold.csv", "threshold.png", "threshold.pdf")
 JOB = "job.json"
 ERROR = "error.txt"
+STAGES = "stages"
 SAMPLES_FORMAT = 1
-DEFAULTS = 4
+DEFAULTS = 5
 """Rises with each release that adds a setting or changes a default."""
+_LOCK = ".lock"
 _WORK = (
     RESULTS,
     TRIAL,
@@ -33,20 +40,28 @@ _WORK = (
     "checkpoints/last.ckpt",
     "checkpoints/posterior.ckpt",
     "raw/checkpoints",
-    "stages",
+    STAGES,
 )
 _DERIVED = (
     "report.html",
     "eroc.png",
     "eroc.pdf",
     "bracket.pdf",
+    "rival.pdf",
     "samples.npz",
     "samples.pdf",
     "system.pdf",
     "training.pdf",
 )
-_LOGS = ("tensorboard/multitask", "tensorboard/posterior", "raw/tensorboard")
+_LOGS = (
+    *(f"{logs}/{kind}" for logs in ("tensorboard", "logs") for kind in ("multitask", "posterior")),
+    "tensorboard/results",
+    "raw/tensorboard",
+    "raw/logs",
+)
 _LIBRARIES = ("torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
+_holders: dict[Path, int] = {}
+"""The thread that holds each folder. The system's lock tells only processes apart."""
 
 
 @cache
@@ -81,7 +96,59 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _remove(folder: Path, names: tuple[str, ...], keep: Path | None = None) -> None:
+@contextmanager
+def held(folder: Path, wait: bool = False) -> Iterator[None]:
+    """Keep other runs out of a folder. The lock ends with this process, however that ends."""
+    path, thread = folder.resolve() / _LOCK, threading.get_ident()
+    if _holders.get(path) == thread:
+        yield
+        return
+    in_use = InputError(
+        f"{folder} is in use by a run that is still going; let that end, or choose another folder"
+    )
+    if _holders.setdefault(path, thread) != thread:
+        raise in_use
+    try:
+        if not (file := _locked(path)):
+            if not wait:
+                raise in_use
+            print(f"Waiting for the run that is still going in {folder}.", file=sys.stderr)
+        while not (file := file or _locked(path)):
+            time.sleep(0.5)
+        with file:
+            try:
+                for inner in ("", "checkpoints", "raw/checkpoints"):  # left by a killed run
+                    _remove(folder / inner, [p.name for p in (folder / inner).glob(f"{PARTIAL}*")])
+                yield
+            finally:
+                with suppress(OSError):  # Windows keeps a file that is open
+                    path.unlink()
+    finally:
+        del _holders[path]
+
+
+def _locked(path: Path) -> IO[bytes] | None:
+    """The open file, with a lock that forked workers do not inherit. None if another has it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = path.open("ab")
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            os.lockf(file.fileno(), os.F_TLOCK, 0)
+        if os.path.samestat(os.fstat(file.fileno()), path.stat()):  # or its holder just removed it
+            return file
+    except (BlockingIOError, PermissionError, FileNotFoundError):
+        pass
+    except OSError:  # this file system has no locks
+        return file
+    file.close()
+    return None
+
+
+def _remove(folder: Path, names: Iterable[str], keep: Path | None = None) -> None:
     """Remove only what a run writes; anything else in the folder is the user's."""
     for path in (folder / name for name in names):
         if keep is not None and keep.resolve().is_relative_to(path.resolve()):
@@ -93,7 +160,7 @@ def _remove(folder: Path, names: tuple[str, ...], keep: Path | None = None) -> N
 
 
 def clear_stages(folder: Path) -> None:
-    _remove(folder, ("stages", "raw/stages"))
+    _remove(folder, (STAGES, f"raw/{STAGES}"))
 
 
 def holds_results(folder: Path) -> bool:
@@ -112,34 +179,35 @@ def is_finished(folder: Path) -> bool:
     return _holds_any(folder, (RESULTS, TRIAL))
 
 
-def is_same_run(folder: Path, config: dict[str, Any]) -> bool:
-    stored: Any = read_json(folder / RUN) if (folder / RUN).exists() else {"config": None}
-    if stored.get("defaults", 1) < DEFAULTS and stored["config"]:
-        return _overlaid(config, stored["config"]) == config
-    return stored["config"] == config
+def read_run(folder: Path) -> dict[str, Any]:
+    remedy = f"repeat the run's command with hydra.run.dir={folder}, which keeps its work"
+    return read_json(folder / RUN, "config", "overrides", "arguments", "cwd", remedy=remedy)
 
 
-def as_it_was_started(
-    folder: Path, record: dict[str, Any], config: dict[str, Any]
-) -> dict[str, Any]:
-    """The `config` and `defaults` of a run. One that an earlier release began keeps its own."""
-    stored = read_json(folder / RUN) if (folder / RUN).exists() else {}
-    if stored.get("defaults", 1) < DEFAULTS and stored.get("overrides") == record["overrides"]:
-        return {
-            "config": _overlaid(config, stored["config"]),
-            "defaults": stored.get("defaults", 1),
-        }
-    return {"config": config, "defaults": DEFAULTS}
+def read_sweep(folder: Path) -> dict[str, Any]:
+    remedy = f"repeat the sweep's command with hydra.sweep.dir={folder}, which keeps its jobs"
+    return read_json(folder / SWEEP, "id", "arguments", "cwd", remedy=remedy)
 
 
-def _overlaid(new: Any, old: Any) -> Any:
-    if isinstance(new, dict) and isinstance(old, dict):
-        return new | {key: _overlaid(new.get(key), value) for key, value in old.items()}
-    return old
+@contextmanager
+def announced(folder: Path, record: dict[str, Any]) -> Iterator[None]:
+    """Let a new run be resumed even while it checks its settings. One that fails leaves nothing."""
+    vacant = not _holds_any(folder, (RUN, SWEEP, *_WORK, *_DERIVED))
+    if vacant:
+        with suppress(ValueError):  # JSON has no NaN, and the checks will name that setting
+            write_json(folder / RUN, record)
+    try:
+        yield
+    except Exception:
+        if vacant:
+            (folder / RUN).unlink(missing_ok=True)
+        raise
 
 
-def claim_run(folder: Path, record: dict[str, Any], overwrite: bool, keep: Path | None) -> None:
-    """Take the folder for a run. An unfinished run with the same settings is left to resume."""
+def claim_run(
+    folder: Path, record: dict[str, Any], same: bool, overwrite: bool, keep: Path | None
+) -> None:
+    """Take the folder for a run. Any unfinished work in it is kept, if the run is the `same`."""
     ours = (folder / RUN).exists() or holds_results(folder)
     if (folder / SWEEP).exists() or (not ours and _holds_any(folder, _WORK + _DERIVED)):
         raise InputError(
@@ -148,11 +216,11 @@ def claim_run(folder: Path, record: dict[str, Any], overwrite: bool, keep: Path 
         )
     if overwrite:
         _remove(folder, _WORK + _DERIVED + _LOGS, keep)
-    elif is_finished(folder) or (
-        _holds_any(folder, _WORK) and not is_same_run(folder, record["config"])
-    ):
+    elif is_finished(folder) or (_holds_any(folder, _WORK) and not same):
         raise _occupied(folder, "hydra.run.dir")
     write_json(folder / RUN, record)
+    if overwrite and (folder / JOB).exists():
+        write_json(folder / JOB, read_json(folder / JOB) | {"overwrite": False})
 
 
 def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
@@ -161,33 +229,34 @@ def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
     Nothing of an earlier sweep's jobs is removed here: each new job does that, once it has
     checked its own settings.
     """
-    earlier = read_json(folder / SWEEP) if (folder / SWEEP).exists() else None
-    if earlier is None and _holds_any(folder, (*_WORK, "report.html", "summary.csv")):
-        raise InputError(
-            f"hydra.sweep.dir: {folder} holds files that no sweep wrote; choose another folder"
-        )
-    if earlier and not overwrite and job_folders(folder):
-        if earlier["arguments"] != record["arguments"]:
-            raise _occupied(folder, "hydra.sweep.dir")
-        return
-    if earlier:
+    if not (folder / SWEEP).exists():
+        if _holds_any(folder, (RUN, *_WORK, "report.html", "summary.csv")):
+            raise InputError(
+                f"hydra.sweep.dir: {folder} holds files that no sweep wrote; choose another folder"
+            )
+    else:
+        with suppress(Damaged):  # then each job still knows whether its own work is the same
+            earlier = read_sweep(folder)
+            if not overwrite and job_folders(folder):
+                if earlier["arguments"] != record["arguments"]:
+                    raise _occupied(folder, "hydra.sweep.dir")
+                write_json(folder / SWEEP, earlier | {"frozen": record["frozen"]})
+                return
         _remove(folder, (SEARCH, *THRESHOLD_FILES))
     own = {"id": uuid.uuid4().hex, "overwrite": overwrite, "defaults": DEFAULTS}
     write_json(folder / SWEEP, record | own)
 
 
-def sweep_of(job: Path) -> dict[str, Any]:
-    """The record of the sweep that holds a job's folder."""
-    return next(read_json(p / SWEEP) for p in job.parents if (p / SWEEP).exists())
-
-
-def enlist_job(folder: Path, number: int, overrides: list[str]) -> bool:
-    """Enter a job in its sweep, as failed until it succeeds. Returns whether it may overwrite."""
-    sweep = sweep_of(folder)
-    returning = (folder / JOB).exists() and read_json(folder / JOB)["sweep"] == sweep["id"]
+def enlist_job(folder: Path, sweep: dict[str, Any], number: int, overrides: list[str]) -> bool:
+    """Enter a job in its sweep, as failed until it succeeds. Returns whether it is to overwrite."""
+    overwrite = sweep["overwrite"]
+    with suppress(Damaged):
+        if (earlier := read_json(folder / JOB, "sweep"))["sweep"] == sweep["id"]:
+            overwrite = earlier.get("overwrite", False)  # it does so only once
     write_text(folder / ERROR, "stopped before its end\n")
-    write_json(folder / JOB, {"sweep": sweep["id"], "job": number, "overrides": overrides})
-    return sweep["overwrite"] and not returning
+    job = {"sweep": sweep["id"], "job": number, "overrides": overrides, "overwrite": overwrite}
+    write_json(folder / JOB, job)
+    return overwrite
 
 
 def _occupied(folder: Path, setting: str) -> InputError:
@@ -199,10 +268,8 @@ def _occupied(folder: Path, setting: str) -> InputError:
 
 def job_folders(sweep: Path) -> list[Path]:
     """The folders of this sweep's own jobs, in the order in which they were launched."""
-    jobs, own = (
-        {path.parent: read_json(path) for path in sweep.rglob(JOB)},
-        read_json(sweep / SWEEP)["id"],
-    )
+    own = read_sweep(sweep)["id"]
+    jobs = {path.parent: read_json(path, "sweep", "job") for path in sweep.rglob(JOB)}
     return sorted(
         (f for f, job in jobs.items() if job["sweep"] == own), key=lambda f: jobs[f]["job"]
     )

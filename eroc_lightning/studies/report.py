@@ -1,6 +1,7 @@
 """report.html: one self-contained page for a run, a sweep or a search."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,9 +13,20 @@ from eroc_lightning.display import figures, text
 from eroc_lightning.display.inputs import rival_figure, system_caption, system_figure
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import read_ratings, write_ratings
-from eroc_lightning.storage import read_json, require_format, write_json, write_text
+from eroc_lightning.storage import Damaged, read_json, require_format, write_json, write_text
 from eroc_lightning.studies import sweeps
-from eroc_lightning.studies.folders import RESULTS, SAMPLES_FORMAT, SEARCH, SWEEP, THRESHOLD
+from eroc_lightning.studies.folders import (
+    RESULTS,
+    SAMPLES_FORMAT,
+    SEARCH,
+    STAGES,
+    SWEEP,
+    THRESHOLD,
+    TRIAL,
+    clear_stages,
+    held,
+    read_sweep,
+)
 from eroc_lightning.studies.search import search_figure, search_rows, search_verdict, write_trials
 from eroc_lightning.studies.thresholds import of_sweep, question_of, search_of
 from eroc_lightning.studies.verdict import check_rows, opening
@@ -22,6 +34,8 @@ from eroc_lightning.tables.columns import write_csv
 from eroc_lightning.thresholds import figures as threshold_figures
 from eroc_lightning.thresholds import text as threshold_text
 from eroc_lightning.thresholds.detectability import index_caption, index_rows
+
+_UNFINISHED = "EROC study (unfinished)"
 
 
 class Section(NamedTuple):
@@ -44,11 +58,46 @@ def _write(
     )
 
 
+def _damaged(path: Path) -> Damaged:
+    return Damaged(
+        f"{path} is missing or damaged; to make it again, delete {RESULTS} beside it and run "
+        "eroc resume, which keeps the trained networks"
+    )
+
+
+def _read_results(folder: Path) -> dict[str, Any]:
+    return read_json(folder / RESULTS, "observers", "confidence", "training", "versions")
+
+
+def _read_ratings(folder: Path, results: dict[str, Any]) -> dict[str, Ratings]:
+    """A file that is cut short after a row still reads, so its cases are counted."""
+    cases = sum(entry["absent"] + entry["present"] for entry in results["observers"].values())
+    with suppress(InputError, OSError):
+        ratings = read_ratings(folder / "ratings.csv")[0]
+        if sum(len(own.case) for own in ratings.values()) == cases:
+            return ratings
+    raise _damaged(folder / "ratings.csv")
+
+
+def _read_samples(folder: Path) -> dict[str, Any] | None:
+    if not (path := folder / "samples.npz").exists():
+        return None
+    try:
+        with path.open("rb") as file:
+            samples = dict(np.load(file, allow_pickle=False))
+        version = int(samples["format"])
+    except Exception:  # NumPy, zipfile and zlib each have their own
+        raise _damaged(path) from None
+    require_format(path, version, SAMPLES_FORMAT)
+    return samples
+
+
 def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
-    ratings, level = read_ratings(folder / "ratings.csv")[0], f"{100 * results['confidence']:g}%"
+    ratings, level = _read_ratings(folder, results), f"{100 * results['confidence']:g}%"
     first = next(iter(results["observers"].values()))
     answer = opening(results)
-    sections = [Section("Answer", items=answer)] * bool(answer) + [
+    sections = [Section("Answer", items=answer)] if answer else []
+    sections.append(
         Section(
             "EROC curves",
             f"{first['absent']} signal-absent and {first['present']} signal-present images. Bands "
@@ -59,7 +108,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             text.observer_rows(results),
             results["notes"],
         )
-    ]
+    )
     if "history" in (bracket := results.get("bracket", {})):
         caption = (
             "A chain that starts at an image's true background and signal knows more than any "
@@ -88,10 +137,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "three standard errors; an ideal observer must pass, but passing does not make one."
         )
         sections.append(Section("Checks", caption, rows=checks))
-    if (folder / "samples.npz").exists():
-        with np.load(folder / "samples.npz", allow_pickle=False) as file:
-            require_format(folder / "samples.npz", int(file["format"]), SAMPLES_FORMAT)
-            samples = dict(file)
+    if samples := _read_samples(folder):
         if "noise_std" in samples:
             image = figures.publish(system_figure(samples), folder / "system")
             sections.append(Section("The system, as it was read", system_caption(samples), image))
@@ -108,7 +154,9 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "of θ each observer thinks likely. A map covers only the places that the signal can "
             "have, and shows the square root of the probability. A circle or a black line is the "
             "truth, and a cross is the estimate."
-        ) + " Each volume is cut in three planes through its signal." * ("centres" in samples)
+        )
+        if "centres" in samples:
+            caption += " Each volume is cut in three planes through its signal."
         sections.append(
             Section("Sample images", caption, figures.publish(figure, folder / "samples"))
         )
@@ -122,25 +170,43 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
 
 
 def write_run_report(folder: Path) -> None:
-    results = read_json(folder / RESULTS)
+    results = _read_results(folder)
     with figures.styled():
         _write(folder, "EROC study", text.warnings(results), _run_sections(folder, results))
+
+
+def finish_run(folder: Path) -> bool:
+    """Check the files of a run that has its results, and draw its report if it was stopped first.
+
+    Returns whether it was. The page is the last file that a run writes.
+    """
+    if (folder / TRIAL).exists():
+        return False
+    _read_ratings(folder, _read_results(folder))
+    _read_samples(folder)
+    page = (folder / "report.html").read_bytes() if (folder / "report.html").exists() else b""
+    if b"</html>" in page and f"<title>{_UNFINISHED}".encode() not in page:
+        return False
+    with held(folder):
+        clear_stages(folder)
+        write_run_report(folder)
+    return True
 
 
 def write_unfinished_report(
     folder: Path, results: dict[str, Any], ratings: Mapping[str, Ratings]
 ) -> None:
     """What a run knows so far. Its ratings and figures stay with the work in progress."""
-    work = folder / "stages" / "unfinished"
+    work = folder / STAGES / "unfinished"
     write_ratings(work / "ratings.csv", ratings)
     warnings = ["This run is unfinished: its networks are still to come.", *text.warnings(results)]
     with figures.styled():
-        _write(folder, "EROC study (unfinished)", warnings, _run_sections(work, results)[:-1])
+        _write(folder, _UNFINISHED, warnings, _run_sections(work, results)[:-1])
 
 
 def write_sweep_report(folder: Path) -> tuple[str, bool]:
     """Returns the summary for a terminal, and whether every job succeeded."""
-    repeat = Section("To repeat this sweep", code=read_json(folder / SWEEP)["command"])
+    repeat = Section("To repeat this sweep", code=read_sweep(folder)["command"])
     with figures.styled():
         if (folder / SEARCH).exists():
             return _search_report(folder, repeat)
@@ -148,7 +214,7 @@ def write_sweep_report(folder: Path) -> tuple[str, bool]:
 
 
 def _search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
-    search = read_json(folder / SEARCH)
+    search = read_json(folder / SEARCH, "trials")
     image = figures.publish(search_figure(search), folder / "search", png=True)
     rows, verdict = search_rows(search), search_verdict(search)
     write_trials(folder, search)
@@ -168,7 +234,7 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     )
     for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
         label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))
-        sections = _run_sections(folder / job, read_json(folder / job / RESULTS))
+        sections = _run_sections(folder / job, _read_results(folder / job))
         points.append((f"Job {job}: {label}", sections))
     areas = Section("AEROC", caption, image, rows)
     found = _thresholds_of_sweep(folder)

@@ -15,7 +15,7 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.observers.base import Observation, Observer
 from eroc_lightning.progress import notify
-from eroc_lightning.storage import atomic
+from eroc_lightning.storage import atomic, read_cached
 from eroc_lightning.studies.folders import SAMPLES_FORMAT
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.provenance import ratings_key
@@ -102,8 +102,9 @@ class Panel:
         """One for each fold, in `folder` or in memory, with the true `backgrounds` if asked."""
         if self.given:
             return [self.given] * len(self.folds)
-        others = ["raw"] * self.lab.task.transforms
-        others += ["background"] * (backgrounds or "ceiling" in self.families)
+        others = ["raw"] if self.lab.task.transforms else []
+        if backgrounds or "ceiling" in self.families:
+            others.append("background")
         return [
             draw_test_set(
                 lab.task, self.test_size, lab.seed, folder and folder / f"test-{fold}.npy", others
@@ -138,13 +139,17 @@ def _rate(name: str, observer: Observer, test: TestSet) -> tuple[Observation, fl
     return observation, time.perf_counter() - start
 
 
+def _stored_rating(path: Path) -> tuple[Observation, float]:
+    fields, seconds = torch.load(path, weights_only=True)
+    return Observation(**fields), seconds
+
+
 def _rate_once(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
     """Rate the test images, unless an interrupted run of the same study already has."""
     lab = cast(Lab, observer.lab)
     path = lab.stages / f"rated-{ratings_key(lab, name, observer, test)}.pt"
-    if path.exists():
-        fields, seconds = torch.load(path, weights_only=True)
-        return Observation(**fields), seconds
+    if stored := read_cached(path, _stored_rating):
+        return stored
     observation, seconds = _rate(name, observer, test)
     with atomic(path) as partial:
         torch.save((vars(observation), seconds), partial)

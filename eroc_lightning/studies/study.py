@@ -16,7 +16,7 @@ from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
 from eroc_lightning.studies.bracket import Bracket, add_bracket
-from eroc_lightning.studies.folders import RESULTS, clear_stages, versions
+from eroc_lightning.studies.folders import RESULTS, clear_stages, held, versions
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.report import write_run_report, write_unfinished_report
 from eroc_lightning.studies.scoring import (
@@ -86,25 +86,27 @@ class Study(Panel):
         Returns:
             What results.json holds. Under `observers`, each name has its `aeroc`, `se` and `ci`.
         """
-        lab, first = self.lab, is_first_process(self.lab.training.distributed)
-        if (lab.path / RESULTS).exists():
-            raise InputError(f"{lab.path} already holds results; use another folder")
-        tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling)) if first else []
+        if (self.lab.path / RESULTS).exists():
+            raise InputError(f"{self.lab.path} already holds results; use another folder")
+        if not is_first_process(self.lab.training.distributed):
+            self._train()  # the other processes of DDP are there for nothing else
+            return {}
+        with held(self.lab.path):
+            return self._run(dict(record or {}))
+
+    def _run(self, record: dict[str, Any]) -> dict[str, Any]:
+        lab = self.lab
+        tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling))
         outcomes: dict[str, Outcome] = {}
         try:
             if not lab.training.distributed:  # other processes would wait for this one
                 self._answer_early(outcomes, tests)
-            for kind in sorted(self.networks):  # "multitask" first, as it holds the other
-                for observer, *_ in self.observers.values():
-                    if observer.network_kind == kind:
-                        observer.lab.network(kind)
-            if not first:  # the other DDP processes are there only to train
-                return {}
+            self._train()
             # Networks first: `hybrid` reuses their answers, but its workers would keep their own.
             rest = sorted(self.observers, key=lambda n: self.observers[n][0].workers == "processes")
             self._observe(rest, outcomes, tests)
             outcomes = {name: outcomes[name] for name in self.observers}
-            results = self._results(outcomes, tests) | dict(record or {})
+            results = self._results(outcomes, tests) | record
         except KeyboardInterrupt as stop:
             if outcomes:
                 stop.add_note(f"Finished so far: {'; '.join(map(self._area, outcomes.items()))}.")
@@ -115,6 +117,12 @@ class Study(Panel):
         clear_stages(lab.path)
         write_run_report(lab.path)
         return results
+
+    def _train(self) -> None:
+        for kind in sorted(self.networks):  # "multitask" first, as it holds the other
+            for observer, *_ in self.observers.values():
+                if observer.network_kind == kind:
+                    observer.lab.network(kind)
 
     def _answer_early(self, outcomes: dict[str, Outcome], tests: list[TestSet]) -> None:
         """Run the observers that need no training, the bound first. If training is still to come,
@@ -144,7 +152,7 @@ class Study(Panel):
         results = compare({name: outcome.ratings}, self.confidence)
         entry = results["observers"][name] | outcome.summary
         limits = f"{level(results)} {interval(entry['ci'], '.3f')}"
-        warned = ", with a warning" * bool(entry["warnings"])
+        warned = ", with a warning" if entry["warnings"] else ""
         return printable(f"{label(name, entry)}: AEROC {entry['aeroc']:.3f} ({limits}){warned}")
 
     def _results(self, outcomes: Mapping[str, Outcome], tests: list[TestSet]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Test sets: read from the user's .npz, or drawn from a task and kept on disk."""
 
+import math
+import shutil
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -11,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eroc_lightning.errors import InputError
+from eroc_lightning.errors import InputError, SettingError, require_memory
 from eroc_lightning.images.arrays import npz_shapes
 from eroc_lightning.images.stacks import reading
 from eroc_lightning.objects.splits import group_numbers
@@ -20,6 +22,8 @@ from eroc_lightning.seeds import stream
 from eroc_lightning.storage import DiskArray, Stack, content_key
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
+
+_BYTES_A_CASE = 200  # at the least: its truth, and one observer's answers
 
 
 @dataclass(frozen=True)
@@ -70,11 +74,27 @@ class TestSet:
         return Derived(shape, lambda i: task.processed(torch.as_tensor(raw[i])).numpy())
 
 
+def _require_room(task: Task, size: int, others: int, path: Path | None) -> None:
+    values = math.prod(task.image_shape) + others * math.prod(task.raw_shape)
+    images = 2 * size * values * 4  # bytes, of both classes in float32
+    require_memory(2 * size * _BYTES_A_CASE + (0 if path else images), test_size=size)
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for earlier in path.parent.glob(f"{path.stem}-*.npy"):  # drawn before a stop
+            earlier.unlink()
+        if 0 < (free := shutil.disk_usage(path.parent).free) < images:  # 0: it may not know
+            need = f"{images / 1e9:,.1f} GB in {path.parent}, which has {free / 1e9:,.1f} free"
+            raise SettingError("test_size", f"is {size}, which needs {need}; lower it")
+
+
 def draw_test_set(
     task: Task, size: int, seed: int, path: Path | None = None, others: Collection[str] = ()
 ) -> TestSet:
     """`size` cases of each class, or the task's own. The images stay at `path`, or in memory."""
-    case, names = task.case_numbers(size), ("images", *others)
+    names = ("images", *others)
+    if task.offer("acquisition"):  # finished images are as many as they are
+        _require_room(task, size, len(others), path)
+    case = task.case_numbers(size)
     # Filled in place: small tensors kept from every block would pin the heap, and it would grow.
     present, group = np.empty(len(case), bool), np.empty(len(case), np.int64)
     theta, done = np.empty((len(case), len(task.signal.names))), 0
@@ -118,7 +138,8 @@ def read_test_set(path: Path, task: Task, seed: int = 0) -> TestSet:
     with reading(path):
         shapes = npz_shapes(path)
         key = "data" if "data" in shapes and "images" not in shapes else "images"
-        if missing := {key, "present", *["theta"] * bool(names)} - set(shapes):
+        needed = {key, "present", "theta"} if names else {key, "present"}
+        if missing := needed - set(shapes):
             raise refuse(f"lacks {', '.join(sorted(missing))}; save images, present and theta")
         with np.load(path, allow_pickle=False) as file:
             raw, present = file[key], file["present"].squeeze()
