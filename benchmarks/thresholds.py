@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
 
 import eroc_lightning as eroc
+from eroc_lightning.analysis.areas import placements, share_correct
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.main import main
 from eroc_lightning.studies.scoring import Panel, observe
-from eroc_lightning.thresholds.estimate import Analysis
+from eroc_lightning.thresholds.estimate import find, ratios, thresholds_of
 from eroc_lightning.thresholds.fit import Measured, Scale
-from eroc_lightning.thresholds.points import Point, Question, of_study
+from eroc_lightning.thresholds.points import Point, Question, Trials, of_study
 from eroc_lightning.thresholds.search import Search, conclude, spread
 
 RATIO, LEVEL = 0.6, 1.5
@@ -95,13 +97,13 @@ class Design(NamedTuple):
         """The truth and its interval: for a threshold, a ratio, and a ratio with no level."""
         points = [Point({"modality": m}, dose, {}) for m in ("old", "new") for dose in self.doses]
         at_level, matched = (
-            Analysis(points, Question("dose", level, "d_prime", "old"), areas, Scale())
+            thresholds_of(points, Question("dose", level, "d_prime", "old"), areas, Scale())
             for level in (LEVEL, None)
         )
         return [
-            (self.threshold(LEVEL), at_level.series[0].entry()["ci"]),
-            (RATIO, at_level.ratios()[0]["ci"]),
-            (RATIO, matched.ratios()[0]["ci"]),
+            (self.threshold(LEVEL), at_level[0].ci),
+            (RATIO, ratios(at_level)[0]["ci"]),
+            (RATIO, ratios(matched)[0]["ci"]),
         ]
 
 
@@ -148,8 +150,95 @@ def searches(trials: int = 300) -> None:
         print(
             f"{name}: covers {np.mean([holds(truth, entry['ci']) for entry in found]):.3f}, with "
             f"{np.mean([entry['images'] for entry in found]):.0f} images and a median "
-            f"±{np.median(list(map(spread, found))):.1%}"
+            f"±{np.median([spread(entry['value'], entry['ci']) for entry in found]):.1%}"
         )
+
+
+Rater = Callable[[float, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Ratings and utilities at a setting, from two normals for each class and case (2, 2, N)."""
+_CLASS = np.array([[0], [1]])
+
+
+def _shifted(d_prime: Callable[[float], float], worth: float = 1) -> Rater:
+    return lambda x, noise: (noise[0] + d_prime(x) * _CLASS, np.full(noise[0].shape, worth))
+
+
+def _amplitude_unknown(x: float, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ideal observer of task=bke, where x = 1 is a sigma of 56."""
+    variance, amplitude = 62 * x**2, (9 + 4 * noise[1]) * _CLASS
+    t = amplitude + math.sqrt(variance) * noise[0]
+    estimate = (16 * t + 9 * variance) / (16 + variance)
+    return abs(t + 9 * variance / 16), np.exp(-((estimate - amplitude) ** 2) / 18)
+
+
+def _place_unknown(x: float, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """LROC: the highest of 100 places, one of which may hold the signal."""
+    own, others = noise[0] + 2.7 * math.sqrt(x) * _CLASS, ndtri(ndtr(noise[1]) ** (1 / 99))
+    return np.maximum(own, others), 1.0 * (own > others)
+
+
+RATERS = {
+    "AUC, a power law": _shifted(lambda x: 1.5 * x**0.5),
+    "AUC, dose with a floor": _shifted(SHAPES["bent"]),
+    "AUC, noise with a floor": _shifted(lambda x: 3 / math.sqrt(1 + 3 * x**2)),
+    "AUC, S-shaped": _shifted(lambda x: 1.7 * (x**2 / (1 + x**2)) ** 0.5 * (1 + x) ** 0.3),
+    "AEROC of task=bke": _amplitude_unknown,
+    "LROC": _place_unknown,
+    "AEROC, a fixed utility": _shifted(lambda x: 1.5 * x, worth=0.7),
+}
+SPACINGS = ((2, 5), (3, 10), (3, 5), (3, 2.5), (5, 2), (8, 1.4))
+"""How many points, and the factor from each to the next."""
+
+
+def bends(trials: int = 200, cases: int = 2000) -> None:
+    """Coverage of a threshold / of a ratio, and the median width in log units, on bent curves.
+
+    Each curve reaches its level at x = 1, which falls anywhere among the points, and a copy that
+    rates the same cases does so at RATIO.
+    """
+    print("points, factor:", *SPACINGS)
+    present = np.arange(2 * cases) >= cases
+    for number, (name, rater) in enumerate(RATERS.items()):
+        rng, cells = np.random.default_rng([7, number]), []
+        many, worth = rater(1, rng.standard_normal((2, 2, 10**6)))
+        level = placements(many[0], many[1], worth[1])[1].mean()
+        for count, factor in SPACINGS:
+            held, widths = [], []
+            for _ in range(trials):
+                noise, points = rng.standard_normal((2, 2, cases)), []
+                settings = factor ** (np.arange(count) - rng.uniform(0.1, 0.9) * (count - 1))
+                for (modality, gain), x in product({"old": 1, "new": 1 / RATIO}.items(), settings):
+                    own = 0.8 * noise + 0.6 * rng.standard_normal(noise.shape)
+                    rating, worth = (part.ravel() for part in rater(gain * x, own))
+                    ratings = {"": Ratings.of(rating, present, worth)}
+                    points.append(Point({"modality": modality}, x, ratings))
+                found = find(points, Question("x", level, reference="old"))
+                low, high = limits = found["thresholds"][0]["ci"]
+                held.append([holds(1, limits), holds(RATIO, found["ratios"][0]["ci"])])
+                widths.append(math.log(high / low) if low and high else math.inf)
+            cells.append("{:.2f}/{:.2f} {:.2f}".format(*np.mean(held, 0), np.median(widths)))
+        print(f"{name:24}", " | ".join(cells), flush=True)
+
+
+def choices(trials: int = 400) -> None:
+    """Coverage from forced choice, where d′ = contrast / 4 and readers differ in their gain."""
+    for alternatives, readers, count in product((2, 4), (1, 5), (30, 300)):
+        rng, held = np.random.default_rng(7), []
+        spread_of_gain = 0.15 if readers > 1 else 0
+        gains = 1 + spread_of_gain * ndtri((np.arange(50) + 0.5) / 50)
+        level = float(np.mean([share_correct(LEVEL * gain, alternatives) for gain in gains]))
+        for _ in range(trials):
+            points, gain = [], rng.normal(1, spread_of_gain, (readers, 1))
+            for contrast in (1, 2, 3, 5, 8, 12):
+                seen = 0.6 * rng.standard_normal((alternatives, 1, count))
+                seen = seen + 0.8 * rng.standard_normal((alternatives, readers, count))
+                correct = 1.0 * (seen[0] + gain * contrast / 4 > seen[1:].max(0))
+                case = contrast * count + np.arange(count)
+                own = {str(r): Trials(row, case, alternatives) for r, row in enumerate(correct)}
+                points.append(Point({"modality": ""}, contrast, own))
+            found = find(points, Question("contrast", level, "correct"))
+            held.append(holds(4 * LEVEL, found["thresholds"][0]["ci"]))
+        print(f"{alternatives}AFC, {readers} readers, {count} trials: {np.mean(held):.3f}")
 
 
 def _lab(background: Any, noise: Any, amplitude: float, width: float, side: int) -> eroc.Lab:
@@ -243,7 +332,7 @@ def lumpy() -> None:
 
 
 if __name__ == "__main__":
-    parts = (coverage, searches, closed_forms, contrast_detail, index, lumpy)
+    parts = (coverage, bends, choices, searches, closed_forms, contrast_detail, index, lumpy)
     for part in (part for part in parts if part.__name__ in sys.argv[1:] or not sys.argv[1:]):
         print(f"\n{part.__name__}")
         part()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -74,7 +73,9 @@ def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str
     return summarise(ratings, estimate(ratings), confidence)
 
 
-def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -> dict[str, Any]:
+def summarise(
+    ratings: Mapping[str, Ratings], areas: Areas, confidence: float, in_pairs: bool = True
+) -> dict[str, Any]:
     """What `compare` returns, from areas that are already estimated."""
     names, observers = list(ratings), {}
     concerned: dict[str, list[str]] = {}
@@ -89,7 +90,7 @@ def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -
             "is the rating to use for detection alone."
         )
     if groups := [entry["groups"] for entry in observers.values() if "groups" in entry]:
-        count = f"{'up to ' * (len(set(groups)) > 1)}{max(groups)}"
+        count = f"up to {max(groups)}" if len(set(groups)) > 1 else groups[0]
         notes.append(
             f"Cases are clustered: the variance is over groups, of which there are {count}."
         )
@@ -100,11 +101,14 @@ def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -
             "Not everyone rated every case. Each area uses all of its observer's cases, and "
             "observers are paired through those they share."
         )
-    pairs = combinations(range(len(names)), 2)
+    pairs, covariance = combinations(range(len(names)), 2), areas.covariance
+    if not in_pairs:
+        pairs, covariance = combinations((), 2), covariance[:0]
+        notes.append("With so many readers, their differences and covariance are not listed.")
     return {
         "confidence": confidence,
         "observers": observers,
-        "covariance": [list(map(finite, row)) for row in areas.covariance.tolist()],
+        "covariance": [list(map(finite, row)) for row in covariance.tolist()],
         "differences": [
             {"a": names[i], "b": names[j], **_difference(areas, i, j, confidence)} for i, j in pairs
         ],
@@ -114,16 +118,14 @@ def summarise(ratings: Mapping[str, Ratings], areas: Areas, confidence: float) -
 
 def _observer(table: Ratings, areas: Areas, i: int, confidence: float) -> dict[str, Any]:
     value, variance, df = map(float, (areas.value[i], areas.covariance[i, i], areas.df[i]))
-    # A rating of Λ·U is the best for the EROC curve, but Λ alone is the best detector.
-    source = "log_lambda" if "log_lambda" in table.columns else "rating"
-    auc = area(table.columns.get(source, table.rating), table.present)
+    auc = area(table.for_detection().rating, table.present)
     worth = table.utility[table.present]
     counts = np.array([len(table.present) - len(worth), len(worth)])
     entry = {
         "aeroc": value,
         **interval(value, variance, confidence, df),
         "auc": auc,
-        "auc_from": source,
+        "auc_from": "log_lambda" if "log_lambda" in table.columns else "rating",
         "d_prime": d_prime_of(auc) if 0 < auc < 1 else None,
         "absent": int(counts[0]),
         "present": int(counts[1]),
@@ -158,26 +160,25 @@ def two_alternatives(table: Ratings, confidence: float = 0.9) -> dict[str, Any]:
     A trial shows one case of each class, and the observer picks the one that it rates higher, by Λ
     if it has one. So the share is the AUC, whatever the utility.
     """
-    rating = table.columns.get("log_lambda", table.rating)
-    detection = replace(table, rating=rating, utility=np.ones(len(rating)))
+    detection = table.for_detection()
     entry = _observer(detection, estimate({"": detection}), 0, confidence)
     return {"correct": entry["auc"], "se": entry["se"], "ci": entry["ci"]}
 
 
 def _remarks(entry: Mapping[str, Any], effective: np.ndarray) -> list[str]:
-    units, remarks = "groups" if "groups" in entry else "cases", []
+    grouped, remarks = "groups" in entry, []
+    units, enough = ("groups", "10 groups of equal size") if grouped else ("cases", "20 cases")
     if entry["se"] is None:
         remarks.append(f"too few {units} for a variance, which needs two of each class.")
     elif entry["se"] == 0:
-        steady = "ratings or utilities that never vary" + " between groups" * ("groups" in entry)
+        steady = f"ratings or utilities that never vary{' between groups' if grouped else ''}"
         remarks.append(
             f"the standard error is zero because of "
             f"{'perfect separation' if entry['auc'] in (0, 1) else steady}; it does not mean that "
             "the area is certain."
         )
-    elif effective.min() < (enough := 10 if "groups" in entry else 20):
-        sized = " of equal size" * ("groups" in entry)
-        remarks.append(f"with under {enough} {units}{sized} in a class, the interval is rough.")
+    elif effective.min() < (10 if grouped else 20):
+        remarks.append(f"with under {enough} in a class, the interval is rough.")
     m, n = entry["absent"], entry["present"]
     by_chance = math.sqrt((m + n + 1) / (12 * m * n) * (entry.get("design_effect") or 1))
     if entry["auc"] < 0.5 - 2 * by_chance:

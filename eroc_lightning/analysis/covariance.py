@@ -189,8 +189,9 @@ def _products(units: Sequence[np.ndarray], terms: Sequence[np.ndarray]) -> np.nd
         spans = [slice(*np.searchsorted(own, (start, start + _UNITS_AT_ONCE))) for own in units]
         active = np.flatnonzero([span.stop > span.start for span in spans])
         width = max((units[k][spans[k]][-1] - start + 1 for k in active.tolist()), default=0)
-        block = np.zeros((len(total), len(active), width))
-        for row, k in enumerate(active.tolist()):
-            block[:, row, units[k][spans[k]] - start] = terms[k][:, spans[k]]
-        total[:, active[:, None], active] += block @ block.transpose(0, 2, 1)
+        for own, term in zip(total, zip(*terms, strict=True), strict=True):
+            block = np.zeros((len(active), width))
+            for row, k in enumerate(active.tolist()):
+                block[row, units[k][spans[k]] - start] = term[k][spans[k]]
+            own[np.ix_(active, active)] += block @ block.T
     return total

@@ -1,6 +1,6 @@
 """One observer's ratings, checked."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,6 +56,11 @@ class Ratings:
     def by_class(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Absent ratings (m), present ratings (n) and their utilities (n)."""
         return self.rating[~self.present], self.rating[self.present], self.utility[self.present]
+
+    def for_detection(self) -> "Ratings":
+        """With no utilities, and rated by Λ if that is known: Λ·U is not the best detector."""
+        rating = self.columns.get("log_lambda", self.rating)
+        return replace(self, rating=rating, utility=np.ones(len(rating)))
 
     def in_case_order(self) -> "Ratings":
         order = np.argsort(self.case, kind="stable")

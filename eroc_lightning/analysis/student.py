@@ -1,8 +1,11 @@
 """Intervals and tests from Student's t. SciPy is loaded only for finite degrees of freedom."""
 
 import math
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any
+
+import numpy as np
 
 from eroc_lightning.errors import SettingError, is_number
 
@@ -26,6 +29,14 @@ def upper_tail(t: float, df: float = math.inf) -> float:
     from scipy.special import stdtr
 
     return float(stdtr(df, -t))
+
+
+def satterthwaite(variances: Sequence[Any], dfs: Sequence[Any]) -> Any:
+    """The degrees of freedom of a sum of variances, (Σv)² / Σ(v²/df). Each may be an array."""
+    noise = sum(variance**2 / df for variance, df in zip(variances, dfs, strict=True))
+    with np.errstate(all="ignore"):
+        df = np.square(sum(variances)) / noise
+    return np.where(df < 1 / ROUNDING, df, np.inf)
 
 
 def interval(value: float, variance: float, confidence: float, df: float) -> dict[str, Any]:

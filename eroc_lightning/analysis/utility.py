@@ -53,7 +53,7 @@ def error_weights(
 def unit_notes(names: Sequence[str], weights: Sequence[float], scaled: bool, how: str) -> list[str]:
     """What a reader should know of the errors that were added. `how` names the settings."""
     scored = [name for name, weight in zip(names, weights, strict=True) if weight]
-    notes = [f"The utility scores {', '.join(scored)} alone."] * (len(scored) < len(names))
+    notes = [f"The utility scores {', '.join(scored)} alone."] if len(scored) < len(names) else []
     lengths = [name for name in scored if name in _LENGTHS]
     others = [name for name in scored if name not in _LENGTHS]
     if lengths and others and not scaled:
@@ -90,7 +90,8 @@ class ArrayUtility:
         return unit_notes(names, self.weights(names), bool(self.scales), "--scale or --parameters")
 
     def __str__(self) -> str:
-        return f"{self.name} ({PARAMETERS[self.name][0]} {self.scale:g})".replace(" ( 1)", "")
+        parameter = PARAMETERS[self.name][0]
+        return f"{self.name} ({parameter} {self.scale:g})" if parameter else self.name
 
     def __call__(self, error: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
         """u for errors θ̂ − θ: (N, D) → (N). `names` are θ's parameters."""

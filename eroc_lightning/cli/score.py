@@ -15,6 +15,7 @@ from eroc_lightning.readers.choice import score_choices
 from eroc_lightning.readers.statistics import check_margin, score_study
 from eroc_lightning.readers.study import ReaderStudy
 from eroc_lightning.readers.text import study_for_terminal
+from eroc_lightning.readers.trials import read_choices
 from eroc_lightning.storage import write_json
 from eroc_lightning.tables.columns import write_csv
 
@@ -27,8 +28,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         "eroc score",
         description="ROC, LROC and EROC analysis of ratings: a long or wide table (CSV, TSV, "
-        "xlsx), iMRMC text or a JAFROC workbook. A long table needs the columns present and "
-        "rating. With reader, readers are random too; with group, cases are clustered. With "
+        "xlsx, npy, npz), iMRMC text or a JAFROC workbook. A long table needs the columns present "
+        "and rating. With reader, readers are random too; with group, cases are clustered. With "
         "--alternatives, it scores a forced-choice study, whose table needs the column correct.",
     )
     add = parser.add_argument
@@ -52,42 +53,27 @@ def _parser() -> argparse.ArgumentParser:
 
 def score(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
-    if options.alternatives is not None:
-        return _score_choices(options)
-    if len(options.files) > 1:
+    of_trials = options.alternatives is not None
+    if len(options.files) > 1 and not of_trials:
         raise InputError("score reads one table of ratings; only --alternatives joins several")
+    goal = {key: getattr(options, key) for key in ("confidence", "margin", "reference")}
     with table_options.as_flags():
         critical_value(options.confidence)
         check_margin(options.margin, options.reference)
-        table_options.check_out(options, _OUTPUTS)
-        study, notes = table_options.read(options.files[0], options)
-        table_options.check_out(options, _OF_READERS if study.design else ())
-        results = score_study(study, options.confidence, options.margin, options.reference)
+        if of_trials:
+            table_options.check_out(options, ("results.json", *_OF_READERS[1:]))
+            trials, notes = read_choices(options.files, **table_options.reading(options))
+            study, results = None, score_choices(**trials, **goal, model=options.model)
+        else:
+            table_options.check_out(options, _OUTPUTS)
+            study, notes = table_options.read(options.files[0], options)
+            table_options.check_out(options, _OF_READERS if study.design else ())
+            results = score_study(study, **goal)
     results["notes"] = notes + results["notes"]
     if options.out:
         _write(options.out, study, results)
-    table_options.tell(options, results, study_for_terminal(results), "the curves and their plot")
-
-
-def _score_choices(options: argparse.Namespace) -> None:
-    settings = {
-        key: getattr(options, key) for key in ("confidence", "margin", "reference", "model")
-    }
-    with table_options.as_flags():
-        critical_value(options.confidence)
-        check_margin(options.margin, options.reference)
-        table_options.check_out(options, ("results.json", *_OF_READERS[1:]))
-        trials, notes = table_options.read_trials(options.files, options)
-        results = score_choices(**trials, **settings)
-    results["notes"] = notes + results["notes"]
-    if options.out:
-        from eroc_lightning.display import figures
-        from eroc_lightning.readers.figures import areas_figure  # Matplotlib is slow to import
-
-        write_json(options.out / "results.json", results)
-        with figures.styled():
-            figures.publish(areas_figure(results), options.out / "readers", png=True)
-    table_options.tell(options, results, study_for_terminal(results), "these and their plot")
+    saves = "these and their plot" if of_trials else "the curves and their plot"
+    table_options.tell(options, results, study_for_terminal(results), saves)
 
 
 def _points(curves: Mapping[str, Sequence[np.ndarray]]) -> Iterator[tuple[Any, ...]]:
@@ -95,18 +81,22 @@ def _points(curves: Mapping[str, Sequence[np.ndarray]]) -> Iterator[tuple[Any, .
         yield from ((name, *point) for point in zip(*(p.tolist() for p in parts), strict=True))
 
 
-def _write(folder: Path, study: ReaderStudy, results: dict[str, Any]) -> None:
+def _write(folder: Path, study: ReaderStudy | None, results: dict[str, Any]) -> None:
+    """Forced choice has no `study`, and no curves."""
     from eroc_lightning.display import figures
     from eroc_lightning.readers import figures as reader_figures  # Matplotlib is slow to import
 
-    curves = {name: curve(*table.by_class()) for name, table in study.ratings.items()}
-    write_csv(folder / "curves.csv", ("observer", "threshold", *_AXES), _points(curves))
     write_json(folder / "results.json", results)
     with figures.styled():
+        if "modalities" in results:
+            figures.publish(reader_figures.areas_figure(results), folder / "readers", png=True)
+        if study is None:
+            return
+        curves = {name: curve(*table.by_class()) for name, table in study.ratings.items()}
+        write_csv(folder / "curves.csv", ("observer", "threshold", *_AXES), _points(curves))
         if study.design:
             means = study.mean_curves()
             write_csv(folder / "modality_curves.csv", ("modality", *_AXES), _points(means))
-            figures.publish(reader_figures.areas_figure(results), folder / "readers", png=True)
             figure = reader_figures.curves_figure(means, results)
         else:
             figure = figures.eroc_figure(study.ratings, results)

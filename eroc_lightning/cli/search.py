@@ -5,7 +5,7 @@ so it resumes by finishing those and going on.
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, redirect_stderr
+from contextlib import redirect_stderr
 from dataclasses import asdict
 from io import StringIO
 from itertools import chain, product
@@ -17,7 +17,15 @@ from omegaconf import DictConfig, OmegaConf
 
 from eroc_lightning.cli.compose import config_folders, resolved, typed_overrides
 from eroc_lightning.cli.job import Refused
-from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
+from eroc_lightning.errors import (
+    InputError,
+    NotACount,
+    SettingError,
+    is_kind,
+    require_choice,
+    require_count,
+    settings_under,
+)
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies import folders as runs
@@ -27,14 +35,6 @@ from eroc_lightning.thresholds.points import Point, Question
 from eroc_lightning.thresholds.search import SEEDS, Search
 
 _OWN = ("test_size", "seed", "observers")
-
-
-@contextmanager
-def _as_settings() -> Iterator[None]:
-    try:
-        yield
-    except SettingError as error:
-        raise InputError(f"threshold.{error}") from None
 
 
 def is_search(config: DictConfig) -> bool:
@@ -54,7 +54,7 @@ def asked(config: DictConfig) -> dict[str, Any]:
         raise InputError("threshold.range is for a search; add search=threshold")
     if not searches and (own.along, own.level, own.reference) == (None, None, None):
         return {}
-    with _as_settings():
+    with settings_under("threshold."):
         question = _question(config)
         swept = _swept(config.hydra.sweeper.get("params") or {}, typed_overrides(config))
         lists = {key.lstrip("+"): values for key, values in swept.items() if len(values) > 1}
@@ -91,10 +91,8 @@ def _search(config: DictConfig, whole: bool = False) -> Search:
     require_choice((None, True, False), whole=own["whole"])
     images = own["images"]
     if images is None:
-        try:
+        with settings_under(""):
             require_count(1, test_size=config.test_size)
-        except SettingError as error:
-            raise InputError(str(error)) from None
         images = max(4 * config.test_size, 128)
     return Search(_question(config), own["range"], own["precision"], images, whole)
 
@@ -119,7 +117,7 @@ def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) ->
     """Launch jobs in rounds, one for each curve that is not done, so that launchers share them."""
     folder, along = Path(sweeper.config.hydra.sweep.dir), sweeper.config.threshold.along
     try:
-        with _as_settings():
+        with settings_under("threshold."):
             curves = list(_curves(sweeper, params, arguments))
     except InputError as error:
         raise Refused(error) from None
@@ -139,7 +137,7 @@ def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) ->
         for job in (job for job in runs.job_folders(folder) if job not in read):
             read.add(job)
             points[int(job_settings(job)[CURVE])].append(job_points(job, along, {})[0])
-        with _as_settings():
+        with settings_under("threshold."):
             jobs = [curve.job(i, points[i]) for i, curve in enumerate(curves)]
         if not (batch := list(filter(None, jobs))):
             return
@@ -168,10 +166,8 @@ def _curves(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) -> It
         middle = composed([*combination, f"{along}={(ends[0] + ends[1]) // 2 + 0.5}"])
         whole = config.threshold.whole
         search = _search(config, _refuses_fractions(middle) if whole is None else whole)
-        try:
+        with settings_under(""):
             require_count(0, seed=config.seed)
-        except SettingError as error:
-            raise InputError(str(error)) from None
         observers = [config.observers] if isinstance(config.observers, str) else config.observers
         kept = [own for own in combination if not own.startswith(("observers=", "test_size="))]
         for name in dict.fromkeys(observers):
@@ -188,5 +184,5 @@ def _refuses_fractions(config: DictConfig) -> bool:
         with redirect_stderr(StringIO()):
             build_study(resolved(study), None, folders)
     except Exception as error:
-        return "whole number" in str(error)
+        return is_kind(error, NotACount)
     return False

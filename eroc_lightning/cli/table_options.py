@@ -1,4 +1,4 @@
-"""The options with which `score` and `size` read a table and write a folder."""
+"""The options with which `score`, `size` and `threshold` read a table and write a folder."""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -12,7 +12,6 @@ from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.readers.files import read_study
 from eroc_lightning.readers.layouts.headings import ROLES
 from eroc_lightning.readers.study import ReaderStudy
-from eroc_lightning.readers.trials import read_choices
 from eroc_lightning.storage import to_json
 from eroc_lightning.studies.folders import holds_results
 from eroc_lightning.tables.columns import column_name
@@ -51,11 +50,12 @@ def add_options(parser: argparse.ArgumentParser, outputs: str) -> None:
 
 @contextmanager
 def as_flags() -> Iterator[None]:
-    """Name a wrong argument by its flag."""
+    """Name a wrong argument by its flag. Only `scales` is spelled otherwise there."""
     try:
         yield
     except SettingError as error:
-        raise InputError(f"--{error}".replace("--scales ", "--scale ", 1)) from None
+        flag = "scale" if error.name == "scales" else error.name
+        raise InputError(f"--{flag} {error.problem}") from None
 
 
 def check_out(options: argparse.Namespace, outputs: Sequence[str]) -> None:
@@ -75,15 +75,6 @@ def read(path: Path, options: argparse.Namespace) -> tuple[ReaderStudy, list[str
     return study if options.model is None else study.with_model(options.model), notes
 
 
-def read_trials(
-    paths: Sequence[Path], options: argparse.Namespace
-) -> tuple[dict[str, Any], list[str]]:
-    if _utility(options):
-        raise SettingError("utility", "does not apply to forced choice; remove it")
-    how = options.decimal, options.encoding, options.sheet
-    return read_choices(paths, options.alternatives, *how, _columns(options))
-
-
 def _columns(options: argparse.Namespace) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
     for role, equals, heading in (entry.partition("=") for entry in options.column or []):
@@ -94,9 +85,14 @@ def _columns(options: argparse.Namespace) -> dict[str, list[str]]:
 
 
 def reading(options: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `read_study`."""
+    """The arguments of `read_study`, or with --alternatives those of `read_choices`."""
     how = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
-    return how | {"utility": _utility(options), "columns": _columns(options)}
+    how["columns"], utility = _columns(options), _utility(options)
+    if (alternatives := getattr(options, "alternatives", None)) is None:
+        return how | {"utility": utility}
+    if utility:
+        raise SettingError("utility", "does not apply to forced choice; remove it")
+    return how | {"alternatives": alternatives}
 
 
 def tell(options: argparse.Namespace, results: Results, text: str, saves: str) -> None:

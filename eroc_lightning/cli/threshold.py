@@ -21,13 +21,20 @@ def _parser() -> argparse.ArgumentParser:
         "the figure and the CSV file, and its report gets the answer.",
     )
     add = parser.add_argument
-    add("source", metavar="SOURCE", type=Path, help="a sweep's folder, or a table of ratings")
-    add("--along", metavar="NAME", required=True, help="the swept setting, or the numeric column")
+    add(
+        "source",
+        metavar="SOURCE",
+        type=Path,
+        help="a sweep's folder, or a table of ratings, trials or AUCs",
+    )
+    # Scripts may abbreviate this as --al, which --alternatives would make ambiguous.
+    add("--along", "--al", metavar="NAME", required=True, help="the swept setting, or the column")
     add("--level", type=float, help="the performance to reach (default: the reference's)")
     add("--measure", choices=MEASURES, default="aeroc", help="of the level (default aeroc)")
     add("--reference", metavar="NAME", help="an observer, a modality or a swept value")
     add("--at", type=float, help="the reference's setting to match (default: its highest)")
-    add("--by", metavar="NAME", help="a column that parts a table into curves, such as the size")
+    add("--by", metavar="NAME", action="append", help="a column that parts a table into curves")
+    add("--alternatives", metavar="M", type=int, help="forced choice: the images in a trial")
     add("--confidence", type=float, default=0.9, help="of the intervals (default 0.9)")
     table_options.add_options(parser, "threshold.json and .csv, the figure and a report")
     return parser
@@ -36,12 +43,12 @@ def _parser() -> argparse.ArgumentParser:
 def threshold(arguments: list[str]) -> None:
     options = _parser().parse_args(arguments)
     source, out = options.source, options.out
-    if not source.exists():
+    if not source.exists() and options.alternatives is None:  # trials may be a pattern of files
         raise InputError(f"{source} does not exist; check the path")
     question = {key: getattr(options, key) for key in ("level", "measure", "reference", "at")}
     with table_options.as_flags():
         reading = table_options.reading(options) | {"by": options.by, "model": options.model}
-        reading = {key: value for key, value in reading.items() if value}
+        reading = {key: value for key, value in reading.items() if value not in (None, {})}
         if source.is_dir() and reading:
             raise InputError(f"{source} is a folder; drop the flags that are for reading a table")
         if out and (out / SWEEP).exists():

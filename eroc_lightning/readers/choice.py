@@ -26,7 +26,7 @@ from eroc_lightning.readers.statistics import (
     design_notes,
     non_inferiority,
 )
-from eroc_lightning.readers.study import Design, cross, first_rows, panels_of, rows_of, set_apart
+from eroc_lightning.readers.study import Design, check_cases, cross, panels_of, rows_of, set_apart
 
 MAX_ALTERNATIVES = 10**6
 
@@ -125,15 +125,8 @@ def _layout(
     )
     observer, design = cross(readers, modalities, count)
     if cases:
-        repeated = first_rows(cases[0] * len(design) + observer) != np.arange(count)
-        if repeated.any():
-            i = repeated.argmax()
-            raise InputError(
-                f"{list(design)[observer[i]]} has case {cases[1][cases[0][i]]} twice; name "
-                "different cases apart, or for repeated trials give the cases as group"
-            )
-        if groups and (clash := groups[0] != groups[0][first_rows(cases[0])]).any():
-            raise InputError(f"case {cases[1][cases[0][clash.argmax()]]} is in two groups")
+        remedy = "name different cases apart, or for repeated trials give the cases as group"
+        check_cases(cases, observer, None, groups[0] if groups else None, remedy=remedy)
     elif not groups and readers and len(readers[1]) > 1:
         raise InputError(
             "there are several readers but no case, and the variance depends on who saw the same "

@@ -14,10 +14,18 @@ from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.layouts.detect import read_long
 from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, ROLES, Chosen, Headings
-from eroc_lightning.readers.study import Design, ReaderStudy, cross, first_rows, rows_of
+from eroc_lightning.readers.study import (
+    MAX_OBSERVERS,
+    Design,
+    ReaderStudy,
+    check_cases,
+    cross,
+    first_rows,
+    rows_of,
+)
 from eroc_lightning.tables.columns import Table, clean, flags, numbers, read_table, shown, write_csv
 
-MAX_OBSERVERS = 200
+_MOST_COMPARED = 200  # fixed observers or modalities, since every pair of them is compared
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
 _ORDER = ("case", "image", "index", "slice")
 
@@ -30,7 +38,7 @@ def read_study(
     sheet: str | None = None,
     columns: Chosen | None = None,
 ) -> tuple[ReaderStudy, list[str]]:
-    """Read a table of ratings: long, wide, iMRMC or JAFROC, as text or as a workbook.
+    """Read a table of ratings: long, wide, iMRMC or JAFROC, as text, a workbook or NumPy's.
 
     Args:
         path: The file. Its layout is told from its content.
@@ -44,11 +52,15 @@ def read_study(
     Returns:
         The `ReaderStudy`, and a list of notes on how the file was understood.
     """
-    table = read_long(Path(path), Headings(columns, utility is not None), encoding, sheet)
+    table = read_long(Path(path), Headings(columns, with_theta=bool(utility)), encoding, sheet)
     if {"reader", "modality"} & set(table.columns):
         drop_gaps(table)
     observer, names, design = observers(table)
     ratings = ratings_of(table, observer, names, design, utility, decimal)
+    if not utility and "utility" not in table.columns:
+        table.notes.append(
+            "There is no utility column, so this is plain ROC analysis: AEROC = AUC."
+        )
     return ReaderStudy(ratings, design), table.notes
 
 
@@ -80,15 +92,9 @@ def ratings_of(
     return ratings
 
 
-def read_ratings(
-    path: str | Path,
-    utility: ArrayUtility | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-) -> tuple[dict[str, Ratings], list[str]]:
+def read_ratings(path: str | Path, *how: Any, **more: Any) -> tuple[dict[str, Ratings], list[str]]:
     """As `read_study`, with only each observer's ratings."""
-    study, notes = read_study(path, utility, decimal, encoding, sheet)
+    study, notes = read_study(path, *how, **more)
     return study.ratings, notes
 
 
@@ -101,7 +107,7 @@ def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> Non
             f"Blank {cell}s count as not read: {gaps}, the first in row "
             f"{table.rows[given.index(False)]}."
         )
-        table.keep(given)
+        table.take(given)
 
 
 def _values(
@@ -128,10 +134,6 @@ def _values(
         table.notes += utility.notes(parameters)
         table.notes.append(
             f"Utilities were computed as {utility} from {', '.join(e for e, _ in pairs)}."
-        )
-    elif "utility" not in values:
-        table.notes.append(
-            "There is no utility column, so this is plain ROC analysis: AEROC = AUC."
         )
     return values["rating"], worth, values.get(LAMBDA)
 
@@ -170,59 +172,46 @@ def observers(table: Table) -> tuple[np.ndarray, list[str], Design]:
             observer, names = pair, list(design)
         if named and not reader:
             table.notes.append("The observers were taken as a sample of readers.")
-    if len(names) > MAX_OBSERVERS:
-        raise InputError(f"{table.path} names {len(names)} observers; the limit is {MAX_OBSERVERS}")
+    compared = len({modality for _, modality in design.values()} or names)
+    for count, most, what in (
+        (compared, _MOST_COMPARED, "modalities" if design else "observers"),
+        (len(names), MAX_OBSERVERS, "readers, counting each once in each modality"),
+    ):
+        if count > most:
+            raise InputError(f"{table.path} names {count} {what}; the limit is {most}")
     return observer, names, design
 
 
 def cases_and_groups(
-    table: Table, observer: np.ndarray, present: np.ndarray, design: Design, hint: str = ""
+    table: Table, observer: np.ndarray, present: np.ndarray | None, design: Design, hint: str = ""
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """A number for each row's case, and for its group if the table has groups.
 
     The `hint` ends the refusal of a repeated case.
     """
-    count, group = observer.max() + 1, _groups(table) if "group" in table.columns else None
+
+    def repeats(case: np.ndarray) -> bool:
+        return len(np.unique(case * (observer.max() + 1) + observer)) < len(case)
+
+    group = _groups(table) if "group" in table.columns else None
     if "case" in table.columns:
         case, names = _codes(table, "case")
-    elif group is not None and not _repeats(group, observer, count).any():
+    elif group is not None and not repeats(group):
         case, names = _codes(table, "group")
     else:
         if group is None:
-            _without_cases(table, count, design)
-        return np.arange(len(present)), group
-
-    def refuse(bad: np.ndarray, earlier: np.ndarray, column: str, problem: str) -> None:
-        if bad.any():
-            i = int(bad.argmax())
-            text = problem.replace("ROW", str(table.rows[earlier[i]]), 1)
-            raise table.error(i, column, text.replace("CASE", repr(names[name[i]]), 1))
-
-    name, repeated = case, _repeats(case, observer, count)
-    if group is not None and repeated.any():
-        case = first_rows(first_rows(group) * len(names) + name)
-        repeated = _repeats(case, observer, count)
+            _without_cases(table, observer.max() + 1, design)
+        return np.arange(len(observer)), group
+    if group is not None and repeats(case):
+        case, names = first_rows(first_rows(group) * len(names) + case), [names[c] for c in case]
         table.notes.append("Case names repeat between groups, and were taken as different cases.")
-    refuse(
-        repeated,
-        first_rows(case * count + observer) if repeated.any() else case,
-        "case",
-        "this observer already rated CASE in row ROW; give every case its own name, or name the "
-        "column that tells the rows apart, as in --column reader=HEADING or modality=HEADING"
-        + (f" (found: {shown(table.headings)})" if table.headings else "")
-        + hint,
+    found = f" (found: {shown(table.headings)})" if table.headings else ""
+    remedy = (
+        "give every case its own name, or name the column that tells the rows apart, as in "
+        f"--column reader=HEADING or modality=HEADING{found}{hint}"
     )
-    first, remedy = first_rows(case), "in row ROW; correct one, or name different cases apart"
-    refuse(
-        present != present[first], first, "present", f"case CASE has the opposite label {remedy}"
-    )
-    if group is not None:
-        refuse(group != group[first], first, "group", f"case CASE is in another group {remedy}")
+    check_cases((case, names), observer, present, group, table, remedy)
     return case, group
-
-
-def _repeats(case: np.ndarray, observer: np.ndarray, count: int) -> np.ndarray:
-    return first_rows(case * count + observer) != np.arange(len(case))
 
 
 def _without_cases(table: Table, count: int, design: Design) -> None:
@@ -264,7 +253,7 @@ def _codes(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
 def write_ratings(path: Path, ratings: Mapping[str, Ratings]) -> None:
     tables = with_groups(list(ratings.values()))
     extras = list(dict.fromkeys(name for table in tables for name in table.columns))
-    grouped = any(table.group is not None for table in tables)
+    group = ["group"] if any(table.group is not None for table in tables) else []
 
     def rows(name: str, table: Ratings) -> Iterable[Sequence[Any]]:
         blank = np.full(len(table.case), np.nan)
@@ -275,7 +264,7 @@ def write_ratings(path: Path, ratings: Mapping[str, Ratings]) -> None:
         return ((name, *row) for row in zip(*(column.tolist() for column in columns), strict=True))
 
     every = (row for item in zip(ratings, tables, strict=True) for row in rows(*item))
-    write_csv(path, [*_COLUMNS, *extras, *["group"] * grouped], every)
+    write_csv(path, [*_COLUMNS, *extras, *group], every)
 
 
 def read_truth(path: Path, names: Sequence[str]) -> np.ndarray:

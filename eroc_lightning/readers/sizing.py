@@ -132,7 +132,7 @@ def _choose(names: list[str], compare: Sequence[str] | None) -> tuple[Sequence[s
         )
     if compare is None:
         note = f"This is for the first two of {listed(names, 20)}; --compare names others."
-        return names[:2], [note] * (len(names) > 2)
+        return names[:2], [note] if len(names) > 2 else []
     if len(compare) != 2 or len(set(compare) & set(names)) != 2:
         raise SettingError("compare", f"takes two of {listed(names, 20)}")
     return compare, []
@@ -229,8 +229,11 @@ def check_goal(
 ) -> None:
     require_finite(effect=effect)
     check_margin(margin)
-    given = {"readers": readers, "cases": cases}
-    require_count(1, **{name: count for name, count in given.items() if count is not None})
+    for name, count in (("readers", readers), ("cases", cases)):
+        if count is not None:
+            require_count(1, **{name: count})
+            if count > _MOST_CASES:
+                raise SettingError(name, f"is over the limit of {_MOST_CASES:,}; lower it")
     if not is_number(alpha) or not 0 < alpha < 0.5:
         raise SettingError("alpha", f"is {alpha!r}; give a fraction under 0.5, such as 0.05")
     if not is_number(power) or not alpha < power < 1:

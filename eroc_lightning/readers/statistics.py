@@ -27,11 +27,13 @@ from eroc_lightning.analysis.student import (
     critical_value,
     finite,
     interval,
+    satterthwaite,
     upper_tail,
 )
 from eroc_lightning.errors import SettingError, require_positive
 from eroc_lightning.readers.study import ReaderStudy
 
+_MOST_IN_PAIRS = 500  # every pair of more readers than this would make a huge result
 Panel = Mapping[str, int]
 """A modality's readers, and their positions among the areas."""
 
@@ -73,7 +75,8 @@ def score_study(
     critical_value(confidence)
     check_margin(margin, reference)
     areas = estimate(study.ratings)
-    results = summarise(study.ratings, areas, confidence)
+    in_pairs = not study.design or len(study.ratings) <= _MOST_IN_PAIRS
+    results = summarise(study.ratings, areas, confidence, in_pairs)
     for name, (reader, modality) in study.design.items():
         results["observers"][name] |= {"reader": reader, "modality": modality}
     if panels := study.panels():
@@ -170,10 +173,9 @@ class Spread(NamedTuple):
 
     @property
     def df(self) -> float:
-        """Satterthwaite's. The part from cases counts as exact, unless they are clustered."""
-        noise = self.readers**2 / self.readers_df + max(self.cases, 0) ** 2 / self.cases_df
-        df = self.variance**2 / noise if noise > 0 and self.variance > 0 else math.inf
-        return df if df < 1 / ROUNDING else math.inf
+        """The part from cases counts as exact, unless they are clustered."""
+        parts, dfs = (self.readers, max(self.cases, 0)), (self.readers_df, self.cases_df)
+        return float(satterthwaite(parts, dfs)) if self.variance > 0 else math.inf
 
 
 def _values(areas: Areas, panel: Panel) -> np.ndarray:
@@ -192,7 +194,7 @@ def _over_readers(areas: Areas, a: Panel, b: Panel) -> float:
 def _over_cases(areas: Areas, a: Panel, b: Panel) -> float:
     """An entry of C."""
     block = areas.covariance[np.ix_(list(a.values()), list(b.values()))]
-    different = np.array([[one != other for other in b] for one in a])
+    different = np.array(list(a))[:, None] != np.array(list(b))
     return float((block if 1 in block.shape else block[different]).mean())
 
 
@@ -213,7 +215,8 @@ def _spread(areas: Areas, a: Panel, b: Panel | None = None) -> Spread:
     random = [panel for panel in panels if len(panel) > 1]
     df = min((len(panel) - 1 for panel in random), default=math.inf)
     if len(random) == 2 and not random[0].keys() & random[1].keys() and parts[0] > 0:
-        df = parts[0] ** 2 / sum(_over_readers(areas, p, p) ** 2 / (len(p) - 1) for p in random)
+        apart = [_over_readers(areas, panel, panel) for panel in random]
+        df = float(satterthwaite(apart, [len(panel) - 1 for panel in random]))
     cases_df = min(areas.df[i] for panel in panels for i in panel.values())
     return Spread(parts[0], parts[1], df, cases_df)
 

@@ -10,7 +10,10 @@ from eroc_lightning.analysis.areas import curve, mean_curve
 from eroc_lightning.analysis.comparison import listed
 from eroc_lightning.analysis.ratings import Ratings, name_codes
 from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.tables.columns import Table
 
+MAX_OBSERVERS = 4000
+"""In a table, counting a reader once in each modality. Their covariance grows as its square."""
 ONE_READER, ONE_MODALITY = "reader", "readers"
 """The names that stand in when a study names no readers, or no modalities."""
 Coded = tuple[np.ndarray, Sequence[str]]
@@ -57,16 +60,10 @@ class ReaderStudy:
         whole = Ratings.of(rating, present, utility, name="the study", group=group)
         count = len(whole.rating)
         code, cases = name_codes(case, "case", count)
-        first = first_rows(code)
-        for column, values in (("present", whole.present), ("group", whole.group)):
-            if values is not None and (clash := values != values[first]).any():
-                raise InputError(
-                    f"case {cases[code[clash.argmax()]]} has two values of {column}; correct one, "
-                    "or name different cases apart"
-                )
         readers = name_codes(reader, "reader", count)
         modalities = None if modality is None else name_codes(modality, "modality", count)
         observer, design = cross(readers, modalities, count)
+        check_cases((code, cases), observer, whole.present, whole.group)
         ratings = {}
         for name, own in zip(design, rows_of(observer), strict=True):
             parts = (whole.rating[own], whole.present[own], whole.utility[own], code[own])
@@ -132,6 +129,34 @@ def cross(reader: Coded | None, modality: Coded | None, count: int) -> tuple[np.
             raise InputError(f"two pairs of a reader and a modality spell {name!r}; rename one")
         design[name] = cell
     return observer, design
+
+
+def check_cases(
+    cases: Coded,
+    observer: np.ndarray,
+    present: np.ndarray | None,
+    group: np.ndarray | None,
+    table: Table | None = None,
+    remedy: str = "name different cases apart",
+) -> None:
+    """Refuse a case that one observer has twice, or that has two labels or two groups.
+
+    The message names the rows of the `table`, or else positions, and the `remedy` for a repeat.
+    """
+    case, names = cases
+    first, correct = first_rows(case), "correct one, or name different cases apart"
+    again = first_rows(case * (observer.max() + 1) + observer)
+    for column, values, earlier, problem in (
+        ("case", np.arange(len(case)), again, "was already rated by this observer"),
+        ("present", present, first, "has the opposite label"),
+        ("group", group, first, "is in another group"),
+    ):
+        if values is not None and (clash := values != values[earlier]).any():
+            i = int(clash.argmax())
+            row = f"in row {table.rows[earlier[i]]}" if table else f"at position {earlier[i]}"
+            text = f"case {names[case[i]]!r} {problem} {row}; "
+            text += remedy if column == "case" else correct
+            raise table.error(i, column, text) if table else InputError(f"{column}[{i}]: {text}")
 
 
 def first_rows(keys: np.ndarray) -> np.ndarray:

@@ -29,14 +29,15 @@ def _modalities(results: Results) -> str:
 
 def _shares(results: Results) -> str:
     level, count = text.level(results), results["alternatives"]
-    rows = [["modality", "readers", "trials", "correct", "SE", "df", level, "d'", level]]
-    rows[0] += ["as 2AFC"] * (count > 2)
+    rows = [["modality", "readers", "trials", "correct", "SE", "df", level, "d'", level, "as 2AFC"]]
     for name, entry in results["modalities"].items():
         low, high = entry["d_prime_ci"] or (None, None)
         limits = text.interval(entry["ci"] and [_or(low, -math.inf), _or(high, math.inf)], ".2f")
         row = [name, str(len(entry["readers"])), str(entry["trials"]), number(entry["correct"])]
         row += [*_spread(entry), number(entry["d_prime"], ".2f"), limits]
-        rows.append(row + [number(entry["auc"])] * (count > 2))
+        rows.append([*row, number(entry["auc"])])
+    if count == 2:
+        rows = [row[:-1] for row in rows]
     title = f"Forced choice among {count} alternatives. Guessing gets {1 / count:.3g} correct."
     return text.paragraphs(title, _with_comparisons(results, rows, "correct"))
 
@@ -115,7 +116,7 @@ def size_for_terminal(plan: dict[str, Any]) -> str:
 
 
 def _pilot(pilot: dict[str, Any]) -> str:
-    readers = f"{pilot['readers']} readers and " * (pilot["readers"] > 1)
+    readers = f"{pilot['readers']} readers and " if pilot["readers"] > 1 else ""
     return (
         f"In the pilot, with {readers}{pilot['cases']} cases, {pilot['a']} - {pilot['b']} is "
         f"{pilot['difference']:+.4f}. The plan takes its SE as {pilot['se']:.4f}, with no source "

@@ -16,15 +16,14 @@ from eroc_lightning.errors import InputError
 from eroc_lightning.readers.choice import check_alternatives
 from eroc_lightning.readers.files import cases_and_groups, drop_gaps, observers
 from eroc_lightning.readers.layouts import wide
-from eroc_lightning.readers.layouts.headings import Chosen, Headings, bare, note_unused
+from eroc_lightning.readers.layouts.headings import TRIAL_ROLES, Chosen, Headings, bare
+from eroc_lightning.readers.study import Design
 from eroc_lightning.tables.columns import (
     MAX_ROWS,
     NO,
     YES,
     Table,
     clean,
-    fill,
-    find_table,
     flags,
     no_header,
     numbers,
@@ -58,22 +57,39 @@ def read_choices(
         sheet: Of a workbook with several tables.
         columns: Gives a role its heading, as in {"correct": "Q3"}. None leaves the role unfilled.
     """
+    headings = Headings(columns, TRIAL_ROLES)
+    table = read_trials(paths, alternatives, headings, decimal, encoding, sheet)
+    observer, _, design = observers(table)
+    found = {"correct": flags(table, "correct"), "alternatives": alternatives}
+    if design:
+        found["reader"], found["modality"] = np.array(list(design.values()))[observer].T
+    found["case"], found["group"] = cases_of_trials(table, headings, observer, design)
+    return found, table.notes
+
+
+def read_trials(
+    paths: str | Path | Sequence[str | Path],
+    alternatives: int,
+    headings: Headings,
+    decimal: str | None,
+    encoding: str | None,
+    sheet: str | None,
+) -> Table:
+    """One table with a row for each trial, which has its names and settings, and `correct`."""
     check_alternatives(alternatives)
-    headings, tables = Headings(columns, of_trials=True), []
-    for path, fields in _files([paths] if isinstance(paths, str | Path) else paths).items():
+    tables, roles = [], (*_NAMES, *headings.settings)
+    for path, fields in _files([paths] if isinstance(paths, str | Path) else paths, roles).items():
         with opened(path, encoding, sheet) as source:
             table = _find(source, headings)
-        _mark(table, alternatives, decimal)
+        _mark(table, alternatives, decimal, roles)
         _add_names(table, fields)
         tables.append(table)
         if sum(len(own.rows) for own in tables) > MAX_ROWS:
             raise InputError(f"the files hold over {MAX_ROWS:,} trials, which is the limit")
-    table = _joined(tables)
-    found = {"correct": np.array(table.columns["correct"]) == "1", "alternatives": alternatives}
-    return found | _who_and_what(table, headings, len(tables) > 1), table.notes
+    return _joined(tables)
 
 
-def _files(paths: Sequence[str | Path]) -> dict[Path, dict[str, str]]:
+def _files(paths: Sequence[str | Path], known: Sequence[str]) -> dict[Path, dict[str, str]]:
     """Each file, with what its name says of each role."""
     files: dict[Path, dict[str, str]] = {}
     for path in (Path(given).expanduser() for given in paths):
@@ -82,18 +98,19 @@ def _files(paths: Sequence[str | Path]) -> dict[Path, dict[str, str]]:
                 f"{path} is a folder; name its files, or a pattern such as "
                 f"'{path}/{{modality}}/{{reader}}.csv'"
             )
-        files |= {path: {}} if path.exists() or not _FIELD.search(str(path)) else _matches(path)
+        is_pattern = _FIELD.search(str(path)) and not path.exists()
+        files |= _matches(path, known) if is_pattern else {path: {}}
     if not files:
         raise InputError("paths is empty; name a table of trials")
     return files
 
 
-def _matches(pattern: Path) -> dict[Path, dict[str, str]]:
+def _matches(pattern: Path, known: Sequence[str]) -> dict[Path, dict[str, str]]:
     parts = _FIELD.split(pattern.as_posix())
     texts, roles = parts[::2], parts[1::2]
-    if unknown := set(roles) - {*_NAMES, None}:
-        known = ", ".join(f"{{{role}}}" for role in _NAMES)
-        raise InputError(f"{pattern} has {{{unknown.pop()}}}; a pattern takes {known} and *")
+    if unknown := set(roles) - {*known, None}:
+        fields = ", ".join(f"{{{role}}}" for role in known)
+        raise InputError(f"{pattern} has {{{unknown.pop()}}}; a pattern takes {fields} and *")
     expression, files = re.compile("([^/]*?)".join(map(re.escape, texts))), {}
     for path in map(Path, sorted(glob.glob("*".join(map(glob.escape, texts))))):
         match = expression.fullmatch(path.as_posix())
@@ -111,53 +128,37 @@ def _find(source: Source, headings: Headings) -> Table:
     def is_long(names: list[str]) -> bool:
         return headings.has(["correct"], names) or headings.has(["target", "chosen"], names)
 
-    if len(headings.chosen.get("correct", ())) < 2 and (found := find_table(source, is_long)):
-        headings.assign(found[0])
-        note_unused(table := fill(*found, headings.wanted))
+    def is_wide(names: list[str]) -> bool:
+        """Beside a truth the readers' columns are ratings, and beside a target they are places."""
+        if Headings().has(["present"], names) and not headings.chosen.get("correct"):
+            return False
+        return not any(headings.has([role], names) for role in ("target", "chosen"))
+
+    several = len(headings.chosen.get("correct", ())) > 1
+    table = None if several else headings.long_table(source, is_long)
+    if table := table or wide.read(source, headings, is_wide, _answers_by_content):
         return table
-    if wider := _wide(source, headings):
-        return wider
+    named = f"the heading {shown(headings.taken)} and " if headings.taken else ""
     raise no_header(
         source,
-        f"the heading {shown(headings.taken)} and " * bool(headings.taken) + "a column correct",
+        f"{named}a column correct",
         "name yours with --column correct=HEADING, or with --column target=HEADING --column "
         "chosen=HEADING. For ratings, leave out --alternatives",
     )
 
 
-def _wide(source: Source, headings: Headings) -> Table | None:
-    """A row for each case, and a column of answers for each reader."""
-    chosen = [f"?{name}" for name in headings.chosen.get("correct", ())]
+def _answers_by_content(table: Table, others: list[str]) -> list[str]:
+    """Those that mostly hold answers, so that a slip in one is reported and hides no reader."""
 
-    def required(names: list[str]) -> bool:
-        if chosen:
-            return headings.has(["correct"], names)
-        if Headings().has(["present"], names):  # then the readers' columns are ratings
-            return False
-        listed = headings.has(["case"], names) and not headings.has(["reader"], names)
-        return sum(map(wide.names_a_reader, names)) > 1 or (listed and sum(map(bool, names)) > 2)
+    def holds_answers(column: str) -> bool:
+        cells = np.array(table.columns[column])[table.filled(column)].tolist()
+        return sum(plain_word(cell) in _RIGHT | _WRONG for cell in cells) > 0.8 * len(cells)
 
-    if not (found := find_table(source, required)):
-        return None
-    table, rows = found
-    headings.assign(table)
-    others = {n: h for n, h in zip(table.header, table.headings, strict=True) if n[:1] == "?"}
-    fill(table, rows, lambda name: name in _NAMES or name in others)
-    if {"target", "chosen"} & set(table.header):  # then the readers' columns are places
-        return None
-    answers = chosen or [name for name in others if wide.names_a_reader(others[name])]
-    answers = answers or [name for name in others if _holds_answers(table, name)]
-    return wide.lengthen(table, answers, "correct") if len(answers) > 1 else None
+    return list(filter(holds_answers, others))
 
 
-def _holds_answers(table: Table, column: str) -> bool:
-    """Whether most of its cells do, so that a slip in one is reported and hides no reader."""
-    cells = np.array(table.columns[column])[table.filled(column)].tolist()
-    return sum(plain_word(cell) in _RIGHT | _WRONG for cell in cells) > 0.8 * len(cells)
-
-
-def _mark(table: Table, alternatives: int, decimal: str | None) -> None:
-    """Leave a row for each trial, with its names and with `correct` as "1" or "0"."""
+def _mark(table: Table, alternatives: int, decimal: str | None, roles: Sequence[str]) -> None:
+    """Leave a row for each trial, with these `roles` and with `correct` as "1" or "0"."""
     drop_gaps(table, "correct" if "correct" in table.columns else "chosen", "answer")
     for i, cell in enumerate(table.columns.get("alternatives", ())):
         if plain_word(cell) != str(alternatives):
@@ -174,7 +175,7 @@ def _mark(table: Table, alternatives: int, decimal: str | None) -> None:
                 "The column correct was taken to say whether the answer was right. If it says "
                 "where the signal was, give --column target=HEADING."
             )
-    table.columns = {role: cells for role, cells in table.columns.items() if role in _NAMES}
+    table.columns = {role: cells for role, cells in table.columns.items() if role in roles}
     table.columns["correct"] = np.where(correct, "1", "0").tolist()
 
 
@@ -207,8 +208,7 @@ def _spelled_out(table: Table, decimal: str | None) -> np.ndarray:
         problem = f"{right[i]:g} of {trials[i]:g} trials is no count; give whole numbers"
         raise table.error(i, "correct", problem)
     row = np.arange(len(trials)).repeat(trials.astype(int))
-    for cells in (table.rows, *table.columns.values()):
-        cells[:] = [cells[i] for i in row.tolist()]
+    table.take(row)
     if "case" in table.columns:  # the trials of one case are not independent
         table.columns.setdefault("group", table.columns.pop("case"))
     table.notes.append(f"Each row counts trials, of which there are {len(row)} in all.")
@@ -248,15 +248,13 @@ def _joined(tables: Sequence[Table]) -> Table:
     )
 
 
-def _who_and_what(table: Table, headings: Headings, joined: bool) -> dict[str, Any]:
-    """Each trial's reader, modality, case and group."""
-    observer, _, design = observers(table)
-    found: dict[str, Any] = {}
-    if design:
-        found["reader"], found["modality"] = np.array(list(design.values()))[observer].T
+def cases_of_trials(
+    table: Table, headings: Headings, observer: np.ndarray, design: Design, hint: str = ""
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """As `cases_and_groups`, for a table of trials."""
     if headings.chosen.get("case") == [] and "group" not in table.columns:
         table.notes.append("Every trial was taken to have images of its own.")
-        return found | {"case": np.arange(len(observer))}
+        return np.arange(len(observer)), None
     several = len({reader for reader, _ in design.values()}) > 1
     if several and not {"case", "group"} & set(table.columns):
         raise InputError(
@@ -264,13 +262,14 @@ def _who_and_what(table: Table, headings: Headings, joined: bool) -> dict[str, A
             f"same images; name one with --column case=HEADING (found: {shown(table.headings)}), "
             "or give --column case= if no two trials share their images"
         )
-    hint = ". If files' names do, give a pattern such as '{modality}/*_{case}.csv'" * joined
+    if isinstance(table.rows[0], str):  # a row of one of several files
+        hint += ". If files' names do, give a pattern such as '{modality}/*_{case}.csv'"
     hint += ". If trials were repeated, name the cases' column with --column group=HEADING"
-    case, group = cases_and_groups(table, observer, np.ones(len(observer), bool), design, hint)
+    case, group = cases_and_groups(table, observer, None, design, hint)
     label = table.labels.get("case")
     if isinstance(label, str) and bare(label.casefold()) == "trial" and len(design) > 1:
         table.notes.append(
             "Trials of the same number were taken to show the same images. If their order was "
             "shuffled, name the images' column with --column case=HEADING."
         )
-    return found | {"case": case, "group": group}
+    return case, group

@@ -10,6 +10,7 @@ from eroc_lightning.readers.files import read_ratings
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies.folders import ERROR, RESULTS, SEARCH, SWEEP, THRESHOLD, job_folders
 from eroc_lightning.studies.sweeps import job_settings, swept_keys
+from eroc_lightning.studies.verdict import wide_bracket
 from eroc_lightning.thresholds.estimate import find
 from eroc_lightning.thresholds.points import Point, Question, of_study
 from eroc_lightning.thresholds.search import SEEDS, conclude
@@ -33,14 +34,16 @@ def find_thresholds(
     """The dose, contrast or other setting at which each observer or modality reaches a level.
 
     Args:
-        source: A sweep's folder, or a table of ratings.
+        source: A sweep's folder, or a table of ratings, of forced choices or of areas.
         along: The swept setting, or the table's numeric column.
         level: The performance to reach. Without it, the reference's is used.
-        measure: What the level is of: "aeroc", "auc" or "d_prime".
+        measure: What the level is of: "aeroc", "auc" or "d_prime". For forced choice it may be
+            "correct", the share of right answers, which "aeroc" then stands for.
         reference: The observer, modality or swept value that ratios are taken against.
         at: The reference's setting that gives the level; its highest by default.
         confidence: Of the intervals.
-        reading: For a table: `by`, a column that parts it into curves, and what `read_study` takes.
+        reading: For a table: `by`, one or more columns that part it into curves; `model`; for
+            forced choice, `alternatives`; and what `read_study` takes.
 
     Returns:
         What `eroc threshold --json` prints. Each of its `thresholds` has a `value`, a `ci` and a
@@ -49,7 +52,9 @@ def find_thresholds(
     question, source = Question(along, level, measure, reference, at, confidence), Path(source)
     if source.is_dir():
         return of_sweep(source, question)
-    points, notes = read_points(source, along, **reading)
+    if reading.get("alternatives") and measure == "aeroc":
+        question = replace(question, measure="correct")
+    points, notes = read_points(source, along, measure, **reading)
     return find(points, question, notes)
 
 
@@ -63,11 +68,9 @@ def question_of(folder: Path) -> Question | None:
     stored = read_json(folder / SWEEP).get("threshold")
     if (folder / THRESHOLD).exists() and not search_of(folder):
         stored = read_json(folder / THRESHOLD)
-    return (
-        Question(**{field.name: stored[field.name] for field in fields(Question)})
-        if stored
-        else None
-    )
+    if not stored:
+        return None
+    return Question(**{field.name: stored[field.name] for field in fields(Question)})
 
 
 def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
@@ -90,11 +93,15 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
         if (job / ERROR).exists():
             notes.append(f"Job {job.name} failed, so its point is missing.")
         else:
-            sizes[tuple(labels.values())] = _width_in_mm(read_json(job / RESULTS))
+            stored = read_json(job / RESULTS)
+            sizes[tuple(labels.values())] = _width_in_mm(stored)
+            where = f"Job {job.name}, at {question.along}={own[question.along]}"
+            notes += [f"{where}: {sentence}" for sentence in wide_bracket(stored)]
     results = conclude(points, question, search["precision"]) if search else find(points, question)
     for entry in results["thresholds"]:
         width = sizes[tuple(entry["settings"].values())]
-        entry |= {"width_mm": width} if width and "task.signal.width" in entry["settings"] else {}
+        if width and "task.signal.width" in entry["settings"]:
+            entry["width_mm"] = width
     return results | {"notes": results["notes"] + notes}
 
 

@@ -10,7 +10,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import dataclass, field
-from itertools import compress, dropwhile, islice
+from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ import numpy as np
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.storage import atomic
-from eroc_lightning.tables.rows import HEADER_WITHIN, Number, Rows, Source, opened
+from eroc_lightning.tables.rows import HEADER_WITHIN, NUMPY, Number, Rows, Source, opened
 
 MAX_ROWS = 5_000_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -32,6 +32,10 @@ _OTHER = {".": ",", ",": "."}
 _PLAIN = str.maketrans("\u2212．，", "-.,")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u202f](?=\d{3}(?!\d))")
+
+
+class NoHeader(InputError):
+    """The file holds no table of the kind that was looked for."""
 
 
 @dataclass
@@ -48,17 +52,20 @@ class Table:
     """The header as the user wrote it."""
     labels: dict[str, str | list[str]] = field(default_factory=dict)
     """What messages call a column, or each of its cells, where that is not its name."""
+    unfit: dict[str, str] = field(default_factory=dict)
+    """By heading, why a column cannot be read."""
 
     def error(self, index: int, column: str, problem: str) -> InputError:
         label = self.labels.get(column, column)
         label = label if isinstance(label, str) else label[index]
         return InputError(f"{self.path}, row {self.rows[index]}, column {label}: {problem}")
 
-    def keep(self, mask: Sequence[bool]) -> None:
-        """Drop the other rows."""
+    def take(self, rows: Any) -> None:
+        """Keep only these rows, which a mask or a list of positions gives. They may repeat."""
+        positions = np.arange(len(self.rows))[rows].tolist()
         for cells in (self.rows, *self.columns.values(), *self.labels.values()):
             if isinstance(cells, list):
-                cells[:] = compress(cells, mask)
+                cells[:] = [cells[i] for i in positions]
 
     def filled(self, column: str) -> list[bool]:
         """Whether each cell holds a value."""
@@ -130,7 +137,7 @@ def best_header(
 def table_under(source: Source, header: Header, names: list[str]) -> tuple[Table, Rows]:
     """An empty table whose columns have these `names`, and the rows to `fill` it with."""
     table = Table(source.path, header.part if source.is_text else None, names)
-    table.notes, table.headings = source.notes, header.headings
+    table.notes, table.headings, table.unfit = source.notes, header.headings, source.unfit
     return table, dropwhile(lambda row: row[0] < header.row, source.parts[header.part]())
 
 
@@ -154,15 +161,15 @@ def no_header(source: Source, expected: str, remedy: str) -> InputError:
     rows = ([*filter(None, map(clean, row))] for p in source.parts for _, row in source.head(p))
     likeliest = max(rows, key=len, default=[])
     found = f" (found: {shown(likeliest)})" if likeliest else ""
-    return InputError(
-        f"{source.path} has no header with {expected} in its first {HEADER_WITHIN} rows{found}; "
-        + remedy
-    )
+    where = f"no header with {expected} in its first {HEADER_WITHIN} rows"
+    if NUMPY in source.parts:
+        where = f"no {expected} among its NumPy arrays, fields or numbered columns"
+    return NoHeader(f"{source.path} has {where}{found}; {remedy}")
 
 
 def shown(headings: Iterable[str]) -> str:
     names = [heading[:40] for heading in headings if heading]
-    return ", ".join(names[:30]) + ", …" * (len(names) > 30)
+    return ", ".join([*names[:30], "…"] if len(names) > 30 else names)
 
 
 def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
@@ -172,6 +179,8 @@ def fill(table: Table, rows: Rows, wanted: Callable[[str], bool]) -> Table:
             raise InputError(
                 f"{path} has two columns named {table.labels.get(name, name)}; rename one"
             )
+        if table.unfit and (heading := table.headings[header.index(name)]) in table.unfit:
+            raise InputError(f"{path}: {heading} {table.unfit[heading]}")
         table.columns[name] = []
     targets = [(header.index(name), cells.append) for name, cells in table.columns.items()]
     unused = [i for i, name in enumerate(header) if name not in table.columns]
@@ -297,9 +306,10 @@ def _number(cell: str, mark: str, grouping: bool) -> float:
     if other in whole + fraction or "_" in text:
         return math.nan
     try:
-        return float(whole + "." * bool(separator) + fraction) / (100 if text.endswith("%") else 1)
+        value = float(f"{whole}.{fraction}" if separator else whole)
     except ValueError:
         return math.nan
+    return value / 100 if text.endswith("%") else value
 
 
 def _problem(text: str, mark: str) -> str:

@@ -1,17 +1,20 @@
-"""The rows of a CSV, TSV or xlsx file, however it was saved."""
+"""The rows of a CSV, TSV, xlsx, npy or npz file, however it was saved."""
 
 import codecs
 import csv
 import io
 import re
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
+
+import numpy as np
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.images.sources import quietly
@@ -20,6 +23,8 @@ MAX_BYTES = 2**29
 HEADER_WITHIN = 100
 SPACES = ":spaces"
 """The name of a text's part in which runs of spaces are the delimiter. No sheet has it."""
+NUMPY = ":numpy"
+"""The name of a NumPy file's one part."""
 _WORD = re.compile(
     r'"[^"]*"|(?:(?:spatial|radial|normali[sz]ed) )*(?:\s*[(\[][^)\]]*[)\]]|\S)+', re.IGNORECASE
 )
@@ -34,7 +39,7 @@ Rows = Iterator[tuple[int, list[str]]]
 
 
 class Number(str):
-    """A cell that a workbook stores as a number, so that no decimal mark applies to it."""
+    """A cell that a workbook or an array stores as a number, so no decimal mark applies to it."""
 
 
 class Unparsable(InputError):
@@ -49,6 +54,8 @@ class Source:
     is_text: bool
     parts: dict[str, Callable[[], Rows]]
     notes: list[str]
+    unfit: dict[str, str] = field(default_factory=dict)
+    """By heading, why a column cannot be read. That matters only if it is wanted."""
 
     def head(self, part: str) -> Rows:
         """The rows among which a header is looked for."""
@@ -68,7 +75,11 @@ def opened(
             start = file.read(4096)
         if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file; save it as .xlsx or CSV")
-        if start.startswith(b"PK\x03\x04"):
+        zipped = start.startswith(b"PK\x03\x04")
+        members = _members(path) if zipped else []
+        if start.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in members):
+            yield _arrays(path)
+        elif zipped:
             with quietly():  # openpyxl warns as late as a sheet's last row
                 yield Source(path, False, _sheets(path, sheet), [])
         else:
@@ -138,27 +149,85 @@ def _swallows_rows(row: list[str], delimiter: str) -> bool:
     return any(line.count(delimiter) >= max(1, len(row) - 1) for line in lines)
 
 
+def _members(path: Path) -> list[str]:
+    """The names in a zip archive, as a workbook or an .npz file is."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.infolist()
+    except Exception as error:
+        raise InputError(
+            f"cannot read {path} as an .xlsx workbook or as .npz ({error}); save it again"
+        ) from None
+    if sum(member.file_size for member in members) > MAX_BYTES:
+        raise InputError(f"{path} unpacks to over the limit of {MAX_BYTES >> 20} MB; split it")
+    return [member.filename for member in members]
+
+
+def _cell(value: Any) -> str:
+    if type(value) in (int, float):
+        return Number(int(value) if value % 1 == 0 else value)
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return "" if value is None else str(value)
+
+
+def _arrays(path: Path) -> Source:
+    """A column for each array of an .npz file, each field of records, or each column of a matrix.
+
+    Rows have their positions as numbers, from 0.
+    """
+    columns: dict[str, np.ndarray] = {}
+    try:
+        with path.open("rb") as file:
+            loaded = np.load(file, allow_pickle=False)
+            arrays = {"1": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+        for name, array in arrays.items():
+            array = np.squeeze(array) if array.size > 1 else array
+            if array.dtype.names:
+                columns |= {own: array[own] for own in array.dtype.names}
+            elif len(arrays) == 1 and array.ndim == 2:  # the longer axis holds the rows
+                across = array if len(array) < len(array.T) else array.T
+                columns |= {str(i): column for i, column in enumerate(across, 1)}
+            else:
+                columns[name] = array
+    except Exception as error:
+        raise InputError(
+            f"cannot read {path} as NumPy's format ({error}); save arrays of numbers or of str, "
+            "since Python objects are never unpickled"
+        ) from None
+    lengths = Counter(len(array) for array in columns.values() if array.ndim == 1)
+    length = max(lengths, key=lambda n: (n > 1, lengths[n], n), default=0)
+    unfit = {
+        name: f"has the shape {array.shape}; save one value for each of the {length} rows"
+        for name, array in columns.items()
+        if array.shape != (length,)
+    }
+
+    def rows() -> Rows:
+        yield -1, list(columns)
+        for start in range(0, length, 2**14):
+            size = min(2**14, length - start)
+            blocks = [
+                [None] * size if name in unfit else array[start : start + size].tolist()
+                for name, array in columns.items()
+            ]
+            yield from enumerate(([*map(_cell, row)] for row in zip(*blocks, strict=True)), start)
+
+    return Source(path, False, {NUMPY: rows}, [], unfit)
+
+
 def _sheets(path: Path, only: str | None) -> dict[str, Callable[[], Rows]]:
     import openpyxl  # a fifth of a second, which text files need not wait for
-
-    def text(value: Any) -> str:
-        if type(value) in (int, float):
-            return Number(int(value) if value % 1 == 0 else value)
-        return "" if value is None else str(value)
 
     def rows(sheet: Any) -> Rows:
         sheet.reset_dimensions()  # some writers record a wrong extent, which would hide rows
         try:
             for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-                yield number, [text(value) for value in row]
+                yield number, [_cell(value) for value in row]
         except Exception as error:
             raise InputError(f"{path} is a damaged workbook ({error}); save it again") from None
 
     try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size > MAX_BYTES:
-            raise ValueError(f"it unpacks to over the limit of {MAX_BYTES >> 20} MB")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     except Exception as error:
         raise InputError(

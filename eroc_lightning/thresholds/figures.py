@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from eroc_lightning.display.figures import legend, line_styles
 from eroc_lightning.display.text import Results, printable
-from eroc_lightning.thresholds.estimate import positive
+from eroc_lightning.thresholds.estimate import other_number
 from eroc_lightning.thresholds.points import MEASURES
 
 CAPTION = (
@@ -23,7 +23,7 @@ _OBSERVERS = {"npw": "NPW", "npwe": "NPW with an eye filter", "prewhitening": "P
 def threshold_figure(results: Results) -> Figure:
     """Each curve against the setting. Beside them, thresholds against any other numeric one."""
     entries, lines = results["thresholds"], []
-    against = _other_number(results)
+    against = other_number([entry["settings"] for entry in entries])
     figure = Figure((7.2 + 3.4 * bool(against), 3.9))
     axes, *beside = figure.subplots(1, 1 + bool(against), squeeze=False)[0]
     axes.set(xlabel=printable(results["along"]), ylabel=MEASURES[results["measure"]])
@@ -34,9 +34,8 @@ def threshold_figure(results: Results) -> Figure:
         shown = [y for e in entries for p in e["points"] for y in (*p["ci"], e["level"]) if y]
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.1 * max(shown, default=5)))
     _logarithmic(axes, "x", [end for entry in entries for end in entry["range"]])
-    for level in {
-        entry["level"] for entry in entries if not entry["status"].startswith("reference ")
-    }:
+    no_level = ("reference perfect", "reference at chance")
+    for level in {entry["level"] for entry in entries if entry["status"] not in no_level}:
         axes.axhline(level, color="0.6", linewidth=0.7, zorder=0)
     for entry, style in styles:
         _threshold(axes, entry, entry["level"], style["color"], upright=False)
@@ -45,12 +44,6 @@ def threshold_figure(results: Results) -> Figure:
     names = [entry["name"].replace("task.signal.", "")[:48] for entry in entries]
     legend(figure, lines[:24], names[:24], loc="outside right center")
     return figure
-
-
-def _other_number(results: Results) -> str | None:
-    settings = [entry["settings"] for entry in results["thresholds"]]
-    numeric = (k for k in settings[0] if k != "seed" and all(positive(s[k]) for s in settings))
-    return next((key for key in numeric if len({own[key] for own in settings}) > 1), None)
 
 
 def _curve(axes: Axes, entry: dict[str, Any], style: dict[str, Any]) -> Any:
@@ -81,16 +74,16 @@ def _threshold(axes: Axes, entry: dict[str, Any], place: float, colour: str, upr
         ]
         draw(ends, linewidth=3, alpha=0.5, solid_capstyle="butt")
         for limit, end, arrow in zip(entry["ci"], ends, "v^" if upright else "<>", strict=True):
-            draw([end] * (limit is None), arrow, markersize=6)
-    draw(
-        [entry["value"]] * (entry["value"] is not None), "D", markersize=5, markeredgecolor="white"
-    )
+            if limit is None:
+                draw([end], arrow, markersize=6)
+    if entry["value"] is not None:
+        draw([entry["value"]], "D", markersize=5, markeredgecolor="white")
 
 
 def _detail(axes: Axes, results: Results, against: str, colours: list[str]) -> None:
     entries = results["thresholds"]
     in_mm = against == "task.signal.width" and all("width_mm" in entry for entry in entries)
-    unit = " (mm)" if in_mm else " (pixels)" * (against == "task.signal.width")
+    unit = " (mm)" if in_mm else " (pixels)" if against == "task.signal.width" else ""
     axes.set(xlabel=printable(against) + unit, ylabel=f"Threshold {printable(results['along'])}")
     families: dict[tuple[str, ...], list[tuple[float, float]]] = {}
     for entry, colour in zip(entries, colours, strict=True):

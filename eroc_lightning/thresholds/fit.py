@@ -5,7 +5,8 @@ gives a straight line of log z against the log of amplitude, noise or dose, so t
 smoothing spline on those axes: straight where the points allow it, and bent where they do not.
 
 The curve is nearly linear in the heights, so their covariance gives its standard error at every
-setting. The interval holds the settings at which it is within t such errors of the level
+setting. To that we add the error of its shape, for the true curve may bend where no point shows
+it. The interval holds the settings at which the curve is within t such errors of the level
 (Fieller's argument). Nothing is computed outside the settings that were measured.
 """
 
@@ -13,20 +14,55 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from eroc_lightning.analysis.areas import share_correct
+from eroc_lightning.analysis.student import satterthwaite
+
 _STEPS = 32  # of the curve, from one setting to the next
 _BENDS = 2.0 * 3.0 ** np.arange(7)  # by how much the slope may wander over the range, tried in turn
 _MISFITS = (2.5, 3.2, 4, 4, 4, 4, 4)  # standard errors by which each may miss a point
-_DOUBT = 0.5  # between two points, this share of the curve's bend counts as its error
+_SEEN_BEND = 0.5  # between two points, this share of the curve's bend counts as its error
+# A true curve strays sideways from a power law by about _STRAY over each _STRAY_LENGTH.
+# Both are in the log of the setting, and come from the errors on curves that have closed forms.
+_STRAY, _STRAY_LENGTH = 1.15, 2.0
+_STRAY_OF_AEROC = 1.7  # its floor and its ceiling are unknown, so it bends at both ends
 _NEGLIGIBLE = 0.01  # in height
 _LAST_CASE = 0.1  # an area within this share of one case of the top may be any higher
 _FALSE_TURNS = 0.01
 _ANGLES = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+
+
+class Axis:
+    """Settings as places: logarithms if they have one sign, and nearly so if they include zero.
+
+    Zero then stands for a setting `beyond` times smaller than the least of the others.
+    """
+
+    def __init__(self, settings: np.ndarray, beyond: float = 4) -> None:
+        self.has_ratios = bool(settings.min() >= 0 or settings.max() <= 0)
+        self.sign = -1.0 if self.has_ratios and settings.min() < 0 else 1.0
+        self.logarithmic = self.has_ratios and bool(settings.all())
+        self._unit = abs(settings[settings != 0]).min(initial=np.inf) * 2 / beyond
+
+    def place(self, setting: Any) -> Any:
+        if self.logarithmic:
+            return np.log(self.sign * setting)
+        return np.arcsinh(self.sign * setting / self._unit) if self.has_ratios else setting
+
+    def setting(self, place: Any) -> Any:
+        if self.logarithmic:
+            return self.sign * np.exp(place)
+        return self.sign * self._unit * np.sinh(place).clip(min=0) if self.has_ratios else place
+
+    def limits(self, places: Sequence[float]) -> list[float | None]:
+        """The interval of settings, with None for an open side."""
+        limits = [float(self.setting(p)) if math.isfinite(p) else None for p in places]
+        return limits[:: int(self.sign)]
 
 
 @dataclass(frozen=True)
@@ -35,6 +71,11 @@ class Scale:
 
     low: float = 0.5
     top: float = 1.0
+
+    @property
+    def is_roc(self) -> bool:
+        """Whether `low` is chance, so that a height is d′/√2."""
+        return self.low > 0
 
     def height(self, area: np.ndarray | float) -> np.ndarray:
         return ndtri(np.clip((1 + (area - self.low) / (self.top - self.low)) / 2, 1e-9, 1))
@@ -46,12 +87,30 @@ class Scale:
         return (self.top - self.low) * math.sqrt(2 / math.pi) * np.exp(-(height**2) / 2)
 
 
+class ShareScale(Scale):
+    """Shares of right answers among three or more alternatives, as the heights d′/√2."""
+
+    def __init__(self, alternatives: int) -> None:
+        super().__init__(low=1 / alternatives)
+        self._heights = np.linspace(-3, 7, 1001)
+        self._shares = np.array([share_correct(z * 2**0.5, alternatives) for z in self._heights])
+
+    def height(self, area: np.ndarray | float) -> Any:
+        return np.interp(area, self._shares, self._heights)
+
+    def area(self, height: np.ndarray) -> np.ndarray:
+        return np.interp(height, self._heights, self._shares, right=1)
+
+    def slope(self, height: np.ndarray) -> np.ndarray:
+        return np.interp(height, self._heights, np.gradient(self._shares, self._heights))
+
+
 @dataclass(frozen=True)
 class Measured:
     """P values, with their covariances (P, P) over `readers` and over `cases`.
 
     Each part has its degrees of freedom (P). `count` (P) is the number of independent cases in
-    each value's smaller class.
+    each value's smaller class. If the covariances are only `guessed`, no interval may be given.
     """
 
     value: np.ndarray
@@ -60,19 +119,19 @@ class Measured:
     count: np.ndarray
     readers_df: np.ndarray
     cases_df: np.ndarray
+    guessed: bool = False
 
     def error(self, weights: np.ndarray) -> np.ndarray:
         """The standard errors of weighted sums (..., P), as in a reader study."""
         return np.sqrt(sum(self._parts(weights)) + 1e-24)
 
     def df(self, weights: np.ndarray) -> np.ndarray:
-        """Satterthwaite's degrees of freedom for those errors."""
-        variance, noise = self.error(weights) ** 2, np.zeros(weights.shape[:-1])
-        kinds = (self.readers, self.readers_df), (self.cases, self.cases_df)
-        for part, (matrix, df) in zip(self._parts(weights), kinds, strict=True):
-            own = weights**2 * abs(matrix.diagonal())
-            noise += (part / variance) ** 2 * (own @ (1 / df)) / (own.sum(-1) + 1e-300)
-        return 1 / noise.clip(min=1e-9)
+        """The degrees of freedom of those errors."""
+        dfs = []
+        for matrix, df in ((self.readers, self.readers_df), (self.cases, self.cases_df)):
+            own = weights**2 * abs(matrix.diagonal()) + 1e-200
+            dfs.append(own.sum(-1) / (own @ (1 / df) + 1e-300))
+        return satterthwaite(self._parts(weights), dfs).clip(max=1e9)
 
     def margin(self, weights: np.ndarray, confidence: float) -> np.ndarray:
         """Half the width of those sums' intervals."""
@@ -117,15 +176,17 @@ class Heights:
 
 
 class Curve:
-    """The smooth curve through the points `which` (K) of `heights`, at rising `places` (K).
+    """The smooth curve through the points `which` (K) of `heights`, at their `settings` (K).
 
-    It is known on a `grid` (G) of places, as `z` (G). `weights` (G, P) say how it follows each
-    height, and `doubt` (G) is the standard error of its shape between the points. Two or
-    more of the places must differ.
+    These are in the order of their `places` on the `axis`, and two or more must differ. The curve
+    is known on a `grid` (G) of places, as `z` (G). `weights` (G, P) say how it follows each
+    height, and `shape_error` (G) is the standard error that it would have were the points exact.
     """
 
-    def __init__(self, heights: Heights, which: np.ndarray, places: np.ndarray) -> None:
-        self.heights, self.which, self.places = heights, which, places
+    def __init__(self, heights: Heights, which: np.ndarray, settings: np.ndarray) -> None:
+        # At chance, a setting of zero is the end of a power law. Otherwise it is one more setting.
+        self.axis = Axis(settings, 32 if heights.limit[which[settings == 0]].any() else 4)
+        self.heights, self.which, self.places = heights, which, self.axis.place(settings)
         self._own = np.eye(len(heights.z))[which]
         for bend, misfit in zip(_BENDS, _MISFITS, strict=True):
             fitted, follows, active = self._smoothed(bend)
@@ -133,7 +194,7 @@ class Curve:
             errors = heights.measured.error(self._own - follows)
             if (misses <= np.maximum(misfit * errors, _NEGLIGIBLE)).all():
                 break
-        knots, first = np.unique(places, return_index=True)
+        knots, first = np.unique(self.places, return_index=True)
         steps = np.arange((len(knots) - 1) * _STEPS + 1) / _STEPS
         self.grid = np.interp(steps, np.arange(len(knots)), knots)
         # This interpolation never overshoots, so it makes no crossing that the points lack.
@@ -142,19 +203,42 @@ class Curve:
         up, down = np.split(logs[:, 1:], 2, 1)
         self.z = np.exp(logs[:, 0])
         self.weights = self.z[:, None] * ((up - down) / 2e-3 / fitted[first]) @ follows[first]
-        self.doubt = self.z * self._doubt(knots, first, np.log(fitted[first]), active[first])
+        seen = self._seen_bend(knots, first, np.log(fitted[first]), active[first])
+        self.shape_error = self.z * np.hypot(seen, self._unseen_bend(knots, np.log(fitted[first])))
 
-    def _doubt(
+    def _seen_bend(
         self, knots: np.ndarray, first: np.ndarray, logs: np.ndarray, active: np.ndarray
     ) -> np.ndarray:
-        """What the points leave unknown of log z between them, which have `logs` (K)."""
+        """The error of log z (G) where the points, which have `logs`, show a bend or a limit."""
         own, chord = self.which[first], np.interp(self.grid, knots, logs)
         # Past a limit, the curve may lie anywhere from the limit to where its trend leads.
         past = np.interp(self.grid, knots, abs(logs - np.log(self.heights.z[own])) * ~active)
         # And it may leave chance anywhere between a point at chance and the next.
         at_chance = np.interp(self.grid, knots, self.heights.limit[own] < 0)
         rise = np.r_[abs(np.diff(logs)).repeat(_STEPS), 0] * at_chance * (1 - at_chance)
-        return _DOUBT * np.linalg.norm([np.log(self.z) - chord, past / 2, rise], axis=0)
+        return _SEEN_BEND * np.linalg.norm([np.log(self.z) - chord, past / 2, rise], axis=0)
+
+    def _unseen_bend(self, knots: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        """The error of log z (G) from bends that the points miss, however straight they lie.
+
+        Let the true curve stray by a Gaussian process g, whose correlation is k. The fit follows
+        it as w'g(points), so it misses g(x) with the variance w'Kw − 2w'k(x) + 1. That vanishes at
+        a precise point, and is tiny between close ones.
+        """
+        # A steep curve bends sooner. Settings with both signs have no scale but that steepness.
+        steepness = np.ptp(logs) / np.ptp(knots)
+        stretch = max(steepness, 1 if self.axis.has_ratios else 1e-12)
+
+        def alike(places: np.ndarray) -> np.ndarray:
+            apart = np.subtract.outer(places, self.places) * stretch / _STRAY_LENGTH
+            return np.exp(-(apart**2) / 2)
+
+        w = self.weights[:, self.which] * self.z[np.searchsorted(self.grid, self.places)]
+        w /= w.sum(1, keepdims=True)
+        variance = ((w @ alike(self.places) - 2 * alike(self.grid)) * w).sum(1) + 1
+        slopes = abs(np.diff(logs) / np.diff(knots)) / stretch
+        stray = _STRAY if self.heights.scale.is_roc else _STRAY_OF_AEROC
+        return stray * np.r_[slopes.repeat(_STEPS), slopes[-1]] * np.sqrt(variance.clip(min=0))
 
     def _smoothed(self, bend: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The fitted heights (K), their weights (K, P), and which points constrain them (K)."""
@@ -208,20 +292,24 @@ class Curve:
 class Crossing:
     """Where a curve meets the height `level`. If that is a measured point's, `point` is its index.
 
-    `places` are all the crossings. A place beyond the curve's ends is ±∞.
+    `places` are all the crossings. A place beyond the curve's ends is ±∞. Where no crossing shows
+    the curve's direction, `rises` can give it.
     """
 
-    def __init__(self, curve: Curve, level: float, point: int | None = None) -> None:
+    def __init__(
+        self, curve: Curve, level: float, point: int | None = None, rises: bool | None = None
+    ) -> None:
         self.curve, heights = curve, curve.heights
-        of_level = np.arange(len(heights.z)) == point
-        self._weights = curve.weights - of_level
-        self._error = np.hypot(heights.for_curves.error(self._weights), curve.doubt)
+
+        def unit(index: int | None) -> np.ndarray:
+            return (np.arange(len(heights.z)) == index).astype(float)
+
+        self._weights = curve.weights - unit(point)
+        self._error = np.hypot(heights.for_curves.error(self._weights), curve.shape_error)
         self._gap = (curve.z - level) / self._error
         for index, place in zip(curve.which, curve.places, strict=True):
             if limit := heights.limit[index]:  # at its own setting, such a point is good evidence
-                error = heights.measured.error(
-                    (np.arange(len(heights.z)) == index) - 1.0 * of_level
-                )
+                error = heights.measured.error(unit(index) - unit(point))
                 node, own = np.searchsorted(curve.grid, place), (heights.z[index] - level) / error
                 if limit * own > limit * self._gap[node] > 0:
                     self._gap[node] = own
@@ -230,6 +318,9 @@ class Crossing:
         steps = np.flatnonzero(np.diff(self.above))
         share = excess[steps] / (excess[steps] - excess[steps + 1])
         self.places = curve.grid[steps] + share * np.diff(curve.grid)[steps]
+        if len(self.places) % 2:
+            rises = bool(self.above[-1])
+        self.rises = curve.rises if rises is None else rises
 
     @property
     def place(self) -> float | None:
@@ -242,13 +333,14 @@ class Crossing:
         nearest = float(self.curve.grid[abs(self._gap).argmin()])
         return nearest if self.place is None else self.place
 
+    @property
+    def is_unseen(self) -> bool:
+        """Whether the curve's shape makes most of the variance there, and the points little."""
+        return bool(self.curve.heights.for_curves.error(self.contrast) < 0.5)
+
     def is_ruled_out(self, confidence: float) -> bool:
         """Whether the curve differs from the level by more than chance all along."""
         return bool(not len(self.places) and abs(self._gap).min() > self.quantile(confidence))
-
-    @cached_property
-    def rises(self) -> bool:
-        return bool(self.above[-1]) if len(self.places) % 2 else self.curve.rises
 
     @cached_property
     def contrast(self) -> np.ndarray:

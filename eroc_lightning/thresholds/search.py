@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import SettingError, is_number, require_count, require_positive
-from eroc_lightning.thresholds.estimate import Analysis, Axis, Series, find
+from eroc_lightning.thresholds.estimate import Threshold, find, thresholds_of
+from eroc_lightning.thresholds.fit import Axis, Crossing
 from eroc_lightning.thresholds.points import Point, Question, measure
 
 SEEDS = 1000
@@ -57,34 +58,32 @@ class Search:
             return self._rounded(axis.setting(axis.place(np.array(self.range)).mean())), scout
         if spent + scout > self.images or len(points) == _MOST_POINTS:
             return None
-        series = _series(trusted(points, self.question), self.question)
-        entry, axis = series.entry(), series.axis
-        assert series.curve and series.crossing
-        places = np.unique(series.curve.places)
-        nearest, width = series.crossing.nearest, np.ptp(places)
-        aimless = not len(series.crossing.places)
-        far = abs(places - nearest).min() > width / 16 or series.shape == "not monotone"
+        found = _threshold(trusted(points, self.question), self.question)
+        assert found.crossing
+        crossing, axis = found.crossing, found.crossing.curve.axis
+        places = np.unique(crossing.curve.places)
+        nearest, width, aimless = crossing.nearest, np.ptp(places), not len(crossing.places)
+        far = abs(places - nearest).min() > width / 16 or found.series.shape == "not monotone"
         if len(points) < (_MOST_SCOUTS if far else _FEWEST_SCOUTS):
             gap = np.diff(places).argmax() if aimless else np.searchsorted(places[1:-1], nearest)
             low, high = places[gap : gap + 2]
             reach = 0 if aimless else (high - low) / 4
             place = np.clip(nearest, (low + high) / 2 - reach, (low + high) / 2 + reach)
             return self._rounded(axis.setting(place)), scout
-        short = spread(entry) / self.precision
-        hopeless = series.crossing.is_ruled_out(self.question.confidence)
-        if short <= 1 or hopeless or entry["status"] == "not monotone":
+        short = spread(found.value, found.ci) / self.precision
+        hopeless = crossing.is_ruled_out(self.question.confidence)
+        if short <= 1 or hopeless or found.status == "not monotone":
             return None
-        place = nearest if aimless else self._flank(series, points)
+        place = nearest if aimless else self._flank(crossing, points)
         size = spent * np.clip(1.1 * short**2 - 1, 0.25, 1)
         return self._rounded(axis.setting(place)), min(max(int(size), scout), self.images - spent)
 
-    def _flank(self, series: Series, points: Sequence[Point]) -> float:
+    def _flank(self, crossing: Crossing, points: Sequence[Point]) -> float:
         """The end of the interval on the side that has had fewer images."""
-        assert series.curve and series.crossing
-        crossing, middle = series.crossing, series.crossing.nearest
-        near = np.r_[middle, series.curve.grid[abs(crossing.excess) < _NEAR]]
+        curve, middle = crossing.curve, crossing.nearest
+        near = np.r_[middle, curve.grid[abs(crossing.excess) < _NEAR]]
         low, high = np.clip(crossing.interval(self.question.confidence), near.min(), near.max())
-        lean = sum(p.test_size * np.sign(series.axis.place(p.at) - middle) for p in points)
+        lean = sum(p.test_size * np.sign(curve.axis.place(p.at) - middle) for p in points)
         return float((low if lean > 0 else high) - middle) * 0.8 + middle
 
     def _rounded(self, setting: float) -> float:
@@ -95,16 +94,16 @@ class Search:
         return min(max(round(float(setting), digits), low), high)
 
 
-def spread(entry: dict[str, Any]) -> float:
+def spread(value: float | None, ci: Sequence[Any]) -> float:
     """How far a threshold's interval reaches from it, as a share of it."""
-    if not entry["value"] or None in entry["ci"]:
+    if not value or None in ci:
         return math.inf
-    return max(abs(limit / entry["value"] - 1) for limit in entry["ci"])
+    return max(abs(limit / value - 1) for limit in ci)
 
 
-def _series(points: Sequence[Point], question: Question) -> Series:
+def _threshold(points: Sequence[Point], question: Question) -> Threshold:
     alone = replace(question, reference=None)
-    return Analysis(points, alone, *measure(points, alone)).series[0]
+    return thresholds_of(points, alone, *measure(points, alone))[0]
 
 
 def trusted(points: Sequence[Point], question: Question) -> list[Point]:
@@ -113,7 +112,8 @@ def trusted(points: Sequence[Point], question: Question) -> list[Point]:
     kept = [point for point in points if not point.warnings or point.test_size > scout]
     if len(kept) == len(points) or len({point.at for point in kept}) < 3:
         return list(points)
-    return kept if spread(_series(kept, question).entry()) < math.inf else list(points)
+    found = _threshold(kept, question)
+    return kept if spread(found.value, found.ci) < math.inf else list(points)
 
 
 def conclude(
@@ -132,7 +132,7 @@ def conclude(
                 f"{entry['name']}: the small scouting points at {question.along}={', '.join(left)} "
                 "failed their checks. The others enclose the threshold, so those were left out."
             )
-        if precision and entry["value"] and spread(entry) > precision:
+        if precision and entry["value"] and spread(entry["value"], entry["ci"]) > precision:
             results["notes"].append(
                 f"{entry['name']}: the search ended after {entry['images']} images of each class, "
                 f"short of ±{100 * precision:g}%. Raise threshold.images for a narrower interval."

@@ -9,13 +9,12 @@ from eroc_lightning.tables.columns import write_csv
 from eroc_lightning.thresholds.points import MEASURES
 
 Entry = dict[str, Any]
-_FAILED = " ITS CHECKS FAILED; see the warnings."
+_WARNED = " ITS CHECKS FAILED; see the warnings."
 
 
 def _figure(value: float, digits: int = 3) -> str:
-    return (
-        f"{float(f'{value:.{digits}g}'):g}" if abs(value) >= 10**digits else f"{value:.{digits}g}"
-    )
+    """To so many digits, with no exponent for a number such as 1250."""
+    return f"{float(f'{value:.{digits}g}'):g}"
 
 
 def _digits(value: float | None, limits: list[float | None], least: int) -> int:
@@ -35,11 +34,10 @@ def _limits(limits: list[float | None], digits: int = 3) -> str:
 def _estimate(value: float, limits: list[float | None], least: int) -> tuple[str, str]:
     digits = _digits(value, limits, least)
     words = _limits(limits, digits)
-    if None in limits:
-        sides = " and ".join(
-            s for s, at in zip(("below", "above"), limits, strict=True) if at is None
-        )
-        words = f"{words}; the interval is open {sides}"
+    if limits == [None, None]:
+        words = "no interval"
+    elif None in limits:
+        words += f"; the interval is open {'below' if limits[0] is None else 'above'}"
     return _figure(value, digits), words
 
 
@@ -51,19 +49,23 @@ def _threshold(entry: Entry, results: Results) -> str:
     if status == "found":
         value, limits = _estimate(entry["value"], ci, 3)
         verb = "reaches" if entry["rises"] else "falls to"
-        turn = " Its curve is not monotone, but crosses once." * (entry["shape"] == "not monotone")
-        return f"{name} {verb} {goal} at {along}={value} ({limits}).{turn}"
+        words = f"{name} {verb} {goal} at {along}={value} ({limits})."
+        if entry["shape"] == "not monotone":
+            words += " Its curve is not monotone, but crosses once."
+        return words
     if status in ("exceeded", "not reached"):
         side = "stays above" if status == "exceeded" else "does not reach"
-        shape = {
-            "levels off": " Its curve levels off, so it may never do so." * (status != "exceeded"),
-            "not monotone": " Its curve is not monotone.",
-            "flat": " It shows no clear change over that range.",
-        }.get(entry["shape"], "")
-        limit = f" The threshold, if there is one, is {_limits(ci)}." * (ci != [None, None])
-        if ci == [None, None] and entry["shape"] != "not monotone":
-            limit = " The data set no limit on the threshold."
-        return f"{name} {side} {goal} for {span}.{shape}{limit}"
+        words = f"{name} {side} {goal} for {span}."
+        if entry["shape"] == "not monotone":
+            return f"{words} Its curve is not monotone."
+        if entry["shape"] == "flat":
+            words += " It shows no clear change over that range."
+        if entry["shape"] == "levels off" and status == "not reached":
+            words += " Its curve levels off, so it may never do so."
+        if ci == [None, None]:
+            return f"{words} The data set no limit on the threshold."
+        return f"{words} The threshold, if there is one, is {_limits(ci)}."
+    known = "" if ci == [None, None] else f" (the threshold is {_limits(ci)})"
     return {
         "reference": f"{name} sets the level: {goal} at {along}={entry['value'] or 0:g}.",
         "reference perfect": f"{name} has no level to reach: the reference is perfect on these "
@@ -74,8 +76,7 @@ def _threshold(entry: Entry, results: Results) -> str:
         "not monotone": f"{name} is not monotone, so it has no single threshold. It crosses {goal} "
         f"near {along}={' and '.join(map(_figure, entry['crossings']))}.",
         "unresolved": f"{name} cannot be told from {goal} well enough to place a crossing, for "
-        f"{span}{f' (the threshold is {_limits(ci)})' * (ci != [None, None])}. Add cases, or widen "
-        "the range.",
+        f"{span}{known}. Add cases, or widen the range.",
     }[status]
 
 
@@ -104,20 +105,20 @@ def _ratio(entry: Entry, results: Results) -> str:
 
 def sentences(results: Results) -> list[str]:
     """The answer: each threshold, each ratio, and each slope."""
-    lines = [
-        tell(entry, results) + _FAILED * (not entry["passed"])
-        for kind, tell in (("thresholds", _threshold), ("ratios", _ratio))
+    return [
+        tell(entry, results) + ("" if entry["passed"] else _WARNED)
+        for kind, tell in (("thresholds", _threshold), ("ratios", _ratio), ("slopes", _slope))
         for entry in results[kind]
     ]
-    return lines + [_slope(entry) + _FAILED * (not entry["passed"]) for entry in results["slopes"]]
 
 
-def _slope(entry: Entry) -> str:
+def _slope(entry: Entry, _: Results) -> str:
     if not entry["straight"]:
         return f"For {entry['name']}, the threshold follows no single power of {entry['against']}."
+    limits = "no interval" if None in entry["ci"] else text.interval(entry["ci"], ".2f")
     return (
         f"For {entry['name']}, the threshold goes as {entry['against']} to the power "
-        f"{entry['slope']:.2f} ({text.interval(entry['ci'], '.2f')})."
+        f"{entry['slope']:.2f} ({limits})."
     )
 
 
@@ -134,22 +135,14 @@ def warnings(results: Results) -> list[str]:
 
 def rows(results: Results) -> Rows:
     """The points behind the curves."""
-    table = [
-        [
-            "curve",
-            results["along"],
-            MEASURES[results["measure"]],
-            text.level(results),
-            "independent cases",
-        ]
-    ]
+    measure = MEASURES[results["measure"]]
+    table = [["curve", results["along"], measure, text.level(results), "independent cases"]]
     for entry in results["thresholds"]:
-        table += (
-            [entry["name"], f"{point['at']:g}", text.number(point["value"], ".3f")]
-            + [_limits([limit and round(limit, 3) for limit in point["ci"]], 4)]
-            + [str(point["cases"]) + " (failed checks)" * (not point["passed"])]
-            for point in entry["points"]
-        )
+        for point in entry["points"]:
+            value, cases = text.number(point["value"], ".3f"), text.number(point["cases"], "d")
+            limits = _limits([limit and round(limit, 3) for limit in point["ci"]], 4)
+            cases += "" if point["passed"] else " (failed checks)"
+            table.append([entry["name"], f"{point['at']:g}", value, limits, cases])
     return table
 
 
@@ -171,7 +164,7 @@ def write_table(path: Path, results: Results) -> None:
     entries, ratios = results["thresholds"], {entry["name"]: entry for entry in results["ratios"]}
     labels = [key for key in ("observer", "modality") if key in entries[0]]
     settings = list(entries[0]["settings"])
-    sized = ["width_mm"] * any("width_mm" in entry for entry in entries)
+    sized = ["width_mm"] if any("width_mm" in entry for entry in entries) else []
     header = [*labels, *settings, *sized, "along", "measure", "level", "threshold", "ci_low"]
     header += ["ci_high", "status", "shape", "reference", "ratio", "ratio_low", "ratio_high"]
 

@@ -128,9 +128,9 @@ def test_any_study_gives_consistent_figures_in_any_order(seed, shape, share, kep
         ((["yes"], 2), "give 1 or 0"),
         (([], 2), "one value for each trial"),
         (([1, 0], 1), "alternatives is 1"),
-        (([1, 0], 2, ["a", "a"]), "case a twice"),
+        (([1, 0], 2, ["a", "a"]), "'a' was already rated"),
         (([1, 0], 2, None, ["A", "B"]), "several readers but no case"),
-        (([1, 0], 2, [1, 1], ["A", "B"], None, [1, 2]), "in two groups"),
+        (([1, 0], 2, [1, 1], ["A", "B"], None, [1, 2]), "in another group"),
     ],
 )
 def test_bad_columns_are_refused(arguments, message):

@@ -51,3 +51,9 @@ def test_fixed_observers_are_sized_by_the_normal_formula(effect, margin, level):
     expected = 200 * (se * (stats.norm.isf(level) + stats.norm.ppf(0.9)) / 0.02) ** 2
     plan = eroc.size_study(study, effect, power=0.9, margin=margin)
     assert plan["cases"] == pytest.approx(expected, abs=1.5)
+
+
+@pytest.mark.parametrize("name", ["readers", "cases"])
+def test_a_study_that_nobody_could_run_is_refused(name):
+    with pytest.raises(eroc.InputError, match=f"{name} is over the limit"):
+        eroc.size_study(study_of(0), 0.05, **{name: 10**400})

@@ -46,6 +46,26 @@ def test_thresholds_match_closed_forms(d_prime, settings, exact):
     assert entry["ci"][0] < exact < entry["ci"][1]
 
 
+@pytest.mark.parametrize("settings", [(0.2, 1, 5), (0.3, 3), (0.03, 0.3, 3), (0.1, 0.5, 2.5)])
+def test_an_interval_allows_for_a_bend_that_distant_points_do_not_show(settings):
+    def d_prime(x):
+        """A power law at x = 0.2, 1 and 5, and up to 6% off it between them."""
+        return x**0.5 * 0.94 ** math.sin(math.pi * math.log(x, 5))
+
+    results = ask(curve(d_prime, settings, cases=20_000), level=d_prime(1.5))
+    low, high = results["thresholds"][0]["ci"]
+    assert low < 1.5 < (high or math.inf)
+    assert "unknown bend" in results["notes"][-1]
+
+
+def test_close_points_leave_only_their_own_error():
+    results = ask(curve(lambda x: 0.3 * x, (2.5, 3.5, 4.5, 5.5, 7, 10), cases=20_000))
+    low, high = results["thresholds"][0]["ci"]
+    # One point's d' has the standard error √((2 + d'²/4) / n), and six share the work.
+    assert math.log(high / low) < 2 * 1.645 * math.sqrt((2 + 1.5**2 / 4) / 20_000) / 1.5
+    assert not results["notes"]
+
+
 def test_with_shared_cases_the_interval_is_that_of_one_area_over_the_slope():
     entry, _ = only(lambda x: 0.3 * x, (4, 5, 6), seed=0)
     point = entry["points"][1]

@@ -4,6 +4,7 @@ import json
 import numpy as np
 import pytest
 from made_up_curves import even, reader_rows, write
+from scipy.stats import norm
 
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
@@ -95,3 +96,87 @@ def test_the_command_writes_its_files_and_keeps_text_as_text(tmp_path, capsys):
 def test_a_table_without_a_curve_is_refused(tmp_path, along, rows, words):
     with pytest.raises(eroc.InputError, match=words):
         figures(write(tmp_path / "t.csv", HEADER, rows), along)
+
+
+@pytest.mark.parametrize(("alternatives", "share"), [(2, 0.921350), (4, 0.822793), (8, 0.710998)])
+def test_forced_choice_reaches_a_share_where_its_d_prime_does(tmp_path, alternatives, share):
+    """These shares are those of d' = 2, which is reached at a contrast of 8."""
+    rng, rows = np.random.default_rng(0), []
+    for contrast in (0, 2, 4, 7, 10, 14):
+        seen = rng.normal(size=(alternatives, 4000))
+        rows.append((contrast, (seen[0] + contrast / 4 > seen[1:].max(0)).sum(), 4000))
+    path = write(tmp_path / "counts.csv", "contrast,correct,trials", rows)
+    found = [
+        eroc.find_thresholds(path, "contrast", *level, alternatives=alternatives)["thresholds"][0]
+        for level in ((share,), (2, "d_prime"), (0.921350, "auc"))
+    ]
+    assert [entry["value"] for entry in found] == pytest.approx([found[0]["value"]] * 3, rel=1e-3)
+    assert found[0]["value"] == pytest.approx(8, rel=0.04)
+    assert found[1]["points"][3]["value"] == pytest.approx(7 / 4, abs=0.1)
+
+
+def test_trials_read_alike_from_long_wide_and_named_files(tmp_path):
+    rng, contrasts = np.random.default_rng(0), (1, 3, 9)
+    right = 1 * (rng.random((3, 40, 4)) < norm.cdf(np.array(contrasts) / 5)[:, None, None])
+    long = [(contrasts[i], case, f"R{r}", own) for (i, case, r), own in np.ndenumerate(right)]
+    wide = [(x, case, *right[i, case]) for i, x in enumerate(contrasts) for case in range(40)]
+    for x in contrasts:
+        write(tmp_path / f"at_{x}.csv", "case,reader,correct", [r[1:] for r in long if r[0] == x])
+    first = write(tmp_path / "long.csv", "contrast,case,reader,correct", long)
+    for path in (
+        write(tmp_path / "wide.csv", "Contrast (HU),case,R0,R1,R2,R3", wide),
+        tmp_path / "at_{along}.csv",
+    ):
+        found = figures(path, "contrast", alternatives=2)
+        assert found == pytest.approx(figures(first, "contrast", alternatives=2))
+    points = read_points(first, "contrast", alternatives=2)[0]
+    areas = measure(points, Question("contrast", 0.8))[0]
+    case, reader, correct = zip(*(row[1:] for row in long if row[0] == 3), strict=True)
+    alone = eroc.score_choices(correct, 2, case, reader)["modalities"]["readers"]
+    assert areas.error(np.eye(3)[1]) == pytest.approx(alone["se"])
+
+
+def areas(value=lambda d_prime: norm.cdf(d_prime / 2**0.5)):
+    """(recon, insert, dose, reader, value), where `new` needs half the dose."""
+    return [
+        (recon, insert, dose, repeat, value(insert * (gain * dose) ** 0.5 / 25))
+        for recon, gain in (("old", 1), ("new", 2))
+        for insert in (5, 7)
+        for dose in (10, 20, 40, 100)
+        for repeat in range(3)
+    ]
+
+
+@pytest.mark.parametrize(("heading", "rows"), [("AUC", areas()), ("d'", areas(float))])
+def test_a_table_of_areas_gives_values_and_claims_no_interval(tmp_path, capsys, heading, rows):
+    path = write(tmp_path / "t.csv", f"recon,insert,dose,reader,{heading}", rows)
+    command = ["threshold", str(path), "--along", "dose", "--level", "1.5", "--measure", "d_prime"]
+    assert main(command) == 2  # its curves are not to be averaged in silence
+    command += ["--by", "recon", "--by", "insert", "--reference", "old"]
+    assert main([*command, "--json"]) == 0
+    results = json.loads(capsys.readouterr().out)
+    exact = [(1.5 * 25 / insert) ** 2 / gain for gain in (1, 2) for insert in (5, 7)]
+    assert [entry["value"] for entry in results["thresholds"]] == pytest.approx(exact, rel=1e-3)
+    assert [entry["ratio"] for entry in results["ratios"]] == pytest.approx([0.5] * 2, rel=1e-3)
+    entries = [entry for kind in ("thresholds", "ratios", "slopes") for entry in results[kind]]
+    assert {tuple(entry["ci"]) for entry in entries} == {(None, None)}
+    assert main(command) == 0
+    assert "0.5 of the dose (no interval)" in capsys.readouterr().out
+
+
+def test_areas_with_their_errors_give_the_interval_of_their_ratings(tmp_path):
+    ratings, stated = [], []
+    for dose in (2, 3, 5, 8):
+        table = even(0.6 * dose**0.5, 500, dose)
+        ratings += zip([dose] * 1000, table.present, table.rating, strict=True)
+        (own,) = eroc.score(table.rating, table.present)["observers"].values()
+        stated.append((dose, own["auc"], own["se"]))
+    found = figures(write(tmp_path / "areas.csv", "dose,auc,se", stated))
+    exact = figures(write(tmp_path / "ratings.csv", "dose,present,rating", ratings))
+    assert found == pytest.approx(exact, rel=1e-3)
+
+
+def test_records_that_numpy_saved_read_like_the_text(tmp_path):
+    np.save(tmp_path / "t.npy", np.rec.fromrecords(ROWS, names=HEADER))
+    clean = figures(write(tmp_path / "t.csv", HEADER, ROWS))
+    assert figures(tmp_path / "t.npy") == pytest.approx(clean, nan_ok=True)

@@ -36,7 +36,8 @@ def searched(d_prime, ends=(0.1, 10), fails=lambda x: False, **more):
 def test_the_search_reaches_its_precision_with_few_images_far_away(d_prime, exact):
     results, points = searched(d_prime)
     (entry,) = results["thresholds"]
-    assert entry["value"] == pytest.approx(exact, rel=0.02) and spread(entry) <= 0.05
+    assert entry["value"] == pytest.approx(exact, rel=0.02)
+    assert spread(entry["value"], entry["ci"]) <= 0.05
     far = sum(p.test_size for p in points if abs(math.log(p.at / exact)) > 0.3)
     assert far <= 8 * 62 and entry["images"] <= 4000
 

@@ -6,16 +6,8 @@ from pathlib import Path
 
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.readers.layouts import imrmc, jafroc, wide
-from eroc_lightning.readers.layouts.headings import Headings, bare, note_unused
-from eroc_lightning.tables.columns import (
-    Table,
-    clean,
-    column_name,
-    fill,
-    find_table,
-    no_header,
-    shown,
-)
+from eroc_lightning.readers.layouts.headings import Headings, bare
+from eroc_lightning.tables.columns import Table, clean, column_name, no_header, shown
 from eroc_lightning.tables.rows import Source, opened
 
 _CHOICE = re.compile(
@@ -32,8 +24,13 @@ def read_long(path: Path, headings: Headings, encoding: str | None, sheet: str |
         if table := imrmc.read(source) or jafroc.read(source):
             if headings.chosen:
                 raise SettingError("column", "does not apply to iMRMC or JAFROC files; remove it")
+            if headings.settings:
+                problem = "must be modality for an iMRMC or JAFROC file, which has no other columns"
+                raise SettingError("along", problem)
             return table
-        table = _long(source, headings) or wide.read(source, headings)
+        table = _long(source, headings) or wide.read(
+            source, headings, partial(headings.has, ["present"]), wide.ratings_by_content
+        )
         _mind_forced_choice(source, table)
         if table:
             return table
@@ -60,14 +57,14 @@ def _mind_forced_choice(source: Source, table: Table | None) -> None:
     if table is None or not _has_classes(table):
         raise InputError(
             f"{source.path} looks like a forced-choice study (it has {columns}), {_NO_AREA}; "
-            "give score the number of images in a trial, as in --alternatives 2. If each row is "
+            "give the number of images in a trial, as in --alternatives 2. If each row is "
             "instead one case, present or absent, with its rating, name those with "
             "--column present=HEADING --column rating=HEADING"
         )
     if "utility" not in table.columns:
         table.notes.append(
             f"The table has {columns}. If it is a forced-choice study, {_NO_AREA}, these figures "
-            "do not apply; give score --alternatives."
+            "do not apply; give --alternatives."
         )
 
 
@@ -82,9 +79,6 @@ def _long(source: Source, headings: Headings) -> Table | None:
         return None
     # iMRMC's R package saves no truth column, but rows of truth among the ratings.
     for roles in (("present", "rating"), imrmc.COLUMNS):
-        if found := find_table(source, partial(headings.has, roles)):
-            table, rows = found
-            headings.assign(table)
-            note_unused(fill(table, rows, headings.wanted))
+        if table := headings.long_table(source, partial(headings.has, roles)):
             return table if "present" in table.columns or imrmc.take_truth(table) else None
     return None

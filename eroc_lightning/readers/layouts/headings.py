@@ -1,10 +1,11 @@
 """Which column plays which role."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from eroc_lightning.errors import InputError, SettingError
-from eroc_lightning.tables.columns import Table, column_name, shown
+from eroc_lightning.tables.columns import Table, column_name, fill, find_table, shown
+from eroc_lightning.tables.rows import Source
 
 ROLES = {
     "present": ("truth", "label", "groundtruth", "truthstate", "goldstandard", "diseased"),
@@ -39,6 +40,13 @@ TRIAL_ROLES = {
     "group": ROLES["group"],
 }
 """The same for a forced-choice study. An earlier heading is preferred to a later one."""
+AREA_ROLES = {
+    "aeroc": ("alroc",),
+    "auc": ("auroc", "rocauc", "az", "meanauc", "aucmean"),
+    "d_prime": ("dprime", "d", "snr", "detectability"),
+    "se": ("aucse", "seauc", "stderr", "standarderror"),
+}
+"""The further roles of a table that states areas in place of ratings."""
 LAMBDA = "log_lambda"
 OF_THETA = ("estimate", "true", "truth")
 
@@ -51,13 +59,21 @@ def bare(name: str) -> str:
 
 
 class Headings:
-    """The usual headings, and before them those that the user has `chosen` for some roles."""
+    """The usual headings of the `roles`, and before them those that the user has `chosen`.
+
+    `settings` are further roles, such as the dose along which a threshold lies, with their
+    headings. "dose" also names a column headed "Dose (mGy)".
+    """
 
     def __init__(
-        self, chosen: Chosen | None = None, with_theta: bool = False, of_trials: bool = False
+        self,
+        chosen: Chosen | None = None,
+        roles: Mapping[str, Sequence[str]] = ROLES,
+        with_theta: bool = False,
+        settings: Mapping[str, str] | None = None,
     ) -> None:
-        self.with_theta = with_theta
-        self.roles: Mapping[str, Sequence[str]] = TRIAL_ROLES if of_trials else ROLES
+        self.roles, self.with_theta, of_trials = roles, with_theta, "correct" in roles
+        self.settings = {role: column_name(name) for role, name in (settings or {}).items()}
         self.value = "correct" if of_trials else "rating"
         """The role of which a wide table has a column for each reader."""
         self.chosen: dict[str, list[str]] = {}
@@ -65,7 +81,7 @@ class Headings:
             name = column_name(given)
             role = next((r for r, own in self.roles.items() if bare(name) in (r, *own)), name)
             if role not in self.roles and (of_trials or not _is_ours(role)):
-                known = ", ".join(self.roles) + ", estimate_P or true_P" * (not of_trials)
+                known = ", ".join(roles if of_trials else [*roles, "estimate_P or true_P"])
                 raise SettingError("column", f"has no role {given!r}; use {known}")
             several = [headings or ""] if isinstance(headings, str | None) else headings
             self.chosen.setdefault(role, []).extend(filter(None, map(column_name, several)))
@@ -79,6 +95,11 @@ class Headings:
 
     def candidates(self, header: Sequence[str], role: str) -> list[str]:
         """The names in `header` that may play `role`. The role's own name rules out the rest."""
+        if wanted := self.settings.get(role):
+            found = [name for name in header if name and bare(name) == bare(wanted)]
+            return [wanted] if wanted in header else found if len(found) == 1 else []
+        of_settings = [name for own in self.settings for name in self.candidates(header, own)]
+        header = [name for name in header if name not in of_settings]
         if role in self.chosen:
             return [name for name in self.chosen[role] if name in header]
         free = [name for name in dict.fromkeys(header) if name not in self.taken]
@@ -92,7 +113,7 @@ class Headings:
     def assign(self, table: Table) -> None:
         """Rename the table's header to roles. A name with none gets a leading ?."""
         roles: dict[str, str] = {}
-        for role in dict.fromkeys([*self.roles, *self.chosen]):
+        for role in dict.fromkeys([*self.roles, *self.chosen, *self.settings]):
             names = self.candidates(table.header, role)
             if len(names) > 1 and role in ("present", self.value):
                 if role in self.chosen:
@@ -111,13 +132,22 @@ class Headings:
             table.notes.append(f"Columns read: {', '.join(read)}.")
 
     def wanted(self, name: str) -> bool:
-        return name in (*self.roles, LAMBDA) or self.with_theta and name.split("_")[0] in OF_THETA
+        of_theta = self.with_theta and name.split("_")[0] in OF_THETA
+        return of_theta or name in (*self.roles, *self.settings, LAMBDA)
+
+    def long_table(self, source: Source, required: Callable[[list[str]], bool]) -> Table | None:
+        """The table under the first `required` header, with its columns named by role."""
+        if not (found := find_table(source, required)):
+            return None
+        self.assign(found[0])
+        note_unused(table := fill(*found, self.wanted))
+        return table
 
 
 def note_unused(table: Table, used: Sequence[str] = ()) -> None:
     if unused := [name[1:] for name in table.header if name[:1] == "?" and name not in used]:
         table.notes.append(f"Columns not used: {', '.join(unused)}.")
-        if not {"case", "group"} & set(table.columns):
+        if not {"case", "group", *AREA_ROLES} & set(table.columns):
             table.notes.append(
                 "With no case column, every row counts as an independent case. If an unused column "
                 "names cases, readers or patients, give --column ROLE=HEADING."

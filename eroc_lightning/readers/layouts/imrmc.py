@@ -48,8 +48,8 @@ def take_truth(table: Table) -> bool:
     columns = {name: list(table.columns[name]) for name in ("case", "rating")}
     truth = Table(table.path, table.delimiter, rows=list(table.rows), columns=columns)
     truth.labels = {"rating": "truth"}
-    truth.keep(is_truth)
-    table.keep([not mark for mark in is_truth])
+    truth.take(is_truth)
+    table.take([not mark for mark in is_truth])
     add_truth(table, truth, flags(truth, "rating").tolist())
     return True
 

@@ -128,7 +128,7 @@ def _is_lroc(truth: Table) -> bool:
 
 def _labels(truth: Table) -> list[bool]:
     """Lesion 0 marks an absent case, and lesion 1 a present one."""
-    truth.keep([a or b for a, b in zip(truth.filled("case"), truth.filled("lesion"), strict=True)])
+    truth.take([a or b for a, b in zip(truth.filled("case"), truth.filled("lesion"), strict=True)])
     lesions = [re.sub(r"[.,]0+$", "", clean(cell)) for cell in truth.columns["lesion"]]
     for i, lesion in enumerate(lesions):
         if lesion not in ("0", "1"):

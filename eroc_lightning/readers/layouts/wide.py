@@ -1,7 +1,8 @@
-"""Wide tables: a row for each case, and a column of ratings for each reader."""
+"""Wide tables: a row for each case, and a column of ratings or answers for each reader."""
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
@@ -25,58 +26,52 @@ _SEPARATORS = " _-.:/,()[]"
 _REMEDY = "name each column of ratings with --column rating=HEADING"
 
 
-def read(source: Source, headings: Headings) -> Table | None:
-    chosen = [f"?{name}" for name in headings.chosen.get("rating", ())]
+def read(
+    source: Source,
+    headings: Headings,
+    fits: Callable[[list[str]], bool],
+    by_content: Callable[[Table, list[str]], list[str]],
+) -> Table | None:
+    """Stack the readers' columns into one, under the first header that `fits` and has such.
+
+    They are those that the user chose, or that are headed as readers, or else that `by_content`
+    picks from the columns with no role.
+    """
+    chosen = [f"?{name}" for name in headings.chosen.get(headings.value, ())]
+
+    def has(names: list[str], *roles: str) -> bool:
+        return any(headings.has([role], names) for role in roles if role in headings.roles)
 
     def required(names: list[str]) -> bool:
-        return headings.has(["present"], names) and sum(map(bool, names)) > 2
+        if chosen:
+            return has(names, headings.value) and fits(names)
+        # With names of no known form, only a list of cases shows that each row is one case.
+        listed = has(names, "case", "group") and sum(map(bool, names)) > 2
+        several = listed or sum(1 for name in names if _READER.search(name)) > 1
+        return several and fits(names) and not has(names, "reader", "observer")
 
     if not (found := find_table(source, required)):
         return None
     table, rows = found
     headings.assign(table)
-    heading = dict(zip(table.header, table.headings, strict=True))
-    table.labels |= {name: heading[name] for name in heading if name[:1] == "?"}
-    others = [name for name in heading if name[:1] == "?"]
-    has_readers = bool({"reader", "observer"} & set(heading))
-    named = chosen or [name for name in others if names_a_reader(heading[name])]
-    # With names of no known form, only a list of cases shows that each row is one case.
-    listed = bool({"case", "group"} & set(heading))
-    if not chosen and (has_readers or len(named or others) < 2 or not (named or listed)):
+    others = {n: h for n, h in zip(table.header, table.headings, strict=True) if n[:1] == "?"}
+    table.labels |= others
+    named = chosen or [name for name in others if _READER.search(others[name])]
+    of_rows = {"case", "group", "present", "modality", "reader", *headings.settings}
+    fill(table, rows, lambda name: name in of_rows or name in (named or others))
+    if len(columns := named or by_content(table, list(others))) < 2:
         return None
-    fill(table, rows, lambda name: headings.wanted(name) or name in (named or others))
-    if len(columns := named or _by_content(table, others)) < 2:
-        return None
-    of_rows = {"case", "group", "present", "modality", "reader", "along", "by"}
-    if extra := set(table.columns) - {*of_rows, *others}:
+    extra = {name for name in table.header if headings.wanted(name)} - of_rows
+    if extra and headings.value == "rating":
         raise InputError(
             f"{table.path} has a column of ratings for each reader, but one of "
             f"{shown(sorted(extra))}; save it with a row for each rating"
         )
-    return lengthen(table, columns, "rating")
-
-
-def names_a_reader(heading: str) -> bool:
-    return bool(_READER.search(heading))
-
-
-def lengthen(table: Table, columns: list[str], value: str) -> Table:
-    """Stack the `columns` into one, named `value`. Their headings name readers, or modalities."""
     note_unused(table, columns)
-    titles = [table.headings[table.header.index(name)] for name in columns]
-    names = {"modality": titles} if "reader" in table.columns else _readers(table, titles)
-    if clash := set(names) & set(table.columns):
-        raise InputError(
-            f"{table.path} names the {clash.pop()} both in a column and in {shown(titles)}; save "
-            "it with a row for each rating"
-        )
-    table.notes.append(
-        f"Each of these columns was read as one {' and '.join(names)}: {shown(titles)}."
-    )
-    return _stacked(table, columns, titles, names, value)
+    return _stacked(table, {name: others[name] for name in columns}, headings.value)
 
 
-def _by_content(table: Table, others: list[str]) -> list[str]:
+def ratings_by_content(table: Table, others: list[str]) -> list[str]:
     """The columns of numbers that are no usual covariate. They must be on one scale."""
     numeric = {}
     for name in (name for name in others if not _NOT_RATINGS.search(name)):
@@ -122,9 +117,18 @@ def _readers(table: Table, titles: list[str]) -> dict[str, list[str]]:
     return {"reader": readers, "modality": rest}
 
 
-def _stacked(
-    table: Table, columns: list[str], titles: list[str], names: dict[str, list[str]], value: str
-) -> Table:
+def _stacked(table: Table, columns: dict[str, str], value: str) -> Table:
+    """Stack the `columns` into one, named `value`. Their headings name readers, or modalities."""
+    titles = list(columns.values())
+    names = {"modality": titles} if "reader" in table.columns else _readers(table, titles)
+    if clash := set(names) & set(table.columns):
+        raise InputError(
+            f"{table.path} names the {clash.pop()} both in a column and in {shown(titles)}; save "
+            "it with a row for each rating"
+        )
+    table.notes.append(
+        f"Each of these columns was read as one {' and '.join(names)}: {shown(titles)}."
+    )
     count = len(table.rows)
     if count * len(columns) > MAX_ROWS:
         raise InputError(f"{table.path} has over {MAX_ROWS:,} ratings, which is the limit")
