@@ -1,18 +1,19 @@
-"""Readers of NumPy, HDF5 and BART files. `in_npy` finds an array, and `npy` makes it a stack."""
+"""Readers of NumPy, HDF5 and BART files."""
 
 import math
 import re
 import zipfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from eroc_lightning.images.sources import (
+    ArrayReader,
     Found,
     Mapped,
-    Source,
     Unreadable,
     choose,
     from_array,
@@ -23,33 +24,18 @@ from eroc_lightning.images.sources import (
 )
 
 
-def npy(path: Path, key: str | None, axis: int | None) -> Source:
-    return _stack(in_npy(path, key), axis)
-
-
-def npz(path: Path, key: str | None, axis: int | None) -> Source:
-    return _stack(in_npz(path, key), axis)
-
-
-def hdf5(path: Path, key: str | None, axis: int | None) -> Source:
-    return _stack(in_hdf5(path, key), axis)
-
-
-def bart(path: Path, key: str | None, axis: int | None) -> Source:
-    return _stack(in_bart(path, key), axis, usual=-1)
-
-
-def _stack(found: Found, axis: int | None, usual: int = 0) -> Source:
-    return from_array(found[0], axis, usual=usual).noting(*found[1])
-
-
-def in_npy(path: Path, key: str | None) -> Found:
+@ArrayReader
+def npy(path: Path, key: str | None) -> Found:
     require_no_key(key)
     with path.open("rb") as file:
         (shape, fortran, dtype), offset = _npy_header(file), file.tell()
+    _require_numbers(dtype)
+    return Mapped(path, dtype, offset, shape, "F" if fortran else "C"), []
+
+
+def _require_numbers(dtype: np.dtype) -> None:
     if dtype.hasobject:
         raise Unreadable("it holds Python objects, which are never unpickled; save a numeric array")
-    return Mapped(path, dtype, offset, shape, "F" if fortran else "C"), []
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -58,10 +44,13 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return np.lib.format.read_array_header_2_0(file)
 
 
-def in_npz(path: Path, key: str | None) -> Found:
+@ArrayReader
+def npz(path: Path, key: str | None) -> Found:
     name, notes = choose(npz_shapes(path), key)
-    with np.load(path, allow_pickle=False) as archive:
-        return archive[name], notes
+    with zipfile.ZipFile(path) as archive, archive.open(f"{name}.npy") as member:
+        _require_numbers(_npy_header(member)[2])
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False), notes
 
 
 def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
@@ -79,7 +68,8 @@ def npz_shapes(path: Path) -> dict[str, tuple[int, ...]]:
     return shapes
 
 
-def in_hdf5(path: Path, key: str | None) -> Found:
+@ArrayReader
+def hdf5(path: Path, key: str | None) -> Found:
     found = dict(_datasets(library("h5py").File(path, "r")))
     key = key and key.replace("\\", "/").lstrip("/")
     broken = {name: link for name, link in found.items() if not hasattr(link, "shape")}
@@ -118,7 +108,7 @@ def _require_sources(dataset: Any) -> None:
             raise Unreadable(f"its images lie in {part.file_name}, which is missing; restore it")
 
 
-def in_bart(path: Path, key: str | None) -> Found:
+def _bart(path: Path, key: str | None) -> Found:
     """A .cfl file of complex values in column order, beside a .hdr file that gives its shape."""
     require_no_key(key)
     header, data = path.with_suffix(".hdr"), path.with_suffix(".cfl")
@@ -134,3 +124,6 @@ def in_bart(path: Path, key: str | None) -> Found:
     if data.stat().st_size > 8 * math.prod(shape):
         raise Unreadable(f"it holds more than the {array.shape} values that {header.name} states")
     return array, []
+
+
+bart = ArrayReader(_bart, partial(from_array, usual=-1))

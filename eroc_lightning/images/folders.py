@@ -3,7 +3,6 @@
 import functools
 import os
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
 from fnmatch import fnmatch
 from itertools import product
@@ -14,7 +13,9 @@ import numpy as np
 from eroc_lightning.images import arrays, pictures, volumes
 from eroc_lightning.images.dicom import series
 from eroc_lightning.images.dicom.headers import is_dicom
+from eroc_lightning.images.formats import named_for
 from eroc_lightning.images.sources import (
+    Reader,
     Source,
     Unreadable,
     by_numbers,
@@ -27,11 +28,6 @@ from eroc_lightning.images.sources import (
 )
 
 MAX_FILES = 1_000_000
-_PICTURES = {(".tif", ".tiff"): pictures.tiff, (".png",): pictures.png}
-_VOLUMES = {
-    (".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr"): volumes.volume,
-    (".npy",): arrays.npy,
-}
 _NO_IMAGES = ("dicomdir", "thumbs.db", "desktop.ini", "__macosx")
 
 
@@ -78,7 +74,7 @@ def _of_slices(
 
 
 def _only_below(path: Path, own: list[str], below: list[str]) -> bool:
-    stacks = any(n.lower().endswith((".tif", ".tiff")) or is_dicom(path / n) for n in own)
+    stacks = named_for(pictures.tiff, own) or any(is_dicom(path / name) for name in own)
     return not stacks and any(is_dicom(path / name) for name in below)
 
 
@@ -109,8 +105,8 @@ def _files(path: Path) -> list[str]:
 def _volume_files(path: Path, names: list[str], axis: int | None, by_volume: bool | None) -> Source:
     """A file for each volume: the folder's own, or else those below it."""
     own = [name for name in names if "/" not in name]
-    for some_names, (ends, reader) in product((own, names), _VOLUMES.items()):
-        chosen = [name for name in some_names if name.lower().endswith(ends)]
+    for some_names, reader in product((own, names), (volumes.volume, arrays.npy)):
+        chosen = named_for(reader, some_names)
         # A folder of arrays may as well hold whole stacks, so the user must say.
         if len(chosen) > 1 and (by_volume or reader is not arrays.npy):
             source = _joined(path, chosen, reader, axis, by_volume is not False)
@@ -126,7 +122,7 @@ def _stack(
     across_folders: bool = False,
     by_volume: bool | None = None,
 ) -> Source:
-    kinds = {r: [n for n in names if n.lower().endswith(ends)] for ends, r in _PICTURES.items()}
+    kinds = {reader: named_for(reader, names) for reader in (pictures.tiff, pictures.png)}
     shown = {name for files in kinds.values() for name in files}
     # A file that is named like the slices is one of them, even if it has lost its mark.
     marked = {_unnumbered(name) for name in names if name not in shown and is_dicom(path / name)}
@@ -156,7 +152,7 @@ def _unnumbered(name: str) -> tuple[str, ...]:
 
 
 def _joined(
-    path: Path, names: list[str], reader: Callable[..., Source], axis: int | None, by_volume: bool
+    path: Path, names: list[str], reader: Reader, axis: int | None, by_volume: bool
 ) -> Source:
     """`by_volume`, a file of several images is a volume, and so is a subfolder of single ones."""
 
@@ -199,17 +195,10 @@ def _joined(
         with naming(name):
             return source.read(page)
 
-    return Source(
-        (len(places), *pixels),
-        read,
-        "by the files' names, with numbers in them taken as numbers",
-        (*remarks, *unlike * (depth > 1)),
-        spacing,
-        lambda i: (
-            places[i][0]
-            + (f", page {places[i][1] + 1}" if len(places) > len(names) and depth == 1 else "")
-        ),
-        aspect,
-        depth if depth > 1 else None,
-        depth > 1,
-    )
+    def origin(index: int) -> str:
+        name, page = places[index]
+        return f"{name}, page {page + 1}" if len(places) > len(names) and depth == 1 else name
+
+    order = "by the files' names, with numbers in them taken as numbers"
+    stack = Source((len(places), *pixels), read, order, tuple(remarks), spacing, origin, aspect)
+    return stack._replace(depth=depth, by_volume=True).noting(*unlike) if depth > 1 else stack

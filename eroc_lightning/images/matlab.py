@@ -10,8 +10,10 @@ import numpy as np
 
 from eroc_lightning.images.sources import (
     MAX_WHOLE_BYTES,
+    ArrayReader,
     Found,
     Source,
+    axis_note,
     choose,
     from_array,
     joined,
@@ -47,7 +49,7 @@ class _Cells:
         return self.images[index[2]][index[:2]]
 
 
-def in_matlab(path: Path, key: str | None) -> Found:
+def _find(path: Path, key: str | None) -> Found:
     """FILE:data.images names a field, and FILE:data.2 a cell."""
     from scipy.io.matlab import matfile_version
 
@@ -69,29 +71,21 @@ def in_matlab(path: Path, key: str | None) -> Found:
     return arrays[name], notes + left_out("stacks inside structs and cells", passed)
 
 
-def matlab(path: Path, key: str | None, axis: int | None) -> Source:
-    array, notes = in_matlab(path, key)
+def _cut(array: Any, axis: int | None) -> Source:
+    """Stacks are usually H × W × N, but one may look more like N × H × W."""
     if isinstance(array, _Cells):
         require_no_axis(None if axis == 2 else axis)
-        order = f"by the elements of {array.name}"
-        return from_array(array, 2)._replace(order=order).noting(*notes)
-    if axis is None and (first := _counting_first(array.shape)) is not None:
-        axis, last = first, max(a for a, size in enumerate(array.shape) if size != 1)
-        notes.append(
-            f"its shape {array.shape} was read as {array.shape[axis]} images; if axis {last} "
-            f"counts them, set task.axis={last}."
-        )
-    return from_array(array, axis, usual=-1).noting(*notes)
+        return from_array(array, 2)._replace(order=f"by the elements of {array.name}")
+    shape, axes = array.shape, [a for a, size in enumerate(array.shape) if size != 1]
+    if axis is None and len(axes) == 3:
+        n, h, w = (shape[a] for a in axes)
+        with_channel = len(shape) == 4 and (shape[1] == 1 or (shape[3] == 1 and not n == h != w))
+        if n != h == w or with_channel:
+            return from_array(array, axes[0]).noting(axis_note(shape, f"{n} images", axes[-1]))
+    return from_array(array, axis, usual=-1)
 
 
-def _counting_first(shape: tuple[int, ...]) -> int | None:
-    """Stacks are usually H × W × N. Returns N's axis if this one looks like N × H × W."""
-    axes = [a for a, size in enumerate(shape) if size != 1]
-    if len(axes) != 3:
-        return None
-    n, h, w = (shape[a] for a in axes)
-    with_channel = len(shape) == 4 and (shape[1] == 1 or (shape[3] == 1 and not n == h != w))
-    return axes[0] if n != h == w or with_channel else None
+matlab = ArrayReader(_find, _cut)
 
 
 def _arrays(name: str, node: Any) -> Iterator[tuple[str, Any]]:

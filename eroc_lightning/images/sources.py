@@ -20,6 +20,7 @@ MILLIMETRES = {"m": 1e3, "meter": 1e3, "cm": 10.0, "mm": 1.0, "nm": 1e-6} | dict
     ("micron", "microns", "um", "µm", "\\u00B5m"), 1e-3
 )
 _ROUNDING = 1e-6
+_GREY = "grey images (N, H, W), or grey volumes (N, slices, H, W)"
 _LOGGERS = ("pydicom", "tifffile", "imagecodecs", "nibabel", "PIL", "h5py")
 Found = tuple[Any, list[str]]
 """Anything that slices like an array, with its axes as they were saved, and notes on it."""
@@ -50,6 +51,10 @@ class Source(NamedTuple):
         return self._replace(notes=(*notes, *self.notes))
 
 
+Reader = Callable[[Path, str | None, int | None], Source]
+"""It takes a file, the NAME in FILE:NAME, and the axis that the user says counts the images."""
+
+
 def in_volumes(slices: Source, depth: int) -> Source:
     """Each run of `depth` slices as one volume. No run spans two of the stored volumes."""
     own, origin = slices.depth or slices.shape[0], slices.origin
@@ -60,12 +65,14 @@ def in_volumes(slices: Source, depth: int) -> Source:
     def first(index: int) -> int:
         return index // each * own + index % each * depth
 
-    note = f"the last {left} of {own} slices fill no volume, and were left out."
+    if left:
+        note = f"the last {left} of {own} slices fill no volume, and were left out."
+        slices = slices.noting(note)
     return slices._replace(
         shape=(sources * each, depth, *slices.shape[1:]),
         read=lambda i: np.stack([slices.read(first(i) + z) for z in range(depth)]),
         origin=origin and (lambda i: origin(first(i))),
-    ).noting(*[note] * (left > 0))
+    )
 
 
 def shared_voxels(sources: Iterable[Source]) -> tuple[Spacing, float | None, list[str]]:
@@ -226,77 +233,69 @@ def real(values: np.ndarray) -> np.ndarray:
 def from_array(
     array: Any, axis: int | None, spacing: Sequence[float] | None = None, usual: int = 0
 ) -> Source:
-    """Images along `axis` of anything that slices like an array. Axes of length 1 are dropped.
+    """Images, or volumes, along `axis` of anything that slices like an array.
 
-    Without `axis`, the first of three axes counts the images, or the last if `usual` is −1. An
-    array of four axes holds volumes.
+    Axes of length 1 are dropped. Without `axis`, the array is (N, H, W) or (N, slices, H, W); or,
+    if the `usual` axis is −1, H × W × N or H × W × slices × N.
     """
-    shape, notes = tuple(array.shape), []
+    shape, notes = tuple(array.shape), list[str]()
     axes = [a for a, size in enumerate(shape) if size != 1]
-    sizes = [shape[a] for a in axes]
-    if len(axes) == 4:
-        return _of_volumes(array, axes, axis, usual)
-    if axis is None and len(axes) == 3:
-        if usual == 0 and len(shape) > 3 and shape[1] > 1 and shape[-1] in (3, 4):
-            raise Unreadable(f"its shape {shape} is that of colour; give grey images (N, H, W)")
-        axis, other = axes[usual], axes[-1 - usual]
-        if (sizes[0] == sizes[1] != sizes[2]) if usual == 0 else sizes[0] != sizes[1]:
-            notes.append(
-                f"its shape {shape} was read as {shape[axis]} images; if axis {other} counts "
-                f"them, set task.axis={other}."
-            )
+    if axis is None and len(axes) in (3, 4):
+        axis, notes = axes[usual], _doubts(shape, axes, usual)
     elif len(shape) == 2 and axis in (0, 2):  # one image has no axis that counts
         axis = None
     sides = [a for a in axes if a != axis]
-    if len(sides) != 2 or (axis or 0) >= len(shape):
+    if len(sides) != (3 if len(axes) == 4 else 2) or (axis or 0) >= len(shape):
         along = "" if axis is None else f", which is no stack along task.axis={axis}"
-        raise Unreadable(f"it has shape {shape}{along}; give grey images (N, H, W)")
+        raise Unreadable(f"it has shape {shape}{along}; give {_GREY}")
+    first = 2 if len(sides) == 3 and usual and axis == axes[-1] else 0  # a volume's slices
+    sides.insert(0, sides.pop(first))
 
     def read(index: int) -> np.ndarray:
-        place = (
-            index if a == axis else slice(None) if a in sides else 0 for a in range(len(shape))
-        )
-        return array[tuple(place)]
+        place = (index if a == axis else slice(None) if a in axes else 0 for a in range(len(shape)))
+        return np.moveaxis(array[tuple(place)], first, 0)
 
-    return Source(
+    source = Source(
         (1 if axis is None else shape[axis], *(shape[a] for a in sides)),
         read,
         "a single image" if axis is None else f"along axis {axis} of {shape}",
         tuple(notes),
-        tuple(spacing[a] for a in sides) if spacing else None,
-        aspect=spacing[axis] / spacing[sides[1]]
-        if spacing and axis is not None and all(spacing)
-        else None,
-        depth=1 if len(shape) == 4 and axis == 0 else None,
+        depth=1 if len(shape) == 4 and axis == 0 else None,  # (N, 1, H, W) may be thin volumes
     )
+    if not spacing or axis is None:
+        return source
+    aspect = spacing[axis] / spacing[sides[1]] if all(spacing) else None
+    return source._replace(spacing=tuple(spacing[a] for a in sides), aspect=aspect)
 
 
-def _of_volumes(array: Any, axes: list[int], axis: int | None, usual: int) -> Source:
-    """(N, slices, H, W), or H × W × slices × N where the last axis is the `usual` one to count."""
-    shape, guessed = tuple(array.shape), axis is None
-    if guessed and usual == 0 and shape[axes[-1]] in (3, 4):
-        raise Unreadable(
-            f"its shape {shape} is that of colour; give grey images (N, H, W), or grey volumes "
-            "(N, slices, H, W)"
-        )
-    axis = axes[usual] if axis is None else axis
-    if axis not in axes:
-        raise Unreadable(f"it has shape {shape}, which holds no volumes along task.axis={axis}")
-    slices_axis = 2 if usual and axis == axes[-1] else 0
-    sides = [shape[a] for a in axes if a != axis]
-    sides.insert(0, sides.pop(slices_axis))
+def _doubts(shape: tuple[int, ...], axes: list[int], usual: int) -> list[str]:
+    """A note if the shape suggests that the `usual` one of these `axes` does not count cases."""
+    sizes, count = [shape[a] for a in axes], shape[axes[usual]]
+    if len(axes) == 3:
+        colour, cases = len(shape) > 3 and shape[1] > 1 and shape[-1] in (3, 4), "images"
+        doubtful = sizes[0] != sizes[1] if usual else sizes[0] == sizes[1] != sizes[2]
+    else:
+        colour, cases = sizes[-1] in (3, 4), f"volumes of {sizes[2 if usual else 1]} slices"
+        doubtful = usual != 0 or sizes[2] != sizes[3] or sizes[1] in (3, 4)
+    if colour and not usual:
+        raise Unreadable(f"its shape {shape} is that of colour; give {_GREY}")
+    return [axis_note(shape, f"{count} {cases}", axes[-1 - usual])] if doubtful else []
 
-    def read(index: int) -> np.ndarray:
-        place = (index if a == axis else slice(None) if a in axes else 0 for a in range(len(shape)))
-        return np.moveaxis(array[tuple(place)], slices_axis, 0)
 
-    other = axes[-1 - usual]
-    note = (
-        f"its shape {shape} was read as {shape[axis]} volumes of {sides[0]} slices; if axis "
-        f"{other} counts them, set task.axis={other}."
-    )
-    doubtful = guessed and (usual != 0 or sides[1] != sides[2] or sides[0] in (3, 4))
-    return Source((shape[axis], *sides), read, f"along axis {axis} of {shape}", (note,) * doubtful)
+def axis_note(shape: tuple[int, ...], taken: str, other: int) -> str:
+    advice = f"if axis {other} counts them, set task.axis={other}"
+    return f"its shape {shape} was read as {taken}; {advice}."
+
+
+class ArrayReader(NamedTuple):
+    """The `Reader` of a format of arrays: `find` one in a file, then `cut` it along an axis."""
+
+    find: Callable[[Path, str | None], Found]
+    cut: Callable[[Any, int | None], Source] = from_array
+
+    def __call__(self, path: Path, key: str | None, axis: int | None) -> Source:
+        array, notes = self.find(path, key)
+        return self.cut(array, axis).noting(*notes)
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import InputError, SettingError, require_choice, require_count
-from eroc_lightning.images import arrays, folders, matlab, pictures, sources, volumes
+from eroc_lightning.images import folders
 from eroc_lightning.images.dicom.headers import is_dicom
 from eroc_lightning.images.dicom.series import dicom_file
+from eroc_lightning.images.formats import READERS, named_for
 from eroc_lightning.images.sources import (
-    Found,
+    ArrayReader,
+    Reader,
     Source,
     Spacing,
     Unreadable,
@@ -24,30 +26,15 @@ from eroc_lightning.images.sources import (
     quietly,
     real,
     reason,
+    require_small,
 )
+from eroc_lightning.images.volumes import volume
 from eroc_lightning.progress import notify
 
 Volumes = bool | int | None
 MAX_IMAGE_PIXELS = 8192 * 8192
 MAX_STACK_PIXELS = 2**36
 _KEEP_IN_MEMORY_PIXELS = 2**25
-READERS = {
-    ".npy": arrays.npy,
-    ".npz": arrays.npz,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), arrays.hdf5),
-    ".mat": matlab.matlab,
-    **dict.fromkeys((".cfl", ".hdr"), arrays.bart),
-    **dict.fromkeys((".tif", ".tiff"), pictures.tiff),
-    ".png": pictures.png,
-    **dict.fromkeys((".nii", ".nii.gz", ".mhd", ".mha", ".nrrd", ".nhdr", ".dcm"), volumes.volume),
-}
-_AS_SAVED: dict[object, Callable[[Path, str | None], Found]] = {
-    arrays.npy: arrays.in_npy,
-    arrays.npz: arrays.in_npz,
-    arrays.hdf5: arrays.in_hdf5,
-    arrays.bart: arrays.in_bart,
-    matlab.matlab: matlab.in_matlab,
-}
 
 
 def open_stack(
@@ -91,17 +78,18 @@ def locate(path: str | Path) -> tuple[Path, str | None]:
     raise InputError(f"{text} does not exist; check the path")
 
 
-def reader_for(path: Path) -> Callable[[Path, str | None, int | None], Source]:
+def reader_for(path: Path) -> Reader:
     if path.is_dir():
         return folders.folder
-    for suffix, reader in READERS.items():
-        if path.name.lower().endswith(suffix):
+    for reader in READERS:
+        if named_for(reader, [path.name]):
             return reader
     if path.name.upper() == "DICOMDIR":
         raise InputError(f"{path} is only an index of DICOM files; name the folder that holds it")
     if is_dicom(path):
         return dicom_file
-    raise InputError(f"{path} is not a known image format; use {', '.join(READERS)} or a folder")
+    known = ", ".join(suffix for suffixes in READERS.values() for suffix in suffixes)
+    raise InputError(f"{path} is not a known image format; use {known} or a folder")
 
 
 @contextmanager
@@ -113,10 +101,7 @@ def reading(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        cause = reason(error)
-        if "allow_pickle" in cause:
-            cause = "it holds Python objects, which are never unpickled; save a numeric array"
-        raise InputError(f"cannot read {path}: {cause}") from None
+        raise InputError(f"cannot read {path}: {reason(error)}") from None
 
 
 def _cases(path: Path, key: str | None, axis: int | None, volumes: Volumes) -> Source:
@@ -130,11 +115,12 @@ def _cases(path: Path, key: str | None, axis: int | None, volumes: Volumes) -> S
     depth = source.depth or source.shape[0]
     if volumes or source.by_volume:
         return in_volumes(source, depth if isinstance(volumes, bool | None) else volumes)
-    note = (
-        f"its {source.shape[0] // max(depth, 1)} volumes were read one after another, "
-        f"{depth} images from each; FILE:0 picks the first, and task.volumes=true takes them whole."
-    )
-    return source.noting(*[note] * (reader is READERS[".nii"] and 1 < depth < source.shape[0]))
+    if reader is volume and 1 < depth < source.shape[0]:
+        return source.noting(
+            f"its {source.shape[0] // depth} volumes were read one after another, {depth} images "
+            "from each; FILE:0 picks the first, and task.volumes=true takes them whole."
+        )
+    return source
 
 
 class ImageStack:
@@ -245,7 +231,7 @@ def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[Any, ...
         )
         if all(start >= 0 and least <= size <= side - start for start, size, side, least in spans):
             return (..., *(slice(start, start + size) for start, size, _, _ in reversed(spans)))
-    forms = "[x,y,width,height]" + " or [x,y,z,width,height,depth]" * (len(sides) == 3)
+    forms = "[x,y,width,height]" + (" or [x,y,z,width,height,depth]" if len(sides) == 3 else "")
     raise SettingError(
         "roi", f"is {roi}; give whole {forms} within {' × '.join(map(str, sides))} pixels"
     )
@@ -254,11 +240,11 @@ def _region(roi: Sequence[int] | None, shape: tuple[int, ...]) -> tuple[Any, ...
 def as_saved(name: str) -> np.ndarray:
     """A whole array of any shape, complex or not. Pictures and volumes come as (N, H, W)."""
     path, key = locate(name)
-    if (find := _AS_SAVED.get(reader_for(path))) is None:
+    if not isinstance(reader := reader_for(path), ArrayReader):
         return open_stack(name, axis=0, volumes=False)[:]
     with reading(path):
-        array, notes = find(path, key)
-        sources.require_small(8 * math.prod(array.shape))
+        array, notes = reader.find(path, key)
+        require_small(8 * math.prod(array.shape))
         values = joined(np.asarray(array[(slice(None),) * len(array.shape)]))
     if values.dtype.kind not in "biufc":
         raise InputError(f"{path} holds {values.dtype} values; save numbers")

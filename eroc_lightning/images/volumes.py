@@ -1,4 +1,4 @@
-"""Volumes in one file (NIfTI, MetaImage, NRRD, DICOM): cut into slices, never reoriented."""
+"""Volumes in one file (NIfTI, MetaImage, NRRD): cut into slices, never reoriented."""
 
 import gzip
 import math
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eroc_lightning.images.dicom.series import dicom_file
 from eroc_lightning.images.sources import (
     MILLIMETRES,
     Mapped,
@@ -29,10 +28,8 @@ _STORED = ("last", "middle", "first")  # z, y and x, as a header lists them
 
 
 def volume(path: Path, key: str | None, axis: int | None) -> Source:
-    name = path.name.lower()
-    if name.endswith(".dcm"):
-        return dicom_file(path, key, axis)
-    return (_nifti if name.endswith((".nii", ".nii.gz")) else _through_itk)(path, key, axis)
+    is_nifti = path.name.lower().endswith((".nii", ".nii.gz"))
+    return (_nifti if is_nifti else _through_itk)(path, key, axis)
 
 
 class _Voxels(NamedTuple):

@@ -34,13 +34,9 @@ _IDENTITY = (
     *(SERIES, "ImagePositionPatient", "ImageOrientationPatient", "InstanceNumber"),
     *("AcquisitionNumber", "AcquisitionTime", "TemporalPositionIdentifier", "EchoTime"),
 )
-_COUNTERS = (
-    "TemporalPositionIdentifier",
-    "AcquisitionNumber",
-    "InstanceNumber",
-    "AcquisitionDate",
-    "AcquisitionTime",
-)
+_NUMBERS = ("TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber")
+_TIME = ("AcquisitionDate", "AcquisitionTime")
+_COUNTERS = (*_NUMBERS, *_TIME)
 _BY_NAMES = (
     "its headers do not settle the order, so the numbers in the files' names did; check it with "
     "eroc inspect."
@@ -109,7 +105,7 @@ def read(folder: Path, names: list[str], key: str | None, by_volume: bool | None
 def _are_cases(series: list[list[Frame]]) -> bool:
     alike = ("Rows", "Columns", *KINDS, *CONTRASTS)
     kinds = {(len(frames), *map(frames[0].__getitem__, alike)) for frames in series}
-    deep = all(len(set(_heights(frames).values())) == len(frames) > 1 for frames in series)
+    deep = all(_places(frames) == len(frames) > 1 for frames in series)
     return len(series) >= _FEWEST_CASES and len(kinds) == 1 and deep
 
 
@@ -120,8 +116,7 @@ def _volumes(series: list[list[Frame]], choice: "Choice") -> Source:
         return frame.name if frame.stored.count > 1 else frame.name.rpartition("/")[0]
 
     def parts(frames: list[Frame]) -> list[list[Frame]]:
-        apart = len(set(_heights(frames).values())) < len(frames)
-        return grouped(frames, home) if apart else [frames]
+        return grouped(frames, home) if _places(frames) < len(frames) else [frames]
 
     cases = [part for frames in series for part in parts(frames)]
     cases.sort(key=lambda frames: (by_numbers(home(frames[0])), _series_key(frames)))
@@ -129,7 +124,7 @@ def _volumes(series: list[list[Frame]], choice: "Choice") -> Source:
     for frames in cases:
         with naming(name := str(frames[0])):
             volumes[name] = _slices(frames, choice)
-            if 0 < len(set(_heights(frames).values())) < len(frames):
+            if 0 < _places(frames) < len(frames):
                 raise Unreadable("its series repeats slice positions, so it is not one volume")
     depth, *pixels = same_shape({n: v.shape for n, v in volumes.items()}, "crop them to one shape")
     each, (spacing, aspect, notes) = list(volumes.values()), shared_voxels(volumes.values())
@@ -163,10 +158,8 @@ def _slices(frames: list[Frame], choice: "Choice") -> Source:
     spacings = {_spacing(frame) for frame in frames}
     if len(spacings) > 1:
         notes.append("its images differ in pixel size.")
-    spacing, steps = (
-        spacings.pop() if len(spacings) == 1 else None,
-        np.diff(list(_heights(frames).values())),
-    )
+    spacing = spacings.pop() if len(spacings) == 1 else None
+    steps = np.diff(list(_heights(frames).values()))
     step = abs(float(np.median(steps))) if len(steps) else 0
     return Source(
         (len(frames), *shape),
@@ -276,11 +269,7 @@ def _without(
 ) -> tuple[list[Frame], list[str]]:
     """The other frames, if there are any, and a note."""
     kept = [frame for frame in frames if not unwanted(frame)]
-    return (
-        (kept, left_out(what, (frame for frame in frames if unwanted(frame))))
-        if kept
-        else (frames, [])
-    )
+    return (kept, left_out(what, filter(unwanted, frames))) if kept else (frames, [])
 
 
 def number_planes(frames: list[Frame]) -> None:
@@ -368,7 +357,7 @@ def _counts(frame: Frame, keywords: tuple[str, ...]) -> tuple[tuple[float, ...],
 
 
 def _series_key(frames: list[Frame]) -> tuple[Any, ...]:
-    keywords = ("SeriesNumber", "AcquisitionDate", "AcquisitionTime", *_COUNTERS[:3])
+    keywords = ("SeriesNumber", *_TIME, *_NUMBERS)
     return min((_counts(frame, keywords), by_numbers(frame.name)) for frame in frames)
 
 
@@ -380,21 +369,27 @@ def _within_series(frames: list[Frame]) -> tuple[list[Frame], str, list[str]]:
         frames = sorted(frames, key=heights.__getitem__)
         notes = _against_numbers([instance[frame] for frame in frames]) if numbered else []
         return frames, "by rising position", notes + _gaps(frames, heights)
-    notes = []
+    notes, several_places = [], len(set(heights.values())) > 1
     if numbered:
         frames, rule = sorted(frames, key=instance.__getitem__), "by InstanceNumber"
     else:
         key = {f: (_counts(f, _COUNTERS), heights.get(f, 0)) for f in frames}
         frames = sorted(frames, key=lambda frame: (key[frame], by_numbers(frame.name)))
         used = [keyword for keyword in _COUNTERS if len({f[keyword] for f in frames}) > 1]
-        used += ["rising position"] * (len(set(heights.values())) > 1)
+        if several_places:
+            used.append("rising position")
         if len(set(key.values())) < len(frames):
             used.append("the numbers in the files' names")
             notes.append(_BY_NAMES)
         rule = f"by {', then '.join(used)}"
-    if len(set(heights.values())) > 1:
+    if several_places:
         notes.append(f"its slice positions repeat, so its images are ordered {rule}.")
     return frames, rule, notes
+
+
+def _places(frames: list[Frame]) -> int:
+    """How many different positions the frames have; 0 if those are not known."""
+    return len(set(_heights(frames).values()))
 
 
 def _heights(frames: list[Frame]) -> dict[Frame, float]:
