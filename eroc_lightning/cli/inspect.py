@@ -3,7 +3,6 @@
 import argparse
 import tempfile
 from collections.abc import Callable, Iterable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,9 +58,8 @@ def inspect(arguments: list[str]) -> None:
     sheet = _sheet_path(path, options.out, options.overwrite)
     if path.suffix.lower() in TABLES:
         return _inspect_curves(options.stack, sheet)
-    _inspect_stack(
-        ImageStack(path, key, options.axis, options.roi, options.volumes), options, sheet
-    )
+    stack = ImageStack(path, key, options.axis, options.roi, options.volumes)
+    _inspect_stack(stack, options, sheet)
 
 
 def _sheet_path(stack: Path, out: Path | None, overwrite: bool) -> Path:
@@ -105,14 +103,11 @@ def _inspect_stack(stack: ImageStack, options: argparse.Namespace, sheet: Path) 
         for index, values in enumerate(facts):
             figures = "".join(f"{value:>14.7g}" for value in values)
             print(f"{index:>6}{figures}  {stack.origin(index) or ''}")
-
-    from eroc_lightning.display.inputs import save_contact_sheet  # Matplotlib is slow
-
     shown = np.linspace(0, count - 1, min(count, _SHOWN)).round().astype(int).tolist()
     tiles = ((f"{index}  {(stack.origin(index) or '')[-20:]}", stack[index]) for index in shown)
     caption = "Mean of all images" + (", less the other stack's" if options.minus else "")
-    save_contact_sheet(sheet, tiles, total / count - background, caption, options.window)
-    print(f"\nContact sheet: {sheet}")
+    mean, window = total / count - background, options.window
+    _save(sheet, lambda plots: plots.contact_sheet(tiles, mean, caption, window), "Contact sheet")
 
 
 def _apart(aspect: float | None, pixel_size: float | None) -> str:
@@ -130,7 +125,6 @@ def _mean_of(name: str, options: argparse.Namespace, shape: tuple[int, ...]) -> 
 
 def _inspect_system(settings: list[str], sheet: Path, options: argparse.Namespace) -> None:
     from eroc_lightning.cli.library import load_lab  # torch is slow
-    from eroc_lightning.display.inputs import rival_figure, system_figure
 
     task = load_lab(*settings).task
     facts = {
@@ -143,17 +137,15 @@ def _inspect_system(settings: list[str], sheet: Path, options: argparse.Namespac
         facts["Slices"] = _apart(task.system.spacings[0], task.system.pixel_size)
     _say(facts.items(), task.notes(0) + task.warnings())
     if "noise_std" in (shown := task.shown()):
-        _save(partial(system_figure, shown), sheet)
+        _save(sheet, lambda plots: plots.system_figure(shown))
     if "rival" in shown:
         beside = sheet.with_stem(f"{sheet.stem}-rival") if "noise_std" in shown else sheet
         if options.out:
             _sheet_path(Path("system"), beside, options.overwrite)
-        _save(partial(rival_figure, shown), beside)
+        _save(beside, lambda plots: plots.rival_figure(shown))
 
 
 def _inspect_curves(name: str, sheet: Path) -> None:
-    from eroc_lightning.display.inputs import curves_figure
-
     curves = read_curves(name)
     for heading, curve in curves.items():
         f, values, unit = curve.frequency, curve.values, curve.unit or "(no unit stated)"
@@ -161,7 +153,7 @@ def _inspect_curves(name: str, sheet: Path) -> None:
         facts = f"{heading}: {span}; {values.min():.4g} to {values.max():.4g}"
         _say([("Curve", facts)], curve.notes)
     points = {heading: (curve.frequency, curve.values) for heading, curve in curves.items()}
-    _save(partial(curves_figure, points, "Frequency, in the table's unit"), sheet)
+    _save(sheet, lambda plots: plots.curves_figure(points, "Frequency, in the table's unit"))
 
 
 def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
@@ -169,9 +161,10 @@ def _say(facts: Iterable[tuple[str, object]], notes: Iterable[str]) -> None:
         print(f"{label:<12}{printable(str(text))}")
 
 
-def _save(draw: Callable[[], Any], sheet: Path) -> None:
-    from eroc_lightning.display.figures import styled
+def _save(sheet: Path, draw: Callable[[Any], Any], kind: str = "Picture") -> None:
+    """`draw` makes a figure with display/inputs.py, which loads last since Matplotlib is slow."""
+    from eroc_lightning.display import figures, inputs
 
-    with styled(), atomic(sheet) as file:
-        draw().savefig(file, dpi=130)
-    print(f"\nPicture: {sheet}")
+    with figures.styled(), atomic(sheet) as file:
+        draw(inputs).savefig(file, dpi=130)
+    print(f"\n{kind}: {sheet}")

@@ -88,24 +88,18 @@ def bracket_figure(bracket: Mapping[str, Any]) -> Figure:
         for key in ("seconds", "lower", "upper")
     )
     figure = Figure((8.5, 3))
-    limits, gap = figure.subplots(1, 2, subplot_kw={"xscale": "log"})
+    along = {"xscale": "log", "xlabel": "Nominal seconds for each chain"}
+    limits, gap = figure.subplots(1, 2, subplot_kw=along)
     limits.fill_between(seconds, lower, upper, color=COLOURS[0], alpha=0.12, linewidth=0)
-    lines = [
-        limits.plot(seconds, v, ".-", color=c)[0]
-        for v, c in zip((upper, lower), COLOURS, strict=False)
-    ]
+    lines = limits.plot(seconds, upper, ".-", color=COLOURS[0])
+    lines += limits.plot(seconds, lower, ".-", color=COLOURS[1])
     legend(limits, lines, ["upper limit", f"lower limit ({bracket['observer'][:24]})"])
     gap.plot(seconds, (upper - lower).clip(min=1e-5), ".-", color=COLOURS[-1])
     gap.set(yscale="log", ylabel="Gap between the limits")
     limits.set_ylabel("AEROC")
-    for axes in (limits, gap):
-        axes.set_xlabel("Nominal seconds for each chain")
-        for axis in (
-            axes.xaxis,
-            *[axes.yaxis] * (axes is gap),
-        ):  # no TeX, which the style turns off
-            axis.set_major_formatter("{x:g}")
-            axis.set_minor_formatter("")
+    for axis in (limits.xaxis, gap.xaxis, gap.yaxis):  # no TeX, which the style turns off
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
     return figure
 
 
@@ -165,7 +159,7 @@ def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> F
             mass = samples[f"posterior_{observer}"][case]
             mass = mass.sum(tuple(range(mass.ndim - 2)))
             axes.imshow(np.sqrt(mass), cmap="magma", extent=(left, right, lower, upper))
-            axes.set(xticks=[], yticks=[], ylabel=printable(observers[observer]) * (case == 0))
+            axes.set(xticks=[], yticks=[], ylabel="" if case else printable(observers[observer]))
             _mark(axes, samples["theta"][case, :2], samples[f"estimate_{observer}"][case, :2])
     return figure
 
@@ -184,13 +178,12 @@ def _sample(column: Any, samples: Mapping[str, np.ndarray], case: int, observer:
         aspect = float(samples["slice_spacing"]) if "z" in pair else 1.0
         extent = (0, plane.shape[1], plane.shape[0], 0)
         axes.imshow(plane, cmap="gray", extent=extent, aspect=aspect, **scale)
-        axes.set(xticks=[], yticks=[], xlabel=pair[0] * deep, ylabel=pair[1] * deep)
+        axes.set(xticks=[], yticks=[])
+        if deep:
+            axes.set(xlabel=pair[0], ylabel=pair[1])
         if deep or set(pair) <= set(names):
-            _mark(
-                axes,
-                [truth[n] for n in pair],
-                [estimate[n] for n in pair if set(pair) & set(names)],
-            )
+            estimated = [estimate[n] for n in pair] if set(pair) & set(names) else []
+            _mark(axes, [truth[n] for n in pair], estimated)
 
 
 def _mark(axes: Any, truth: Any, estimate: Any) -> None:

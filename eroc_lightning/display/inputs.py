@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from eroc_lightning.display.figures import legend, line_styles, planes
-from eroc_lightning.storage import atomic
 
 _MOST_COILS = 8
 _ACROSS = 4
@@ -49,7 +47,7 @@ def rival_figure(shown: Mapping[str, np.ndarray]) -> Figure:
 def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     """The noise spectrum, the MTF, the mask and the coils: those that `Task.shown` gives."""
     coils = shown.get("coils", np.zeros(0))
-    count = 2 * ("spectrum" in shown) + ("mtf" in shown) + ("mask" in shown)
+    count = sum(n for part, n in {"spectrum": 2, "mtf": 1, "mask": 1}.items() if part in shown)
     count += 2 * min(len(coils), _MOST_COILS)
     across, down = min(count, _ACROSS), -(-count // _ACROSS)
     figure = Figure((max(4, 2.6 * across) + 1, 2.4 * down + 0.3))
@@ -100,25 +98,24 @@ def curves_figure(curves: Mapping[str, tuple[np.ndarray, np.ndarray]], along: st
     return figure
 
 
-def save_contact_sheet(
-    path: Path,
+def contact_sheet(
     tiles: Iterable[tuple[str, np.ndarray]],
     mean: np.ndarray,
     caption: str,
     window: Sequence[float] | None = None,
-) -> None:
+) -> Figure:
     """The tiles share one window of grey, so that an odd one stands out."""
     step = math.ceil(max(mean.shape) / _TILE_PIXELS)
     small = [(title, _middle_slice(image)[::step, ::step].copy()) for title, image in tiles]
     low, high = window or _window(np.stack([image for _, image in small]))
-    figure = Figure(figsize=(16, 8), dpi=110, layout="constrained")
+    figure = Figure((16, 8))
     halves = figure.add_gridspec(1, 2)
     left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     across = math.ceil(math.sqrt(len(small)))
     for place, (title, image) in enumerate(small, 1):
         axes = left.add_subplot(math.ceil(len(small) / across), across, place)
         axes.imshow(image, cmap="gray", vmin=low, vmax=high)
-        axes.set_title(title, fontsize=8, parse_math=False)
+        axes.set_title(title, fontsize=8)
         axes.set_axis_off()
     # The middle sets the grey scale, since the air around an object would hide a faint signal.
     middle = mean[tuple(slice(side // 4, side - side // 4) for side in mean.shape)]
@@ -131,11 +128,10 @@ def save_contact_sheet(
         axes = right.add_subplot(side, side, place)
         extent = (0, plane.shape[1], plane.shape[0], 0)  # the first pixel's centre is (0.5, 0.5)
         shown = axes.imshow(plane, cmap="gray", vmin=low, vmax=high, extent=extent)
-        axes.set(title=caption * (place == 1), xlabel=pair[0], ylabel=pair[1])
+        axes.set(title=caption if place == 1 else "", xlabel=pair[0], ylabel=pair[1])
         axes.minorticks_on()
     right.colorbar(shown, ax=axes, shrink=0.7)
-    with atomic(path) as partial:
-        figure.savefig(partial)
+    return figure
 
 
 def _middle_slice(image: np.ndarray) -> np.ndarray:

@@ -25,7 +25,8 @@ def level(results: Results) -> str:
 
 def label(name: str, entry: Results) -> str:
     """An observer's name, marked if it is a ceiling under another one."""
-    return name + " (ceiling)" * (entry.get("family") == "ceiling" and "ceiling" not in name)
+    renamed = entry.get("family") == "ceiling" and "ceiling" not in name
+    return f"{name} (ceiling)" if renamed else name
 
 
 def share(entry: Results) -> str:
@@ -33,33 +34,31 @@ def share(entry: Results) -> str:
     return f"{kept['value']:.3f} ({interval(kept['ci'], '.3f')})" if kept else ""
 
 
-def shortfall(entry: Results) -> str:
-    own = entry.get("shortfall")
-    return f"{own['at_most']:.4f} ± {own['se']:.4f}" if own else ""
-
-
 def observer_rows(results: Results) -> Rows:
-    timed = any("seconds" in entry for entry in results["observers"].values())
-    rows = [["observer", "AEROC", "SE", level(results), "AUC=2AFC", "d'", *["seconds"] * timed]]
-    extras = {"within this of ideal": shortfall, "share of the bound": share}
-    extras = {
-        h: cell for h, cell in extras.items() if any(map(cell, results["observers"].values()))
-    }
-    rows[0] += extras
-    for name, entry in results["observers"].items():
-        figures = [number(entry["aeroc"]), number(entry["se"]), interval(entry["ci"])]
-        figures += [number(entry["auc"]), number(entry["d_prime"], ".2f")]
-        figures += [number(entry.get("seconds"), ".1f")] * timed
-        rows.append([label(name, entry), *figures, *(cell(entry) for cell in extras.values())])
-    return rows
+    def cells(name: str, entry: Results) -> dict[str, str]:
+        short = entry.get("shortfall")
+        return {
+            "observer": label(name, entry),
+            "AEROC": number(entry["aeroc"]),
+            "SE": number(entry["se"]),
+            level(results): interval(entry["ci"]),
+            "AUC=2AFC": number(entry["auc"]),
+            "d'": number(entry["d_prime"], ".2f"),
+            "seconds": number(entry["seconds"], ".1f") if "seconds" in entry else "",
+            "within this of ideal": f"{short['at_most']:.4f} ± {short['se']:.4f}" if short else "",
+            "share of the bound": share(entry),
+        }
+
+    rows = [cells(name, entry) for name, entry in results["observers"].items()]
+    headings = [heading for heading in rows[0] if any(row[heading] for row in rows)]
+    return [headings, *([row[heading] for heading in headings] for row in rows)]
 
 
 def two_alternative_rows(results: Results) -> Rows:
     rows = [["observer", "correct", "SE", level(results)]]
     for name, entry in results["observers"].items():
-        own = entry["2afc"]
-        rows.append([label(name, entry), number(own["correct"]), number(own["se"])])
-        rows[-1].append(interval(own["ci"]))
+        correct, se, ci = (entry["2afc"][key] for key in ("correct", "se", "ci"))
+        rows.append([label(name, entry), number(correct), number(se), interval(ci)])
     return rows
 
 

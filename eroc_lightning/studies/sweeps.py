@@ -1,6 +1,7 @@
 """The summary of a sweep: its table and its plot."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from itertools import permutations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,16 +18,8 @@ from eroc_lightning.studies.folders import ERROR, JOB, RESULTS, job_folders
 from eroc_lightning.studies.verdict import bounds, wide_bracket
 from eroc_lightning.thresholds.text import typed
 
-_FIGURES = (
-    "aeroc",
-    "se",
-    "ci_low",
-    "ci_high",
-    "auc",
-    "below_best",
-    "below_best_se",
-    "below_best_p",
-)
+_BELOW_BEST = ("below_best", "below_best_se", "below_best_p")
+_COLUMNS = ("observer", "status", "aeroc", "se", "ci_low", "ci_high", "auc", *_BELOW_BEST)
 _SHARES = ("share_of_bound_value", "share_low", "share_high")
 _NOT_NESTED = (
     "An area is higher here than at a lower acceleration. Equispaced masks are not nested, so a "
@@ -48,49 +41,41 @@ class Summary(NamedTuple):
 
 def summarise(folder: Path) -> Summary:
     """Read the jobs' folders, and write summary.csv."""
-    jobs = job_folders(folder)
-    settings = list(map(job_settings, jobs))
-    swept = swept_keys(settings)
-    rows = []
-    for job, setting in zip(jobs, settings, strict=True):
-        point: dict[str, Any] = {
-            "job": job.relative_to(folder).as_posix(),
-            "settings": [setting.get(k, "") for k in swept],
-        }
-        if (job / ERROR).exists():
-            cause = (job / ERROR).read_text("utf-8").partition("\n")[0]
-            rows.append(point | {"status": "failed", "message": cause})
-            continue
-        results = read_json(job / RESULTS)
-        point["notes"] = results["notes"] + results.get("warnings", []) + wide_bracket(results)
-        point["acceleration"] = _equispaced_acceleration(results.get("config", {}))
-        for name, entry in results["observers"].items():
-            low, high = entry["ci"] or (None, None)
-            own = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high}
-            own["is_bound"] = name in bounds(results)
-            if kept := entry.get("share_of_bound"):
-                own |= dict(zip(_SHARES, (kept["value"], *kept["ci"]), strict=True))
-            rows.append(entry | point | own | {"message": " Also, ".join(entry["warnings"])})
+    jobs = {job: job_settings(job) for job in job_folders(folder)}
+    swept, rows = swept_keys(list(jobs.values())), []
+    for job, settings in jobs.items():
+        name, values = job.relative_to(folder).as_posix(), [settings.get(k, "") for k in swept]
+        rows += [row | {"job": name, "settings": values} for row in _rows_of(job)]
     finished = [row for row in rows if row["status"] == "ok"]
     _compare_with_best(folder, finished)
     _explain_rises(swept, finished)
-    columns = ("observer", "status", *_FIGURES, "seconds", "message")
-    lines = (
-        [
-            r["job"],
-            *map(typed, r["settings"]),
-            *map(r.get, columns),
-            " ".join(r.get("notes", [])),
-            *map(r.get, _SHARES),
-        ]
-        for r in rows
-    )
-    write_csv(
-        folder / "summary.csv",
-        ["job", *swept, *columns, "notes", "share_of_bound", *_SHARES[1:]],
-        lines,
-    )
+    columns = (*_COLUMNS, "seconds", "message")
+
+    def cells(row: dict[str, Any]) -> list[Any]:
+        point, notes = [row["job"], *map(typed, row["settings"])], " ".join(row["notes"])
+        return [*point, *map(row.get, columns), notes, *map(row.get, _SHARES)]
+
+    header = ["job", *swept, *columns, "notes", "share_of_bound", *_SHARES[1:]]
+    write_csv(folder / "summary.csv", header, map(cells, rows))
     return Summary(swept, rows)
+
+
+def _rows_of(job: Path) -> Iterator[dict[str, Any]]:
+    """One for each observer, or one that says why the job failed. They share the list `notes`."""
+    if (job / ERROR).exists():
+        cause = (job / ERROR).read_text("utf-8").partition("\n")[0]
+        yield {"status": "failed", "message": cause, "notes": []}
+        return
+    results = read_json(job / RESULTS)
+    notes = results["notes"] + results.get("warnings", []) + wide_bracket(results)
+    acceleration = _equispaced_acceleration(results.get("config", {}))
+    for name, entry in results["observers"].items():
+        low, high = entry["ci"] or (None, None)
+        row = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high, "notes": notes}
+        row |= {"acceleration": acceleration, "is_bound": name in bounds(results)}
+        if kept := entry.get("share_of_bound"):
+            row |= dict(zip(_SHARES, (kept["value"], *kept["ci"]), strict=True))
+        yield entry | row | {"message": " Also, ".join(entry["warnings"])}
 
 
 def job_settings(job: Path) -> dict[str, str]:
@@ -121,20 +106,16 @@ def _explain_rises(swept: list[str], rows: list[dict[str, Any]]) -> None:
             and denser["aeroc"] < sparser["aeroc"]
             and _NOT_NESTED not in sparser["notes"]
         ):
-            sparser["notes"].append(_NOT_NESTED)  # a job's rows share the list
+            sparser["notes"].append(_NOT_NESTED)
 
 
 def _compare_with_best(folder: Path, rows: list[dict[str, Any]]) -> None:
     """Each point's shortfall from the same observer's best point, paired through shared draws."""
-    ratings = {
-        job: read_ratings(folder / job / "ratings.csv")[0] for job in {r["job"] for r in rows}
-    }
-    shortfalls = below_best(ratings)
+    jobs = {row["job"] for row in rows}
+    shortfalls = below_best({job: read_ratings(folder / job / "ratings.csv")[0] for job in jobs})
     for row in rows:
         if found := shortfalls.get((row["job"], row["observer"])):
-            row.update(
-                below_best=found["difference"], below_best_se=found["se"], below_best_p=found["p"]
-            )
+            row.update(zip(_BELOW_BEST, map(found.get, ("difference", "se", "p")), strict=True))
 
 
 def summary_rows(summary: Summary) -> Rows:
@@ -153,7 +134,7 @@ def summary_rows(summary: Summary) -> Rows:
 def summary_remarks(summary: Summary) -> list[str]:
     """Each note once, with the jobs that it comes from; then the warnings and failures."""
     jobs = defaultdict(list)
-    for job, notes in {row["job"]: row.get("notes", []) for row in summary.rows}.items():
+    for job, notes in {row["job"]: row["notes"] for row in summary.rows}.items():
         for note in notes:
             jobs[note].append(job)
     return [f"job {', '.join(own)}: {note}" for note, own in jobs.items()] + [
@@ -184,9 +165,8 @@ def summary_figure(summary: Summary) -> Figure:
     panels = {"AEROC": ("aeroc", "ci_low", "ci_high")}
     panels |= {"Share of the bound": _SHARES} if any(map(share, rows)) else {}
     figure, lines = Figure((2.6 + 4 * len(panels), 3.8)), {}
-    for axes, (title, keys) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels.items(), strict=True
-    ):
+    for column, (title, keys) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(1, len(panels), column)
         axes.set(xlabel="job" if axis is None else swept[axis], ylabel=title)
         for (name, own_rows), style in zip(series.items(), line_styles(), strict=False):
             points = [[place[position(r)], *map(r.get, keys)] for r in own_rows if keys[0] in r]
@@ -194,9 +174,7 @@ def summary_figure(summary: Summary) -> Figure:
                 table = np.array(points, float)
                 x, y, *limits = table[table[:, 0].argsort()].T
                 errors = np.nan_to_num(np.abs(limits - y))
-                lines[name] = axes.errorbar(
-                    x, y, errors, marker="o", markersize=3, capsize=2, **style
-                )
+                lines[name] = axes.errorbar(x, y, errors, marker="o", ms=3, capsize=2, **style)
         for row in summary.failures:
             lines["failed"] = axes.axvline(place[position(row)], color="red", alpha=0.3)
         if numeric and min(place.values()) > 0 and max(place.values()) >= 50 * min(place.values()):

@@ -144,11 +144,11 @@ def answer(
         found["ceiling"]["warnings"] = ceiling["warnings"] if ceiling else []
 
     used = [name for name in (best, *([] if bounds(results) else listed)) if name is not None]
-    own = [check for name in used for check in _observer_checks(results, name)]
-    others = [check for name in rejected for check in _observer_checks(results, name)]
+    failed = [has_failed(results, name) for name in used + rejected]
+    failed += [not check.passed for check in _bracket_checks(results)]
     return found | {
-        "passed": all(c.passed is not False for c in own + others + _bracket_checks(results)),
-        "checked": any(check.passed is not None for check in own),
+        "passed": not any(failed),
+        "checked": any(c.passed is not None for n in used for c in _observer_checks(results, n)),
         "warned": any([rejected, results["warnings"], *(observers[n]["warnings"] for n in used)]),
         "rejected": rejected,
         "staged": staged,
@@ -256,6 +256,11 @@ def _above(results: Results, top: _Top | None) -> list[str]:
         for lucky, reason in reasons.items()
         if (names := [name for name in chance if chance[name] == lucky])
     ]
+
+
+def has_failed(results: Results, name: str) -> bool:
+    """Whether one of this observer's checks failed, which a mere warning does not show."""
+    return any(check.passed is False for check in _observer_checks(results, name))
 
 
 def check_rows(results: Results) -> Rows:

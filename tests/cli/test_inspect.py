@@ -1,10 +1,11 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 from eroc_lightning.cli.main import main
-from eroc_lightning.display import inputs as contact_sheet
+from eroc_lightning.display import inputs
 
 STACK = np.random.default_rng(0).integers(0, 60000, (3, 6, 8)).astype(np.uint16)
 
@@ -31,8 +32,9 @@ def test_inspect_says_what_was_read_and_keeps_its_sheet_out_of_the_stack(
 
 def test_the_difference_of_the_means_is_the_signal(tmp_path, monkeypatch):
     signal, drawn = np.eye(6, 8), []
-    monkeypatch.setattr(contact_sheet, "save_contact_sheet", lambda *parts: drawn.extend(parts))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(inputs, "contact_sheet", lambda *parts: drawn.extend(parts) or Figure())
     np.save(tmp_path / "absent.npy", STACK)
     np.save(tmp_path / "present.npy", STACK + signal)
     assert main(["inspect", f"{tmp_path}/present.npy", "--minus", f"{tmp_path}/absent.npy"]) == 0
-    assert np.allclose(drawn[2], signal)
+    assert np.allclose(drawn[1], signal)
