@@ -168,7 +168,8 @@ class GaussianRatio(nn.Module):
             for signals in unit_signals(signal, system, nodes):
                 filters = self.precision.filters(signals)
                 energies.append(inner(filters, acquisition.normal(signals)))
-                kept += [filters.flatten(1)] * keep
+                if keep:
+                    kept.append(filters.flatten(1))
             energy = torch.cat(energies).view(grid.shape[1:])
         self.register_buffer("filters", torch.cat(kept) if kept else None, persistent=False)
         self.register_buffer("energy", energy, persistent=False)
@@ -181,11 +182,9 @@ class GaussianRatio(nn.Module):
             return (statistic.flatten(1) @ self.filters.T).unflatten(1, self.energy.shape)
         return self.templates.correlate(self.precision.whitened(statistic))
 
-    def from_correlation(self, correlation: Tensor) -> Tensor:
-        return log_ratio(self.amplitudes, correlation, self.energy).add_(self.log_prior)
-
     def forward(self, backprojected: Tensor) -> Tensor:
-        return self.from_correlation(self.correlate(backprojected))
+        correlation = self.correlate(backprojected)
+        return log_ratio(self.amplitudes, correlation, self.energy).add_(self.log_prior)
 
 
 class ExactRatio:
@@ -209,10 +208,8 @@ class ExactRatio:
             residual = data.to(wide) - mean.to(data.device, wide)
             return self.gaussian.to(data.device)(self.acquisition.backprojected(residual))
         acquisition, data = self.acquisition, data.float()
-        values, poisson = (
-            math.prod(acquisition.shape),
-            offered(acquisition.noise, "as_poisson", "apply"),
-        )
+        values = math.prod(acquisition.shape)
+        poisson = offered(acquisition.noise, "as_poisson", "apply")
         if poisson and len(mean) == 1 and self.grid.size * values > _MANY_LOGARITHMS:
             return self._of_counts(data, mean.to(data), *poisson())
         mean = mean.to(data).expand_as(data)

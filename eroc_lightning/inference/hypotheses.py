@@ -60,11 +60,6 @@ class Hypotheses:
         return self.grid.cells | {f"rival.{name}": count for name, count in theirs.items()}
 
     @property
-    def present(self) -> Tensor:
-        """Whether each cell (size) belongs to H1."""
-        return torch.arange(self.size, device=self.grid.log_prior.device) < self.grid.size
-
-    @property
     def log_prior(self) -> Tensor:
         """Of each cell (size), at odds of 1:1: the masses of each class sum to 1."""
         return self.with_no_signal(joined([grid.log_prior for grid in self.grids]))

@@ -80,18 +80,15 @@ class Spectrum:
     @classmethod
     def of(cls, deviations: Tensor, held_out: Tensor) -> "Spectrum":
         """Fit images (N, H, W) of zero mean, in the way that best predicts the `held_out` (N)."""
-        best = None
+        fits = []
         for basis in (COSINE, Basis(periodic=True)):
             squares = basis.forward(deviations).square()
             fitted, tested = (squares[part].mean(0).double() for part in (~held_out, held_out))
             floor = _FLOOR * fitted.mean().item() or 1.0
             for side in (1, 3, 7):
                 power = basis.smoothed(fitted, side) + floor
-                loss = (power.log() + tested / power).sum().item()
-                if best is None or loss < best[0]:
-                    best = loss, cls(basis, power)
-        assert best is not None
-        return best[1]
+                fits.append(((power.log() + tested / power).sum().item(), cls(basis, power)))
+        return min(fits, key=lambda fit: fit[0])[1]
 
     @property
     def floor(self) -> float:

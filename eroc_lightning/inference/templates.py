@@ -33,9 +33,6 @@ class Templates(PerAxis):
     def factors(self) -> list[Tensor]:
         return self.each
 
-    rows = property(lambda self: self.factors[-2])
-    columns = property(lambda self: self.factors[-1])
-
     def in_basis(self, *bases: Tensor) -> "Templates":
         """The templates' coefficients on separable functions, (functions, pixels) for each axis."""
         return Templates(*(f @ basis.T for f, basis in zip(self.factors, bases, strict=True)))

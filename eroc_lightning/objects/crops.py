@@ -100,12 +100,12 @@ class StoredBackground(Background):
         self.notes = list(getattr(images, "notes", []))
         self.indices = np.arange(len(images))
         if len(self.parts["train"]) == 0:
+            slabs = ", or cut a volume into slabs of K slices with task.volumes=K"
+            volumes = len(images.shape) == 4
             raise SettingError(
                 "images",
                 f"holds {len(set(self.groups))} backgrounds or patients, too few to give training, "
-                "validation and test their own; supply more"
-                + ", or cut a volume into slabs of K slices with task.volumes=K"
-                * (len(images.shape) == 4),
+                f"validation and test their own; supply more{slabs if volumes else ''}",
             )
 
     def identity(self) -> dict[str, Any]:

@@ -125,9 +125,8 @@ class Signal(ABC):
     def typical(self, system: System) -> Tensor:
         """Its image (H, W) at its mean place and width, and its typical amplitude."""
         values = {n: torch.tensor([p.mean]) for n, p in self.parameters.items()}
-        return self.image(system, **values | {"amplitude": torch.tensor([self.typical_amplitude])})[
-            0
-        ]
+        values["amplitude"] = torch.tensor([self.typical_amplitude])
+        return self.image(system, **values)[0]
 
     @abstractmethod
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
@@ -434,7 +433,7 @@ class PatchSignal(Signal):
             raise SettingError("patch", "must be finite, and not all 0")
         flat = self.patch.shape[:-2] == (1,)  # then a plane needs only its last two factors
         factors = _separated(self.patch[0] if flat else self.patch)[:-1]
-        factors = [np.ones((len(factors[0]), 1))] * flat + factors
+        factors = [np.ones((len(factors[0]), 1)), *factors] if flat else factors
         self._terms = [torch.from_numpy(factor) for factor in factors]
         padded = np.pad(self.patch, 1)
         energy = np.square(padded).sum()

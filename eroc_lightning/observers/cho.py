@@ -219,9 +219,8 @@ class Cho(ScanningObserver):
     def _depth(self) -> float:
         """The signal's standard deviation along z, in the image's slices. Sampling leaves ½."""
         signal, scale = self.task.signal, abs(self.task.geometry.scale[0])
-        return max(
-            0.5, signal.extents(self.task.system, signal.parameters["width"].mean)[0] * scale
-        )
+        depth = signal.extents(self.task.system, signal.parameters["width"].mean)[0]
+        return max(0.5, depth * scale)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -251,11 +250,8 @@ class Cho(ScanningObserver):
             return [slice(0, 1)]
         geometry = self._geometry
         middles = geometry.scale[0] * grid.nodes["z"] + geometry.shift[0]
-        firsts = (
-            (middles - self.slices / 2 + 0.5)
-            .floor()
-            .clamp(0, geometry.image_shape[0] - self.slices)
-        )
+        last = geometry.image_shape[0] - self.slices
+        firsts = (middles - self.slices / 2 + 0.5).floor().clamp(0, last)
         return [slice(first, first + self.slices) for first in firsts.int().tolist()]
 
     def _sheets(self, images: Tensor) -> Tensor:
@@ -320,9 +316,8 @@ class Cho(ScanningObserver):
         shape = dict(zip(self.grid.axes[1:], self.grid.shape[1:], strict=True))
         node = {name: count // 2 for name, count in shape.items()}
         node |= {"y": shape["y"] // 4, "x": 3 * shape["x"] // 4}
-        signal = (
-            self._sheets(signals).unflatten(0, self.grid.shape[1:])[tuple(node.values())].double()
-        )
+        at_nodes = self._sheets(signals).unflatten(0, self.grid.shape[1:])
+        signal = at_nodes[tuple(node.values())].double()
         centre = (self.grid.nodes[name][node[name], None] for name in self.axes)
         channels = self.channels(*centre)[0].double()
         window = self._windows(self.grid)[node["z"] if self.form == "multi_slice" else 0]
@@ -356,7 +351,7 @@ class Cho(ScanningObserver):
             "more images or fewer channels" + (", or quote its exact d'." if found else ".")
         )
         few = sum(self.trained_on) < 5 * self.size
-        warnings = [warning] * (best - trained > _LOSS_ALLOWED or few)
+        warnings = [warning] if best - trained > _LOSS_ALLOWED or few else []
         if self.seen < _LEAST_SEEN and self.task.rival and not self.scans:
             warnings.append(
                 f"its channels hold {self.seen:.0%} of the difference between signal and rival. "

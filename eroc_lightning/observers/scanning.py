@@ -136,11 +136,8 @@ class ScanningObserver(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        self.grid, shape, places = (
-            self.task.grid,
-            self.task.image_shape,
-            self.task.hypotheses.places,
-        )
+        self.grid = self.task.grid
+        shape, places = self.task.image_shape, self.task.hypotheses.places
         # A stage, or a correction from finished images, would change each signal in its own way.
         plain = self.task.offer("acquisition") is not None and not self.task.transforms
         spared = self.one_filter and is_ours(type(self)) and plain and self.scans
@@ -228,7 +225,7 @@ class ScanningObserver(Observer):
             f"the grid's cells along {' and '.join(coarse)} are wider than the signal, so the scan "
             "can miss it. Raise task.cells.*."
         )
-        return {"warnings": [warning] * bool(coarse)}
+        return {"warnings": [warning] if coarse else []}
 
     def training_images(self, count: int, present: bool = False) -> Sample:
         """Up to `count` training images of one class. A scan learns from images with no rival."""

@@ -182,7 +182,7 @@ def _noise(task: SimulatedTask, stage: Linear, clean: Tensor) -> Tensor:
         return correlated.times(columns.T.unflatten(1, acquisition.shape)).flatten(1) @ columns
     if acquisition.is_complex:  # what is not sampled has no noise
         variance = variance * (acquisition.noisy(clean, stream(0)) != 0).flatten()
-    total = variance.new_zeros(2 * (math.prod(task.image_shape),))
+    total = variance.new_zeros(pixels := math.prod(task.image_shape), pixels)
     for block in units:
         scaled = block * variance.sqrt().view(acquisition.shape)
         if len(scaled := scaled[scaled.flatten(1).any(1)]):

@@ -194,10 +194,12 @@ class Task(ABC):
         """If the signal's `grid` is too coarse, or the rival's, which by default is the task's."""
         pairs = zip(self.signals, (grid, rival_grid or self.rival_grid or grid), strict=False)
         coarseness = max(g.coarseness(s, self.system, self._least_information) for s, g in pairs)
+        if not coarseness > _COARSEST_GRID:
+            return []
         return [
             f"the grid's cells are up to {coarseness:.1f} posterior standard deviations wide, so "
             "log Λ and θ̂ are approximate. Raise task.cells.*."
-        ] * (coarseness > _COARSEST_GRID)
+        ]
 
     def _least_information(self, changes: Tensor) -> Tensor:
         return self.information(changes)
@@ -296,7 +298,7 @@ class Task(ABC):
     def _sought(self) -> str:
         """What there is to find, in words."""
         sought = f"{self.signal} ({self.signal.settings()})"
-        return sought + f" rather than its rival ({self.rival})" * bool(self.rival)
+        return f"{sought} rather than its rival ({self.rival})" if self.rival else sought
 
     def _validate(self) -> None:
         if self.signal.is_nothing:

@@ -235,10 +235,7 @@ def _blur_by_scanning(
 
 def signal_notes(task: Task, fitted: FittedSignal | None) -> list[str]:
     signal = task.signal
-    values = {n: "random" if n in signal.names else p.mean for n, p in signal.parameters.items()}
-    values |= {} if signal.states_amplitude else {"amplitude": "unstated"}
-    expected = ", ".join(f"{name} {value}" for name, value in values.items())
-    notes = [f"The observers expected a {type(signal).__name__} with {expected}."]
+    notes = [f"The observers expected a {type(signal).__name__} with {signal.settings()}."]
     if fitted is None:
         if task.rival:
             notes.append("Signal and rival were taken as stated; the images could not check them.")

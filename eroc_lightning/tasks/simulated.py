@@ -85,7 +85,7 @@ class SimulatedTask(Task):
             raw = self._raw(2, stream(0, "trial"))[0]
             self.image_shape = self.process.examine(raw, self.acquisition.operator, self.noise)
         if not self.acquisition.gaussian:  # it may refuse a mean that it cannot have
-            self.draw(4 * bool(self.rival), 4, stream(0, "trial"), "train")
+            self.draw(4 if self.rival else 0, 4, stream(0, "trial"), "train")
 
     @property
     def raw_shape(self) -> tuple[int, ...]:
@@ -137,7 +137,6 @@ class SimulatedTask(Task):
         return self._sample(count, rng, split)[0]
 
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
-        # A stream each, so that systems compared under one seed share whatever they can.
         """Simulate some cases, the absent ones first.
 
         Args:
@@ -150,6 +149,7 @@ class SimulatedTask(Task):
             Their `images` (N, H, W), `present` (N) and true `theta` (N, D), which is NaN where
             absent.
         """
+        # A stream each, so that systems compared under one seed share whatever they can.
         for_background, for_signal, for_noise = rng.spawn(3)
         backgrounds, group = self._sample(absent + present, for_background, split)
         cases = self.measure(backgrounds, self.signal.sample(present, for_signal), for_noise)
@@ -230,10 +230,8 @@ class SimulatedTask(Task):
     @cached_property
     def _even(self) -> list[Symmetry]:
         """The symmetries of the operator, the noise and the reconstruction."""
-        acquisition, candidates = (
-            self.acquisition,
-            signal_symmetries(self.signal, self.system.shape),
-        )
+        acquisition = self.acquisition
+        candidates = signal_symmetries(self.signal, self.system.shape)
         if not acquisition.gaussian:
             return candidates[:1] if self.transforms else candidates
         probe = torch.randn(1, *self.system.shape, generator=torch.Generator().manual_seed(0))
@@ -242,11 +240,8 @@ class SimulatedTask(Task):
             both = torch.cat([acquisition.normal(images), self.responses(images, stream(0))])
             return both / inner(both, both, keepdim=True).sqrt()
 
-        return [
-            s
-            for s in candidates
-            if (through(s.apply(probe)) - s.apply(through(probe))).norm() < 1e-2
-        ]
+        errors = {s: (through(s.apply(probe)) - s.apply(through(probe))).norm() for s in candidates}
+        return [symmetry for symmetry, error in errors.items() if error < 1e-2]
 
     def notes(self, cases: int) -> list[str]:
         notes = [*getattr(self.background, "notes", []), *self.acquisition.notes()]
@@ -265,12 +260,13 @@ class SimulatedTask(Task):
         system = self.system
         depth = signal.extents(system, signal.parameters["width"].bounds[0])[0]
         smooth = isinstance(signal, GaussianSignal | RowSignal)
-        sampled = smooth and system.is_volume and system.shape[0] > 1
+        if not (smooth and system.is_volume and system.shape[0] > 1 and depth < _THINNEST):
+            return []
         return [
             f"The {name}'s standard deviation along z is only {depth:.2g} slices, and a slice "
             "samples it at its middle, so it can fall between slices. For slices that average "
             "over their thickness, set task.system.slice_width=0.4."
-        ] * (sampled and depth < _THINNEST)
+        ]
 
     def shown(self) -> dict[str, np.ndarray]:
         acquisition, size = self.acquisition, self.system.millimetres

@@ -33,6 +33,6 @@ def test_an_image_that_tells_nothing_leaves_the_prior_at_even_odds(shared):
 def test_a_case_lies_in_a_cell_of_its_class_and_no_signal_is_last(task):
     cases, hypotheses = draw(task, 20), Hypotheses(task.grid)
     cells = hypotheses.locate(cases.present, cases.theta)
-    assert hypotheses.present[cells].equal(cases.present)
+    assert (cells < task.grid.size).equal(cases.present)
     assert (cells[:20] == hypotheses.size - 1).all()
     assert ((task.grid.centres[cells[20:]] - cases.theta[20:]).abs() <= task.grid.steps / 2).all()
