@@ -1,13 +1,11 @@
 """What all chains share: their random numbers and their results."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from scipy.stats import poisson
 from torch import Tensor
 
-from eroc_lightning.chunks import paced
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import content_key
 
@@ -26,11 +24,6 @@ MOVES = (
 )
 
 
-def sweeping(stage: str, sweeps: int) -> Iterable[int]:
-    """`chunks.paced`, under the name that released programs know."""
-    return paced(sweeps)
-
-
 class Draws(NamedTuple):
     """What J independent chains on each of N images found.
 
@@ -47,25 +40,28 @@ class Draws(NamedTuple):
     log_lambda_error: Tensor
     full: Tensor
     moves: Tensor
-    fits: Tensor | None = None
+    log_lik: Tensor | None = None
     """The log-likelihood (N, J, draws), where the chains keep it."""
-    mistuning: Tensor | None = None
-    """How far (N) tuned log odds of H1 were from those that the draws call for."""
+    odds_error: Tensor | None = None
+    """How far (N) the tuned log odds of H1 were from those that the draws call for."""
 
 
 class Checks(NamedTuple):
-    """Per-image diagnostics (N), the worst over log Λ(g | b) and θ. `doubt` over 1 fails.
-
-    `risk` is the Monte Carlo variance of the image's contribution to the area.
-    """
+    """Diagnostics of each image (N), the worst over log Λ(g | b) and θ. Their names are stored."""
 
     r_hat: Tensor
     ess: Tensor
     log_lambda_error: Tensor
     doubt: Tensor
+    """The worst of the convergence checks, over its limit."""
     full: Tensor
     retries: Tensor
     risk: Tensor
+    """The Monte Carlo variance of the image's term in the area."""
+
+    @property
+    def failed(self) -> Tensor:
+        return ~(self.doubt <= 1)  # NaN fails too
 
 
 class Sampled(NamedTuple):
@@ -79,13 +75,16 @@ class Sampled(NamedTuple):
     reused_seconds: Tensor = torch.zeros(())
 
     def pooled(self, without: int | None = None) -> tuple[Tensor, Tensor]:
-        """log Λ (N) and p(θ | g, H1) (N, cells) from all chains, or from all but one."""
-        chains = [j for j in range(self.mass.shape[1]) if j != without]
-        mass = self.mass[:, chains].sum(1)
-        log_lambda, posterior = self.log_present[:, chains].logsumexp(1), mass / mass.sum(1, True)
-        return log_lambda - self.log_absent[:, chains].logsumexp(1), posterior.where(
-            posterior > 1e-20, 0
-        )
+        return pooled(self, without)
+
+
+def pooled(found: Draws | Sampled, without: int | None = None) -> tuple[Tensor, Tensor]:
+    """log Λ (N) and p(θ | g, H1) (N, cells) from all chains, or from all but one."""
+    kept = [j for j in range(found.mass.shape[1]) if j != without]
+    log_lambda = found.log_present[:, kept].logsumexp(1) - found.log_absent[:, kept].logsumexp(1)
+    mass = found.mass[:, kept].sum(1)
+    posterior = mass / mass.sum(1, keepdim=True)
+    return log_lambda, posterior.where(posterior > 1e-20, 0)
 
 
 class Random(NamedTuple):

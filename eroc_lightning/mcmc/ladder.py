@@ -128,14 +128,14 @@ class Ladder:
         walk, shape = self.walk, (self.log_odds.shape[1], self.chains)
         mass, full = self.beta.new_zeros(self.cold, walk.grid.size), self.beta.new_zeros(self.cold)
         traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
-        fits = mass.new_empty(sweeps, self.cold)
+        log_lik = mass.new_empty(sweeps, self.cold)
         moves = mass.new_zeros(2, len(MOVES), dtype=torch.long)
         for index in paced(sweeps):
             # A fair sample of the acceptance rates, at a fraction of the cost.
             tally = moves if index % 8 < 2 else None
             _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass, tally)
             full += walk.full(self.cold)
-            fits[index] = walk.log_likelihood[: self.cold]
+            log_lik[index] = walk.log_likelihood[: self.cold]
         traces, log_odds = (
             traces.unflatten(1, shape).permute(1, 3, 2, 0).cpu(),
             self.log_odds[0].cpu(),
@@ -153,6 +153,6 @@ class Ladder:
             log_lambda_error=spread / effective_size(chance).sqrt() / (mean * (1 - mean) + 1e-12),
             full=full.view(shape).mean(1).cpu() / sweeps,
             moves=moves.cpu(),
-            fits=fits.T.unflatten(0, shape).cpu(),
-            mistuning=(wanted - log_odds).abs().float(),
+            log_lik=log_lik.T.unflatten(0, shape).cpu(),
+            odds_error=(wanted - log_odds).abs().float(),
         )

@@ -26,20 +26,15 @@ from eroc_lightning.identity import describe, is_ours
 from eroc_lightning.mcmc.cache import Shape, cached, key_parts
 from eroc_lightning.mcmc.chains import MOVES, Checks, Random, Sampled, lump_capacity
 from eroc_lightning.mcmc.clusters import ClusterWalk
+from eroc_lightning.mcmc.convergence import AreaTerms
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.likelihood import Target, lump_target
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
-from eroc_lightning.mcmc.rounds import (
-    Limits,
-    Restarting,
-    Risk,
-    Schedule,
-    Tempering,
-    in_rounds,
-)
+from eroc_lightning.mcmc.rounds import Stop, in_rounds
+from eroc_lightning.mcmc.schedules import Restarting, Schedule, Tempering
 from eroc_lightning.mcmc.walk import Walk
 from eroc_lightning.measurement.operators import OwnOperator
 from eroc_lightning.storage import content_key
@@ -252,13 +247,13 @@ class Sampler:
 
         def sample() -> list[Tensor]:
             self._require_memory(task, len(data))
-            limits, random = (
-                self._limits(task, len(data), total),
+            stop, random = (
+                self._stop(task, len(data), total),
                 Random.for_chunk(seed, "chains", data, device),
             )
             with without_gradients(task):
                 schedule = self._schedule(task, data.to(device), random)
-                sampled = in_rounds(schedule, Risk(utility, task.grid, len(data)), limits)
+                sampled = in_rounds(schedule, AreaTerms(utility, task.grid, len(data)), stop)
             return [*sampled[:4], *sampled.checks]
 
         each = len(data), self.chains
@@ -267,12 +262,12 @@ class Sampler:
         (mass, present, absent, moves, *checks), saved = cached(path, shapes, sample)
         return Sampled(mass, present, absent, moves, Checks(*checks), torch.tensor(saved))
 
-    def _limits(self, task: SimulatedTask, images: int, total: int) -> Limits:
+    def _stop(self, task: SimulatedTask, images: int, total: int) -> Stop:
         """For a chunk of so many `images`, out of the `total`, that starts now."""
         # Plain chains count their work in first rounds, and may spend as much again on retries.
         each = 2.3 if self.method(task) == "plain" else self.budget_for(task)
         share = min(1, images * at_once() / total)  # of the time, which is this chunk's
-        return Limits(
+        return Stop(
             variance=self.tolerance_for(total) ** 2 * total / 4,
             work=each * max(images, _FEWEST_BUDGETED),
             rounds=min(self.retries, _MOST_ROUNDS),

@@ -11,8 +11,8 @@ from known_answers import Linear
 from scipy import stats
 
 import eroc_lightning as eroc
-from eroc_lightning.mcmc import rounds
 from eroc_lightning.mcmc.chains import Draws, Random
+from eroc_lightning.mcmc.convergence import AreaTerms, checked
 from eroc_lightning.mcmc.diagnostics import effective_size, in_families, r_hat
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.lumps.lattice import Lattice
@@ -253,10 +253,10 @@ def test_one_chain_with_a_signal_of_its_own_leaves_doubt(apart, in_doubt):
         log_lambda_error=zero.double(),
         full=zero,
         moves=zero,
-        fits=noise[:, 3],
+        log_lik=noise[:, 3],
     )
-    risk = rounds.Risk(eroc.L1Utility(20), grid, 1)
-    checks = rounds._checked(draws, 0, torch.arange(1), risk).checks
+    terms = AreaTerms(eroc.L1Utility(20), grid, 1)
+    checks = checked(draws, 0, torch.arange(1), terms).checks
     assert checks.r_hat > 2 and (checks.doubt > 1).item() is in_doubt
 
 
