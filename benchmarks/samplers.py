@@ -22,6 +22,7 @@ from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import SIGNAL_STEPS, Lumps, PlainChains
+from eroc_lightning.mcmc.walk import Stage
 from eroc_lightning.seeds import stream
 
 IMAGES, CHAINS, SECONDS = 50, 4, 10
@@ -38,10 +39,12 @@ def ours(images: Tensor, start: Lumps, copies: int = 20) -> Sweep:
     )
     walk = eroc.Sampler(chains=CHAINS).walk(TASK, images, random)
     nodes, lumps = walk.lattice.nearest(start.x.T, start.y.T), start.number.long()
-    walk.place(nodes.repeat(copies, 1), lumps.repeat(copies), walk.state.cell, walk.state.image)
+    walk.state = walk.state_at(
+        nodes.repeat(copies, 1), lumps.repeat(copies), walk.state.cell, walk.state.image
+    )
     ladder = Ladder(walk, len(images), CHAINS)
     ladder.log_odds += 100  # H1 alone
-    ones, twos, jumps = walk.steps("cold")
+    ones, twos, jumps = walk.steps(Stage.COLD)
 
     def sweep() -> tuple[int, Tensor]:
         return (ones + twos + 2 * jumps) * ladder.cold, walk.grid.centres[ladder.sweep().cell]
@@ -50,14 +53,15 @@ def ours(images: Tensor, start: Lumps, copies: int = 20) -> Sweep:
 
 
 def pixel_space(images: Tensor, start: Lumps, theta: Tensor) -> Sweep:
-    chains = PlainChains(TASK, images, CHAINS // 2, torch.Generator().manual_seed(2))
+    random = Random(torch.Generator().manual_seed(2), images.device)
+    chains = PlainChains(TASK, images, CHAINS // 2, random)
     order = torch.arange(IMAGES * CHAINS).view(IMAGES, 2, -1).transpose(0, 1).flatten()
-    chains.lumps, chains.theta = start.select(order), theta[order]
+    chains.lumps, chains.theta = Lumps(*(part[..., order] for part in start)), theta[order]
     chains.present[:] = True  # H1 alone
 
     def sweep() -> tuple[int, Tensor]:
         chains.sweep()
-        return (chains.lump_steps() + SIGNAL_STEPS) * len(order), chains.theta[order.argsort()]
+        return (chains.walk.steps + SIGNAL_STEPS) * len(order), chains.theta[order.argsort()]
 
     return sweep
 

@@ -1,5 +1,6 @@
 """What all chains share: their random numbers and their results."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import torch
@@ -9,19 +10,21 @@ from torch import Tensor
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import content_key
 
-MOVES = (
-    "shift",
-    "birth",
-    "death",
-    "pair_shift",
-    "split",
-    "merge",
-    "swap",
-    "signal",
-    "exchange",
-    "conversion",
-    "gradient",
-)
+
+class Kind(IntEnum):
+    """The kinds of move whose acceptance is counted. Results store their order and their names."""
+
+    SHIFT = 0
+    BIRTH = 1
+    DEATH = 2
+    PAIR_SHIFT = 3
+    SPLIT = 4
+    MERGE = 5
+    SWAP = 6  # between the rungs of parallel tempering
+    SIGNAL = 7
+    EXCHANGE = 8  # of the signal's place for a lump's
+    CONVERSION = 9  # between a signal and a lump
+    GRADIENT = 10  # Hamiltonian
 
 
 class Draws(NamedTuple):

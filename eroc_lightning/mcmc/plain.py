@@ -2,7 +2,8 @@
 
 One set of chains runs on p(b | g, H0) · p(θ), and the mean of Λ(g | b, θ) along it is Λ(g).
 A second runs on p(b, θ | g, H1), and its θ are draws from the posterior. It needs only the
-noise's likelihood and no table, so it serves as a check on the other chains.
+noise's likelihood, and shares no table, proposal or acceptance step with the other chains, so it
+serves as a check on them.
 
 With a rival, the first set runs on p(b, φ | g, H0), and Λ(g | b) is summed over the grids of θ and
 φ. The ratio at single draws of them would be a harmonic mean, whose variance has no bound.
@@ -16,18 +17,16 @@ from torch import Tensor
 
 from eroc_lightning.chunks import paced
 from eroc_lightning.inference.exact import ExactWeights
-from eroc_lightning.mcmc.chains import MOVES, Draws, lump_capacity
+from eroc_lightning.mcmc.chains import Draws, Kind, Random, lump_capacity
 from eroc_lightning.mcmc.diagnostics import effective_size
 from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.walk import blocks
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.tasks.simulated import SimulatedTask
 
-KINDS = MOVES[:6]
-UNIFORMS, NORMALS = 4, 4
 SIGNAL_STEPS = 8
 _STEPS_PER_LUMP = 4
-_JUMP_SHARE = {"birth": 0.12, "split": 0.3}
+_BIRTHS, _SPLITS = 0.12, 0.3  # their shares of the proposals, and those of their reverses
 
 
 class Lumps(NamedTuple):
@@ -49,9 +48,6 @@ class Lumps(NamedTuple):
         index = slot.clamp(0, len(self.x) - 1).long()[None]
         return self.x.gather(0, index)[0], self.y.gather(0, index)[0]
 
-    def select(self, chains: Tensor | slice) -> "Lumps":
-        return Lumps(self.x[:, chains], self.y[:, chains], self.number[chains])
-
 
 class Field(NamedTuple):
     """The prior and the proposal scales. They are tensors on the chains' device."""
@@ -65,23 +61,12 @@ class Field(NamedTuple):
         return (x >= 0) & (x <= self.size_x) & (y >= 0) & (y <= self.size_y)
 
 
-class Point(NamedTuple):
-    """A lump that is added (sign 1), removed (−1) or ignored (0): (C) each."""
-
-    x: Tensor
-    y: Tensor
-    sign: Tensor
-
-
 class Move(NamedTuple):
-    """A proposal. `log_odds` (C) is the prior ratio times q(back) / q(forth).
-
-    `points` are the change to the image, and `writes` the (slot, x, y) that record it.
-    """
+    """A proposal. `log_odds` (C) is the prior ratio times q(back) / q(forth), `writes` are the
+    (slot, x, y) that change, and `growth` (C) is the change in the count."""
 
     kind: Tensor
     log_odds: Tensor
-    points: tuple[Point, ...]
     writes: tuple[tuple[Tensor, Tensor, Tensor], ...]
     growth: Tensor
 
@@ -102,7 +87,7 @@ def _choose(uniform: Tensor, share: float) -> tuple[Tensor, Tensor, Tensor]:
 def move_one(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: Tensor) -> Move:
     """Shift a lump by a Gaussian walk, add one anywhere (odds N̄ / (n + 1)), or remove one."""
     n = lumps.number
-    birth, death, reach = _choose(uniform[1], _JUMP_SHARE["birth"])
+    birth, death, reach = _choose(uniform[1], _BIRTHS)
     slot = (uniform[2] * n).floor()
     (old_x, old_y), (last_x, last_y) = lumps.at(slot), lumps.at(n - 1)
     x = torch.where(birth, uniform[2] * field.size_x, old_x + reach * step * normal[0])
@@ -111,9 +96,8 @@ def move_one(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: 
     possible = (birth & (n < len(lumps.x))) | (~birth & (n > 0) & (death | field.holds(x, y)))
     log_odds = growth * (field.mean_count / (n + birth).clamp(min=1)).log()
     return Move(
-        kind=birth + 2 * death.to(n.dtype),
+        kind=Kind.SHIFT + birth + 2 * death.long(),
         log_odds=log_odds.where(possible, -math.inf),
-        points=(Point(old_x, old_y, -(~birth).to(n.dtype)), Point(x, y, (~death).to(n.dtype))),
         writes=((n.where(birth, slot), last_x.where(death, x), last_y.where(death, y)),),
         growth=growth,
     )
@@ -126,7 +110,7 @@ def move_two(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: 
     midpoint + δ. The density of δ cancels, which leaves the odds 4·N̄ / (area·(n + 1)·q(u)).
     """
     n, width = lumps.number, field.lump_width
-    split, merge, reach = _choose(uniform[1], _JUMP_SHARE["split"])
+    split, merge, reach = _choose(uniform[1], _SPLITS)
     first, second = (uniform[2] * n).floor(), (uniform[3] * (n - 1)).floor()
     second = second + (second >= first)
     a, b, last = lumps.at(first), lumps.at(second), lumps.at(n - 1)
@@ -144,19 +128,12 @@ def move_two(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: 
     growth = split.to(n.dtype) - merge.to(n.dtype)
     possible = (split & (n > 0) & (n < len(lumps.x))) | (~split & (n > 1))
     possible = possible & field.holds(*new_a) & (merge | field.holds(*new_b))
-    one = torch.ones_like(n)
     # A merged lump takes the lower slot, and the last lump fills the higher one.
     slot_a = first.minimum(second).where(merge, first)
     slot_b = n.where(split, first.maximum(second).where(merge, second))
     return Move(
-        kind=3 + split + 2 * merge.to(n.dtype),
+        kind=Kind.PAIR_SHIFT + split + 2 * merge.long(),
         log_odds=(growth * (log_split + squared / (2 * variance))).where(possible, -math.inf),
-        points=(
-            Point(*a, -one),
-            Point(*b, -one * ~split),
-            Point(new_a[0], new_a[1], one),
-            Point(new_b[0], new_b[1], one * ~merge),
-        ),
         writes=(
             (slot_a, new_a[0], new_a[1]),
             (slot_b, last[0].where(merge, new_b[0]), last[1].where(merge, new_b[1])),
@@ -165,49 +142,25 @@ def move_two(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: 
     )
 
 
-def tally(kind: Tensor, accept: Tensor) -> Tensor:
-    """Accepted and proposed moves of each kind: (C), (C) → (2, kinds)."""
-    proposed = kind == torch.arange(len(KINDS), device=kind.device)[:, None]
-    return torch.stack([(proposed & (accept > 0)).sum(1), proposed.sum(1)])
-
-
 class PlainWalk:
-    """The scales, annealing schedule, start and random numbers of a walk over lumps."""
+    """The scales and the annealing schedule of a walk over lumps."""
 
-    def __init__(
-        self, task: SimulatedTask, generator: torch.Generator | None, device: torch.device
-    ) -> None:
-        self.background, self.generator, self.device = task.offer("lumps"), generator, device
-        lattice, mean = (
-            Lattice.resolving(self.background, task.acquisition),
-            self.background.mean_count,
-        )
+    def __init__(self, task: SimulatedTask, device: torch.device) -> None:
+        self.background, self.device = task.offer("lumps"), device
+        lattice = Lattice.resolving(self.background, task.acquisition)
+        mean = self.background.mean_count
         self.width, self.snr, self.capacity = lattice.width, lattice.snr, lump_capacity(mean)
+        self.steps = max(8, round(_STEPS_PER_LUMP * mean))
         values = (*reversed(task.system.shape), mean, self.width)
-        self.field = Field(*(self.scalar(value) for value in values))
-
-    def scalar(self, value: float) -> Tensor:
-        return torch.full((), float(value), device=self.device)
-
-    def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator, device=self.device)
-
-    def numbers(self, chains: int, normals: int = NORMALS) -> tuple[Tensor, Tensor]:
-        """The random numbers of one step: uniform[0] decides acceptance, the rest propose."""
-        normal = torch.randn(normals, chains, generator=self.generator, device=self.device)
-        return self.uniform(UNIFORMS, chains), normal
-
-    def blind_start(self, chains: int) -> Lumps:
-        """No lumps. Births fill the image while the likelihood is still tempered."""
-        x, y = torch.zeros(2, self.capacity, chains, device=self.device)
-        return Lumps(x.clone(), y.clone(), torch.zeros(chains, device=self.device))
+        self.field = Field(*torch.tensor(values, dtype=torch.float32, device=device))
 
     def annealing(self, fraction: float) -> float:
         """The likelihood's power β, from where a lump is barely felt (fraction 0) up to 1."""
         return min(1.0, 4 / self.snr**2) ** (1 - min(fraction, 1.0))
 
-    def step_size(self, beta: Tensor) -> Tensor:
-        """The standard deviation of a lone lump's centre at power β, up to a lump's width."""
+    def step_size(self, power: float) -> Tensor:
+        """The standard deviation of a lone lump's centre at that power, up to a lump's width."""
+        beta = torch.full((), power, device=self.device)
         return (self.width * math.sqrt(2) / self.snr * beta.rsqrt()).clamp(max=self.width)
 
 
@@ -223,18 +176,17 @@ class PlainChains:
         task: SimulatedTask,
         images: Tensor,
         chains: int,
-        generator: torch.Generator | None,
+        random: Random,
         signal_step: float | None = None,
     ) -> None:
-        self.task, self.generator, self.signal_step = task, generator, signal_step
+        self.task, self.random, self.signal_step = task, random, signal_step
         self.grid, self.images, device = task.grid.on(images.device), images, images.device
         self.shape, count = (len(images), chains), 2 * len(images) * chains
         self.present = torch.arange(count, device=device) >= count // 2
         self.spread = torch.tensor([p.std for p in task.signal.priors.values()]).to(device)
-        uniform = torch.rand(count, generator=generator, device=device)
-        cell = torch.searchsorted(self.grid.log_prior.exp().cumsum(0), uniform)
+        cell = torch.searchsorted(self.grid.log_prior.exp().cumsum(0), random.uniform(count))
         self.theta = self.grid.centres[cell.clamp(max=self.grid.size - 1)]
-        self.moves = torch.zeros(2, len(MOVES), dtype=torch.long, device=device)
+        self.moves = torch.zeros(2, len(Kind), dtype=torch.long, device=device)
         self.mass = self.spread.new_zeros(count // 2, self.grid.size)
         self.walk: PlainWalk | None = None
         self.rivals: Tensor | None = None
@@ -244,9 +196,10 @@ class PlainChains:
             self.weights = ExactWeights(task.signals, task.hypotheses, task.acquisition)
         if known := task.offer("gaussian"):
             self.background = known[0][None].float().to(device)
-        else:
-            self.walk = PlainWalk(task, generator, device)
-            self.lumps = self.walk.blind_start(count)
+        else:  # no lumps at first: births fill the image while the likelihood is still tempered
+            self.walk = PlainWalk(task, device)
+            x = torch.zeros(self.walk.capacity, count, device=device)
+            self.lumps = Lumps(x, x.clone(), x.new_zeros(count))
 
     def _log_likelihood(self, clean: Tensor) -> Tensor:
         grouped = self.task.acquisition.forward(clean).unflatten(0, (2, *self.shape))
@@ -258,35 +211,37 @@ class PlainChains:
     def _render(self, walk: PlainWalk, lumps: Lumps) -> Tensor:
         return walk.background.render(self.task.system, lumps.x.T, lumps.y.T, lumps.alive.T)
 
-    def lump_steps(self) -> int:
-        return max(8, round(_STEPS_PER_LUMP * self.walk.background.mean_count)) if self.walk else 0
+    def _tally(self, kind: Tensor, accept: Tensor) -> None:
+        proposed = kind == torch.arange(len(Kind), device=kind.device)[:, None]
+        self.moves += torch.stack([(proposed & accept).sum(1), proposed.sum(1)])
 
     def move_lumps(self, walk: PlainWalk, power: float) -> None:
         signal = self._signal(self.theta).mul_(self.present[:, None, None])
         if self.rivals is not None:
             signal[: len(self.rivals)] = self.rivals
         current = self._log_likelihood(self._render(walk, self.lumps).add_(signal))
-        size = walk.step_size(walk.scalar(power))
-        for index in range(self.lump_steps()):
-            uniform, normal = walk.numbers(len(current))
+        size = walk.step_size(power)
+        for index in range(walk.steps):
+            normal = self.random.normal(4, len(current))
+            uniform = self.random.uniform(4, len(current))  # the first is for the test
             propose = move_two if index % 4 == 3 else move_one
             move = propose(self.lumps, walk.field, size, uniform, normal)
             proposed = move.apply(self.lumps, move.log_odds > -math.inf)
             offered = self._log_likelihood(self._render(walk, proposed).add_(signal))
             accept = uniform[0].log() < power * (offered - current) + move.log_odds
             self.lumps, current = move.apply(self.lumps, accept), offered.where(accept, current)
-            self.moves[:, : len(KINDS)] += tally(move.kind, accept)
+            self._tally(move.kind, accept)
         self.background = self._render(walk, self.lumps)
 
     def move_signal(self, power: float) -> Tensor:
-        """Walk θ. Returns the log of the mean Λ(g | b, θ) along the H0 chains: (N · chains)."""
+        """A random walk of θ. Returns log mean Λ(g | b, θ) along the H0 chains: (N · chains)."""
         signal, half = self.task.signal, len(self.mass)
         empty = self._log_likelihood(self.background.expand(2 * half, *self.task.system.shape))
         current = self._log_likelihood(self._signal(self.theta).add_(self.background))
         ratios = []
         for _ in range(SIGNAL_STEPS):
-            uniform = torch.rand(2, 2 * half, generator=self.generator, device=empty.device)
-            normal = torch.randn(self.theta.shape, generator=self.generator, device=empty.device)
+            uniform = self.random.uniform(2, 2 * half)
+            normal = self.random.normal(*self.theta.shape)
             size = self.signal_step or self.spread * 0.1 ** uniform[1, :, None]
             theta = self.theta + size * normal
             log_odds = signal.log_prior(theta) - signal.log_prior(self.theta)
@@ -296,14 +251,14 @@ class PlainChains:
             self.theta = theta.where(accept[:, None], self.theta)
             current = offered.where(accept, current)
             counts = torch.stack([(accept & self.present).sum(), self.present.sum()])
-            self.moves[:, MOVES.index("signal")] += counts
+            self.moves[:, Kind.SIGNAL] += counts
             ratios.append((current - empty)[:half])
             cell = self.grid.locate(self.theta[half:])[:, None]
             self.mass.scatter_add_(1, cell, torch.ones_like(cell, dtype=self.mass.dtype))
         return torch.stack(ratios).logsumexp(0) - math.log(SIGNAL_STEPS)
 
     def move_rival(self, rival: Signal, power: float) -> Tensor:
-        """Draw each H0 chain's rival given its background. Returns log Λ(g | b): (N · chains)."""
+        """A Gibbs draw of each H0 chain's rival. Returns log Λ(g | b): (N · chains)."""
         task, hypotheses, span = self.task, self.hypotheses, self.hypotheses.spans[1]
         image = torch.arange(len(self.mass), device=self.mass.device) // self.shape[1]
         cells, log_lambda, prior = [], [], span.grid.log_prior
@@ -311,7 +266,7 @@ class PlainChains:
             mean = task.acquisition.forward(self.background[part] if self.walk else self.background)
             weights = self.weights(self.images[image[part]], mean)
             chances = (prior + power * (weights[:, span.cells] - prior)).softmax(1)
-            cells.append(torch.multinomial(chances, 1, generator=self.generator)[:, 0])
+            cells.append(torch.multinomial(chances, 1, generator=self.random.generator)[:, 0])
             log_lambda.append(hypotheses.log_lambda(weights).float())
         self.rivals = rival.render(task.system, span.grid.centres[torch.cat(cells)])
         return torch.cat(log_lambda)

@@ -24,13 +24,13 @@ from eroc_lightning.errors import (
 )
 from eroc_lightning.identity import describe, is_ours
 from eroc_lightning.mcmc.cache import Shape, cached, key_parts
-from eroc_lightning.mcmc.chains import MOVES, Checks, Random, Sampled, lump_capacity
+from eroc_lightning.mcmc.chains import Checks, Kind, Random, Sampled, lump_capacity
 from eroc_lightning.mcmc.clusters import ClusterWalk
 from eroc_lightning.mcmc.convergence import AreaTerms
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.likelihood import Target, lump_target
+from eroc_lightning.mcmc.lumps.likelihood import Likelihood, lump_likelihood
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.rounds import Stop, in_rounds
@@ -50,7 +50,7 @@ _MOST_ROUNDS = 40  # no run could finish so many, and the cost of far more would
 _MOST = {"chains": 10**4, "burn_in": 10**7, "sweeps": 10**7}  # more would take months
 _BYTES_FOR_A_DRAW = 36  # most of them while its effective sample size is worked out
 _LUMPS_IN_A_BUDGET = 12
-_targets: weakref.WeakKeyDictionary[Task, tuple[Any, Target]] = weakref.WeakKeyDictionary()
+_tables: weakref.WeakKeyDictionary[Task, tuple[Any, Likelihood]] = weakref.WeakKeyDictionary()
 
 
 def method_for(task: Task, kind: str) -> str:
@@ -81,14 +81,14 @@ def method_for(task: Task, kind: str) -> str:
     return "fast" if offers["lumps"] else "clusters" if offers["clusters"] else "latent"
 
 
-def _lump_target(task: SimulatedTask, device: torch.device, fine: bool) -> Target:
+def _lump_likelihood(task: SimulatedTask, device: torch.device, fine: bool) -> Likelihood:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
-    if _targets.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
-        _targets.clear()
+    if _tables.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+        _tables.clear()
         with one_thread():
             lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
-            _targets[task] = key, lump_target(task, lattice).to(device)
-    return _targets[task][1]
+            _tables[task] = key, lump_likelihood(task, lattice).to(device)
+    return _tables[task][1]
 
 
 def walk_on(
@@ -100,8 +100,8 @@ def walk_on(
         return LatentWalk(task, task.offer("latent"), data, image, random)
     if method == "clusters":
         return ClusterWalk(task, task.offer("clusters"), data, image, random)
-    target = _lump_target(task, data.device, fine).of(data)
-    return LumpWalk(target, target.lattice, task.hypotheses.on(data.device), image, random)
+    likelihood = _lump_likelihood(task, data.device, fine).of(data)
+    return LumpWalk(likelihood, task.hypotheses.on(data.device), image, random)
 
 
 def without_gradients(task: Task) -> AbstractContextManager[Any]:
@@ -204,7 +204,7 @@ class Sampler:
         """Make the tables that all the chunks share, before any worker would make its own."""
         if self.method(task) == "fast":
             with without_gradients(task):
-                _lump_target(task, device, fine)
+                _lump_likelihood(task, device, fine)
 
     def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
         """`chains` chains on each of the raw data (N, ...)."""
@@ -215,11 +215,7 @@ class Sampler:
             ladder = Ladder(self.walk(task, data, random), len(data), self.chains)
             return Tempering(ladder, self.burn_in, self.sweeps)
         make = partial(
-            PlainChains,
-            task,
-            chains=self.chains,
-            generator=random.generator,
-            signal_step=self.signal_step,
+            PlainChains, task, chains=self.chains, random=random, signal_step=self.signal_step
         )
         return Restarting(make, data, self.burn_in, self.sweeps)
 
@@ -257,7 +253,7 @@ class Sampler:
             return [*sampled[:4], *sampled.checks]
 
         each = len(data), self.chains
-        shapes: list[Shape] = [(*each, task.grid.size), each, each, (2, len(MOVES))]
+        shapes: list[Shape] = [(*each, task.grid.size), each, each, (2, len(Kind))]
         shapes += [each[:1]] * len(Checks._fields)
         (mass, present, absent, moves, *checks), saved = cached(path, shapes, sample)
         return Sampled(mass, present, absent, moves, Checks(*checks), torch.tensor(saved))

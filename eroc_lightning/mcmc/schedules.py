@@ -12,6 +12,7 @@ from eroc_lightning.chunks import spanning
 from eroc_lightning.mcmc.chains import Draws
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.plain import PlainChains
+from eroc_lightning.mcmc.walk import Stage
 
 FEW_IMAGES = 0.01
 """A round on this share of the images is not worth its time, which is almost that for many."""
@@ -47,7 +48,7 @@ class Tempering(Schedule):
     def run(self, level: int, kept: Tensor) -> Draws:
         ladder, (copies, length) = self.ladder, self._copies_and_length(level, len(kept))
         cost = ladder.walk.sweep_cost
-        cooling = self.cooling * cost("annealing") / cost("cold") if level == 0 else 0
+        cooling = self.cooling * cost(Stage.ANNEALING) / cost(Stage.COLD) if level == 0 else 0
         starting, tuning, collecting = phases(cooling, self.tuning, self.sweeps)
         with starting:
             if level == 0:
@@ -73,9 +74,9 @@ class Tempering(Schedule):
     def cost(self, level: int) -> float:
         walk, sweeps = self.ladder.walk, (self.tuning + self.sweeps) * self._length(level)
         if level == 0:
-            cooling = self.cooling * walk.sweep_cost("annealing")
-            return self.ladder.families * (cooling + sweeps * walk.sweep_cost("cold"))
-        each = self.rungs * walk.sweep_cost("tempered") + walk.glide_cost
+            cooling = self.cooling * walk.sweep_cost(Stage.ANNEALING)
+            return self.ladder.families * (cooling + sweeps * walk.sweep_cost(Stage.COLD))
+        each = self.rungs * walk.sweep_cost(Stage.TEMPERED) + walk.costly_move_cost
         return self.ladder.families * sweeps * each
 
     def work(self, level: int, images: int) -> float:

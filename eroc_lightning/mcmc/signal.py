@@ -1,4 +1,4 @@
-"""Draws of the hypothesis and its parameters, given the background.
+"""The Gibbs draw of the hypothesis and θ given the background, and proposals for both.
 
 Cells are numbered as in `Hypotheses`: H1's first, then the rival's or the one for no signal.
 """
@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.inference.hypotheses import Hypotheses, Span, joined
+from eroc_lightning.inference.hypotheses import Hypotheses, joined
 from eroc_lightning.mcmc.chains import Random
 
-CANDIDATES = 16
-"""Among how many cells of each class the choice is made, where all of them would be dear."""
+_CANDIDATES = 16  # of each class
 _TYPICAL = 512
 _FOLLOWED = 0.8  # the share of a proposal that goes to typical cells
 _BITS = 1 / math.log(2)  # exp2 is several times as fast as exp on some processors
@@ -26,19 +25,6 @@ class SignalDraw(NamedTuple):
     cell: Tensor
     log_lambda: Tensor
     mean: Tensor
-
-
-def bulk(hypotheses: Hypotheses) -> Tensor:
-    """|amplitude| · width² as a share of its class's greatest, less 1: (size). 0 for no signal.
-
-    A chain that must hold a signal would sooner hold a faint one than take a lump's place.
-    """
-    shares = []
-    for grid in hypotheses.grids:
-        volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
-        share = volume / volume.max().clamp(min=1e-30)
-        shares.append(share.repeat_interleave(grid.size // len(volume)))
-    return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)
 
 
 def typical_cells(weights: Tensor, count: int = _TYPICAL) -> Tensor:
@@ -73,10 +59,8 @@ def _within(logits: Tensor, cells: Tensor | None, grid: Grid, uniform: Tensor) -
     if cells is None:
         # Choosing a line of the grid and then a column avoids a running sum over every cell.
         columns = grid.shape[-1] if grid.shape[-1] > 1 else grid.size
-        lines, centres = (
-            weight.unflatten(1, (-1, columns)),
-            grid.centres.unflatten(0, (grid.size // columns, columns)),
-        )
+        lines = weight.unflatten(1, (-1, columns))
+        centres = grid.centres.unflatten(0, (grid.size // columns, columns))
         by_line = lines.sum(2)
         line, total = _pick(by_line, uniform[0]), by_line.sum(1, keepdim=True)
         cell = line * columns + _pick(lines[rows, line], uniform[1])
@@ -118,98 +102,94 @@ def conditional(
     return SignalDraw(present.cell.where(uniform[2] < chance, absent), log_lambda, present.mean)
 
 
-class _Shares:
-    """q over the cells of one span, for each of N images."""
+class Categorical:
+    """A distribution over the columns for each row of weights (rows, columns), with the log of
+    each row's sum, `log_sum`, and of each weight's share in it, `log_share`."""
 
-    def __init__(self, span: Span, images: int) -> None:
-        self.span, grid = span, span.grid
-        self.shares = grid.log_prior.exp().repeat(images, 1)
-        self._index()
-        strides = [grid.size // torch.Size(grid.shape[: a + 1]).numel() for a in range(4)]
-        steps = [s for s, n in zip(strides, grid.shape, strict=True) if n > 1]
-        self.strides = torch.tensor(steps or [0], device=self.shares.device)
+    def __init__(self, weights: Tensor) -> None:
+        running, self.columns = weights.double().cumsum(1), weights.shape[1]
+        total, rows = running[:, -1:], torch.arange(len(weights), device=weights.device)[:, None]
+        self.cumulative = (running / total + rows).flatten()  # so that one search serves all rows
+        self.log_sum, self.log_share = total[:, 0].log().float(), (weights / total).log().float()
 
-    def _index(self) -> None:
-        rows = torch.arange(len(self.shares), device=self.shares.device)[:, None]
-        total = self.shares.double().cumsum(1)
-        self.cumulative, self.total = (total / total[:, -1:] + rows).flatten(), total[:, -1:]
-
-    def adapt(self, ratios: Tensor, image: Tensor) -> None:
-        prior = self.span.grid.log_prior
-        found = (ratios + prior).softmax(1) + (0.4 * ratios + prior).softmax(1)
-        total = torch.zeros_like(self.shares).index_add_(0, image, found)
-        fresh = total / total.sum(1, keepdim=True).clamp(min=1e-30)
-        self.shares = 0.4 * self.shares + 0.5 * fresh + 0.1 * prior.exp()
-        self._index()
-
-    def follow(self, cells: Tensor) -> None:
-        each = self.shares.new_full(cells.shape, _FOLLOWED / cells.shape[1])
-        self.shares = ((1 - _FOLLOWED) * self.shares).scatter_add_(1, cells.long(), each)
-        self._index()
-
-    def draw(self, image: Tensor, uniform: Tensor) -> Tensor:
-        size = self.span.grid.size
-        found = torch.searchsorted(self.cumulative, image + uniform.double(), right=True)
-        return (found - image * size).clamp_(0, size - 1).add_(self.span.first)
+    def draw(self, row: Tensor, uniform: Tensor) -> Tensor:
+        found = torch.searchsorted(self.cumulative, row + uniform.double(), right=True)
+        return (found - row * self.columns).clamp_(0, self.columns - 1)
 
 
-class Proposal:
+class SignalProposal:
     """q(cell | class) for each of N images. It starts as the prior, and is fixed while chains
-    collect. `log_shares` (N, size) is its logarithm."""
+    collect. `log_q` (N, size) is its logarithm."""
 
     def __init__(self, hypotheses: Hypotheses, images: int) -> None:
         self.hypotheses, self.log_prior = hypotheses, hypotheses.log_prior
-        self.classes = [_Shares(span, images) for span in hypotheses.spans]
-        self._index()
+        self.spans, self.neighbours = hypotheses.spans, list(map(_neighbours, hypotheses.grids))
+        self._use([span.grid.log_prior.exp().repeat(images, 1) for span in self.spans])
 
-    def _index(self) -> None:
-        logs = [(own.shares / own.total).log().float() for own in self.classes]
-        self.log_shares = self.hypotheses.with_no_signal(joined(logs))
+    def _use(self, shares: list[Tensor]) -> None:
+        self.shares, self.q = shares, list(map(Categorical, shares))
+        self.log_q = self.hypotheses.with_no_signal(joined([q.log_share for q in self.q]))
 
-    def adapt(self, ratios: Tensor, image: Tensor) -> None:
-        """Follow `ratios` (C, filled cells) at some backgrounds, broadened, beside the prior."""
-        for own in self.classes:
-            own.adapt(ratios[:, own.span.cells], image)
-        self._index()
+    def adapt(self, log_ratios: Tensor, image: Tensor) -> None:
+        """Move towards the posteriors that `log_ratios` (C, filled cells) give at some backgrounds.
+
+        A broadened copy of them, and some of the prior, keep every cell within reach.
+        """
+        shares = []
+        for span, old in zip(self.spans, self.shares, strict=True):
+            own, prior = log_ratios[:, span.cells], span.grid.log_prior
+            found = (own + prior).softmax(1) + (0.4 * own + prior).softmax(1)
+            total = torch.zeros_like(old).index_add_(0, image, found)
+            fresh = total / total.sum(1, keepdim=True).clamp(min=1e-30)
+            shares.append(0.4 * old + 0.5 * fresh + 0.1 * prior.exp())
+        self._use(shares)
 
     def follow(self, cells: Tensor) -> None:
         """Aim mostly at these `typical_cells` (N, K) of H1."""
-        self.classes[0].follow(cells)
-        self._index()
+        old, *rival = self.shares
+        each = old.new_full(cells.shape, _FOLLOWED / cells.shape[1])
+        self._use([((1 - _FOLLOWED) * old).scatter_add_(1, cells.long(), each), *rival])
 
     def draw(self, present: bool, image: Tensor, uniform: Tensor) -> Tensor:
-        """A cell (C) of one class."""
-        if not present and self.hypotheses.rival is None:
+        """A cell of one class."""
+        if present:
+            return self.q[0].draw(image, uniform)
+        if self.hypotheses.rival is None:
             return torch.full_like(image, self.hypotheses.filled)
-        return self.classes[not present].draw(image, uniform)
+        return self.q[1].draw(image, uniform).add_(self.spans[1].first)
 
-    def jump(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """Draw a cell from q, mostly of the other class; and log q(back) / q(forth)."""
+    def independent(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """A cell from q, mostly of the other class; and log q(back) / q(forth)."""
         uniform, present = random.uniform(2, len(cell)), cell < self.hypotheses.grid.size
         ours, theirs = (self.draw(side, image, uniform[1]) for side in (True, False))
         new = ours.where(present == (uniform[0] < 0.25), theirs)
-        return new, self.log_shares[image, cell] - self.log_shares[image, new]
+        return new, self.log_q[image, cell] - self.log_q[image, new]
 
-    def nudge(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """A symmetric step of a few cells, within the class."""
+    def random_walk(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """The same for a symmetric step of a few cells, within the class."""
         new = cell
-        for own in self.classes:
-            span, normal = own.span, random.normal(len(cell), len(own.strides))
-            step = ((normal * 1.5 / len(own.strides) ** 0.5).round().long() * own.strides).sum(1)
+        for span, neighbours in zip(self.spans, self.neighbours, strict=True):
+            normal = random.normal(len(cell), len(neighbours))
+            step = ((normal * 1.5 / len(neighbours) ** 0.5).round().long() * neighbours).sum(1)
             new = (span.local(cell + step) + span.first).where(span.holds(cell), new)
         return new, torch.zeros_like(normal[:, 0])
 
-    def candidates(
-        self, cell: Tensor, image: Tensor, count: int, random: Random
-    ) -> tuple[Tensor, Tensor]:
-        """`count` cells from q for each span, (C, K) in all, and log p / (count · q) for each.
+    def candidates(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+        """Some cells from q for each span, (C, K) in all, with their log importance weights.
 
-        A signal that is there is one of them, which makes a choice among them exact.
+        The chain's own cell is one of them, which makes a choice among them an exact Gibbs step.
         """
         drawn = []
-        for own in self.classes:
-            drawn.append(some := own.draw(image[:, None], random.uniform(len(cell), count)))
-            some[:, 0] = cell.where(own.span.holds(cell), some[:, 0])
+        for span, q in zip(self.spans, self.q, strict=True):
+            some = q.draw(image[:, None], random.uniform(len(cell), _CANDIDATES)).add_(span.first)
+            some[:, 0] = cell.where(span.holds(cell), some[:, 0])
+            drawn.append(some)
         cells = joined(drawn)
-        log_q = self.log_shares[image[:, None], cells]
-        return cells, self.log_prior[cells] - log_q - torch.full_like(log_q, count).log()
+        log_q = self.log_q[image[:, None], cells]
+        return cells, self.log_prior[cells] - log_q - math.log(_CANDIDATES)
+
+
+def _neighbours(grid: Grid) -> Tensor:
+    """What a step along each of θ's axes adds to a cell's number."""
+    steps = [math.prod(grid.shape[axis + 1 :]) for axis, n in enumerate(grid.shape) if n > 1]
+    return torch.tensor(steps or [0], device=grid.log_prior.device)

@@ -10,7 +10,6 @@ as well as the image, so their mean is π, at any length. docs/methods.md has th
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +17,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from eroc_lightning.chunks import paced, spanning
+from eroc_lightning.chunks import paced
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import Span
 from eroc_lightning.mcmc.chains import Random
-from eroc_lightning.mcmc.ladder import Ladder
+from eroc_lightning.mcmc.ladder import MOST_LOG_ODDS, Ladder
+from eroc_lightning.mcmc.metropolis import chosen
 from eroc_lightning.mcmc.sampler import walk_on, without_gradients
-from eroc_lightning.mcmc.walk import Conditions, Walk, blocks, chosen, likelihood_cost
+from eroc_lightning.mcmc.schedules import phases
+from eroc_lightning.mcmc.walk import Stage, Target, Walk, blocks, likelihood_cost
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.objects.generator import in_batches, normal_latents
@@ -35,7 +36,6 @@ MOST_PLACES = 1024
 _MOST_TUNING = 90
 _TUNING_SHARE = 0.03
 _AFRESH_EVERY = 256
-_MOST_LOG_ODDS = 8
 
 
 class Recorder(Background):
@@ -114,50 +114,72 @@ def paths_through(
     truth = Truth(*(part.to(random.device) for part in truth))
     with without_gradients(task):
         walk = walk_on(task, truth.data, 2, random, fine=True)
-        step = 2 * walk.sweep_cost("alone") + walk.glide_cost
+        step = 2 * walk.sweep_cost(Stage.ALONE) + walk.costly_move_cost
         weighing = 2 * likelihood_cost(task.acquisition)
         length, repeats = _schedule(effort, step, weighing)
-        cost = repeats * step + weighing
-        tuned = _tune(walk, len(truth.data), length * cost)
-        ones = torch.ones(len(truth.data), device=random.device)
-        at = Conditions(ones, 0 * ones, "alone")
-        if guide:
-            walk.proposal.follow(guide.typical_cells.to(random.device))
-            # θ's modes are joined through H0, so even a plain signal should often be given up.
-            at.log_odds.sub_(guide.log_lambda.clamp(0, _MOST_LOG_ODDS).to(ones))
-        cell, spans = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans
-        walk.start(walk.state.image, truth.latents, cell)
-        # Moves in one order and then in the other make a reversible step.
-        moves = walk.moves(at)
-        moves += moves[-2::-1]
+        cost, each = repeats * step + weighing, walk.sweep_cost(Stage.ANNEALING)
+        affordable = int(_TUNING_SHARE * (length * cost) / each)
+        sweeps = min(_MOST_TUNING, affordable) if walk.adapts else 0
+        tuning, walking = phases(2 * sweeps * each, length * cost)
+        with tuning:
+            target = _tune(walk, len(truth.data), sweeps, guide)
+        with walking:
+            found = _from_the_truth(task, walk, target, truth, length, repeats)
+    return Paths._make([*(part.cpu() for part in found), torch.tensor(cost)])
 
-        weigh = partial(_log_weight, task, walk, truth.data)
-        # Filled in place, since a list of small tensors would pin the memory of large ones.
-        present = truth.present[:, None].repeat(1, length)
-        theta = truth.theta.nan_to_num()[:, None].repeat(1, length, 1)
-        true = list(zip(spans, (truth.theta, truth.rival), strict=False))
-        drawn = [own.where(span.holds(cell)[:, None], span.grid.centres[0]) for span, own in true]
-        log_weight = weigh(truth.background, drawn)[:, None].repeat(1, length)
-        stays = ~(walk.holds(truth.latents) & log_weight[:, 0].isfinite())
-        for span, own in true:
-            stays |= _off_grid(span.grid, own)
-        other_end = walk.state._make(part.clone() for part in walk.state)
-        for place, _ in enumerate(paced(length - 1, tuned), 1):
-            if place & (place - 1) == 0:  # the path doubles, at one end or the other
-                turn, end = random.uniform(len(cell)) < 0.5, walk.state
-                walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)
-            if place % _AFRESH_EVERY == 0:
-                walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
-            for _ in range(repeats):
-                for move in moves:
-                    move()
-            drawn = [_within_cell(span, walk.state.cell, random) for span in spans]
-            theta[:, place], present[:, place] = drawn[0], walk.present
-            log_weight[:, place] = weigh(walk.backgrounds(), drawn)
-        log_weight -= at.log_odds[:, None] * present
-        # A truth that the walk cannot hold, as very few are, stays where it is.
-        log_weight[stays, 0], log_weight[stays, 1:] = 0, -math.inf
-    return Paths(present.cpu(), theta.cpu(), log_weight.cpu(), torch.tensor(cost))
+
+def _tune(walk: Walk, images: int, sweeps: int, guide: Guide | None) -> Target:
+    """Let two blind chains on each image tune the proposals, and then keep room for one. This
+    settles the target too, before the truth is used."""
+    ladder, (annealing, tuning) = Ladder(walk, images, 2), phases(2, 1)
+    with annealing:
+        ladder.anneal(2 * sweeps // 3)
+    with tuning:
+        ladder.tune(sweeps // 3)
+    walk.select(torch.arange(0, 2 * images, 2, device=walk.random.device), afresh=True)
+    beta = torch.ones(images, device=walk.random.device)
+    if guide is None:
+        return Target(beta, torch.zeros_like(beta))
+    walk.proposal.follow(guide.typical_cells.to(beta.device))
+    # θ's modes are joined through H0, so even a plain signal should often be given up.
+    return Target(beta, -guide.log_lambda.clamp(0, MOST_LOG_ODDS).to(beta))
+
+
+def _from_the_truth(
+    task: SimulatedTask, walk: Walk, target: Target, truth: Truth, length: int, repeats: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The class, θ and log weight at `length` places, which lie `repeats` steps apart."""
+    cell, spans, random = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans, walk.random
+    walk.start(walk.state.image, truth.latents, cell)
+    moves = walk.moves(target, Stage.ALONE)
+    moves += moves[-2::-1]  # in one order and then in the other, which makes a step reversible
+
+    true = list(zip(spans, (truth.theta, truth.rival), strict=False))
+    drawn = [own.where(span.holds(cell)[:, None], span.grid.centres[0]) for span, own in true]
+    first = _log_weight(task, walk, truth.data, truth.background, drawn)
+    stays = ~(walk.holds(truth.latents) & first.isfinite())
+    for span, own in true:
+        stays |= _off_grid(span.grid, own)
+    # Filled in place, since a list of small tensors would pin the memory of large ones.
+    present, log_weight = (part[:, None].repeat(1, length) for part in (truth.present, first))
+    theta = truth.theta.nan_to_num()[:, None].repeat(1, length, 1)
+    other_end = walk.state._make(part.clone() for part in walk.state)
+    for place, _ in enumerate(paced(length - 1), 1):
+        if place.bit_count() == 1:  # at a power of two the path doubles, at one end or the other
+            turn, end = random.uniform(len(cell)) < 0.5, walk.state
+            walk.state, other_end = chosen(turn, other_end, end), chosen(turn, end, other_end)
+        if place % _AFRESH_EVERY == 0:
+            walk.select(torch.arange(len(cell), device=cell.device), afresh=True)
+        for _ in range(repeats):
+            for move in moves:
+                move()
+        drawn = [_within_cell(span, walk.state.cell, random) for span in spans]
+        theta[:, place], present[:, place] = drawn[0], walk.present
+        log_weight[:, place] = _log_weight(task, walk, truth.data, walk.backgrounds(), drawn)
+    log_weight -= target.log_odds[:, None] * present
+    # A truth that the walk cannot hold, as very few are, stays where it is.
+    log_weight[stays, 0], log_weight[stays, 1:] = 0, -math.inf
+    return present, theta, log_weight
 
 
 def _schedule(effort: Effort, step: float, weighing: float) -> tuple[int, int]:
@@ -166,20 +188,6 @@ def _schedule(effort: Effort, step: float, weighing: float) -> tuple[int, int]:
     length = 2 ** int(math.log2(max(most, 2)))
     repeats = min(effort.steps / length, (effort.seconds / length - weighing) / step)
     return length, max(1, int(repeats))
-
-
-def _tune(walk: Walk, images: int, seconds: float) -> float:
-    """Let two blind chains on each image tune the proposals for a path of so many nominal
-    `seconds`, then keep room for one. Returns the share of all the work that this was."""
-    cost = walk.sweep_cost("annealing")
-    sweeps = min(_MOST_TUNING, int(_TUNING_SHARE * seconds / cost)) * walk.learns
-    ladder, share = Ladder(walk, images, 2), 2 * sweeps * cost / (2 * sweeps * cost + seconds)
-    with spanning(0, 2 * share / 3):
-        ladder.anneal(2 * sweeps // 3)
-    with spanning(2 * share / 3, share):
-        ladder.tune(sweeps // 3)
-    walk.select(torch.arange(0, 2 * images, 2, device=walk.random.device), afresh=True)
-    return share
 
 
 def _off_grid(grid: Grid, theta: Tensor) -> Tensor:
@@ -199,11 +207,11 @@ def _log_weight(
 ) -> Tensor:
     """log π − log π̃ (C), up to a constant for each image, where the walk's state stands for these
     `backgrounds` (C, H, W) and, if it holds a span's signal, for that span's `theta` (C, D)."""
-    acquisition, cell, fits = task.acquisition, walk.state.cell, []
+    acquisition, cell, log_liks = task.acquisition, walk.state.cell, []
     for part in blocks(data, 4 * task.system.pixels):
         images = walk.rendered(task, cell[part], [own[part] for own in theta]) + backgrounds[part]
-        fits.append(acquisition.log_likelihood(data[part], acquisition.forward(images)))
-    log_weight = torch.cat(fits).double() - walk.log_likelihood
+        log_liks.append(acquisition.log_likelihood(data[part], acquisition.forward(images)))
+    log_weight = torch.cat(log_liks).double() - walk.log_likelihood
     for signal, span, own in zip(task.signals, walk.hypotheses.spans, theta, strict=True):
         in_cell = span.grid.log_prior[span.local(cell)] - span.grid.steps.log().sum()
         log_weight += (signal.log_prior(own) - in_cell).where(span.holds(cell), 0)

@@ -13,7 +13,7 @@ from eroc_lightning import utilities
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import ExactWeights, Precision
 from eroc_lightning.inference.hypotheses import Hypotheses
-from eroc_lightning.mcmc.chains import MOVES
+from eroc_lightning.mcmc.chains import Kind
 from eroc_lightning.mcmc.signal import typical_cells
 from eroc_lightning.objects.backgrounds import KnownBackground
 from eroc_lightning.objects.priors import Fixed, Normal
@@ -108,9 +108,7 @@ class Mcmc(Observer):
             )
         accepted, proposed = details["moves"].sum(0).tolist()
         return report | {
-            "acceptance": {
-                m: a / p for m, a, p in zip(MOVES, accepted, proposed, strict=True) if p
-            },
+            "acceptance": {k.name.lower(): accepted[k] / proposed[k] for k in Kind if proposed[k]},
             "r_hat": _quantiles(details["r_hat"], median=0.5, p99=0.99, max=1),
             "ess": _quantiles(details["ess"], median=0.5, p1=0.01, min=0),
             "log_lambda_error": _quantiles(details["log_lambda_error"], median=0.5, p99=0.99),

@@ -10,7 +10,7 @@ import eroc_lightning as eroc
 from eroc_lightning.mcmc import clusters
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.sampler import walk_on
-from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.mcmc.walk import Stage, Target
 from eroc_lightning.seeds import stream
 
 
@@ -30,7 +30,7 @@ def test_chains_and_simulation_render_the_same_blobs_alike(table, monkeypatch):
     walk.start(torch.arange(4), latents)
     assert torch.allclose(walk.backgrounds(), walk.data, atol=1e-5)
     for _ in range(9):
-        walk.step(Conditions(torch.ones(4), torch.zeros(4)))
+        walk.step(Target(torch.ones(4), torch.zeros(4)), Stage.COLD)
     moved = walk.backgrounds()
     walk.select(torch.arange(4), afresh=True)
     assert torch.allclose(walk.backgrounds(), moved, atol=1e-4) and (moved - walk.data).std() > 0.05
@@ -40,7 +40,7 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood():
     task, chains = KNOWN["clusters"][0](), 1500
     walk = walk_on(task, draw(task, 1).images[:1], chains, seeded())
     for _ in range(30):
-        walk.step(Conditions(torch.full((chains,), 1e-9), torch.zeros(chains)))
+        walk.step(Target(torch.full((chains,), 1e-9), torch.zeros(chains)), Stage.COLD)
     centres, count, blobs, sizes = walk.state[:4]
     used = torch.arange(sizes.shape[1]) < count[:, None]
     for found, mean in ((count.float(), 3), (sizes[used].float(), 4)):

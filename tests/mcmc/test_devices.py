@@ -35,7 +35,9 @@ def test_the_guard_catches_both_faults():
 
 @pytest.mark.parametrize("task", [lumpy(noise=eroc.PoissonNoise(0.005, 100)), bke((24, 32))])
 def test_a_plain_sweep_stays_on_its_device(task):
-    chains = PlainChains(task, torch.empty(3, 24, 32, device="meta"), 2, None)
+    chains = PlainChains(
+        task, torch.empty(3, 24, 32, device="meta"), 2, Random(None, torch.device("meta"))
+    )
     with OnlyMeta():
         assert chains.sweep().shape == (3, 1 + len(chains.grid.names), 2)
 
@@ -47,9 +49,7 @@ def test_a_tempered_sweep_stays_on_its_device(target):
     lattice = Lattice.resolving(task.background, task.acquisition)
     target = target(task, lattice).to(meta).of(torch.empty(3, 24, 32, device=meta))
     image = torch.arange(6, device=meta) // 2
-    ladder = Ladder(
-        LumpWalk(target, lattice, task.hypotheses.on(meta), image, Random(None, meta)), 3, 2
-    )
+    ladder = Ladder(LumpWalk(target, task.hypotheses.on(meta), image, Random(None, meta)), 3, 2)
     ladder.narrow(torch.arange(3, device=meta))
     with OnlyMeta():
         assert [ladder.sweep().mean.shape for _ in range(2)] == [(6, 3)] * 2

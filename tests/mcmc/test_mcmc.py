@@ -1,6 +1,7 @@
 import math
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -20,7 +21,7 @@ from eroc_lightning.mcmc.lumps.likelihood import Direct, Features, Pairs, Poisso
 from eroc_lightning.mcmc.lumps.moves import split_or_merge
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
-from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.mcmc.walk import Stage, Target
 from eroc_lightning.measurement.fourier import frequencies
 from eroc_lightning.seeds import stream
 
@@ -31,19 +32,18 @@ def seeded(seed=0):
     return torch.Generator().manual_seed(seed)
 
 
-def ladder_on(task, data, chains, seed=0, target=None):
-    if target is None:
-        walk = eroc.Sampler(chains=chains).walk(task, data, Random(seeded(seed), CPU))
+def seeded_on_cpu(seed=0):
+    return Random(seeded(seed), CPU)
+
+
+def ladder_on(task, data, chains, seed=0, form=None):
+    if form is None:
+        walk = eroc.Sampler(chains=chains).walk(task, data, seeded_on_cpu(seed))
     else:
         lattice = Lattice.resolving(task.background, task.acquisition)
         image = torch.arange(len(data)).repeat_interleave(chains)
-        walk = LumpWalk(
-            target(task, lattice).of(data),
-            lattice,
-            task.hypotheses,
-            image,
-            Random(seeded(seed), CPU),
-        )
+        likelihood = form(task, lattice).of(data)
+        walk = LumpWalk(likelihood, task.hypotheses, image, seeded_on_cpu(seed))
     return Ladder(walk, len(data), chains)
 
 
@@ -59,7 +59,7 @@ def is_even(values, count):
 
 def test_a_flat_likelihood_returns_the_prior_to_plain_chains():
     task = lumpy((12, 16), sigma=1e7, mean_count=3, location=(eroc.Uniform(4, 12), 6))
-    chains = PlainChains(task, torch.zeros(1, 12, 16), 1000, seeded())
+    chains = PlainChains(task, torch.zeros(1, 12, 16), 1000, seeded_on_cpu())
     chains.burn_in(24)
     lumps = chains.lumps
     assert is_poisson(lumps.number)
@@ -73,8 +73,8 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood(location):
     task = lumpy((12, 16), 1e7, 3, location=location, amplitude=eroc.Uniform(1, 2))
     task.cells = dict.fromkeys(task.signal.names, 3)
     walk = ladder_on(task, torch.zeros(1, 12, 16), 4000).walk
-    for _ in range(70):  # with no exact draw of the signal, which would hide a wrong trade
-        walk.step(Conditions(torch.ones(4000), torch.full((4000,), math.log(3)), "annealing"))
+    for _ in range(70):  # with no exact draw of the signal, which would hide a wrong jump
+        walk.step(Target(torch.ones(4000), torch.full((4000,), math.log(3))), Stage.ANNEALING)
     state = walk.state
     assert is_poisson(state.lumps[walk.present]) and is_poisson(state.lumps[~walk.present])
     assert is_even(state.nodes[state.alive], walk.lattice.size)
@@ -86,17 +86,14 @@ def test_splits_and_merges_alone_preserve_the_poisson_count():
     walk = ladder_on(lumpy((12, 16), sigma=1e7, mean_count=3), torch.zeros(1, 12, 16), 3000).walk
     random, ones = walk.random, torch.ones(3000)
     nodes = (random.uniform(*walk.state.nodes.shape) * walk.lattice.size).long()
-    walk.place(nodes, ones.long(), walk.state.cell, walk.state.image)
+    walk.state = walk.state_at(nodes, ones.long(), walk.state.cell, walk.state.image)
     for _ in range(400):
-        move = split_or_merge(
-            walk.state, walk.lattice, random.uniform(3, 3000), random.normal(4, 3000)
-        )
-        walk._try(Conditions(ones, ones), "split", lambda _, move=move: move)
+        walk.metropolis_hastings(Target(ones, ones), partial(split_or_merge, walk.lattice, random))
     assert is_poisson(walk.state.lumps, least=1)
 
 
 RAMP = eroc.CorrelatedNoise(np.fft.fftshift(1e5 * (0.3 + 8 * frequencies((24, 32)).numpy())))
-TARGETS = {
+FORMS = {
     "white": (Features, {}),
     "splines": (Features, {"noise": eroc.GaussianNoise(60)}),
     "pairs": (Pairs, {}),
@@ -115,16 +112,16 @@ TARGETS = {
 }
 
 
-@pytest.mark.parametrize("name", TARGETS)
-def test_every_target_equals_the_likelihood_of_the_data(name, monkeypatch):
+@pytest.mark.parametrize("name", FORMS)
+def test_every_form_equals_the_likelihood_of_the_data(name, monkeypatch):
     if name == "splines":
         monkeypatch.setattr("eroc_lightning.mcmc.lumps.likelihood.DIRECT_VALUES", 0)
-    base, (target, parts) = lumpy(mean_count=5), TARGETS[name]
+    base, (form, parts) = lumpy(mean_count=5), FORMS[name]
     signal = eroc.DiskSignal(eroc.Uniform(2, 6), eroc.Uniform(2, 4), eroc.Uniform(8, 16))
     parts = {"noise": base.noise, "cells": {"x": 5, "y": 4, "amplitude": 3, "width": 2}} | parts
     task = eroc.SimulatedTask(base.system, signal, base.background, **parts)
     data = draw(task, 1, seed=3).origin.raw[1:]
-    ladder = ladder_on(task, data, 60, target=target)
+    ladder = ladder_on(task, data, 60, form=form)
     ladder.anneal(40)
     walk, state = ladder.walk, ladder.walk.state
     y, x = (walk.lattice.centres(axis)[i] for axis, i in enumerate(walk.lattice.split(state.nodes)))
@@ -137,10 +134,10 @@ def test_every_target_equals_the_likelihood_of_the_data(name, monkeypatch):
     assert state.lumps.sum() > 60 and walk.present.any()
     assert (walk.log_likelihood - exact(backgrounds + signals[state.cell])).std() < 0.08
     every, some = exact(backgrounds[0] + signals), torch.tensor([5, 119, 40]).expand(60, -1)
-    assert torch.allclose(walk.target.ratios(state)[0].double(), every[:-1] - every[-1], 0.01, 0.25)
-    if target is not Pairs:
+    assert torch.allclose(walk.log_ratios(state)[0].double(), every[:-1] - every[-1], 0.01, 0.25)
+    if form is not Pairs:
         assert torch.allclose(
-            walk.target.ratios(state, some), walk.target.ratios(state)[:, some[0]], 1e-3, 1e-2
+            walk.log_ratios(state, some), walk.log_ratios(state)[:, some[0]], 1e-3, 1e-2
         )
 
 
@@ -181,10 +178,10 @@ def tiny():
 def test_chains_match_brute_force_on_a_tiny_lumpy_problem(tiny, kind):
     task, images, log_lambda, mean = tiny
     if kind == "plain":
-        chains = PlainChains(task, images, 64, seeded())
+        chains = PlainChains(task, images, 64, seeded_on_cpu())
         chains.burn_in(30)
     else:
-        chains = ladder_on(task, images, 64, target=Direct if kind == "candidates" else None)
+        chains = ladder_on(task, images, 64, form=Direct if kind == "candidates" else None)
         chains.anneal(20)
         if kind == "tempered":
             chains.walk.hottest = 0.1
@@ -437,13 +434,13 @@ def test_finished_chains_are_reused_only_for_the_same_settings(tmp_path):
 
 
 def test_two_walks_on_one_task_leave_each_other_alone():
-    task, at = lumpy(), Conditions(torch.ones(8), torch.zeros(8), "annealing")
+    task, at = lumpy(), Target(torch.ones(8), torch.zeros(8))
     ours, theirs = draw(task, 2).images, draw(task, 2, seed=1).images
     alone = ladder_on(task, ours, 2).walk
     for _ in range(3):
-        alone.step(at)
+        alone.step(at, Stage.ANNEALING)
     together = [ladder_on(task, images, 2).walk for images in (ours, theirs)]
     for walk in together * 3:
-        walk.step(at)
+        walk.step(at, Stage.ANNEALING)
     assert all(map(torch.equal, alone.state, together[0].state))
-    assert not torch.equal(alone.state.fit, together[1].state.fit)
+    assert not torch.equal(alone.state.log_lik, together[1].state.log_lik)

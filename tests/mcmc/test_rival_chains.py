@@ -16,7 +16,7 @@ from eroc_lightning.mcmc.lumps.lattice import Lattice
 from eroc_lightning.mcmc.lumps.likelihood import Direct, Features, Pairs, PoissonNodes
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.sampler import walk_on
-from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.mcmc.walk import Stage, Target
 from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
 
@@ -38,32 +38,32 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood():
     task = task.variant(rival=rival, cells={"x": 3, "y": 2, "amplitude": 2, "width": 3})
     walk = walk_on(task, torch.zeros(1, 12, 16), 3000, seeded())
     walk.proposal.adapt(2 * walk.random.normal(1, 21), torch.zeros(1).long())  # far from the prior
-    for _ in range(50):  # with no exact draw of the signal, which would hide a wrong trade
-        walk.step(Conditions(torch.ones(3000), torch.full((3000,), math.log(2)), "annealing"))
+    for _ in range(50):  # with no exact draw of the signal, which would hide a wrong jump
+        walk.step(Target(torch.ones(3000), torch.full((3000,), math.log(2))), Stage.ANNEALING)
     expected = torch.tensor([2 / 3 / 12] * 12 + [1 / 3 / 9] * 9, dtype=torch.float64) * 3000
     assert stats.chisquare(walk.state.cell.bincount(), expected).pvalue > 1e-3
     for lumps in (walk.state.lumps[walk.present], walk.state.lumps[~walk.present]):
         assert abs(lumps.float().mean() - 3) < 3.5 * math.sqrt(3 / len(lumps))
 
 
-@pytest.mark.parametrize("target", [Features, Pairs, PoissonNodes, Direct])
-def test_every_target_equals_the_likelihood_of_the_data(target):
-    noise = eroc.PoissonNoise(0.005, 100) if issubclass(target, Direct) else None
+@pytest.mark.parametrize("form", [Features, Pairs, PoissonNodes, Direct])
+def test_every_form_equals_the_likelihood_of_the_data(form):
+    noise = eroc.PoissonNoise(0.005, 100) if issubclass(form, Direct) else None
     task = lumpy((16, 20), mean_count=3, noise=noise, location=eroc.Uniform(5, 11))
     rival = eroc.LineSignal(eroc.Uniform(3, 9), 1.5, (eroc.Uniform(6, 14), 8), 6, 30)
     task = task.variant(rival=rival, cells={"x": 4, "y": 3, "amplitude": 2})
     data, lattice = draw(task, 1).images[:1], Lattice.resolving(task.background, task.acquisition)
     image, random = torch.zeros(20).long(), seeded()
-    walk = LumpWalk(target(task, lattice).of(data), lattice, task.hypotheses, image, random)
+    walk = LumpWalk(form(task, lattice).of(data), task.hypotheses, image, random)
     nodes = (random.uniform(1, walk.state.nodes.shape[1]) * lattice.size).long().repeat(20, 1)
-    walk.place(nodes, image + 2, torch.arange(20), image)
+    walk.state = walk.state_at(nodes, image + 2, torch.arange(20), image)
     y, x = (lattice.centres(axis)[i] for axis, i in enumerate(lattice.split(nodes)))
     background = task.background.render(task.system, x, y, walk.state.alive)[:1].double()
     pairs = zip(task.signals, task.hypotheses.grids, strict=True)
     signals = torch.cat([own.render(task.system, grid.centres) for own, grid in pairs])
     every, bare = (task.noise.log_likelihood(data, background + s) for s in (signals, 0))
     assert (walk.log_likelihood - every).std() < 0.08 < 1 < every.std()
-    assert torch.allclose(walk.target.ratios(walk.state)[0].double(), every - bare, 0.01, 0.25)
+    assert torch.allclose(walk.log_ratios(walk.state)[0].double(), every - bare, 0.01, 0.25)
 
 
 @pytest.mark.parametrize(

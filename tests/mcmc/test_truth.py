@@ -11,7 +11,7 @@ import eroc_lightning as eroc
 from eroc_lightning.analysis.bracket import best_possible, scored
 from eroc_lightning.mcmc import truth
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
-from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.mcmc.walk import Target
 from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
 
@@ -59,13 +59,15 @@ def test_the_limits_hold_at_every_length_and_close(name, monkeypatch):
 
 
 def too_hot(monkeypatch):
-    monkeypatch.setattr(truth, "Conditions", lambda beta, *rest: Conditions(beta / 2, *rest))
+    monkeypatch.setattr(truth, "Target", lambda beta, *rest: Target(beta / 2, *rest))
 
 
 def at_other_odds(monkeypatch):
     moves = LumpWalk.moves
     monkeypatch.setattr(
-        LumpWalk, "moves", lambda walk, at: moves(walk, at._replace(log_odds=at.log_odds + 1))
+        LumpWalk,
+        "moves",
+        lambda walk, at, stage: moves(walk, Target(at.beta, at.log_odds + 1), stage),
     )
 
 

@@ -15,7 +15,7 @@ from eroc_lightning.measurement.system import COLUMNS, ROWS, System
 from eroc_lightning.objects.backgrounds import LumpyBackground
 
 _SPACING_IN_DEVIATIONS = 1.2
-_FINE_VARIANCE = 0.35  # of that change, to which a lump adds a sixth of the spacing squared
+_FINE_VARIANCE = 0.35  # of a change in the log-likelihood; a lump adds spacing² / (6·deviation²)
 _PROBES = 13
 
 
@@ -37,7 +37,7 @@ class Lattice:
     def resolving(
         cls, background: LumpyBackground, acquisition: Acquisition, fine: bool = False
     ) -> "Lattice":
-        """On a `fine` one, moving all the lumps within their boxes hardly changes the fit."""
+        """On a `fine` one, moving the lumps within their boxes hardly changes the likelihood."""
         system = acquisition.system
         width = math.hypot(background.width, system.width)
         # Coils and other operators see some places better than others, so all are tried.
@@ -63,9 +63,8 @@ class Lattice:
         apart = math.sqrt(_FINE_VARIANCE * 6 / background.mean_count) if fine else math.inf
         spacing = min(min(apart, _SPACING_IN_DEVIATIONS) * deviation, width / 3)
         rows, columns = (max(2, math.ceil(side / spacing)) for side in system.shape)
-        return cls(
-            background, system, (rows, columns), width, information(lumps(x, y)) ** 0.5, deviation
-        )
+        snr = information(lumps(x, y)) ** 0.5
+        return cls(background, system, (rows, columns), width, snr, deviation)
 
     @property
     def size(self) -> int:
@@ -88,10 +87,8 @@ class Lattice:
 
     def within(self, node: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
         """Places x and y (...) in the nodes' boxes (...), from uniform numbers (2, ...)."""
-        row, column = self.split(node)
-        return (column + uniform[0]) * self.spacing(COLUMNS), (row + uniform[1]) * self.spacing(
-            ROWS
-        )
+        (row, column), (x, y) = self.split(node), uniform
+        return (column + x) * self.spacing(COLUMNS), (row + y) * self.spacing(ROWS)
 
     def nearest(self, x: Tensor, y: Tensor) -> Tensor:
         row, column = (

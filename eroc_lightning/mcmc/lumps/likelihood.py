@@ -1,10 +1,11 @@
 """The log-likelihood of lumps and a signal, in four forms that each make a step cheap somewhere.
 
 `Features` serves Gaussian noise, and `Pairs` white noise on large images. `PoissonNodes` serves
-Poisson noise, and `Direct` any other. `lump_target` chooses among them.
+Poisson noise, and `Direct` any other. `lump_likelihood` chooses among them.
 """
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import reduce
@@ -34,20 +35,20 @@ _SPLINE_ERROR = 0.01  # in noise deviations
 _ERROR = 0.02  # of a lump's or a signal's features, in noise deviations
 _MOST_FUNCTIONS = 6400
 _ALIGNMENT = 16
-_FIT_ERROR = 0.05  # in the log-likelihood of a whole image
+_LOG_LIK_ERROR = 0.05  # in the log-likelihood of a whole image
 _SNAPSHOTS = 96
 _VALUES_AT_ONCE = 2**19
 _MOST_FUNCTIONS_IN_WHITE_NOISE = 1000  # beyond this, overlaps in pairs are cheaper
 
-Slope = Callable[[Tensor, float], Tensor]
-"""The log-likelihood's gradient in the background (C, K, K′), both in a target's `bases`, when
-that share of a change in the signal is done."""
+Gradient = Callable[[Tensor, float], Tensor]
+"""The log-likelihood's gradient in the background (C, K, K′), both in the likelihood's `bases`,
+when that share of a change in the signal is done."""
 
 
 class State(NamedTuple):
-    """C chains. The first `lumps` (C) of `nodes` (C, slots) are in use, and `cell` (C) is one of
-    the hypotheses. `image` (C) says whose chain it is.
-    `cache` (C, D) is the target's own, and `fit` (C) the part of log p(g | b, θ) that it gives.
+    """C chains. Each has some slots for lumps, and the first `lumps` (C) of its `nodes` (C, slots)
+    are in use. `cell` (C) is one of the hypotheses, and `image` (C) says whose chain it is.
+    `cache` (C, D) is the likelihood's own, and `log_lik` (C) the part of log p(g | b, θ) it gives.
     """
 
     nodes: Tensor
@@ -55,35 +56,43 @@ class State(NamedTuple):
     cell: Tensor
     image: Tensor
     cache: Tensor
-    fit: Tensor
+    log_lik: Tensor
+
+    @property
+    def slots(self) -> int:
+        return self.nodes.shape[1]
 
     @property
     def alive(self) -> Tensor:
-        return torch.arange(self.nodes.shape[1], device=self.nodes.device) < self.lumps[:, None]
+        return torch.arange(self.slots, device=self.nodes.device) < self.lumps[:, None]
 
     @property
     def used(self) -> int | None:
         """Enough slots for every chain. Off the CPU, reading that would stall the device."""
         return max(1, int(self.lumps.max())) if self.lumps.is_cpu else None
 
-    def part(self, chains: slice) -> "State":
-        """A view of some of the chains."""
-        return State(*(part[chains] for part in self))
+    @property
+    def no_lumps(self) -> tuple[Tensor, Tensor]:
+        """The nodes and signs of a change to the signal alone."""
+        return self.nodes[:, :0], self.cache[:, :0]
+
+    def node_in(self, slot: Tensor) -> Tensor:
+        return self.nodes.gather(1, slot.clamp(0, self.slots - 1)[:, None])[:, 0]
 
 
-class Target(nn.Module, ABC):
-    """log p(g | b, θ) = `fit` + `own`[image, cell], for the images that `of` was given."""
+class Likelihood(ABC):
+    """log p(g | b, θ) = `log_lik` + `signal_term`[image, cell], for the images given to `of`."""
 
     lattice: Lattice
-    own: Tensor
+    signal_term: Tensor
     """(N, filled cells + 1): what depends on the signal alone."""
     dimension: int
     """The length of a chain's cache, which sets the cost of a step."""
     most_cells = 2**30
     """Over a larger grid, θ is chosen among a few candidates, not summed over."""
     bases: list[Tensor] | None = None
-    """Functions (K, pixels) along the rows and the columns, if the target has a `slope`."""
-    slope_cost = 0.0
+    """Functions (K, pixels) along the rows and the columns, if it has a `gradient`."""
+    gradient_cost = 0.0
     """About the seconds that one chain's gradient takes."""
 
     @property
@@ -91,11 +100,17 @@ class Target(nn.Module, ABC):
         """About the seconds that one chain's step takes, in a full batch on two cores."""
         return 7e-10 * (self.dimension + 80)
 
+    def to(self, device: torch.device) -> Self:
+        for name, part in vars(self).items():
+            if isinstance(part, Tensor | nn.Module):
+                setattr(self, name, part.to(device))
+        return self
+
     def of(self, data: Tensor) -> Self:
-        """This target for the raw data (N, ...). It shares the tables, which are large."""
-        target = copy.copy(self)
-        target.load(data)
-        return target
+        """A copy for the raw data (N, ...). It shares the tables, which are large."""
+        other = copy.copy(self)
+        other.load(data)
+        return other
 
     @abstractmethod
     def load(self, data: Tensor) -> None: ...
@@ -108,22 +123,20 @@ class Target(nn.Module, ABC):
     def changed(
         self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """The cache and the fit after adding `signs` (C, P) times the lumps at `nodes` (C, P),
+        """The cache and `log_lik` after adding `signs` (C, P) times the lumps at `nodes` (C, P),
         and after moving the signal to `cell` (C) if that is given."""
 
     @abstractmethod
-    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+    def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         """log p(g | b, cell) / p(g | b) for every filled cell (C, cells), or for `cells` (C, K)."""
 
-    def slope(self, state: State, cell: Tensor) -> Slope:
+    def gradient(self, state: State, cell: Tensor) -> Gradient:
         """For a signal on its way from the state's cell to `cell` (C)."""
         raise NotImplementedError
 
-    def keep(self, **tensors: Any) -> None:
-        for name, tensor in tensors.items():
-            wide = tensor is not None and tensor.is_floating_point()
-            value = tensor.float().contiguous() if wide else tensor
-            self.register_buffer(name, value, persistent=False)
+
+def _single(table: Tensor) -> Tensor:
+    return table.float().contiguous()
 
 
 def cell_parts(hypotheses: Hypotheses) -> tuple[Tensor, Tensor]:
@@ -160,22 +173,14 @@ def _spline(lattice: Lattice, axis: int) -> tuple[Tensor, Tensor, Tensor]:
     distance = (position + 1 - knots).abs()
     weights = ((2 - distance) ** 3 - 4 * (1 - distance).clamp(min=0) ** 3) / 6
     design = weights.new_zeros(len(weights), int(knots.max()) + 1).scatter_(1, knots, weights)
-    return knots, weights, torch.linalg.pinv(design) @ lattice.profiles(axis)
+    return knots, _single(weights), torch.linalg.pinv(design) @ lattice.profiles(axis)
 
 
-class Tabulated(Target):
-    """A target whose cache is linear in the image: a start, plus a row for each blob.
+class Tabulated(Likelihood):
+    """The cache is linear in the image: a start, plus a row of a table for each lump or signal.
 
     Where a row for every node would be too much, lumps are splines through fewer rows.
     """
-
-    table: Tensor
-    place: Tensor
-    amplitude: Tensor
-    knots_y: Tensor | None
-    knots_x: Tensor
-    weights_y: Tensor
-    weights_x: Tensor
 
     def tabulate(
         self,
@@ -188,12 +193,11 @@ class Tabulated(Target):
         `signals` (places, D) are the rows of the unit-amplitude signals."""
         self.lattice, self.dimension = lattice, signals.shape[1]
         profiles = [lattice.profiles(axis) for axis in (ROWS, COLUMNS)]
-        self.keep(knots_y=None)
-        if lattice.size * self.dimension > DIRECT_VALUES:
-            (y, along_y, profiles[0]), (x, along_x, profiles[1]) = (
-                _spline(lattice, a) for a in (0, 1)
-            )
-            self.keep(knots_y=y * len(profiles[1]), knots_x=x, weights_y=along_y, weights_x=along_x)
+        self.by_splines = lattice.size * self.dimension > DIRECT_VALUES
+        if self.by_splines:
+            knots_y, self.weights_y, profiles[ROWS] = _spline(lattice, ROWS)
+            self.knots_x, self.weights_x, profiles[COLUMNS] = _spline(lattice, COLUMNS)
+            self.knots_y = knots_y * len(profiles[COLUMNS])
         lumps = len(profiles[0]) * len(profiles[1])
         if (lumps + len(signals)) * self.dimension > _MOST_VALUES:
             raise InputError(
@@ -207,11 +211,11 @@ class Tabulated(Target):
             rows.copy_(rows_of(line, profiles[1]))
         table[lumps:] = signals
         place, amplitude = cell_parts(hypotheses)
-        self.keep(table=table, place=place + lumps, amplitude=amplitude)
+        self.table, self.place, self.amplitude = table, place + lumps, amplitude.float()
 
     def summed(self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None) -> Tensor:
         """The cache after a change: (C, D)."""
-        if self.knots_y is not None:
+        if self.by_splines:
             row, column = self.lattice.split(nodes)
             nodes = (self.knots_y[row][..., None] + self.knots_x[column][..., None, :]).flatten(1)
             along_y = self.weights_y[row] * signs[..., None]
@@ -250,9 +254,8 @@ def separable_basis(lattice: Lattice, acquisition: Acquisition) -> list[tuple[Te
 def _enough(energies: Tensor, allowed: float) -> int:
     """How many of these falling energies leave out no more than is allowed."""
     needed = int((energies.flip(0).cumsum(0) > allowed).sum())
-    return max(
-        1, min(-(-needed // _ALIGNMENT) * _ALIGNMENT, int((energies > 1e-12 * energies[0]).sum()))
-    )
+    nonzero = int((energies > 1e-12 * energies[0]).sum())
+    return max(1, min(math.ceil(needed / _ALIGNMENT) * _ALIGNMENT, nonzero))
 
 
 class Features(Tabulated):
@@ -264,15 +267,8 @@ class Features(Tabulated):
     """
 
     most_cells = 2500
-    to_features: Tensor
-    of_lumps: Tensor
-    along_y: Tensor
-    along_x: Tensor
-    coupling: Tensor
-    energy: Tensor
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
-        super().__init__()
         self.acquisition = acquisition = task.acquisition
         (along_y, y_weights), (along_x, x_weights) = separable_basis(lattice, acquisition)
         weights = torch.outer(y_weights, x_weights).flatten()
@@ -293,10 +289,8 @@ class Features(Tabulated):
             values, vectors = torch.linalg.eigh(gram * weights * weights[:, None])
         count = _enough(values.flip(0).clamp(min=0), _ERROR**2 / 2)
         roots, vectors = values[-count:].sqrt(), vectors[:, -count:]
-        of_lumps, to_features = (
-            vectors * roots / weights[:, None],
-            vectors / roots * weights[:, None],
-        )
+        of_lumps = vectors * roots / weights[:, None]
+        to_features = vectors / roots * weights[:, None]
 
         blocks = placed_signals(task, torch.float64)
         signals = torch.cat([coefficients(block) @ to_features for block in blocks])
@@ -318,10 +312,12 @@ class Features(Tabulated):
 
         self.tabulate(lattice, rows_of, signals, task.hypotheses)
         self.filters, self.spans = _matched_filters(task), task.hypotheses.spans
-        self.keep(to_features=to_features @ turn, along_y=along_y, along_x=along_x)
-        self.keep(coupling=-signals[:, : self.shared].T, energy=signals.square().sum(1))
-        self.keep(of_lumps=of_lumps.flatten(0, 1))
-        self.bases, self.slope_cost = [along_y, along_x], 1.2e-6 + 2.5e-11 * of_lumps.numel()
+        self.to_features = _single(to_features @ turn)
+        self.of_lumps = _single(of_lumps.flatten(0, 1))
+        self.along_y, self.along_x = _single(along_y), _single(along_x)
+        self.coupling = _single(-signals[:, : self.shared].T)
+        self.energy = _single(signals.square().sum(1))
+        self.bases, self.gradient_cost = [along_y, along_x], 1.2e-6 + 2.5e-11 * of_lumps.numel()
 
     def load(self, data: Tensor) -> None:
         wide = data.to(torch.complex128 if data.is_complex() else torch.float64)
@@ -336,7 +332,7 @@ class Features(Tabulated):
             alone.append(log_ratio(ratio.amplitudes, outside, ratio.energy.flatten()).float())
             own.append(log_ratio(ratio.amplitudes, outside, ratio.energy.flatten() - shared))
         self.start, self.alone = -features.float(), joined(alone)
-        self.own = F.pad(joined(own), (0, 1)).float()
+        self.signal_term = F.pad(joined(own), (0, 1)).float()
 
     def empty(self, image: Tensor) -> Tensor:
         return self.start[image]
@@ -347,7 +343,7 @@ class Features(Tabulated):
         cache = self.summed(state, nodes, signs, cell)
         return cache, torch.linalg.vector_norm(cache, dim=1).square_().mul_(-0.5)
 
-    def slope(self, state: State, cell: Tensor) -> Slope:
+    def gradient(self, state: State, cell: Tensor) -> Gradient:
         before, after = (self.signal(c) + self.empty(state.image) for c in (state.cell, cell))
 
         if self.acquisition.plain:  # the functions are orthogonal, and need no change of basis
@@ -366,7 +362,7 @@ class Features(Tabulated):
 
         return at
 
-    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+    def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         residual = self.without_signal(state)[:, : self.shared]
         if cells is not None:
             rows = self.table[:, : self.shared].index_select(0, self.place[cells].flatten())
@@ -422,24 +418,18 @@ class _Overlaps(nn.Module):
 
 def _flushed(table: Tensor) -> Tensor:
     """In single precision, with no slow denormals."""
-    table = table.float().contiguous()
+    table = _single(table)
     return table.masked_fill_(table.abs() < 1e-12 * table.abs().max(), 0)
 
 
-class Pairs(Target):
+class Pairs(Likelihood):
     """The cache holds the lumps' own log-likelihood, and their overlap with the signal.
 
     log p(g | b) = ⟨g, b⟩ − ⟨b, b⟩ / 2 in units of the noise, and an overlap is a product of one
     number for each axis. A step costs in proportion to the lumps, however large the image is.
     """
 
-    along_y: Tensor
-    along_x: Tensor
-    between_y: Tensor
-    between_x: Tensor
-
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
-        super().__init__()
         self.lattice, self.sigma, self.dimension = lattice, task.acquisition.variance**0.5, 256
         self.filters, amplitude = _matched_filters(task), cell_parts(task.hypotheses)[1]
         rows, columns = lattice.profiles(ROWS) / self.sigma, lattice.profiles(COLUMNS)
@@ -447,16 +437,16 @@ class Pairs(Target):
             _Overlaps(ratio.templates.in_basis(rows / self.sigma, columns), span, amplitude)
             for ratio, span in zip(self.filters, task.hypotheses.spans, strict=True)
         )
-        self.keep(along_y=rows, along_x=columns)
-        self.keep(between_y=_flushed(rows @ rows.T), between_x=_flushed(columns @ columns.T))
+        self.along_y, self.along_x = _single(rows), _single(columns)
+        self.between_y, self.between_x = _flushed(rows @ rows.T), _flushed(columns @ columns.T)
 
     def load(self, data: Tensor) -> None:
         self.with_lump = (self.along_y @ (data.float() / self.sigma) @ self.along_x.T).flatten(1)
         own = [log_ratio(f.amplitudes, f.correlate(data.double()), f.energy) for f in self.filters]
-        self.own = F.pad(joined(own), (0, 1)).float()
+        self.signal_term = F.pad(joined(own), (0, 1)).float()
 
     def empty(self, image: Tensor) -> Tensor:
-        return self.own.new_zeros(len(image), 2)
+        return self.signal_term.new_zeros(len(image), 2)
 
     def changed(
         self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
@@ -466,13 +456,11 @@ class Pairs(Target):
         overlaps = self.between_y.take(row[:, new, None] * rows + row[:, None])
         overlaps *= self.between_x.take(column[:, new, None] * columns + column[:, None])
         against = (overlaps * torch.cat([signs / 2, alive], 1)[:, None]).sum(2)
-        own = state.cache[:, 0] + (
-            signs * (self.with_lump[state.image[:, None], nodes] - against)
-        ).sum(1)
+        gain = (signs * (self.with_lump[state.image[:, None], nodes] - against)).sum(1)
+        own = state.cache[:, 0] + gain
         if cell is None:
-            overlap = state.cache[:, 1] + self._with_signal(
-                state.cell, row[:, new], column[:, new], signs
-            )
+            added = self._with_signal(state.cell, row[:, new], column[:, new], signs)
+            overlap = state.cache[:, 1] + added
         else:
             overlap = self._with_signal(cell, row, column, torch.cat([signs, alive], 1))
         return torch.stack([own, overlap], 1), own - overlap
@@ -480,9 +468,11 @@ class Pairs(Target):
     def _with_signal(self, cell: Tensor, row: Tensor, column: Tensor, signs: Tensor) -> Tensor:
         return reduce(torch.add, (own.at(cell, row, column, signs) for own in self.overlaps))
 
-    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+    def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         lumps = *self.lattice.split(state.nodes), state.alive
-        return self.own[state.image, :-1] - joined([o.everywhere(*lumps) for o in self.overlaps])
+        return self.signal_term[state.image, :-1] - joined(
+            [o.everywhere(*lumps) for o in self.overlaps]
+        )
 
 
 class Direct(Tabulated):
@@ -491,7 +481,6 @@ class Direct(Tabulated):
     most_cells = 16  # each costs as much as a step
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
-        super().__init__()
         self.acquisition = task.acquisition
 
         def rows_of(rows: Tensor, columns: Tensor) -> Tensor:
@@ -501,7 +490,7 @@ class Direct(Tabulated):
         blocks = placed_signals(task)
         signals = torch.cat([self.rows(self.acquisition.forward(block)) for block in blocks])
         self.tabulate(lattice, rows_of, signals, task.hypotheses)
-        self.table.masked_fill_(self.table.abs() < 1e-12 * self.table.abs().max(), 0)
+        self.table = _flushed(self.table)
 
     @property
     def step_cost(self) -> float:
@@ -512,12 +501,12 @@ class Direct(Tabulated):
 
     def load(self, data: Tensor) -> None:
         self.data = data.float()
-        self.own = self.data.new_zeros(1, len(self.place)).expand(len(data), -1)
+        self.signal_term = self.data.new_zeros(1, len(self.place)).expand(len(data), -1)
 
     def empty(self, image: Tensor) -> Tensor:
         return self.table.new_zeros(len(image), self.dimension)
 
-    def fit(self, cache: Tensor, image: Tensor) -> Tensor:
+    def log_lik(self, cache: Tensor, image: Tensor) -> Tensor:
         """(C, K, D), (C) → (C, K)."""
         clean = cache.unflatten(2, self.acquisition.shape)
         return self.acquisition.log_likelihood(self.data[image, None], clean)
@@ -526,18 +515,18 @@ class Direct(Tabulated):
         self, state: State, nodes: Tensor, signs: Tensor, cell: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         cache = self.summed(state, nodes, signs, cell)
-        return cache, self.fit(cache[:, None], state.image)[:, 0]
+        return cache, self.log_lik(cache[:, None], state.image)[:, 0]
 
-    def ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+    def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         if cells is None:
-            cells = torch.arange(len(self.place) - 1, device=state.cell.device).expand(
-                len(state.cell), -1
-            )
+            cells = torch.arange(len(self.place) - 1, device=state.cell.device)
+            cells = cells.expand(len(state.cell), -1)
         base, found = self.without_signal(state)[:, None], []
         for some in cells.split(max(1, _VALUES_AT_ONCE // base.numel()), 1):
             rows = self.table.index_select(0, self.place[some].flatten()).unflatten(0, some.shape)
-            found.append(self.fit(rows.mul_(self.amplitude[some, None]).add_(base), state.image))
-        return torch.cat(found, 1) - self.fit(base, state.image)
+            rows.mul_(self.amplitude[some, None]).add_(base)
+            found.append(self.log_lik(rows, state.image))
+        return torch.cat(found, 1) - self.log_lik(base, state.image)
 
 
 class PoissonNodes(Direct):
@@ -547,22 +536,15 @@ class PoissonNodes(Direct):
     the task. The cache holds the noiseless data there, and last the excess of their sum.
     """
 
-    from_rows: Tensor
-    from_columns: Tensor
-
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
         self.exposure, self.floor = offered(task.noise, "as_poisson", "apply")()  # type: ignore[misc]
         (self.rows_at, from_rows), (self.columns_at, from_columns) = self._interpolation(task)
         super().__init__(task, lattice)
-        self.keep(from_rows=from_rows, from_columns=from_columns)
+        self.from_rows, self.from_columns = _single(from_rows), _single(from_columns)
         if task.acquisition.operator is None:  # the chosen pixels, and last the sum of them all
-            self.bases = [
-                F.pad(torch.eye(pixels)[chosen], (0, 0, 0, 1), value=1)
-                for pixels, chosen in zip(
-                    task.system.shape, (self.rows_at, self.columns_at), strict=True
-                )
-            ]
-            self.slope_cost = 6e-9 * (self.dimension + 80)
+            axes = zip(task.system.shape, (self.rows_at, self.columns_at), strict=True)
+            self.bases = [F.pad(torch.eye(n)[chosen], (0, 0, 0, 1), value=1) for n, chosen in axes]
+            self.gradient_cost = 6e-9 * (self.dimension + 80)
 
     def _interpolation(self, task: SimulatedTask) -> list[tuple[Tensor, Tensor]]:
         """For each axis, the chosen indices (K) and the matrix (data, K) that fills in the rest."""
@@ -571,9 +553,8 @@ class PoissonNodes(Direct):
         for turn, signal in enumerate(task.signals):
             own = images[turn :: len(task.signals)]
             own += signal.render(task.system, signal.sample(len(own), rng))
-        rates = (task.acquisition.forward(images).double() + self.floor).clamp(
-            min=1e-3 * self.floor
-        )
+        rates = task.acquisition.forward(images).double() + self.floor
+        rates = rates.clamp(min=1e-3 * self.floor)
         fitted, tested = rates.log().split(_SNAPSHOTS)
         lines = fitted.mT.flatten(0, 1), fitted.flatten(0, 1)
         parts = [torch.linalg.svd(along, full_matrices=False)[1:] for along in lines]
@@ -585,10 +566,8 @@ class PoissonNodes(Direct):
             ]
             (rows, from_rows), (columns, from_columns) = chosen
             error = tested - from_rows @ tested[:, rows][:, :, columns] @ from_columns.T
-            variance = (counts * error.square()).sum((1, 2)).mean() + (counts * error).sum(
-                (1, 2)
-            ).var()
-            if variance < _FIT_ERROR**2:
+            from_noise = (counts * error.square()).sum((1, 2)).mean()
+            if from_noise + (counts * error).sum((1, 2)).var() < _LOG_LIK_ERROR**2:
                 break
         return chosen
 
@@ -607,13 +586,13 @@ class PoissonNodes(Direct):
     def empty(self, image: Tensor) -> Tensor:
         return F.pad(-self.total[image, None], (self.dimension - 1, 0))
 
-    def fit(self, cache: Tensor, image: Tensor) -> Tensor:
+    def log_lik(self, cache: Tensor, image: Tensor) -> Tensor:
         scale = self.scale[image, None, None]
         logs = torch.addcmul(scale - 1, cache[..., :-1], scale).clamp_(min=1e-7 - 1).log1p_()
         weighted = logs.mul_(self.weights.index_select(0, image)[:, None]).sum(2)
         return weighted - cache[..., -1]
 
-    def slope(self, state: State, cell: Tensor) -> Slope:
+    def gradient(self, state: State, cell: Tensor) -> Gradient:
         def framed(nodes: Tensor, value: float) -> Tensor:
             return F.pad(nodes.unflatten(1, (len(self.rows_at), -1)), (0, 1, 0, 1), value=value)
 
@@ -638,7 +617,7 @@ def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:
     return chosen, basis @ basis[chosen].inverse()
 
 
-def lump_target(task: SimulatedTask, lattice: Lattice) -> Target:
+def lump_likelihood(task: SimulatedTask, lattice: Lattice) -> Likelihood:
     acquisition = task.acquisition
     if not acquisition.gaussian:
         smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2

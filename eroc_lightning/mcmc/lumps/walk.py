@@ -1,113 +1,230 @@
-"""Metropolis-Hastings steps over lumps and a signal, on any target."""
+"""Chains over lumps and a signal: the moves of one sweep, and the kernels that make them.
+
+Random walks shift lumps, reversible jumps change their number, and a Hamiltonian move shifts them
+all at once. moves.py has the proposals. `Ladder.sweep` ends with a Gibbs draw of the signal.
+"""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from eroc_lightning.inference.hypotheses import Hypotheses
-from eroc_lightning.mcmc.chains import Random, lump_capacity
-from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.likelihood import State, Target
+from eroc_lightning.inference.hypotheses import Hypotheses, joined
+from eroc_lightning.mcmc.chains import Kind, Random, lump_capacity
+from eroc_lightning.mcmc.lumps.likelihood import Likelihood, State
 from eroc_lightning.mcmc.lumps.moves import (
-    LEAPFROGS,
-    Glider,
-    Move,
-    Shifter,
+    LEAPFROG_STEPS,
+    Hamiltonian,
+    Proposal,
+    RandomWalk,
     Shifts,
-    Trades,
+    SignalJumps,
     birth_or_death,
-    box_of,
     split_or_merge,
 )
-from eroc_lightning.mcmc.signal import CANDIDATES, Proposal, SignalDraw, bulk, conditional
-from eroc_lightning.mcmc.walk import Conditions, Walk, blocks
+from eroc_lightning.mcmc.metropolis import accepted, gain_needed
+from eroc_lightning.mcmc.walk import Kernel, Stage, Target, Walk, blocks, part_of
 
 _MELTED = 18.0  # a lump's d′² at the hottest power
 _FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
-_MOST_LEAN = 3.0  # log odds for each lump; annealing alone tends to end with too few
-_BOLDNESS = 15.0  # log odds for the bulkiest signal, while annealing
-_REVERSES = {"birth": "death", "split": "merge"}
-# Shifts of one lump, shifts of two, and rounds of jumps in a sweep: a number, and more for each
-# expected lump. Rungs do best with short sweeps, since those give them more swaps.
+_LUMP_BIAS = 3.0  # the most log odds for each lump; annealing alone tends to end with too few
+_SIGNAL_BIAS = 15.0  # log odds for the largest signal, while annealing
+# Shifts of one lump, shifts of a pair, and rounds of reversible jumps in a sweep: a number, and
+# more for each expected lump. Rungs do best with short sweeps, since those give them more swaps.
 _STEPS = {
-    "annealing": ((6, 1.5), (4, 1.0), (1, 0.5)),
-    "cold": ((3, 1.8), (1, 1.2), (1, 0)),
-    "tempered": ((4, 0.5), (2, 0.6), (1, 0.1)),
-    "alone": ((3, 1.0), (3, 1.2), (1, 0)),
-    "gliding alone": ((2, 0.4), (0, 0), (1, 0)),
+    Stage.ANNEALING: ((6, 1.5), (4, 1.0), (1, 0.5)),
+    Stage.COLD: ((3, 1.8), (1, 1.2), (1, 0)),
+    Stage.TEMPERED: ((4, 0.5), (2, 0.6), (1, 0.1)),
+    Stage.ALONE: ((3, 1.0), (3, 1.2), (1, 0)),
 }
+_STEPS_ALONE_WITH_HAMILTONIAN = (2, 0.4), (0, 0), (1, 0)
 
 
 class LumpWalk(Walk):
-    """Chains on the target's images. Blind ones start with no lumps, under H0."""
+    """Chains on the likelihood's images. Blind ones start with no lumps, under H0."""
 
     state: State
 
     def __init__(
-        self,
-        target: Target,
-        lattice: Lattice,
-        hypotheses: Hypotheses,
-        image: Tensor,
-        random: Random,
+        self, likelihood: Likelihood, hypotheses: Hypotheses, image: Tensor, random: Random
     ) -> None:
-        self.target, self.lattice, self.random = target, lattice, random
-        self.hypotheses = hypotheses
-        self.trades = [Trades(lattice, span).to(image.device) for span in hypotheses.spans]
-        self.lumps = lattice.background.mean_count
+        super().__init__(hypotheses, len(likelihood.signal_term), random)
+        self.likelihood, self.lattice = likelihood, (lattice := likelihood.lattice)
+        self.mean_count, self.sweeps, self.adapted = lattice.background.mean_count, 0, 0
         self.hottest = min(1.0, _MELTED / lattice.snr**2)
-        self.shifter = Shifter(lattice, self.hottest, random)
-        self.glider = Glider(lattice, target.bases, random) if target.bases else None
-        self.glide_cost = (LEAPFROGS + 3) * target.slope_cost * (0.5 + self.lumps / 20)
-        self.full_batch = 400_000 // (target.dimension + 60)
-        self.sweeps = self.adapted = 0
-        dark = [
-            t for t in self.trades if (t.span.grid.nodes["amplitude"] < 0).double().mean() > 0.2
-        ]
-        self.cancellations = 3 * dark
-        self.freedom = 2 * self.lumps + 2
-        self.log_prior = hypotheses.log_prior
-        self.boldness = _BOLDNESS * bulk(hypotheses)
-        self.proposal = Proposal(hypotheses, len(target.own))
+        self.degrees_of_freedom = 2 * self.mean_count + 2
+        self.signal_bias = _SIGNAL_BIAS * _relative_volume(hypotheses)
+
+        self.random_walk = RandomWalk(lattice, self.hottest, random)
+        self.jumps = [SignalJumps(lattice, s, self.proposal, random) for s in hypotheses.spans]
+        self.hamiltonian = (
+            Hamiltonian(lattice, likelihood.bases, random) if likelihood.bases else None
+        )
+
+        self.by_candidates = hypotheses.filled > likelihood.most_cells
+        self.values_per_draw = max(hypotheses.filled // 2, likelihood.dimension)
+        self.full_batch = 400_000 // (likelihood.dimension + 60)
+        gradients = (LEAPFROG_STEPS + 3) * likelihood.gradient_cost
+        self.costly_move_cost = gradients * (0.5 + self.mean_count / 20)
         self.start(image)
 
-    def start(
-        self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
-    ) -> None:
+    def moves(self, target: Target, stage: Stage) -> list[Kernel]:
+        self.sweeps += 1
+        odd, (singles, pairs, rounds) = self.sweeps % 2 == 1, self.steps(stage)
+
+        def tried(*proposals: Callable[[State], Proposal]) -> list[Kernel]:
+            return [partial(self.metropolis_hastings, target, each) for each in proposals]
+
+        def shifts(propose: Callable[..., Shifts], *arguments: int) -> Kernel:
+            return partial(self.shift, target, partial(propose, target.beta, *arguments))
+
+        birth = tried(partial(birth_or_death, self.lattice, self.random))
+        split = tried(partial(split_or_merge, self.lattice, self.random))
+        convert = tried(*(jumps.convert for jumps in self.jumps))
+        exchange = tried(*(jumps.exchange for jumps in self.jumps))
+        cancel = 3 * tried(*(jumps.cancel for jumps in self.jumps if jumps.dark))
+        shift_singles = shifts(self.random_walk.singles, singles)
+
+        if stage is Stage.ALONE:  # one sweep holds all that the other stages take in turns
+            moves = [*(birth + split + convert + exchange) * rounds, *cancel, shift_singles]
+            if pairs:
+                moves += [shifts(self.random_walk.pairs, pairs // 3, tiling) for tiling in range(3)]
+            return [*moves, partial(self.draw_signal, target), partial(self.costly_move, target)]
+        moves = [shift_singles, shifts(self.random_walk.pairs, pairs, self.sweeps % 3)]
+        if stage is Stage.COLD:
+            # A birth seldom lands on a lump that was taken for a signal, so these convert too.
+            return moves + (birth + (convert if odd else split)) * rounds + cancel
+        moves += (birth + split) * rounds + cancel + (exchange if odd else convert)
+        step = self.proposal.random_walk if odd else self.proposal.independent
+        return moves + tried(partial(self._move_signal, step))
+
+    def steps(self, stage: Stage) -> tuple[int, int, int]:
+        """How many shifts of one lump, shifts of a pair and rounds of jumps a sweep has."""
+        table = _STEPS[stage]
+        if stage is Stage.ALONE and self.hamiltonian:
+            table = _STEPS_ALONE_WITH_HAMILTONIAN
+        singles, pairs, rounds = (round(fixed + each * self.mean_count) for fixed, each in table)
+        return singles, pairs, 0 if stage is Stage.COLD and self.hottest < _FROZEN else rounds
+
+    def shift(self, target: Target, propose: Callable[[State], Shifts]) -> None:
+        """A run of random-walk Metropolis steps, whose random numbers are all drawn first."""
+        shifts = propose(self.state)
+        steps, chains, lumps = shifts.slots.shape
+        needed = gain_needed(self.random.uniform(steps, chains), 0, target.beta)
+        needed = needed.where(shifts.possible, math.inf)
+        for part in blocks(target.beta, self.likelihood.dimension):
+            state = part_of(self.state, part)
+            signs = needed.new_ones(len(state.cell), 2 * lumps)
+            signs[:, :lumps] = -1  # the lumps leave their old nodes, and join the new
+            own = shifts.slots[:, part], shifts.offsets[:, part], needed[:, part]
+            for slot, offset, least in zip(*own, strict=True):
+                old = state.nodes.gather(1, slot)
+                new = (old + offset).remainder_(self.lattice.size)
+                nodes = torch.cat([old, new], 1)
+                cache, log_lik = self.likelihood.changed(state, nodes, signs)
+                accept = log_lik - state.log_lik > least
+                if shifts.tiles is not None:
+                    tiles = shifts.tiles.take(nodes)
+                    accept &= (tiles[:, :lumps] == tiles[:, lumps:]).all(1)
+                _keep(state, cache, log_lik, accept)
+                state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
+            target.record(shifts.kind, accept, shifts.possible[part])
+
+    def metropolis_hastings(self, target: Target, propose: Callable[[State], Proposal]) -> None:
+        """One step that may add, remove or move lumps, and move the signal."""
+        state, proposal = self.state, propose(self.state)
+        accept = self._decide(state, proposal, target)
+        for slot, node in proposal.writes:
+            slot = slot.clamp(0, state.slots - 1)[:, None]
+            old = state.nodes.gather(1, slot)
+            state.nodes.scatter_(1, slot, node[:, None].where(accept[:, None], old))
+        if proposal.growth is not None:
+            state.lumps.add_(proposal.growth * accept)
+
+    def costly_move(self, target: Target) -> None:
+        """The Hamiltonian move of all the lumps, while the signal goes to another cell."""
+        if self.hamiltonian is None:
+            return
+        for part in blocks(target.beta, 16 * self.likelihood.dimension):
+            state = part_of(self.state, part)
+            cell, for_cell = self.proposal.independent(state.cell, state.image, self.random)
+            gradient = self.likelihood.gradient(state, cell)
+            new, for_lumps = self.hamiltonian(state, gradient, target.beta[part])
+            old, signs = (p[:, : new.shape[1]] for p in (state.nodes, state.alive.float()))
+            change = torch.cat([old, new], 1), torch.cat([-signs, signs], 1)
+            proposal = Proposal(Kind.GRADIENT, *change, for_cell + for_lumps, cell=cell)
+            accept = self._decide(state, proposal, target.part(part))
+            old.copy_(new.where(accept[:, None], old))
+
+    def _decide(self, state: State, proposal: Proposal, target: Target) -> Tensor:
+        """Which chains accept. All of their state changes, but as yet not their lumps."""
+        cell, growth, log_hastings = proposal.cell, proposal.growth, proposal.log_hastings
+        cache, log_lik = self.likelihood.changed(state, proposal.nodes, proposal.signs, cell)
+        gain = log_lik - state.log_lik
+        if cell is not None:
+            term = self.likelihood.signal_term
+            gain = gain + term[state.image, cell] - term[state.image, state.cell]
+            log_hastings = self.with_signal_prior(log_hastings, state.cell, cell, target)
+        if target.bias is not None and cell is not None:
+            log_hastings = log_hastings + self.signal_bias[cell] - self.signal_bias[state.cell]
+        if target.bias is not None and growth is not None:
+            log_hastings = log_hastings + _LUMP_BIAS * target.bias * growth
+        accept = accepted(self.random.uniform(len(gain)), target.beta * gain + log_hastings)
+        _keep(state, cache, log_lik, accept)
+        if cell is not None:
+            torch.where(accept, cell, state.cell, out=state.cell)
+        if growth is not None and proposal.reverse is not None:
+            target.record(proposal.kind, accept, growth > 0)
+            target.record(proposal.reverse, accept, growth < 0)
+        else:
+            target.record(proposal.kind, accept)
+        return accept
+
+    def _move_signal(self, step: Callable[..., tuple[Tensor, Tensor]], state: State) -> Proposal:
+        cell, log_hastings = step(state.cell, state.image, self.random)
+        return Proposal(Kind.SIGNAL, *state.no_lumps, log_hastings, cell=cell)
+
+    def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
+        return self.likelihood.log_ratios(state, cells)
+
+    def put_signal(self, state: State, cell: Tensor) -> None:
+        state.cache[:], state.log_lik[:] = self.likelihood.changed(state, *state.no_lumps, cell)
+        state.cell.copy_(cell)
+
+    def adapt(self, cold: int, chains: int) -> None:
+        self.adapted += 1
+        # Where the whole grid is dear, an image's chains take turns.
+        some = slice(self.adapted % chains, cold, chains) if self.by_candidates else slice(cold)
+        state = part_of(self.state, some)
+        self.proposal.adapt(self.log_ratios(state), state.image)
+
+    def init(self, image: Tensor, latents: Tensor | None, cell: Tensor) -> State:
         """`latents` (C, lumps, 2) are centres (x, y), followed by NaN."""
-        count, slots = torch.zeros_like(image), lump_capacity(self.lumps)
+        count, slots = torch.zeros_like(image), lump_capacity(self.mean_count)
         nodes = image.new_zeros(len(image), slots)
         if latents is not None:
             given = latents[:, :slots]
             nodes[:, : given.shape[1]] = self.lattice.nearest(*given.nan_to_num().unbind(2))
             count = given[..., 0].isfinite().sum(1)
-        cell = torch.full_like(image, self.grid.size) if cell is None else cell.clone()
-        self.place(nodes, count, cell, image)
+        return self.state_at(nodes, count, cell, image)
 
-    def holds(self, latents: Tensor) -> Tensor:
-        return latents[..., 0].isfinite().sum(1) <= self.state.nodes.shape[1]
-
-    def place(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> None:
-        """Set the state, and compute its cache afresh."""
-        cache, none = self.target.empty(image), torch.full_like(cell, self.hypotheses.filled)
+    def state_at(self, nodes: Tensor, count: Tensor, cell: Tensor, image: Tensor) -> State:
+        """With its cache computed afresh."""
+        cache, none = self.likelihood.empty(image), torch.full_like(cell, self.hypotheses.filled)
         bare = State(nodes, torch.zeros_like(count), none, image, cache, cache[:, 0])
         signs = bare._replace(lumps=count).alive.float()
-        self.state = State(
-            nodes, count, cell, image, *self.target.changed(bare, nodes, signs, cell)
-        )
+        return State(nodes, count, cell, image, *self.likelihood.changed(bare, nodes, signs, cell))
 
     def select(self, chains: Tensor, afresh: bool = False) -> None:
         super().select(chains)
         if afresh:  # rounding errors pile up in the cache
-            self.place(*self.state[:4])
+            self.state = self.state_at(*self.state[:4])
 
     @property
     def log_likelihood(self) -> Tensor:
-        return self.state.fit + self.target.own[self.state.image, self.state.cell]
+        return self.state.log_lik + self.likelihood.signal_term[self.state.image, self.state.cell]
 
     def backgrounds(self) -> Tensor:
         lattice, used = self.lattice, self.state.used
@@ -115,196 +232,34 @@ class LumpWalk(Walk):
         x, y = lattice.within(nodes, self.random.uniform(2, *nodes.shape))
         return lattice.background.render(lattice.system, x, y, self.state.alive[:, :used])
 
+    def holds(self, latents: Tensor) -> Tensor:
+        return latents[..., 0].isfinite().sum(1) <= self.state.slots
+
     def full(self, cold: int) -> Tensor:
-        return self.state.lumps[:cold] == self.state.nodes.shape[1]
+        return self.state.lumps[:cold] == self.state.slots
 
-    def _commit(self, state: State, cache: Tensor, fit: Tensor, accept: Tensor) -> None:
-        state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
-        torch.where(accept, fit, state.fit, out=state.fit)
+    def sweep_cost(self, stage: Stage) -> float:
+        """Each move is counted in shifts of one lump."""
+        singles, pairs, rounds = self.steps(stage)
+        steps = singles + 1.7 * pairs + 5 * rounds + 7.5 * sum(jumps.dark for jumps in self.jumps)
+        steps += 0 if stage is Stage.COLD else 7  # the moves of the signal
+        steps += 4 if stage is Stage.TEMPERED else 25  # its Gibbs draw, which hot rungs leave out
+        return steps * self.likelihood.step_cost
 
-    def _decide(self, state: State, move: Move, at: Conditions) -> Tensor:
-        """Which chains accept. Their cache, fit and signal change, and as yet not their lumps."""
-        own = self.target.own
-        cache, fit = self.target.changed(state, move.nodes, move.signs, move.cell)
-        gain, odds = fit - state.fit, move.log_odds
-        if move.cell is not None:
-            gain = gain + own[state.image, move.cell] - own[state.image, state.cell]
-            turn = (move.cell < self.grid.size).float() - (state.cell < self.grid.size).float()
-            odds = odds + self.log_prior[move.cell] - self.log_prior[state.cell]
-            odds = odds + turn * at.log_odds
-            if at.lean is not None:
-                odds = odds + self.boldness[move.cell] - self.boldness[state.cell]
-        if move.growth is not None and at.lean is not None:
-            odds = odds + _MOST_LEAN * at.lean * move.growth
-        accept = self.random.uniform(len(gain)).log() < at.beta * gain + odds
-        self._commit(state, cache, fit, accept)
-        if move.cell is not None:
-            torch.where(accept, move.cell, state.cell, out=state.cell)
-        return accept
 
-    def _try(self, at: Conditions, kind: str, propose: Callable[[State], Move]) -> None:
-        state, move = self.state, propose(self.state)
-        accept = self._decide(state, move, at)
-        for slot, node in move.writes:
-            slot = slot.clamp(0, state.nodes.shape[1] - 1)[:, None]
-            state.nodes.scatter_(
-                1, slot, node[:, None].where(accept[:, None], state.nodes.gather(1, slot))
-            )
-        if move.growth is not None:
-            state.lumps.add_(move.growth * accept)
-        if at.tally is not None and move.growth is not None and kind in _REVERSES:
-            at.record(kind, accept, move.growth > 0)
-            at.record(_REVERSES[kind], accept, move.growth < 0)
-        else:
-            at.record(kind, accept)
+def _keep(state: State, cache: Tensor, log_lik: Tensor, accept: Tensor) -> None:
+    state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
+    torch.where(accept, log_lik, state.log_lik, out=state.log_lik)
 
-    def _trade(self, trades: Trades, kind: str, state: State) -> Move:
-        """An "exchange", a "conversion" or a "cancellation", for the signal of these `trades`."""
-        span, chains = trades.span, len(state.cell)
-        if kind == "exchange":
-            return trades(state, self.random.uniform(6, chains), None)
-        propose, count = (trades, 6) if kind == "conversion" else (trades.cancel, 4)
-        if self.hypotheses.rival is None:
-            return propose(state, self.random.uniform(count, chains), self.hypotheses.filled)
-        uniform, leaves = self.random.uniform(count + 1, chains), span.holds(state.cell)
-        other = self.proposal.draw(span.first > 0, state.image, uniform[-1])
-        move = propose(state, uniform[:-1], other)
-        log_q = self.proposal.log_shares[state.image, other.where(leaves, state.cell)]
-        return move._replace(log_odds=move.log_odds + (-log_q).where(leaves, log_q))
 
-    def _shift(self, at: Conditions, kind: str, propose: Callable[[State], Shifts]) -> None:
-        shifts = propose(self.state)
-        steps, chains, lumps = shifts.slots.shape
-        # How far each step may lower the fit and still be accepted.
-        slack = (self.random.uniform(steps, chains).log_() / -at.beta).where(
-            shifts.possible, -math.inf
-        )
-        for part in blocks(at.beta, self.target.dimension):
-            state = self.state.part(part)
-            signs = slack.new_ones(len(state.fit), 2 * lumps)
-            signs[:, :lumps] = -1
-            own = shifts.slots[:, part], shifts.offsets[:, part], slack[:, part]
-            for slot, offset, allowed in zip(*own, strict=True):
-                old = state.nodes.gather(1, slot)
-                new = (old + offset).remainder_(self.lattice.size)
-                nodes = torch.cat([old, new], 1)
-                cache, fit = self.target.changed(state, nodes, signs)
-                accept = state.fit - fit < allowed
-                if shifts.boxes is not None:
-                    boxes = box_of(nodes, shifts.boxes)
-                    accept &= (boxes[:, :lumps] == boxes[:, lumps:]).all(1)
-                self._commit(state, cache, fit, accept)
-                state.nodes.scatter_(1, slot, new.where(accept[:, None], old))
-            at.record(kind, accept, shifts.possible[part])
+def _relative_volume(hypotheses: Hypotheses) -> Tensor:
+    """|amplitude| · width² as a share of its class's greatest, less 1: (size). 0 for no signal.
 
-    def glide(self, at: Conditions) -> None:
-        if self.glider is None:
-            return
-        for part in blocks(at.beta, 16 * self.target.dimension):
-            state = self.state.part(part)
-            cell, odds = self.proposal.jump(state.cell, state.image, self.random)
-            new, ratio = self.glider(state, self.target.slope(state, cell), at.beta[part])
-            old, signs = (p[:, : new.shape[1]] for p in (state.nodes, state.alive.float()))
-            both = torch.cat([old, new], 1), torch.cat([-signs, signs], 1)
-            move = Move(*both, odds + ratio, cell=cell)
-            accept = self._decide(state, move, at.part(part))
-            old.copy_(new.where(accept[:, None], old))
-            at.record("gradient", accept)
-
-    def steps(self, stage: str) -> list[int]:
-        stage = "gliding alone" if stage == "alone" and self.glider else stage
-        ones, twos, jumps = (round(fixed + each * self.lumps) for fixed, each in _STEPS[stage])
-        frozen = stage == "cold" and self.hottest < _FROZEN
-        return [ones, twos, 0 if frozen else jumps]
-
-    def sweep_cost(self, stage: str) -> float:
-        ones, twos, jumps = self.steps(stage)
-        steps = ones + 1.7 * twos + 5 * jumps + 2.5 * len(self.cancellations)
-        steps += 7 if stage != "cold" else 0
-        return (steps + (25 if stage != "tempered" else 4)) * self.target.step_cost
-
-    def moves(self, at: Conditions) -> list[Callable[[], Any]]:
-        self.sweeps += 1
-        lattice, turn = self.lattice, self.sweeps % 2 == 1
-        ones, twos, jumps = self.steps(at.stage)
-        shift, attempt = partial(partial, self._shift, at), partial(partial, self._try, at)
-
-        def uniform(count: int) -> Tensor:
-            return self.random.uniform(count, len(at.beta))
-
-        def split(state: State) -> Move:
-            return split_or_merge(state, lattice, uniform(3), self.random.normal(4, len(at.beta)))
-
-        def signal(state: State) -> Move:
-            step = self.proposal.nudge if turn else self.proposal.jump
-            cell, odds = step(state.cell, state.image, self.random)
-            return Move(state.nodes[:, :0], state.cache[:, :0], odds, cell=cell)
-
-        birth = attempt("birth", lambda state: birth_or_death(state, lattice, uniform(3)))
-        conversions, exchanges = (
-            [attempt(kind, partial(self._trade, trades, kind)) for trades in self.trades]
-            for kind in ("conversion", "exchange")
-        )
-        cancellations = [
-            attempt("conversion", partial(self._trade, trades, "cancellation"))
-            for trades in self.cancellations
-        ]
-
-        def pairs(steps: int, tiling: int) -> Callable[[], Any]:
-            return shift(
-                "pair_shift", partial(self.shifter.two, steps=steps, beta=at.beta, sweep=tiling)
-            )
-
-        single = shift("shift", partial(self.shifter.one, steps=ones, beta=at.beta))
-        if at.stage == "alone":  # one sweep holds all that the other stages take in turns
-            trading = [birth, attempt("split", split), *conversions, *exchanges] * jumps
-            far = [pairs(twos // 3, tiling) for tiling in range(3) if twos]
-            far += [partial(self.draw_signal, at), partial(self.glide, at)]
-            return [*trading, *cancellations, single, *far]
-        moves: list[Callable[[], Any]] = [single, pairs(twos, self.sweeps)]
-        # A birth seldom lands on a lump that was taken for a signal, so cold chains convert too.
-        cold = at.stage == "cold"
-        moves += [birth, *(conversions if cold and turn else [attempt("split", split)])] * jumps
-        moves += cancellations
-        if cold:
-            return moves
-        return [*moves, *(exchanges if turn else conversions), attempt("signal", signal)]
-
-    def draw_signal(self, at: Conditions, mass: Tensor | None = None) -> SignalDraw:
-        parts = blocks(at.beta, max(self.hypotheses.filled // 2, self.target.dimension))
-        found = (
-            self._draw_signal(self.state.part(p), at.part(p), None if mass is None else mass[p])
-            for p in parts
-        )
-        return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
-
-    def _draw_signal(self, state: State, at: Conditions, mass: Tensor | None) -> SignalDraw:
-        filled = slice(self.hypotheses.filled)
-        if self._by_candidates:
-            cells, log_weights = self.proposal.candidates(
-                state.cell, state.image, CANDIDATES, self.random
-            )
-            ratios = self.target.ratios(state, cells)
-        else:
-            cells, log_weights, ratios = None, self.log_prior[filled], self.target.ratios(state)
-        if at.lean is not None:
-            ratios.mul_(at.beta[:, None])
-            log_weights = log_weights + self.boldness[filled if cells is None else cells]
-        found = conditional(
-            ratios.add_(log_weights), cells, at.log_odds, self.hypotheses, self.random, mass
-        )
-        cache, fit = self.target.changed(state, state.nodes[:, :0], state.cache[:, :0], found.cell)
-        for old, new in ((state.cache, cache), (state.fit, fit), (state.cell, found.cell)):
-            old.copy_(new)
-        return found
-
-    def adapt(self, cold: int, chains: int) -> None:
-        self.adapted += 1
-        # Where the whole grid is dear, an image's chains take turns.
-        some = slice(self.adapted % chains, cold, chains) if self._by_candidates else slice(cold)
-        state = self.state.part(some)
-        self.proposal.adapt(self.target.ratios(state), state.image)
-
-    @property
-    def _by_candidates(self) -> bool:
-        return self.hypotheses.filled > self.target.most_cells
+    A chain that must hold a signal would sooner hold a faint one than take a lump's place.
+    """
+    shares = []
+    for grid in hypotheses.grids:
+        volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
+        share = volume / volume.max().clamp(min=1e-30)
+        shares.append(share.repeat_interleave(grid.size // len(volume)))
+    return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)

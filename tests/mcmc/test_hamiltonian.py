@@ -8,7 +8,7 @@ from helpers import lumpy
 import eroc_lightning as eroc
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.walk import Conditions
+from eroc_lightning.mcmc.walk import Target
 from eroc_lightning.seeds import stream
 
 CHAINS = 1500
@@ -29,7 +29,7 @@ def at_the_truth(noise, operator):
     random = Random(torch.Generator().manual_seed(0), data.device)
     walk = eroc.Sampler(chains=2).walk(task, data, random)
     slots = F.pad(nodes, (0, walk.state.nodes.shape[1] - nodes.shape[1]))
-    walk.place(slots, alive.sum(1), cell, torch.arange(CHAINS))
+    walk.state = walk.state_at(slots, alive.sum(1), cell, torch.arange(CHAINS))
     return walk
 
 
@@ -41,7 +41,7 @@ def at_the_truth(noise, operator):
         (eroc.PoissonNoise(0.005, 100), None),
     ],
 )
-def test_glides_alone_go_far_and_preserve_the_posterior(noise, operator):
+def test_hamiltonian_moves_alone_go_far_and_preserve_the_posterior(noise, operator):
     walk = at_the_truth(noise, operator)
 
     def summary():
@@ -52,7 +52,7 @@ def test_glides_alone_go_far_and_preserve_the_posterior(noise, operator):
 
     before, nodes = summary(), walk.state.nodes.clone()
     for _ in range(20):
-        walk.glide(Conditions(torch.ones(CHAINS), torch.zeros(CHAINS)))
+        walk.costly_move(Target(torch.ones(CHAINS), torch.zeros(CHAINS)))
     change = summary() - before
     assert (change.mean(1).abs() < 4 * change.std(1) / math.sqrt(CHAINS)).all()
     # With a wrong force they would be as valid, but never accepted.
