@@ -25,14 +25,14 @@ def optimizer(folder: Path) -> None:
         subprocess.run([sys.executable, __file__, "optimizer"], env=os.environ | AVX2, check=True)
         return
     from eroc_lightning.learning.checkpoints import build_network, new_checkpoint
-    from eroc_lightning.learning.modules import PosteriorLearner
+    from eroc_lightning.learning.optimizers import MuonAndAdam
     from eroc_lightning.seeds import stream
 
     lab = eroc.load_lab("task=lumpy", "utility=l1", "trainer.accelerator=cpu")
     task, size = lab.task, lab.training.batch_size
     network = build_network(new_checkpoint("posterior", task, lab.utility, lab.architecture), task)
     network.calibrate(task, 0)
-    optimizers = PosteriorLearner(network, lab.utility, task, lab.training, 0).make_optimizers()
+    muon = MuonAndAdam(list(network.parameters()), lab.training.learning_rate)
     passes, steps = [], []
     for index in range(40):
         cases = task.draw(size, size, stream(index), "train")
@@ -40,8 +40,7 @@ def optimizer(folder: Path) -> None:
         start = time.perf_counter()
         network.detection_losses(cases)["objective"].backward()
         middle = time.perf_counter()
-        for each in optimizers:
-            each.step()
+        muon.step()
         passes.append(middle - start)
         steps.append(time.perf_counter() - middle)
     step, both = statistics.median(steps), statistics.median(passes)

@@ -1,5 +1,6 @@
 defaults:
   - _self_
+  - observer: [analytic, hybrid, sub_ideal, mcmc, posterior, slo, slo_centered, ceiling, npw, npwe, cho]
   - background: null
   - signal: gaussian
   - noise: gaussian
@@ -9,6 +10,11 @@ defaults:
   - rival: null
   - operator: null
   - process: null
+  - network: compact
+  - optimizer: default
+  - trainer: default
+  - logger: tensorboard
+  - callbacks: null
   - search: null
   - experiment: null
   - preset: cpu
@@ -42,6 +48,8 @@ task:
 
 network:
   kind: compact # or paper
+  module: null # your own nn.Module: a dotted name, or a _target_ with its arguments
+  depth: null # of that module; null: its own default
   channels: 64
   shared_layers: 8
   estimation_layers: 1
@@ -49,7 +57,9 @@ network:
 
 training: # sizes count images of each class
   batch_size: 32
-  learning_rate: 0.01
+  learning_rate: ${per_task.rate} # left as it is, 0.001 for your own module or optimizer
+  schedule: null # decay or constant; null: the network's own
+  average: null # whether to end on a running mean of the weights; null: the network's own
   pool: null # null: every image is new
   augment: true
   validation_size: 500
@@ -64,6 +74,11 @@ trainer: # steps are mini-batches
   accelerator: auto
   devices: 1
   strategy: auto
+  precision: null # 32, bf16-mixed, 16-mixed or 64; null: 32, but see network.bfloat16
+  gradient_clip_val: null # null: 1 for compact networks, and else none
+  gradient_clip_algorithm: null # norm or value
+
+callbacks: {} # Lightning's, by name, each with a _target_
 
 sampler:
   kind: auto # or fast, plain
@@ -93,37 +108,10 @@ threshold: # where the curves of a sweep reach a level
   images: null # the most of each class, for one curve; null: 4 × test_size
   whole: null # whether the setting takes only whole numbers; null: find out
 
-observer:
-  analytic: {_target_: eroc_lightning.observers.ideal.Analytic}
-  hybrid: {_target_: eroc_lightning.observers.learned.Hybrid}
-  sub_ideal: {_target_: eroc_lightning.observers.learned.SubIdeal}
-  mcmc: {_target_: eroc_lightning.observers.ideal.Mcmc}
-  posterior: {_target_: eroc_lightning.observers.learned.Posterior}
-  slo: {_target_: eroc_lightning.observers.slo.Slo, samples: 8000}
-  slo_centered: {_target_: eroc_lightning.observers.slo.CenteredSlo, samples: "${..slo.samples}"}
-  ceiling: {_target_: eroc_lightning.observers.ideal.Ceiling}
-  npw: {_target_: eroc_lightning.observers.scanning.Npw, internal_noise: 0}
-  npwe:
-    _target_: eroc_lightning.observers.scanning.Npwe
-    peak: 0.1 # cycles a pixel
-    exponent: 1.3
-    distance: null # of viewing, in mm; if set, the peak is at cycles_per_degree
-    cycles_per_degree: 4
-    magnification: 1 # a displayed pixel over task.system.pixel_size
-    internal_noise: 0
-  cho:
-    _target_: eroc_lightning.observers.cho.Cho
-    channels: laguerre_gauss # or dog, gabor, sparse_dog, dense_dog, gabor_octaves
-    count: null
-    scale: null
-    samples: 2000
-    form: null # in a volume: volumetric or multi_slice; null: volumetric if the channels allow
-    slices: null # that multi_slice reads; null: those that the signal spans
-    internal_noise: 0
-
 # Each task's values for the noise group and for the presets.
 per_task:
   brief: {steps: 1050, rate: 0.02, layers: 4} # the lumpy task's training, which preset=standard lengthens
+  rate: 0.01
   sigma: null
   exposure: null
   floor: null
@@ -145,6 +133,7 @@ hydra:
         eroc task=lumpy utility=l1                 one study: simulate, train, observe, report
         eroc task=bke preset=smoke                 check the installation, in seconds
         eroc task=lumpy observers=[mcmc,cho]       choose the observers
+        eroc task=lumpy network.module=mine.Net    train and judge your own network
         eroc -m task=bke task.noise.sigma=20,40    a sweep
         eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
         eroc -m experiment=rayleigh                tell two points from a line, against acceleration

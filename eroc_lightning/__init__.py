@@ -14,9 +14,10 @@ moved.keep_importable()
 
 _MODULES = {
     "analysis.comparison": ["score"],
-    "cli.library": ["load_lab"],
+    "cli.library": ["load_lab", "load_run"],
     "errors": ["InputError"],
     "images.stacks": ["open_stack"],
+    "learning.data": ["TaskData"],
     "learning.settings": ["Architecture", "Training"],
     "mcmc.sampler": ["Sampler"],
     "measurement.correlated": ["CorrelatedNoise"],

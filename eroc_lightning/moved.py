@@ -33,8 +33,6 @@ CAME_FROM = {
     "inference.templates": "imaging.templates",
     "learning.data": "learning.data learning.loader",
     "learning.layers": "learning.layers learning.front",
-    "learning.monitor": "learning.monitor learning.validation",
-    "learning.optimizers": "learning.muon learning.averaging",
     "mcmc.lumps.likelihood": "mcmc.lumps.target mcmc.lumps.table mcmc.lumps.features "
     "mcmc.lumps.pairs mcmc.lumps.counts",
     "mcmc.lumps.moves": "mcmc.lumps.shifts mcmc.lumps.glide",

@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from eroc_lightning.errors import InputError, require_count, require_non_negative
 
-_DEPTHS = ("network.shared_layers", "network.estimation_layers")
+_DEPTHS = ("network.shared_layers", "network.estimation_layers", "network.depth")
 
 
 class CapacitySweeper(Sweeper):
@@ -29,6 +29,7 @@ class CapacitySweeper(Sweeper):
         )
 
     def sweep(self, arguments: list[str]) -> None:
+        from eroc_lightning.cli.build import depth_settings
         from eroc_lightning.storage import read_json, write_json
         from eroc_lightning.studies.capacity import choose_depths
         from eroc_lightning.studies.folders import SEARCH
@@ -42,18 +43,19 @@ class CapacitySweeper(Sweeper):
                 raise InputError(
                     f"search=capacity sweeps the depths alone; remove {override.input_line}"
                 )
+        settings = depth_settings(self.config)
         trials: list[dict[str, Any]] = read_json(path)["trials"] if path.exists() else []
 
         def record(shared: int | None = None, estimation: int | None = None) -> None:
             choice = {"shared_layers": shared, "estimation_layers": estimation}
             rule = {"threshold": self.threshold, "max_layers": self.max_layers}
-            write_json(path, choice | rule | {"trials": trials})
+            write_json(path, choice | rule | {"settings": settings, "trials": trials})
 
         def trial(shared: int, estimation: int) -> dict[str, Any]:
             depths = {"shared_layers": shared, "estimation_layers": estimation}
             if done := [t for t in trials if depths.items() <= t.items()]:
                 return done[0]
-            overrides = [*arguments, *(f"network.{name}={depth}" for name, depth in depths.items())]
+            overrides = [*arguments, *(f"{key}={depths[name]}" for name, key in settings.items())]
             losses = launcher.launch([overrides], initial_job_idx=len(trials))[0].return_value
             if losses is None:
                 raise InputError(f"trial {len(trials)} failed; error.txt in its folder says why")
@@ -64,4 +66,4 @@ class CapacitySweeper(Sweeper):
             return trials[-1]
 
         record()
-        record(*choose_depths(trial, self.threshold, self.max_layers))
+        record(*choose_depths(trial, self.threshold, self.max_layers, len(settings) == 2))

@@ -12,5 +12,6 @@ task:
 utility: {radius: 3}
 observers: [posterior, slo_centered, cho, npwe, ceiling]
 network: {channels: 32, shared_layers: 3}
-training: {learning_rate: 0.01, batch_size: 16, validation_size: 200}
+per_task: {rate: 0.01}
+training: {batch_size: 16, validation_size: 200}
 trainer: {max_steps: 600, val_check_interval: 100}

@@ -21,7 +21,7 @@ observers: [mcmc, posterior, cho]
 observer:
   cho: {channels: dense_dog, internal_noise: 0.5}
 network: {channels: 32, shared_layers: 3} # the background is Gaussian, so a small one serves
-training: {learning_rate: 0.01}
+per_task: {rate: 0.01}
 trainer: {max_steps: 400, val_check_interval: 100}
 hydra:
   sweeper:

@@ -8,11 +8,10 @@ task:
   signal: {amplitude: 6, width: 3, location: [[uniform, 16, 48], [uniform, 16, 48]]}
 network:
   shared_layers: ${per_task.brief.layers}
-training:
-  learning_rate: ${per_task.brief.rate}
 trainer:
   max_steps: ${per_task.brief.steps}
 per_task:
+  rate: ${.brief.rate}
   sigma: 320
   exposure: 0.005
   floor: 100

@@ -3,19 +3,29 @@
 import difflib
 import functools
 import inspect
+import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from eroc_lightning.cli import parts as files
-from eroc_lightning.cli.targets import Config, call, instance, require_accepted, target_of
+from eroc_lightning.cli.compose import built_in_observers
+from eroc_lightning.cli.targets import (
+    Config,
+    call,
+    instance,
+    maker,
+    named,
+    require_accepted,
+    target_of,
+)
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.images.stacks import open_stack
-from eroc_lightning.learning.settings import Architecture, Training
+from eroc_lightning.learning.settings import Architecture, Training, UsualRate
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import StoredBackground
@@ -28,6 +38,8 @@ from eroc_lightning.studies.study import Study
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.finished import StackTask
 from eroc_lightning.tasks.simulated import SimulatedTask
+
+_USUAL_LOGGER = "pytorch_lightning.loggers.TensorBoardLogger"
 
 
 def _process(node: Any) -> Callable[..., Any] | None:
@@ -62,7 +74,8 @@ def _stack(name: str, path: Any, **reading: Any) -> Any:
     if path is None:
         raise InputError(f"{name} is not set; name an image stack, as in {name}=stack.npy")
     try:
-        return open_stack(str(path), **reading)
+        # Its images are read as they are needed, perhaps from another working folder.
+        return open_stack(os.path.join(os.getcwd(), os.path.expanduser(str(path))), **reading)
     except SettingError as error:
         raise InputError(f"task.{error}") from None
     except InputError as error:
@@ -179,16 +192,71 @@ def finished(
     )
 
 
+def build_architecture(network: Config) -> Architecture:
+    if "_target_" in network:
+        raise InputError("network._target_: put your network's _target_ under network.module")
+    module = network.get("module")
+    built = None if module is None else maker("network.module", module)
+    return call("network", Architecture, **network | {"module": built})
+
+
+def depth_settings(cfg: DictConfig) -> dict[str, str]:
+    """For the depth of each block that the capacity search can vary, the setting that gives it."""
+    settings = {name: f"network.{name}" for name in ("shared_layers", "estimation_layers")}
+    if cfg.network.module is None:
+        return settings
+    network: Any = OmegaConf.to_container(cfg.network, resolve=True)
+    typed = str(OmegaConf.to_container(cfg.network))  # its arguments may quote our settings
+    taken = build_architecture(network).depth_arguments()
+    found = {name: key for name, key in settings.items() if name in taken or f".{name}}}" in typed}
+    if "shared_layers" not in found and "depth" not in taken:
+        raise InputError("network.module has no depth to search; give it an argument named depth")
+    return {"shared_layers": "network.depth"} | found
+
+
+def _logger(node: Any) -> Any:
+    """One logger, or several by name, as in lightning-hydra-template."""
+    if not node:
+        return False
+    if not isinstance(node, dict) or "_target_" in node:
+        return maker("logger", node)
+    return [maker(f"logger.{name}", part) for name, part in node.items() if part]
+
+
+def _training(config: Config) -> Training:
+    settings, trainer = dict(config["training"]), dict(config["trainer"])
+    if settings.pop("usual_rate", False):
+        settings["learning_rate"] = UsualRate(settings["learning_rate"])
+    optimizer = config.get("optimizer") or {}
+    if optimizer := {name: value for name, value in optimizer.items() if value is not None}:
+        if "_target_" not in optimizer:
+            raise InputError("optimizer.* needs an optimizer; add optimizer=adam, or a _target_")
+        settings["optimizer"] = maker("optimizer", optimizer)
+    for name in {"logger", "callbacks"} & trainer.keys():
+        raise InputError(f"trainer.{name} is a group of its own; use {name}.*")
+    callbacks = {f"callbacks.{n}": c for n, c in (config.get("callbacks") or {}).items() if c}
+    for path, node in callbacks.items():
+        instance(path, node)  # each network gets its own, but a mistake should show now
+    trainer["callbacks"] = [maker(*pair) for pair in callbacks.items()]
+    if config["logger"] != {"_target_": _USUAL_LOGGER}:  # naming it would import Lightning
+        trainer["logger"] = _logger(config["logger"])
+    return call("training", Training, **settings, trainer=trainer)
+
+
 def build_lab(config: Config, folder: Path | None) -> Lab:
     paths = {name: _path(config[name]) for name in ("checkpoint", "cache", "chain_cache")}
+    # Our own builders make a task's parts in the order in which they need each other.
+    read = target_of if config["task"].get("_recursive_") else named
+    build_task, parts = read("task", config["task"])
     return Lab(
-        task=instance("task", config["task"]),
+        task=call("task", build_task, **parts),
         utility=instance("utility", config["utility"]),
         seed=config["seed"],
-        architecture=call("network", Architecture, **config["network"]),
-        training=call("training", Training, **config["training"], trainer=config["trainer"]),
+        architecture=build_architecture(config["network"]),
+        training=_training({"logger": {"_target_": _USUAL_LOGGER}} | config),
         sampler=call("sampler", Sampler, **config["sampler"]),
         folder=folder,
+        settings=config,
         **paths,
     )
 
@@ -211,9 +279,20 @@ def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..
         OmegaConf.to_container(OmegaConf.load(added[name]), resolve=True) if name in added else {}
     )
     config["observer"][name] = own | config["observer"].get(name, {})  # recorded with the results
-    target, settings = target_of(f"observer.{name}", config["observer"][name])
-    require_accepted(f"observer.{name}", target, settings, complete=False)
-    return functools.partial(target, **settings)
+    return maker(f"observer.{name}", config["observer"][name])
+
+
+def _for_module(names: list[str], chosen: bool) -> list[str]:
+    """Observers that the user has not `chosen` train the user's network, in place of ours."""
+    if not chosen and names in built_in_observers():
+        swapped = [name.replace("posterior", "sub_ideal") for name in names]
+        mine = list(dict.fromkeys([*swapped, "sub_ideal"]))
+        if mine != names:
+            notify(f"For network.module, observers=[{','.join(mine)}].")
+        return mine
+    if not {"sub_ideal", "hybrid"} & {name.removesuffix("_raw") for name in names}:
+        notify("network.module serves sub_ideal and hybrid, and neither is among the observers.")
+    return names
 
 
 def _suited(observers: Config, lab: Lab) -> Config:
@@ -235,6 +314,8 @@ def build_study(
 ) -> Study:
     """Observers that the user has not `chosen` are left out where a volume rules them out."""
     names = config["observers"] if isinstance(config["observers"], list) else [config["observers"]]
+    if config["network"].get("module"):
+        names = config["observers"] = _for_module(list(map(str, names)), chosen)
     observers = {str(name): _observer(str(name), config, config_folders) for name in names}
     settings = config["test_size"], _path(config["test_set"]), config["confidence"]
     lab = build_lab(config, folder)

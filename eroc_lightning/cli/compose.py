@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
@@ -24,6 +25,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _ONLY_FOR_INTERPOLATION = "per_task"
+_ONE_COMPOSER = threading.RLock()
 _UNC_PATH = re.compile(r"\\\\[^\\]")
 _WINDOWS_PATH = re.compile(r"\\\\|[A-Za-z]:[\\/]")
 
@@ -46,13 +48,30 @@ def _own_hydra() -> Iterator[None]:
         instances.update(theirs)
 
 
-def compose(overrides: Sequence[str]) -> DictConfig:
-    with _own_hydra(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        return hydra.compose("config", list(overrides))
+def compose(overrides: Sequence[str], flags: Mapping[str, str] | None = None) -> DictConfig:
+    """The settings under these overrides, and any of Hydra's `flags` that say where files are."""
+    flags = {"--config-path": str(CONF), "--config-name": "config", **(flags or {})}
+    with (
+        _ONE_COMPOSER,
+        _own_hydra(),
+        hydra.initialize_config_dir(flags["--config-path"], version_base="1.3"),
+    ):
+        if "--config-dir" in flags:  # as Hydra's command line adds it
+            loader: Any = GlobalHydra.instance().config_loader()
+            loader.get_search_path().append("command-line", f"file://{flags['--config-dir']}")
+            loader.repository.initialize_sources(loader.get_search_path())
+        return hydra.compose(flags["--config-name"], list(overrides))
 
 
 def preset(name: str) -> Any:
     return OmegaConf.load(CONF / f"preset/{name}.yaml")
+
+
+def built_in_observers() -> list[Any]:
+    """Every list of observers that our own files give."""
+    files: list[Any] = [OmegaConf.load(path) for path in CONF.rglob("*.yaml")]
+    plain: list[Any] = [OmegaConf.to_container(file) for file in files]
+    return [file["observers"] for file in plain if "observers" in file]
 
 
 def with_standard_training(cfg: DictConfig) -> DictConfig:
@@ -69,11 +88,23 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
         ) from None
     del config[_ONLY_FOR_INTERPOLATION]
     config.pop("threshold", None)  # a question about a sweep, which changes none of its jobs
-    for group in ("network", "training", "trainer", "sampler", "observer"):
-        if not isinstance(config[group], dict):
+    for group in (
+        "network",
+        "training",
+        "trainer",
+        "sampler",
+        "observer",
+        "optimizer",
+        "callbacks",
+    ):
+        if not isinstance(config.get(group, {}), dict):
             raise InputError(
                 f"{group} is a group of settings; set one of {group}.* (--cfg job lists them)"
             )
+    typed: Any = OmegaConf.to_container(cfg.training)
+    users = config["network"].get("module") or (config.get("optimizer") or {}).get("_target_")
+    if users and typed["learning_rate"] == "${per_task.rate}":
+        config["training"]["usual_rate"] = True
     return config
 
 

@@ -161,7 +161,7 @@ def resume(arguments: list[str]) -> None:
         raise InputError(f"{folder} holds no run or sweep; name the folder that has its run.json")
 
 
-def _where_it_began(record: dict[str, Any]) -> "chdir[str]":
+def where_it_began(record: dict[str, Any]) -> "chdir[str]":
     """Its paths may be relative. If that folder is gone, they start at this one."""
     return chdir(record["cwd"] if Path(record["cwd"]).is_dir() else ".")
 
@@ -174,14 +174,14 @@ def resume_run(folder: Path) -> None:
         return
     record = stored_run(folder)
     variables = environment(record["environment"])
-    with _command(["resume", str(folder)]), _where_it_began(record), variables:
+    with _command(["resume", str(folder)]), where_it_began(record), variables:
         run_alone(folder, record)
 
 
 def _resume_sweep(folder: Path) -> None:
     record = runs.read_sweep(folder)
     flags, settings = split_arguments(record["arguments"])
-    with runs.held(folder), _where_it_began(record), ExitStack() as stack:
+    with runs.held(folder), where_it_began(record), ExitStack() as stack:
         if frozen := record.get("frozen"):
             flags |= dict.fromkeys(("--config-path", "--config-dir"), str(thaw(frozen, folder)))
             stack.enter_context(environment(frozen["environment"]))

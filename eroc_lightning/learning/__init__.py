@@ -1,4 +1,1 @@
-"""Networks and their training.
-
-`modules.py` has the LightningModules, `data.py` the IterableDataset, and `fit.py` the Trainer.
-"""
+"""Networks and their training. Start at `modules.py`, which has the LightningModules."""

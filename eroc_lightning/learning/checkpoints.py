@@ -2,8 +2,6 @@
 
 import sys
 import zipfile
-from contextlib import suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,32 +10,39 @@ import torch
 from eroc_lightning.errors import InputError
 from eroc_lightning.identity import describe, differences, identify, keeping
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork
-from eroc_lightning.learning.format_1 import ResidualMultiTask, ResidualPosterior
-from eroc_lightning.learning.networks import Network, PaperNetwork
+from eroc_lightning.learning.layers import has_bfloat16
+from eroc_lightning.learning.networks import Network, Parts
+from eroc_lightning.learning.recipes import RECIPES, Recipe
 from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.legacy.checkpoints import OLD_RECIPES, upgraded
+from eroc_lightning.measurement.processing import Randomness
+from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, require_format
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import UnitUtility, Utility
 
-CHECKPOINT_FORMAT = 3
+CHECKPOINT_FORMAT = 4
 FILE_NAMES = {"multitask": "last.ckpt", "posterior": "posterior.ckpt"}
 Checkpoint = dict[str, Any]
-_REFINING_STEPS = 100
+_ORIGIN = ("format", "python", "task", "task_after", "utility", "protocol", "seed")
+_OF_ANY_BLOCK = (*_ORIGIN, "architecture", "cells", "finished", "seconds", "history", "stalled")
+_OF_THE_WHOLE = ("kind", "design", "steps_done", "steps_before", "average", "best")
 
 
 def new_checkpoint(
-    kind: str, task: Task, utility: Utility, architecture: Architecture
+    kind: str, task: Task, utility: Utility, architecture: Architecture, seed: int = 0
 ) -> Checkpoint:
     """The record of a network that is yet to be trained."""
     return {
         "format": CHECKPOINT_FORMAT,
         "kind": kind,
+        "design": "posterior" if kind == "posterior" else architecture.design,
         "python": sys.implementation.cache_tag,
         "task": identify(task),
         "utility": describe(utility),
-        "architecture": asdict(architecture),
+        "architecture": vars(architecture) | {"module": architecture.module_name},
         "cells": task.hypotheses.cells,
+        "seed": seed,
         "steps_done": 0,
         "finished": False,
         "seconds": 0.0,
@@ -45,41 +50,58 @@ def new_checkpoint(
     }
 
 
-def build_network(checkpoint: Checkpoint, task: Task, utility: Utility | None = None) -> Network:
+def record_of(checkpoint: Checkpoint) -> Checkpoint:
+    """Without the weights, or anything else that Lightning saves."""
+    return {key: checkpoint[key] for key in (*_OF_ANY_BLOCK, *_OF_THE_WHOLE) if key in checkpoint}
+
+
+def recipe_of(checkpoint: Checkpoint) -> Recipe:
+    return (RECIPES | OLD_RECIPES)[checkpoint["design"]]
+
+
+def build_network(
+    checkpoint: Checkpoint,
+    task: Task,
+    utility: Utility | None = None,
+    module: Any = None,
+    half: torch.dtype | None = None,
+    device: torch.device | None = None,
+) -> Network:
     """The network that a checkpoint describes, with its weights if it has any.
 
-    A compact multi-task network starts from the `utility`'s best estimate, or else the mean.
+    A checkpoint only names the user's `module`. A compact network starts from the `utility`'s best
+    estimate, or else the mean. It may use bfloat16 if the `device` that it is meant for has that.
     """
-    architecture, first = Architecture(**checkpoint["architecture"]), checkpoint["format"] == 1
+    recipe = recipe_of(checkpoint)
+    architecture = Architecture(**checkpoint["architecture"] | {"module": module})
+    if device and recipe.bfloat16 and architecture.bfloat16 and has_bfloat16(device):
+        half = torch.bfloat16
     if task.rival:
         cells = {name: checkpoint["cells"][f"rival.{name}"] for name in task.rival.names}
         task = task.variant(rival_grid=Grid(task.rival, cells))
-    parts = task, Grid(task.signal, checkpoint["cells"]), architecture
-    network: Network
-    if checkpoint["kind"] == "posterior":
-        network = ResidualPosterior(*parts) if first else PosteriorNetwork(*parts)
-    elif architecture.kind == "paper":
-        network = PaperNetwork(*parts)
-    elif first:
-        network = ResidualMultiTask(*parts)
-    else:
-        network = CompactMultiTask(*parts, utility or UnitUtility())
-        network.most_steps = _REFINING_STEPS if "steps_before" in checkpoint else None
+    grid, randomness = Grid(task.signal, checkpoint["cells"]), Randomness(module)
+    # A module may hold random tensors that it does not save, so every build has the same seed.
+    with randomness.borrowed():
+        randomness.seed(seed := int(stream(checkpoint["seed"], "weights").integers(2**63)))
+        torch.default_generator.manual_seed(seed)
+        network = recipe.network(Parts(task, grid, architecture, utility or UnitUtility(), half))
     if "state_dict" in checkpoint:
-        network.load_state_dict(checkpoint["state_dict"])
+        try:
+            network.load_state_dict(checkpoint["state_dict"])
+        except RuntimeError as error:
+            raise InputError(f"the checkpoint's weights do not fit the network: {error}") from None
     return network
 
 
 def shared_block(multitask: Checkpoint) -> Checkpoint | None:
     """The checkpoint of the posterior network inside a multi-task one, if that has one."""
-    if multitask["format"] == 1 or multitask["architecture"]["kind"] != "compact":
+    if multitask["design"] not in ("compact", "refined"):
         return None
     weights = multitask["state_dict"].items()
     own = {n.removeprefix("shared."): w for n, w in weights if n.startswith("shared.")}
-    of_the_whole = ("optimizer_states", "average", "best", "steps_before")
-    block = {key: value for key, value in multitask.items() if key not in of_the_whole}
-    steps = multitask["steps_done"] + multitask.get("steps_before", 0)
-    return block | {"kind": "posterior", "state_dict": own, "steps_done": steps}
+    block = {key: multitask[key] for key in _OF_ANY_BLOCK if key in multitask}
+    block |= {"kind": "posterior", "design": "posterior", "state_dict": own}
+    return block | {"steps_done": multitask["steps_done"] + multitask.get("steps_before", 0)}
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
@@ -87,24 +109,14 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
         torch.save(checkpoint, partial)
 
 
-def holds_earlier_format(folder: Path) -> bool:
-    """Whether a lab's folder has a checkpoint of format 1 or 2. A damaged one is refused later."""
-    for path in (*folder.glob("checkpoints/*.ckpt"), *folder.glob("raw/checkpoints/*.ckpt")):
-        with suppress(Exception):
-            if torch.load(path, map_location="meta", weights_only=True)["format"] < 3:
-                return True
-    return False
-
-
 def comparable(description: Any, checkpoint: Checkpoint) -> Any:
     """As much of a description as can be held against this checkpoint's.
 
-    Formats 1 and 2 recorded nothing hidden, and another Python compiles the same code otherwise.
+    Another Python compiles the same code otherwise, and with none named there are no digests.
     """
-    if "python" not in checkpoint:
-        return keeping(description)
-    same = checkpoint["python"] == sys.implementation.cache_tag
-    return keeping(description, ("values", "code") if same else ("values",))
+    if checkpoint["python"] == sys.implementation.cache_tag:
+        return description
+    return keeping(description, ("values",) if checkpoint["python"] else ())
 
 
 def load_checkpoint(path: Path, task: Task, identity: dict[str, Any] | None = None) -> Checkpoint:
@@ -121,15 +133,16 @@ def load_checkpoint(path: Path, task: Task, identity: dict[str, Any] | None = No
         version, trained_on = int(checkpoint["format"]), dict(checkpoint["task"])
     except Exception:
         raise InputError(
-            f"checkpoint {path} is damaged or was not written by eroc_lightning; "
-            "name a .ckpt in a run's checkpoints/"
+            f"checkpoint {path} is damaged or was not written by eroc_lightning; name a .ckpt in "
+            "a run's checkpoints/, or delete this one to train again"
         ) from None
     require_format(path, version, CHECKPOINT_FORMAT)
+    checkpoint = upgraded(checkpoint) | {"format": CHECKPOINT_FORMAT}
     ours = comparable(identity or identify(task), checkpoint)
     changes = differences(ours, comparable(trained_on, checkpoint), "task")
     if changes and ours != comparable(checkpoint.get("task_after"), checkpoint):
         raise InputError(
             f"checkpoint {path} was trained on another task: {', '.join(changes[:3])}; "
-            "repeat that run's task settings, or drop checkpoint= to train anew"
+            "repeat that run's task settings, or set checkpoint=null to train anew"
         )
     return checkpoint

@@ -9,8 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eroc_lightning.inference.exact import GaussianRatio
-from eroc_lightning.inference.grid import Grid
-from eroc_lightning.inference.hypotheses import joined
+from eroc_lightning.inference.hypotheses import Hypotheses, joined
 from eroc_lightning.inference.templates import log_ratio
 from eroc_lightning.learning.layers import (
     Conv,
@@ -20,17 +19,25 @@ from eroc_lightning.learning.layers import (
     ToGrid,
     channel_deviations,
     gated_layers,
-    reduced_precision,
     to_patches,
 )
-from eroc_lightning.learning.networks import MultiTask, Network, detection_loss
-from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.learning.networks import (
+    Blocks,
+    Losses,
+    Network,
+    Parts,
+    Prediction,
+    detection_loss,
+)
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.symmetry import Symmetry
 from eroc_lightning.utilities import Utility
 
 _DENSE_WEIGHT = 30.0
+# Shares of the learning rate. One utility for each image is a noisy signal, so the estimation
+# step only nudges the shared block.
+_GENTLE, _NUDGE = 0.02, 1 / 300
 _PLAIN_D_PRIME = 3.0  # past it, a rivalled signal's corrections are scaled down
 
 
@@ -74,15 +81,16 @@ class PosteriorNetwork(Network):
 
     amplitudes: Tensor
     response_noise: Tensor
-    plain_training = False
     side = 0
     """Which of the task's `signals` it scores."""
 
-    def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
-        super().__init__(task, grid, architecture)
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        task, grid = parts.task, parts.grid
+        self.grid, self.hypotheses = grid, Hypotheses(grid)
         signal, rival = task.signals[self.side], None if self.side else task.rival_grid
         self.front = front = MatchedFilters(task, grid, signal)
-        self.rival = None if rival is None else RivalScores(task, rival, architecture)
+        self.rival = None if rival is None else RivalScores(parts._replace(grid=rival))
         self.rivalled_amplitude = abs(signal.typical_amplitude) if task.rival else None
         square = grid.shape[-1] == grid.shape[-2]
         self.build([s for s in task.symmetries() if square or not s.transpose])
@@ -116,6 +124,12 @@ class PosteriorNetwork(Network):
             if residual is not None:
                 own.response_noise = channel_deviations(own.front.plain.correlate(residual))
 
+    def blocks(self) -> Blocks:
+        return {"detection": [(self, 1)]}
+
+    def warnings(self, task: Task) -> list[str]:
+        return task.grid_warnings(self.grid)
+
     def forward(self, images: Tensor) -> Output:
         return _against_rival(*self._outputs(images))
 
@@ -123,13 +137,13 @@ class PosteriorNetwork(Network):
         """Of the signal and any rival, each against no signal."""
         filtered = [own.front(images) for own in self.sides]
         patches = to_patches(joined([part.maps for part in filtered], 1), self.front.patch)
-        with reduced_precision(images.device, self.architecture.bfloat16):
+        with self.autocast(images):
             features = self.trunk(patches)
         return [own._read(part, features) for own, part in zip(self.sides, filtered, strict=True)]
 
     def _read(self, filtered: Filtered, features: Tensor) -> Output:
         maps, correlation = filtered
-        with reduced_precision(maps.device, self.architecture.bfloat16):
+        with self.autocast(maps):
             corrections = self.head(features)
         cleaning, alpha, beta, gamma = self.to_grid(corrections).unbind(1)
         energy, beta = self.front.energy, beta + self.cleaning_gain * cleaning
@@ -152,7 +166,7 @@ class PosteriorNetwork(Network):
         )
         return torch.stack(list(views)).mean(0).flatten(-len(self.grid.shape))
 
-    def predict(self, images: Tensor) -> Tensor:
+    def predict(self, images: Tensor) -> Tensor:  # type: ignore[override]
         """The logits (N, cells)."""
         return self.averaged(lambda view: self(view).logits, images)
 
@@ -179,7 +193,17 @@ class PosteriorNetwork(Network):
         """Of each case (N), over the hypotheses."""
         return -(self._labels(cases) * log_softmax(self.hypotheses.with_no_signal(logits))).sum(1)
 
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
+    def validated(self, cases: Cases, utility: Utility) -> Prediction:
+        logits = self(cases.images).logits
+        estimate = utility.best_estimate(softmax(logits), self.grid)
+        return self.judged(logits, estimate, cases, utility)
+
+    def judged(self, logits: Tensor, estimate: Tensor, cases: Cases, u: Utility) -> Prediction:
+        """With U of the `estimate` and the cross-entropy, by these logits (N, cells)."""
+        expected, loss = u.expected(estimate, softmax(logits), self.grid), self.cross_entropy
+        return Prediction(self.log_lambda(logits), estimate, expected, loss(logits, cases))
+
+    def detection_losses(self, cases: Cases) -> Losses:
         outputs = self._outputs(cases.images)
         output = _against_rival(*outputs)
         losses = {
@@ -213,32 +237,41 @@ def _against_rival(own: Output, rival: Output | None = None) -> Output:
     return own._replace(logits=own.logits - log_sum)
 
 
-class CompactMultiTask(MultiTask):
+class CompactMultiTask(Network):
     """The posterior network as the Shared Conv block, with log Λ its log-sum-exp.
 
     θ̂ is the utility's best estimate under that posterior, plus a correction that starts at 0:
     the shift in the mean of θ when the Estimation Conv block reweights the posterior.
     """
 
-    shared: PosteriorNetwork
-    plain_training = False
-
-    def __init__(
-        self, task: Task, grid: Grid, architecture: Architecture, utility: Utility
-    ) -> None:
-        super().__init__(task, grid, architecture)
-        self.shared = PosteriorNetwork(task, grid, architecture)
-        front = self.shared.front
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        self.grid, self.shared = parts.grid, PosteriorNetwork(parts)
+        front, channels = self.shared.front, self.architecture.channels
         self.estimation = nn.Sequential(
-            *gated_layers(architecture.channels, architecture.estimation_layers, front.kernel),
-            Head(architecture.channels, 1, front),
+            *gated_layers(channels, self.architecture.estimation_layers, front.kernel),
+            Head(channels, 1, front),
         )
-        self.best_estimate = utility.best_estimate
+        self.best_estimate = parts.utility.best_estimate
+
+    def calibrate(self, task: Task, seed: int) -> None:
+        self.shared.calibrate(task, seed)
+
+    def blocks(self) -> Blocks:
+        """While the posterior is being learnt, only its last layer is worth the time to nudge."""
+        estimation = [(self.estimation, _GENTLE), (self.shared.trunk[-2:], _NUDGE)]
+        return {"estimation": estimation, "detection": [(self.shared, 1)]}
+
+    def detection_losses(self, cases: Cases) -> Losses:
+        return self.shared.detection_losses(cases)
+
+    def warnings(self, task: Task) -> list[str]:
+        return self.shared.warnings(task)
 
     def _logits(self, images: Tensor) -> Tensor:
         """As they are, and reweighted: (2, N, cells)."""
         logits, _, features = self.shared(images)
-        with reduced_precision(images.device, self.architecture.bfloat16):
+        with self.autocast(images):
             maps = self.estimation(features)
         reweighted = logits.unflatten(1, self.grid.shape) + self.shared.to_grid(maps)
         return torch.stack([logits, reweighted.flatten(1)])
@@ -252,10 +285,19 @@ class CompactMultiTask(MultiTask):
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return self._decide(*self._logits(images))
 
-    def with_logits(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """log Λ and θ̂, and the shared block's logits (N, cells)."""
-        logits, reweighted = self._logits(images)
-        return *self._decide(logits, reweighted), logits
+    def validated(self, cases: Cases, utility: Utility) -> Prediction:
+        logits, reweighted = self._logits(cases.images)
+        return self.shared.judged(logits, self._decide(logits, reweighted)[1], cases, utility)
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
         return self._decide(*self.shared.averaged(self._logits, images))
+
+
+class RefinedMultiTask(CompactMultiTask):
+    """The same, from a shared block that is already trained, and so only needs fitting to u."""
+
+    validated = Network.validated
+
+    def blocks(self) -> Blocks:
+        estimation = [(self.estimation, _GENTLE), (self.shared, _GENTLE * _NUDGE)]
+        return {"estimation": estimation, "detection": [(self.shared, _GENTLE)]}

@@ -1,7 +1,7 @@
 """Building blocks of the compact networks: fixed matched filters, then learned layers."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from eroc_lightning.measurement.axes import PerAxis, transformed
 from eroc_lightning.measurement.system import bell
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.fitted import MovedBack
 
 SAMPLES_PER_PATCH = 4
 _PATCH_IN_SIGNAL_EXTENTS = 2.6
@@ -94,7 +95,7 @@ class MatchedFilters(nn.Module):
         self.on_grid = Templates.at(signal, system, grid.nodes).in_basis(*bases)
         self.widths = len(self.nodes["width"])
         self.channels = 2 * self.widths + 1
-        self.bases = PerAxis(*bases)
+        self.bases, self.moved_back = PerAxis(*bases), MovedBack.of(task)
         self.register_buffer("mean", torch.zeros(system.shape, dtype=torch.float64))
         self.register_buffer("gain", torch.ones(system.shape))
         self.register_buffer("energy", torch.ones(grid.shape[1:]))
@@ -110,7 +111,7 @@ class MatchedFilters(nn.Module):
         self.scale = self.scale * channel_deviations(maps).clamp(min=1e-30)
 
     def forward(self, images: Tensor) -> Filtered:
-        centred = (images - self.mean.to(images.dtype)).float()
+        centred = self.moved_back((images - self.mean.to(images.dtype)).float())
         whitened = transformed(centred, self.bases.each) * self.gain
         maps = [
             self.white.correlate(whitened),
@@ -137,8 +138,13 @@ class Conv(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         weight = self.matrix.view(len(self.matrix), *self.size, -1).movedim(-1, 1)
-        convolve = F.conv2d if len(self.size) == 2 else F.conv3d
-        return convolve(features, weight, self.bias, padding=[side // 2 for side in self.size])
+        padding = [side // 2 for side in self.size]
+        if len(padding) == 2:
+            return F.conv2d(features, weight, self.bias, padding=padding)
+        if features.shape[2] < self.size[0]:
+            # In bfloat16, torch's own padding of so few slices leaves memory unwritten.
+            features, padding[0] = F.pad(features, [0, 0, 0, 0, padding[0], padding[0]]), 0
+        return F.conv3d(features, weight, self.bias, padding=padding)
 
 
 class Gated(nn.Module):
@@ -176,12 +182,6 @@ def has_bfloat16(device: torch.device) -> bool:
         mkldnn = native and torch.backends.mkldnn.is_available()
         return mkldnn and torch.ops.mkldnn._is_mkldnn_bf16_supported()
     return False
-
-
-def reduced_precision(device: torch.device, wanted: bool) -> AbstractContextManager:
-    if wanted and has_bfloat16(device):
-        return torch.autocast(device.type, torch.bfloat16)
-    return nullcontext()
 
 
 def interpolation(source: Tensor, target: Tensor) -> Tensor:

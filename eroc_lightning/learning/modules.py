@@ -1,208 +1,162 @@
-"""The LightningModules: what one mini-batch does to a network.
-
-`MultiTaskLearner.training_step` alternates between estimation and detection.
-"""
+"""The LightningModules. `MultiTaskLearner.training_step` is the paper's algorithm."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities import move_data_to_device
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from eroc_lightning.learning.compact import CompactMultiTask, PosteriorNetwork, softmax
-from eroc_lightning.learning.data import Batches, Loader, Pool
+from eroc_lightning.analysis.areas import area, ideal_rating
+from eroc_lightning.errors import InputError
 from eroc_lightning.learning.lanes import Lanes
-from eroc_lightning.learning.networks import MultiTask, Network
-from eroc_lightning.learning.optimizers import muon_and_adam
+from eroc_lightning.learning.networks import Losses, Network, Prediction, detection_loss
+from eroc_lightning.learning.optimizers import make_optimizer
+from eroc_lightning.learning.recipes import Recipe
 from eroc_lightning.learning.settings import Training
-from eroc_lightning.tasks.base import Cases, Task
+from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.utilities import Utility
 
-Losses = dict[str, Tensor]
-_WARM_UP_STEPS = 30
-_DECAY_SHARE = 0.7
-_REFINING_SHARE = 0.02  # of the learning rate, for a network whose shared block is trained
-_ESTIMATED_SHARE = 1 / 8  # of a batch's present images, in a compact network's estimation step
-
-
-class Prediction(NamedTuple):
-    """log Λ (N) and θ̂ (N, D); from a posterior, also U (N) and its cross-entropy (N)."""
-
-    log_lambda: Tensor
-    estimate: Tensor
-    expected_utility: Tensor | None = None
-    cross_entropy: Tensor | None = None
+_VALIDATED_AT_ONCE = 128
 
 
 class Learner(LightningModule):
-    """Manual optimization over a stream of batches. `done` counts mini-batches.
+    """Trains a `network` by manual optimization, with an optimizer for each of its steps.
 
-    Compact networks use Muon for their convolutions and Adam for the rest, with a rate that
-    warms up, holds, then falls linearly to 0. The paper's uses Adam at a constant rate.
+    The Trainer's `global_step` counts mini-batches.
     """
 
-    network: Network
-
     def __init__(
-        self, network: Network, utility: Utility, source: Task | Pool, training: Training, seed: int
+        self, network: Network, utility: Utility, recipe: Recipe, training: Training, lanes: Lanes
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.network, self.utility, self.source = network, utility, source
-        self.task = source.task if isinstance(source, Pool) else source
-        self.settings, self.seed, self.done = training, seed, 0
-        self.optimizer_states: list[dict[str, Any]] = []
-        self.loader: Loader | None = None
-        self.lanes = Lanes()
-
-    def predict(self, cases: Cases) -> Prediction:
-        raise NotImplementedError
-
-    def make_optimizers(self) -> list[Optimizer]:
-        raise NotImplementedError
-
-    def is_selective(self) -> bool:
-        """Whether to draw twice the cases and keep the hard ones.
-
-        A Gaussian background has no hard cases, and a stage may cost more than the network.
-        """
-        task = self.task
-        worthwhile = task.offer("acquisition") and not (task.offer("gaussian") or task.process)
-        return bool(worthwhile) and self.learns_posterior
-
-    @property
-    def learns_posterior(self) -> bool:
-        """Whether a compact posterior network is being trained from its start."""
-        return not (self.network.plain_training or self.network.most_steps)
-
-    def judged(self, logits: Tensor, cases: Cases, estimate: Tensor) -> tuple[Tensor, Tensor]:
-        """U (N) of the `estimate`, and the cross-entropy (N), by a posterior network's logits."""
-        network: Any = getattr(self.network, "shared", self.network)
-        expected = self.utility.expected(estimate, softmax(logits), network.grid)
-        return expected, network.cross_entropy(logits, cases)
-
-    def train_dataloader(self) -> Loader:
-        indices = range(self.done, self.settings.steps)
-        size, selective = self.settings.batch_size, self.is_selective()
-        batches = Batches(self.source, size, self.seed, self.global_rank, indices, selective)
-        # A user's stage stays on the main thread, as it may not be made for another.
-        ahead = self.lanes.count > 1 and not self.task.process
-        self.loader = Loader(batches, self.settings.workers, ahead)
-        return self.loader
+        self.automatic_optimization, self.strict_loading = False, False
+        self.network, self.utility, self.recipe, self.lanes = network, utility, recipe, lanes
+        self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.users)
 
     def configure_optimizers(self) -> list[Optimizer]:
-        optimizers = self.make_optimizers()
-        for optimizer in optimizers:
-            for group in optimizer.param_groups:
-                group["peak_lr"] = group["lr"]
-        for optimizer, state in zip(optimizers, self.optimizer_states, strict=False):
-            optimizer.load_state_dict(state)
-        return optimizers
+        return [
+            make_optimizer(getattr(self.recipe, step), blocks, self.rate)
+            for step, blocks in self.network.blocks().items()
+        ]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The weights are the network's, so that any checkpoint can be given as `checkpoint=`."""
+        named = [(name.partition("."), weight) for name, weight in checkpoint["state_dict"].items()]
+        checkpoint["state_dict"] = {n[2]: weight for n, weight in named if n[0] == "network"}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["state_dict"] = {f"network.{n}": w for n, w in checkpoint["state_dict"].items()}
 
     def descend(
-        self, losses_of: Callable[[Cases], Losses], cases: Cases, optimizers: list[Optimizer]
+        self, optimizer: Any, losses_of: Callable[[Cases], Losses], cases: Cases, last: bool = True
     ) -> Losses:
-        """zero_grad, backward and step, on the `objective`. Returns the other losses."""
-        self.network.zero_grad()
-        count = len(cases.images)
+        """One step down the `objective` among the losses. Logs and returns the others."""
+        losses: Losses = {}
+        # A few images are not worth two threads, one of which is drawing the next batch.
+        if len(cases.images) >= self.batch_size:
+            losses_of = partial(self.lanes.mean, losses_of, self.network)
 
-        def backward(piece: Cases) -> Losses:
-            share, losses = len(piece.images) / count, losses_of(piece)
-            # Only DDP needs Lightning's hooks, which are not made for threads.
-            propagate = self.manual_backward if self.settings.distributed else Tensor.backward
-            propagate(share * losses.pop("objective"))
-            return {name: share * loss.detach() for name, loss in losses.items()}
+        def closure() -> Tensor:
+            self.network.zero_grad()
+            losses.clear()
+            for piece in cases.split(self.recipe.micro_batch or len(cases.images)):
+                share, own = len(piece.images) / len(cases.images), losses_of(piece)
+                if own["objective"].requires_grad:  # an estimate by argmax has no gradient
+                    self.manual_backward(share * own["objective"])
+                losses.update({n: losses.get(n, 0) + share * v.detach() for n, v in own.items()})
+            return losses["objective"]
 
-        size = self.network.micro_batch or math.ceil(count / self.lanes.count)
-        if count < self.settings.batch_size:  # too few to share; the next batch is being drawn
-            size = count
-        pieces = self.lanes.map(backward, cases.split(size))
-        if not self.network.as_in_paper:
-            nn.utils.clip_grad_norm_(self.network.parameters(), 1.0, foreach=True)
-            left = (1 - self.done / self.settings.steps) / _DECAY_SHARE
-            for group in (group for optimizer in optimizers for group in optimizer.param_groups):
-                group["lr"] = group["peak_lr"] * min((self.done + 1) / _WARM_UP_STEPS, 1, left)
-        for optimizer in optimizers:
-            optimizer.step()
-        return {name: torch.stack([p[name] for p in pieces]).sum() for name in pieces[0]}
+        with self.toggled_optimizer(optimizer), self._full_precision():
+            if last:
+                optimizer.step(closure)
+            else:  # Lightning would count this step too
+                self.trainer.strategy.optimizer_step(optimizer.optimizer, closure)
+        if losses.pop("objective", None) is None:
+            raise InputError("optimizer: its step() must call the closure that it is given")
+        logged = {f"train/{name}_loss": loss for name, loss in losses.items()}
+        self.log_dict(logged | {"step": float(self.global_step)})
+        return losses
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        """Lightning leaves clipping to a module that optimizes manually."""
+        by_norm = self.recipe.gradient_clip_algorithm == "norm"
+        clip = nn.utils.clip_grad_norm_ if by_norm else nn.utils.clip_grad_value_
+        moved = [weight for weight in self.network.parameters() if weight.grad is not None]
+        if self.recipe.gradient_clip_val and moved:
+            clip(moved, self.recipe.gradient_clip_val, foreach=True)
+
+    def validation_step(self, cases: Cases, batch_idx: int) -> dict[str, Any]:
+        """An area needs all the cases, so they come as one batch, which is still on the CPU."""
+
+        @torch.no_grad()  # each thread has its own mode
+        def validated(block: Cases) -> Prediction:
+            return self.network.validated(move_data_to_device(block, self.device), self.utility)
+
+        size = _VALIDATED_AT_ONCE if self.recipe.lanes else 2 * self.batch_size
+        with self._full_precision():
+            blocks = self.lanes.map(validated, cases.split(self.recipe.micro_batch or size))
+            joined = (torch.cat(p).cpu() for p in zip(*blocks, strict=True) if p[0] is not None)
+            prediction = Prediction(*joined)
+            earned = self.utility(prediction.estimate, cases.theta)
+            metrics = self._metrics(prediction, earned, cases)
+        logged = {f"validation/{name}": value for name, value in metrics.items()}
+        logged |= {"validation/loss": metrics[self.recipe.loss], "step": float(self.global_step)}
+        self.log_dict(logged, batch_size=1)
+        return {"metrics": metrics, "log_lambda": prediction.log_lambda, "utility": earned}
+
+    def _metrics(self, prediction: Prediction, earned: Tensor, cases: Cases) -> dict[str, float]:
+        """The losses, the AUC and the AEROC of ranking by Λ. A posterior network also gets its own
+        loss, and the AEROC of ranking by Λ·U."""
+        log_lambda, estimate, expected, cross_entropy = prediction
+        rating, present, utility = log_lambda.numpy(), cases.present.numpy(), earned.numpy()
+        classes = (detection_loss(log_lambda[c], cases.present[c]) for c in (present, ~present))
+        worth = self.utility.surrogate(estimate, cases.theta)[present]
+        metrics = {
+            "detection_loss": sum(loss.item() for loss in classes) / 2,
+            "estimation_loss": -worth.mean().item(),
+            "auc": area(rating, present),
+            "aeroc": area(rating, present, utility),
+        }
+        if expected is not None and cross_entropy is not None:
+            by_class = (cross_entropy[c].mean().item() for c in (present, ~present))
+            rating = ideal_rating(log_lambda.double().numpy(), expected.double().numpy())
+            metrics["posterior_loss"] = sum(by_class) / 2
+            metrics["posterior_aeroc"] = area(rating, present, utility)
+        return metrics
+
+    def _full_precision(self) -> torch.autocast:
+        """The network applies the Trainer's precision itself, to its learned layers."""
+        return torch.autocast(self.device.type, enabled=False)
 
 
 class MultiTaskLearner(Learner):
     """The paper's training, in which the two tasks take turns on every mini-batch."""
 
-    network: MultiTask
-
     def training_step(self, batch: Cases, batch_idx: int) -> Losses:
         """A step on −utility for the present images, then one on cross-entropy for all of them."""
-        for_estimation, *for_detection = self.trainer.optimizers
+        for_estimation, for_detection = self.optimizers()  # type: ignore[attr-defined]
         losses: Losses = {}
-        if self.network.grid.names:  # a signal that is known exactly leaves nothing to estimate
-            present = self._to_estimate(batch)
-            self.toggle_optimizer(for_estimation)  # no gradient for weights that it does not move
-            losses = self.descend(self.estimation_losses, present, [for_estimation])
-            self.untoggle_optimizer(for_estimation)
-        losses |= self.descend(self.network.detection_losses, batch, for_detection)
-        self.done += 1
-        return losses
-
-    def _to_estimate(self, batch: Cases) -> Cases:
-        """The present images, which come last. A posterior teaches far more than one utility for
-        each image does, so while it is being learnt a few of them are enough."""
-        share = _ESTIMATED_SHARE if self.learns_posterior else 1
-        return batch.take(torch.arange(-math.ceil(share * self.settings.batch_size), 0))
+        if batch.theta.shape[1]:  # a signal that is known exactly leaves nothing to estimate
+            count = math.ceil(self.recipe.estimated * self.batch_size)
+            present = batch.take(slice(-count, None))
+            losses = self.descend(for_estimation, self.estimation_losses, present, last=False)
+        return losses | self.descend(for_detection, self.network.detection_losses, batch)
 
     def estimation_losses(self, cases: Cases) -> Losses:
-        estimate = self.network(cases.images)[1]
-        present = cases.present  # a selective batch may hold very few
+        """−u(θ̂, θ), to which any absent image among the cases adds 0."""
+        estimate, present = self.network(cases.images)[1], cases.present
         worth = self.utility.surrogate(estimate[present], cases.theta[present])
-        loss = -worth.sum() / len(estimate)
+        loss = -worth.sum() / (len(estimate) / max(1, self.recipe.estimated))
         return {"estimation": loss, "objective": loss}
-
-    def make_optimizers(self) -> list[Optimizer]:
-        """One for the estimation step, then those of the detection step."""
-        network, rate = self.network, self.settings.learning_rate
-        if network.as_in_paper:
-            heads = network.estimation, network.get_submodule("detection")
-            return [
-                torch.optim.Adam([*network.shared.parameters(), *head.parameters()], rate)
-                for head in heads
-            ]
-        # One utility per image is a noisy signal, so it only nudges the shared block.
-        share = _REFINING_SHARE if network.most_steps else 1
-        own = 1 / 10 if network.plain_training else _REFINING_SHARE
-        # Beside a posterior that is being learnt, the last layer is all that is worth the time.
-        nudged = network.shared.trunk[-2:] if self.learns_posterior else network.shared
-        groups = [
-            {"params": network.estimation.parameters(), "lr": rate * own},
-            {"params": nudged.parameters(), "lr": rate * share / 300},
-        ]
-        return [torch.optim.Adam(groups, fused=True), *muon_and_adam(network.shared, share * rate)]
-
-    def predict(self, cases: Cases) -> Prediction:
-        if not (isinstance(self.network, CompactMultiTask) and self.learns_posterior):
-            return Prediction(*self.network(cases.images))
-        log_lambda, estimate, logits = self.network.with_logits(cases.images)
-        return Prediction(log_lambda, estimate, *self.judged(logits, cases, estimate))
 
 
 class PosteriorLearner(Learner):
     """One cross-entropy over the hypotheses. No utility enters the loss."""
 
-    network: PosteriorNetwork
-
     def training_step(self, batch: Cases, batch_idx: int) -> Losses:
-        losses = self.descend(self.network.detection_losses, batch, self.trainer.optimizers)
-        self.done += 1
-        return losses
-
-    def make_optimizers(self) -> list[Optimizer]:
-        return muon_and_adam(self.network, self.settings.learning_rate)
-
-    def predict(self, cases: Cases) -> Prediction:
-        logits = self.network(cases.images).logits
-        estimate = self.utility.best_estimate(softmax(logits), self.network.grid)
-        log_lambda = self.network.log_lambda(logits)
-        return Prediction(log_lambda, estimate, *self.judged(logits, cases, estimate))
+        return self.descend(self.optimizers(), self.network.detection_losses, batch)

@@ -1,66 +1,78 @@
-"""What the training loop and the observers expect of a network, and the paper's own."""
+"""What training and the observers expect of a network, and the paper's own."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from eroc_lightning.inference.grid import Grid
-from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
+from eroc_lightning.utilities import Utility
+
+Losses = dict[str, Tensor]
+Blocks = dict[str, list[tuple[nn.Module, float]]]
+
+
+class Parts(NamedTuple):
+    """What a network is built from. Its learned layers compute in the type `half`, if any."""
+
+    task: Task
+    grid: Grid
+    architecture: Architecture
+    utility: Utility
+    half: torch.dtype | None = None
+
+
+class Prediction(NamedTuple):
+    """log Λ (N) and θ̂ (N, D); from a posterior, also U (N) and its cross-entropy (N)."""
+
+    log_lambda: Tensor
+    estimate: Tensor
+    expected_utility: Tensor | None = None
+    cross_entropy: Tensor | None = None
 
 
 class Network(nn.Module, ABC):
-    """Maps images (N, H, W) to log Λ(g) and to knowledge of θ."""
+    """Maps images (N, H, W) to log Λ(g) and to knowledge of θ.
 
-    micro_batch: int | None = None
-    """Gradients are summed over pieces of at most this many images, to bound memory."""
-    plain_training = True
-    """Whether it trains on batches as they come, to the last step, with no averaged weights."""
-    as_in_paper = False
-    """Whether it is the paper's network, which trains by plain Adam and reads no grid."""
-    most_steps: int | None = None
-    """The most mini-batches that it needs, if it starts from trained weights."""
+    A multi-task network's `forward` gives log Λ (N) and θ̂ (N, D).
+    """
 
-    def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
+    def __init__(self, parts: Parts) -> None:
         super().__init__()
-        self.grid, self.hypotheses, self.architecture = grid, Hypotheses(grid), architecture
+        self.architecture, self.precision = parts.architecture, parts.half
 
     @abstractmethod
     def calibrate(self, task: Task, seed: int) -> None:
         """Measure the fixed input scaling on training images, once, before training."""
 
     @abstractmethod
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
+    def blocks(self) -> Blocks:
+        """For each step, the blocks that it moves, each with its share of the learning rate."""
+
+    def detection_losses(self, cases: Cases) -> Losses:
         """`detection` is the binary cross-entropy, and `objective` is what the step minimises."""
+        loss = detection_loss(self(cases.images)[0], cases.present)
+        return {"detection": loss, "objective": loss}
 
-
-class MultiTask(Network):
-    """A `shared` block that detects, and an `estimation` block on top of it.
-
-    Calibration and detection are left to the shared block, where that is a network itself.
-    """
-
-    shared: Any
-    estimation: nn.Module
-
-    def calibrate(self, task: Task, seed: int) -> None:
-        self.shared.calibrate(task, seed)
-
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
-        return self.shared.detection_losses(cases)
-
-    @abstractmethod
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """log Λ (N) and θ̂ (N, D)."""
+    def validated(self, cases: Cases, utility: Utility) -> Prediction:
+        return Prediction(*self(cases.images))
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, with whatever more is worth its cost at test time."""
+        """As `forward`, with whatever more is worth its cost at test time."""
         return self(images)
+
+    def warnings(self, task: Task) -> list[str]:
+        return []
+
+    def autocast(self, like: Tensor) -> torch.autocast:
+        """For the learned layers alone: filters, likelihoods and θ̂ need all their digits."""
+        device, wanted = "cuda" if like.is_cuda else "cpu", self.precision is not None
+        return torch.autocast(device, self.precision, wanted, cache_enabled=False)
 
 
 def detection_loss(log_lambda: Tensor, present: Tensor) -> Tensor:
@@ -68,19 +80,39 @@ def detection_loss(log_lambda: Tensor, present: Tensor) -> Tensor:
     return F.binary_cross_entropy_with_logits(log_lambda, present.to(log_lambda.dtype))
 
 
-class PaperNetwork(MultiTask):
-    """Blocks of 5 × 5 convolutions with leaky ReLUs; each head max-pools, then is linear.
+class Standardised(Network):
+    """A network that reads images of mean 0 and variance 1, and finds θ in units of its prior."""
 
-    The paper leaves units open. Images are standardised, and θ̂ is in units of its prior.
-    """
-
-    micro_batch, as_in_paper = 50, True
     image_scale: Tensor
     theta_scale: Tensor
 
-    def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
-        super().__init__(task, grid, architecture)
-        channels, (rows, columns) = architecture.channels, task.system.shape
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        moments = [[p.mean, p.std] for p in parts.task.signal.priors.values()]
+        self.register_buffer("theta_scale", torch.tensor(moments).view(-1, 2).T, persistent=False)
+        self.register_buffer("image_scale", torch.tensor([0.0, 1.0]))
+
+    def calibrate(self, task: Task, seed: int) -> None:
+        images = torch.cat(list(task.examples(256, seed)))
+        self.image_scale = torch.stack([images.mean(), images.std()]).float()
+
+    def standardised(self, images: Tensor) -> Tensor:
+        """(N, H, W) → (N, 1, H, W)."""
+        mean, std = self.image_scale
+        return ((images - mean) / std).to(mean.dtype)[:, None]
+
+    def in_units(self, standard: Tensor) -> Tensor:
+        """θ̂ (N, D), from its distance to the prior's mean in standard deviations."""
+        mean, std = self.theta_scale
+        return mean + std * standard[:, : len(std)]
+
+
+class PaperNetwork(Standardised):
+    """Blocks of 5 × 5 convolutions with leaky ReLUs; each head max-pools, then is linear."""
+
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        channels, (rows, columns) = self.architecture.channels, parts.task.system.shape
 
         def block(inputs: int, layers: int) -> list[nn.Module]:
             sizes = [inputs] + [channels] * (layers - 1)
@@ -91,26 +123,24 @@ class PaperNetwork(MultiTask):
             features = channels * (rows // 2) * (columns // 2)
             return [nn.MaxPool2d(2), nn.Flatten(), nn.Linear(features, max(outputs, 1))]
 
-        self.shared = nn.Sequential(*block(1, architecture.shared_layers))
+        self.shared = nn.Sequential(*block(1, self.architecture.shared_layers))
         self.detection = nn.Sequential(*head(1))
-        estimation = block(channels, architecture.estimation_layers)
-        self.estimation = nn.Sequential(*estimation, *head(len(grid.names)))
-        moments = [[p.mean, p.std] for p in task.signal.priors.values()]
-        self.register_buffer("theta_scale", torch.tensor(moments).view(-1, 2).T, persistent=False)
-        self.register_buffer("image_scale", torch.tensor([0.0, 1.0]))
+        estimation = block(channels, self.architecture.estimation_layers)
+        self.estimation = nn.Sequential(*estimation, *head(len(parts.grid.names)))
 
-    def calibrate(self, task: Task, seed: int) -> None:
-        images = torch.cat(list(task.examples(256, seed)))
-        self.image_scale = torch.stack([images.mean(), images.std()]).float()
+    def blocks(self) -> Blocks:
+        heads = {"estimation": self.estimation, "detection": self.detection}
+        return {step: [(nn.Sequential(self.shared, head), 1)] for step, head in heads.items()}
 
-    def _features(self, images: Tensor) -> Tensor:
-        mean, std = self.image_scale
-        return self.shared(((images - mean) / std).float()[:, None])
+    def _through(self, images: Tensor, *heads: nn.Module) -> list[Tensor]:
+        with self.autocast(images):
+            features = self.shared(self.standardised(images))
+            return [head(features).to(self.image_scale.dtype) for head in heads]
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        features, (mean, std) = self._features(images), self.theta_scale
-        return self.detection(features)[:, 0], mean + std * self.estimation(features)[:, : len(std)]
+        logit, estimate = self._through(images, self.detection, self.estimation)
+        return logit[:, 0], self.in_units(estimate)
 
-    def detection_losses(self, cases: Cases) -> dict[str, Tensor]:
-        loss = detection_loss(self.detection(self._features(cases.images))[:, 0], cases.present)
+    def detection_losses(self, cases: Cases) -> Losses:
+        loss = detection_loss(self._through(cases.images, self.detection)[0][:, 0], cases.present)
         return {"detection": loss, "objective": loss}

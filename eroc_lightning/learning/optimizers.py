@@ -1,25 +1,59 @@
-"""How weights are updated: the Muon optimizer, and a running mean of the weights."""
+"""Makes a step's optimizer, and the compact networks' own: Muon, with Adam."""
 
+import inspect
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim.swa_utils import get_ema_multi_avg_fn
+from torch.optim import Optimizer
 
-_REMEMBERED_SHARE = 0.05
+from eroc_lightning.errors import InputError
 
 
-def muon_and_adam(network: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
-    """Muon for a compact network's convolutions, and Adam for its heads and biases."""
-    matrices = [p for name, p in network.named_parameters() if name.endswith("matrix")]
-    others = [p for name, p in network.named_parameters() if not name.endswith("matrix")]
-    return [
-        Muon(matrices, rate, weight_decay=0.03, momentum=0.9, ns_steps=4),
-        torch.optim.Adam(others, rate, betas=(0.9, 0.99), fused=True),
-    ]
+def make_optimizer(
+    make: Callable[..., Optimizer], blocks: list[tuple[nn.Module, float]], rate: float
+) -> Optimizer:
+    """Each block moves at its share of the `rate`, or of the `lr` that `make` has of its own."""
+    groups: Any = [{"params": list(block.parameters()), "share": share} for block, share in blocks]
+    own = "lr" in getattr(make, "keywords", ()) or "lr" not in inspect.signature(make).parameters
+    weights = groups if len(groups) > 1 else groups[0]["params"]
+    try:
+        optimizer = make(weights) if own else make(weights, lr=rate)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"optimizer: {error}") from error
+    for group in optimizer.param_groups:
+        group["lr"] = group["peak_lr"] = group["lr"] * group.get("share", groups[0]["share"])
+    # In float16 a fused optimizer would unscale the gradients itself, after they were clipped.
+    vars(optimizer).pop("_step_supports_amp_scaling", None)
+    return optimizer
+
+
+class MuonAndAdam(Optimizer):
+    """Muon for a compact network's convolutions, which are matrices, and Adam for the rest."""
+
+    def __init__(self, weights: list[Tensor], lr: float) -> None:
+        matrices, others = [w for w in weights if w.ndim == 2], [w for w in weights if w.ndim != 2]
+        self.parts = [
+            Muon(matrices, lr, weight_decay=0.03, momentum=0.9, ns_steps=4),
+            torch.optim.Adam(others, lr, betas=(0.9, 0.99), fused=True),
+        ]
+        super().__init__([part.param_groups[0] for part in self.parts], {})
+
+    def step(self, closure: Any = None) -> Any:
+        loss = closure() if closure else None
+        for part in self.parts:
+            part.step()
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"parts": [part.state_dict() for part in self.parts]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for part, own in zip(self.parts, state["parts"], strict=True):
+            part.load_state_dict(own)
+        self.param_groups = [part.param_groups[0] for part in self.parts]
 
 
 def orthogonalise(
@@ -48,9 +82,7 @@ class Muon(torch.optim.Muon):
     """torch's Nesterov update and its state, with matrices of one shape taken together."""
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        with torch.enable_grad():
-            loss = closure() if closure else None
+    def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
             alike = defaultdict(list)
             for matrix in group["params"]:
@@ -64,41 +96,9 @@ class Muon(torch.optim.Muon):
                 rate = group["lr"] * max(1, rows / columns) ** 0.5
                 for matrix, update in zip(matrices, updates, strict=True):
                     matrix.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
-        return loss
 
     def _direction(self, matrix: Any, momentum: float) -> Tensor:
         state = self.state[matrix]
         if "momentum_buffer" not in state:
             state["momentum_buffer"] = torch.zeros_like(matrix)
         return matrix.grad.lerp(state["momentum_buffer"].lerp_(matrix.grad, 1 - momentum), momentum)
-
-
-class Average:
-    """Remembers about the last twentieth of the mini-batches, however many there have been.
-
-    torch's AveragedModel would copy the whole network, and with it the user's utility.
-    """
-
-    def __init__(self, network: nn.Module, means: list[Tensor] | None = None) -> None:
-        self.weights = [weight.data for weight in network.parameters()]
-        self.means = [
-            m.to(w, copy=True) for m, w in zip(means or self.weights, self.weights, strict=True)
-        ]
-
-    def update(self, done: int) -> None:
-        decay = 1 - 1 / (1 + _REMEMBERED_SHARE * done)
-        get_ema_multi_avg_fn(decay)(self.means, self.weights, None)
-
-    def apply(self, values: list[Tensor] | None = None) -> None:
-        """Give the network the means, or other `values`."""
-        for weight, value in zip(self.weights, values or self.means, strict=True):
-            weight.copy_(value)
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        own = [weight.clone() for weight in self.weights]
-        self.apply()
-        try:
-            yield
-        finally:
-            self.apply(own)

@@ -36,15 +36,14 @@ class Learned(Observer):
 
     def predict(self, images: Tensor) -> Any:
         network: Any = self.lab.network(self.network_kind)
-        blocks = self.task.geometry.to_system(images).split(network.micro_batch or _BLOCK)
+        blocks = self.task.geometry.to_system(images).split(_BLOCK)
         return [self._predicted(network, block) for block in blocks]
 
     def _predicted(self, network: Any, block: Tensor) -> Any:
         return network.predict(block.to(self.lab.device))
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        network = self.lab.network(self.network_kind)
-        warnings = [] if network.as_in_paper else self.task.grid_warnings(network.grid)
+        warnings = self.lab.network(self.network_kind).warnings(self.task)
         return {"warnings": warnings + self.lab.notes(self.network_kind)}
 
 
@@ -60,7 +59,7 @@ class Posterior(Learned):
     best_of_family = True
 
     def rate(self, images: Tensor) -> Observation:
-        hypotheses = self.lab.network(self.network_kind).hypotheses
+        hypotheses: Any = self.lab.network(self.network_kind).hypotheses
         weights = hypotheses.with_no_signal(torch.cat(self.predict(images)))
         return self.decide(
             hypotheses.log_lambda(weights), hypotheses.posterior(weights), hypotheses.grid

@@ -19,10 +19,13 @@ def choose_depth(loss_at: Callable[[int], float], threshold: float, most: int) -
 
 
 def choose_depths(
-    trial: Callable[[int, int], Losses], threshold: float, most: int
+    trial: Callable[[int, int], Losses], threshold: float, most: int, both: bool = True
 ) -> tuple[int, int]:
-    """The Shared Conv depth by cross-entropy, then the Estimation Conv depth by its own loss."""
+    """The Shared Conv depth by cross-entropy, then the Estimation Conv depth by its own loss.
+
+    Unless a network has `both` blocks, the second depth is 1.
+    """
     shared = choose_depth(lambda depth: trial(depth, 1)["detection_loss"], threshold, most)
     return shared, choose_depth(
-        lambda depth: trial(shared, depth)["estimation_loss"], threshold, most
+        lambda depth: trial(shared, depth)["estimation_loss"], threshold, most if both else 1
     )

@@ -1,27 +1,24 @@
 """What observers share: the task, the settings, trained networks and finished chains."""
 
+import math
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
-from eroc_lightning.errors import InputError, SettingError, require_count
+from eroc_lightning.errors import InputError, require_count, require_memory, settings_under
 from eroc_lightning.learning.networks import Network
-from eroc_lightning.learning.settings import Architecture, Training
-from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.studies.networks import Networks
-from eroc_lightning.studies.provenance import provenance
-from eroc_lightning.tasks.base import Task
-from eroc_lightning.utilities import Utility
+from eroc_lightning.studies.provenance import Setup
 
 T = TypeVar("T")
 
 
 @dataclass(eq=False)
-class Lab:
+class Lab(Setup):
     """A task and a utility, with the settings for whatever must be trained or sampled.
 
     Observers are made from a lab. Those of one lab share its networks and chains, so that each is
@@ -39,6 +36,7 @@ class Lab:
         checkpoint: A trained network's file, to use in place of training.
         cache: The folder for pools of backgrounds.
         chain_cache: A folder that keeps finished chains for other runs to reuse.
+        settings: What loggers record as hyperparameters. `load_lab` gives it all of its settings.
 
     Example:
         >>> import numpy as np
@@ -54,42 +52,42 @@ class Lab:
         [False, False, False, True, True, True]
     """
 
-    task: Task
-    utility: Utility
-    seed: int = 0
-    architecture: Architecture = field(default_factory=Architecture)
-    training: Training = field(default_factory=Training)
-    sampler: Sampler = field(default_factory=Sampler)
-    folder: str | Path | None = None
-    checkpoint: str | Path | None = None
-    cache: str | Path | None = None
-    chain_cache: str | Path | None = None
-
     def __post_init__(self) -> None:
         require_count(0, seed=self.seed)
         self._check_utility()
         self._check_utility_on_device()
         if self.training.pool and not self.task.offer("acquisition"):
             raise InputError("training.pool needs a simulated task; set it to null")
-        if self.architecture.kind == "paper" and self.task.system.is_volume:
+        if self.architecture.design == "paper" and self.task.system.is_volume:
             raise InputError("network.kind=paper is two-dimensional; a volume takes compact")
+        self._check_sizes()
         self._scratch = None if self.folder else tempfile.TemporaryDirectory(prefix="eroc-")
         self.path = Path(self._scratch.name if self._scratch else str(self.folder)).expanduser()
         self.stages = self.path / "stages"
         self.chains = Path(self.chain_cache).expanduser() if self.chain_cache else self.stages
-        self.networks = Networks(
-            self.task, self.utility, self.seed, self.architecture, self.training,
-            self.path, self.checkpoint, self.cache, provenance(self),
-        )  # fmt: skip
+        setup = Setup(**{each.name: getattr(self, each.name) for each in fields(Setup)})
+        self.networks = Networks(setup, self.path)
         self.checkpoints = self.networks.checkpoints
         self._shared: dict[str, Any] = {}
 
+    def _check_sizes(self) -> None:
+        """Lower limits on the memory, which only sizes that no machine could hold will pass."""
+        training, network, image = self.training, self.architecture, 4 * self.task.system.pixels
+        with settings_under("training."):
+            require_memory(2 * training.batch_size * image, batch_size=training.batch_size)
+            if math.isinf(self.task.available("validation", False)):
+                size = training.validation_size
+                require_memory(2 * size * image, validation_size=size)
+        with settings_under("network."):
+            layer = 16 * network.channels**2 + 2**16
+            require_memory(layer, channels=network.channels)
+            for name in ("shared_layers", "estimation_layers"):
+                require_memory(layer * vars(network)[name], **{name: vars(network)[name]})
+
     def _check_utility(self) -> None:
         self.utility.check(self.task.signal.names)
-        try:
+        with settings_under("utility."):
             self.utility = self.utility.over(self.task.signal)
-        except SettingError as error:
-            raise InputError(f"utility.{error}") from None
         self.utility = self.utility.spaced(self.task.signal.names, self.task.system.spacings[0])
         theta = torch.tensor([[p.mean for p in self.task.signal.priors.values()]]).repeat(5, 1)
         try:

@@ -1,16 +1,23 @@
 """What identifies a stored result, so that it is reused only where it belongs."""
 
-from typing import TYPE_CHECKING, Any
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
-from eroc_lightning.identity import describe, differences, identify, with_hidden
-from eroc_lightning.learning.checkpoints import Checkpoint, comparable
-from eroc_lightning.observers.base import Observer
+from eroc_lightning.identity import describe, differences, identify, keeping, with_hidden
+from eroc_lightning.learning.checkpoints import (
+    Checkpoint,
+    build_network,
+    comparable,
+    new_checkpoint,
+)
+from eroc_lightning.learning.settings import Architecture, Training
+from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.storage import content_key
-from eroc_lightning.studies.test_sets import TestSet
+from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import L1Utility, QuadraticUtility, Utility
-
-if TYPE_CHECKING:
-    from eroc_lightning.studies.lab import Lab
 
 Provenance = dict[str, Any]
 _RATINGS_FORMAT = 3
@@ -28,27 +35,62 @@ _OF_TRAINING = (
 )
 
 
-def provenance(lab: "Lab") -> Provenance:
+@dataclass(eq=False)
+class Setup:
+    """The settings of a `Lab`, which explains them."""
+
+    task: Task
+    utility: Utility
+    seed: int = 0
+    architecture: Architecture = field(default_factory=Architecture)
+    training: Training = field(default_factory=Training)
+    sampler: Sampler = field(default_factory=Sampler)
+    folder: str | Path | None = None
+    checkpoint: str | Path | None = None
+    cache: str | Path | None = None
+    chain_cache: str | Path | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+
+def provenance(setup: Setup) -> Provenance:
     """The `task`, `utility` and `protocol` from which a lab's results come.
 
     A network serves any lab with its task, and resumes in one with all three. A lab takes this
     when it is made, before use can fill a counter or a cache in one of the user's parts.
     """
+    training = setup.training
     protocol = {
-        "seed": lab.seed,
-        "network": lab.architecture,
-        "cells": {name: count for name, count in lab.task.cells.items() if count},
-        **{name: getattr(lab.training, name) for name in _OF_TRAINING},
+        "seed": setup.seed,
+        "cells": {name: count for name, count in setup.task.cells.items() if count},
+        **{name: getattr(training, name) for name in _OF_TRAINING},
+        **training.choices(),
     }
+    if setup.architecture.module or training.optimizer:
+        protocol["own_rate"] = training.rate(own=True)
+    protocol = {name: describe(value) for name, value in protocol.items()}
     return {
-        "task": identify(lab.task),
-        "utility": describe(lab.utility),
-        "protocol": describe(protocol),
+        "task": identify(setup.task),
+        "utility": describe(setup.utility),
+        "protocol": protocol | {"network": _architecture(setup)},
     }
 
 
-def ratings_key(lab: "Lab", name: str, observer: Observer, test: TestSet) -> str:
-    """A digest of the lab's provenance, and of all else on which these ratings depend."""
+def _architecture(setup: Setup) -> Any:
+    """A user's module is known by its arguments, its code and the layers that it prints.
+
+    Building it here refuses a faulty one before any work.
+    """
+    described, module = describe(setup.architecture), setup.architecture.module
+    if module is None:
+        return described
+    blank = new_checkpoint("multitask", setup.task, setup.utility, setup.architecture)
+    layers = re.sub("0x[0-9a-f]+", "", repr(build_network(blank, setup.task.aligned, None, module)))
+    hidden = {"values": content_key(layers), "code": described.get("hidden", {}).get("code")}
+    return {"public": keeping(described), "hidden": hidden}
+
+
+def ratings_key(lab: Any, name: str, observer: Any, test: Any) -> str:
+    """A digest of a lab's provenance, and of all else on which its ratings of a test set depend."""
     more = {"sampler": lab.sampler, "seed": lab.seed, "mm": lab.task.system.millimetres}
     weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
     own, known = [observer, observer.resolved_settings(), weights], [lab, lab.task, lab.utility]
@@ -67,10 +109,9 @@ def suits_utility(checkpoint: Checkpoint, origin: Provenance, utility: Utility) 
 
 def other_settings(checkpoint: Checkpoint, origin: Provenance, utility: Utility) -> list[str]:
     """The settings in which a network's training differs from the one that `origin` asks for."""
-    ours, theirs = origin["protocol"], checkpoint["protocol"]
-    if isinstance(theirs, list):  # formats 1 and 2 record only these
-        recorded = [ours[name] for name in ("seed", "network", *_OF_TRAINING[:4])]
-        changes = ["protocol"] * (recorded != theirs)
-    else:
-        changes = [c.removeprefix("protocol.") for c in differences(ours, theirs, "protocol")]
-    return changes + ["utility"] * (not suits_utility(checkpoint, origin, utility))
+    ours, theirs = (comparable(side["protocol"], checkpoint) for side in (origin, checkpoint))
+    unrecorded = {name: ours[name] for name in (*_OF_TRAINING, "cells")}
+    changes = [
+        c.removeprefix("protocol.") for c in differences(ours, unrecorded | theirs, "protocol")
+    ]
+    return changes if suits_utility(checkpoint, origin, utility) else [*changes, "utility"]

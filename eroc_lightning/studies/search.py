@@ -23,10 +23,12 @@ def search_rows(search: dict[str, Any]) -> Rows:
 def search_verdict(search: dict[str, Any]) -> str:
     if search["shared_layers"] is None:
         return "The search has not finished."
-    depths = (f"network.{key}={search[key]}" for key in ("shared_layers", "estimation_layers"))
-    verdict = f"Chosen: {' '.join(depths)}"
-    at_limit = search["max_layers"] in (search["shared_layers"], search["estimation_layers"])
-    return verdict + " (at the limit, hydra.sweeper.max_layers)" * at_limit
+    ours = {key: f"network.{key}" for key in ("shared_layers", "estimation_layers")}
+    settings = search.get("settings", ours)
+    verdict = "Chosen: " + " ".join(f"{name}={search[key]}" for key, name in settings.items())
+    if search["max_layers"] in map(search.get, settings):
+        return f"{verdict} (at the limit, hydra.sweeper.max_layers)"
+    return verdict
 
 
 def search_figure(search: dict[str, Any]) -> Figure:

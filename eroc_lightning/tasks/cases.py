@@ -24,14 +24,17 @@ class _Fields(NamedTuple):
     present: Tensor
     theta: Tensor
     residual: Tensor | None = None
+    raw: Tensor | None = None
+    noiseless: Tensor | None = None
 
 
 class Cases(_Fields):
     """Images (N, H, W), `present` (N) and `theta` (N, D; NaN where absent).
 
     A simulator also knows `residual` (N, H, W): the raw data less their true background,
-    backprojected. It supervises training and is never shown to an observer. `origin` stays
-    outside the tuple, so that a training batch does not carry it to the device.
+    backprojected. It supervises training and is never shown to an observer. `TaskData` adds the
+    `raw` data (N, ...), and `noiseless` (N, H, W): what `images` would be with no noise. `origin`
+    stays outside the tuple, so that a training batch does not carry it to the device.
     """
 
     origin: Origin
@@ -43,11 +46,12 @@ class Cases(_Fields):
     @classmethod
     def join(cls, blocks: Sequence["Cases"]) -> "Cases":
         fields: Any = zip(*blocks, strict=True)
-        return cls(*(torch.cat(parts) for parts in fields if all(p is not None for p in parts)))
+        whole: Any = (None if any(p is None for p in f) else torch.cat(f) for f in fields)
+        return cls(*whole)
 
-    def take(self, index: Tensor) -> "Cases":
-        return Cases(*(part[index] for part in self if part is not None))
+    def take(self, index: Tensor | slice) -> "Cases":
+        taken: Any = (None if part is None else part[index] for part in self)
+        return Cases(*taken)
 
     def split(self, size: int) -> list["Cases"]:
-        pieces = (part.split(size) for part in self if part is not None)
-        return [Cases(*piece) for piece in zip(*pieces, strict=True)]
+        return [self.take(slice(start, start + size)) for start in range(0, len(self.images), size)]

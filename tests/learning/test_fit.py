@@ -42,8 +42,8 @@ def test_training_on_two_threads_resumes_exactly(kinds, monkeypatch, set_threads
         return lab.checkpoints
 
     def interrupt(learner, batch, index):
-        assert learner.lanes.count == 2 and learner.loader.ahead
-        if learner.done == 4:
+        if index == 4:
+            assert {"eroc-lane_0", "eroc-draw_0"} <= {each.name for each in threading.enumerate()}
             signal.raise_signal(signal.SIGINT)
 
     set_threads(2)
@@ -71,7 +71,7 @@ def test_training_seeds_no_gpu(monkeypatch):
 def test_a_wrong_world_size_stops_training(monkeypatch):
     options = fit._trainer_options
     alone = {"devices": 1, "strategy": "auto"}
-    monkeypatch.setattr(fit, "_trainer_options", lambda training: options(training) | alone)
+    monkeypatch.setattr(fit, "_trainer_options", lambda *given: options(*given) | alone)
     with pytest.raises(eroc.InputError, match="ask for 2 .* started 1"):
         tiny_lab(lumpy(), eroc.L1Utility(), trainer={"devices": 2}).network("posterior")
 

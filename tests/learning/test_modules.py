@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -7,16 +8,16 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import eroc_lightning as eroc
 from eroc_lightning.learning.modules import Learner
-from eroc_lightning.learning.networks import PaperNetwork
+from eroc_lightning.learning.recipes import RECIPES
 
 
 @pytest.mark.tensorboard_figures
 def test_each_batch_takes_an_estimation_step_then_a_detection_step(monkeypatch):
     steps, descend = [], Learner.descend
 
-    def record(self, losses_of, cases, optimizers):
+    def record(self, optimizer, losses_of, cases, **more):
         before = {name: p.clone() for name, p in self.network.named_parameters()}
-        losses = descend(self, losses_of, cases, optimizers)
+        losses = descend(self, optimizer, losses_of, cases, **more)
         moved = {
             n.split(".")[0] for n, p in self.network.named_parameters() if not p.equal(before[n])
         }
@@ -32,13 +33,14 @@ def test_each_batch_takes_an_estimation_step_then_a_detection_step(monkeypatch):
     ]
     events = EventAccumulator(str(lab.path / "tensorboard" / "multitask")).Reload().Tags()
     wanted = {"train/detection_loss", "train/estimation_loss", "validation/auc", "validation/aeroc"}
-    assert wanted <= set(events["scalars"]) and len(events["images"]) == 2
+    assert wanted | {"validation/loss", "lr-Adam", "lr-Adam-1"} <= set(events["scalars"])
+    assert len(events["images"]) == 2
 
 
 def test_micro_batches_leave_the_update_unchanged(monkeypatch):
     weights = []
     for size in (3, 50):
-        monkeypatch.setattr(PaperNetwork, "micro_batch", size)
+        monkeypatch.setitem(RECIPES, "paper", replace(RECIPES["paper"], micro_batch=size))
         lab = tiny_lab(
             lumpy(), eroc.L1Utility(), 2, architecture=eroc.Architecture("paper", 2, 1, 1)
         )
@@ -62,9 +64,9 @@ def test_a_multi_task_network_starts_from_a_trained_posterior_one_and_moves_both
 def test_one_loop_trains_both_compact_networks_and_every_batch_alternates(monkeypatch):
     steps, descend = [], Learner.descend
 
-    def record(self, losses_of, cases, optimizers):
+    def record(self, optimizer, losses_of, cases, **more):
         before = {name: p.clone() for name, p in self.network.named_parameters()}
-        losses = descend(self, losses_of, cases, optimizers)
+        losses = descend(self, optimizer, losses_of, cases, **more)
         moved = (n for n, p in self.network.named_parameters() if not p.equal(before[n]))
         steps.append((next(iter(losses)), {name.split(".")[0] for name in moved}))
         return losses

@@ -5,6 +5,22 @@ from helpers import bke, draw, lumpy, tiny_lab
 import eroc_lightning as eroc
 from eroc_lightning.analysis.areas import area
 from eroc_lightning.learning.checkpoints import build_network, new_checkpoint
+from eroc_lightning.learning.layers import Conv
+
+
+@pytest.mark.parametrize("slices", [1, 2, 3])
+def test_a_convolution_of_a_thin_volume_has_the_right_gradient_in_bfloat16(slices):
+    torch.manual_seed(0)
+    layer, features = Conv(16, 48, (3, 3, 3)), torch.randn(4, slices, 3, 3, 16).movedim(-1, 1)
+    weight = layer.matrix.view(48, 3, 3, 3, 16).movedim(-1, 1)
+    plain = torch.nn.functional.conv3d(features, weight, padding=1)
+    (right,) = torch.autograd.grad(plain.square().sum(), layer.matrix)
+    for _ in range(4):
+        [torch.full((10**power,), torch.nan) for power in (2, 3, 4, 5) * 10]  # stale memory
+        with torch.autocast("cpu", torch.bfloat16):
+            output = layer(features)
+        (found,) = torch.autograd.grad(output.float().square().sum(), layer.matrix)
+        assert (found - right).norm() < 0.02 * right.norm()
 
 
 def aeroc(observer, cases):

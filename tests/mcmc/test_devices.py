@@ -95,7 +95,7 @@ def test_both_losses_and_their_gradients_stay_on_their_device(kind, noise):
     task, utility = lumpy(noise=noise), eroc.L1Utility()
     checkpoint = new_checkpoint("multitask", task, utility, eroc.Architecture(kind, 4, 1, 1))
     network = build_network(checkpoint, task).to("meta")
-    cases = Cases(*(part.to("meta") for part in draw(task, 2)))
+    cases = Cases(*(part.to("meta") for part in draw(task, 2)[:4]))
     with OnlyMeta():
         estimation = -utility.surrogate(network(cases.images)[1], cases.theta).mean()
         (estimation + network.detection_losses(cases)["objective"]).backward()

@@ -6,7 +6,7 @@ from helpers import bke, lumpy, tiny_lab
 
 import eroc_lightning as eroc
 from eroc_lightning.display.text import training
-from eroc_lightning.learning.monitor import Monitor, has_stalled
+from eroc_lightning.learning.callbacks import Saving, has_stalled
 
 
 def test_a_loss_that_turns_nan_stops_training():
@@ -30,7 +30,9 @@ def test_training_stops_where_it_starts_at_the_ideal(patience, steps):
 def test_a_loss_that_falls_slowly_under_noise_is_no_stall_and_one_that_has_turned_is():
     def stop(losses):
         history = [{"step": 250 * i, "posterior_loss": loss} for i, loss in enumerate(losses)]
-        return next((n - 1 for n in range(2, 14) if has_stalled(history[:n], 3)), None)
+        return next(
+            (n - 1 for n in range(2, 14) if has_stalled(history[:n], "posterior_loss", 3)), None
+        )
 
     falling, rng = 0.1 * (np.arange(13) + 0.01) ** -0.4, np.random.default_rng(0)
     assert all(stop(falling + 0.003 * rng.standard_normal(13)) is None for _ in range(200))
@@ -50,5 +52,5 @@ def test_a_handler_that_python_did_not_install_is_not_restored(monkeypatch, tmp_
     with monkeypatch.context() as patch:
         patch.setattr(signal, "getsignal", lambda number: None)
         patch.setattr(signal, "signal", installed.__setitem__)
-        Monitor({}, tmp_path, None).close()
+        Saving({"seconds": 0}, tmp_path, 1).close()
     assert installed == {signal.SIGTERM: signal.SIG_DFL}

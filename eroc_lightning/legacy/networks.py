@@ -4,12 +4,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.compact import PosteriorNetwork, log_softmax, softmax
-from eroc_lightning.learning.layers import SAMPLES_PER_PATCH, Conv, Head, reduced_precision
-from eroc_lightning.learning.networks import MultiTask
-from eroc_lightning.learning.settings import Architecture
+from eroc_lightning.learning.layers import SAMPLES_PER_PATCH, Conv, Head
+from eroc_lightning.learning.networks import Blocks, Losses, Network, Parts
 from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.symmetry import Symmetry
 
 
@@ -28,8 +27,6 @@ class Residual(nn.Module):
 class ResidualPosterior(PosteriorNetwork):
     """Full 3 × 3 convolutions, averaged over the flips alone."""
 
-    plain_training = True
-
     def build(self, symmetries: list[Symmetry]) -> None:
         channels, layers = self.architecture.channels, self.architecture.shared_layers
         stem = Conv(self.front.channels * SAMPLES_PER_PATCH**2, channels, 3)
@@ -37,23 +34,35 @@ class ResidualPosterior(PosteriorNetwork):
         self.head, self.symmetries = Head(channels, 4, self.front), symmetries[:4]
 
 
-class ResidualMultiTask(MultiTask):
+class ResidualMultiTask(Network):
     """The Estimation Conv block sharpens and reweights the posterior, and θ̂ is its mean."""
 
-    shared: ResidualPosterior
-
-    def __init__(self, task: Task, grid: Grid, architecture: Architecture) -> None:
-        super().__init__(task, grid, architecture)
-        self.shared = ResidualPosterior(task, grid, architecture)
+    def __init__(self, parts: Parts) -> None:
+        super().__init__(parts)
+        self.grid, self.shared = parts.grid, ResidualPosterior(parts)
+        architecture = parts.architecture
         self.estimation = nn.Sequential(
             *(Residual(architecture.channels) for _ in range(architecture.estimation_layers)),
             Head(architecture.channels, 2, self.shared.front),
         )
-        self.size = dict(zip("yx", task.system.shape, strict=True))
+        self.size = dict(zip("yx", parts.task.system.shape, strict=True))
+
+    def calibrate(self, task: Task, seed: int) -> None:
+        self.shared.calibrate(task, seed)
+
+    def blocks(self) -> Blocks:
+        estimation = [(self.estimation, 1 / 10), (self.shared, 1 / 300)]
+        return {"estimation": estimation, "detection": [(self.shared, 1)]}
+
+    def detection_losses(self, cases: Cases) -> Losses:
+        return self.shared.detection_losses(cases)
+
+    def warnings(self, task: Task) -> list[str]:
+        return self.shared.warnings(task)
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
         logits, _, features = self.shared(images)
-        with reduced_precision(images.device, self.architecture.bfloat16):
+        with self.autocast(images):
             maps = self.estimation(features)
         sharpness, bias = maps[:, 0].mean((1, 2, 3)), self.shared.to_grid(maps[:, 1])
         tilted = log_softmax(logits) * sharpness.clamp(-2, 2).exp()[:, None]

@@ -1,0 +1,1 @@
+_target_: pytorch_lightning.loggers.TensorBoardLogger # writes in the run's tensorboard/

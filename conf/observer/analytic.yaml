@@ -1,0 +1,2 @@
+# @package observer.analytic
+_target_: eroc_lightning.observers.ideal.Analytic

@@ -1,0 +1,2 @@
+# @package observer.ceiling
+_target_: eroc_lightning.observers.ideal.Ceiling

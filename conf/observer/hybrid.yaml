@@ -1,0 +1,2 @@
+# @package observer.hybrid
+_target_: eroc_lightning.observers.learned.Hybrid

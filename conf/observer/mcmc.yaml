@@ -1,0 +1,2 @@
+# @package observer.mcmc
+_target_: eroc_lightning.observers.ideal.Mcmc

@@ -1,0 +1,3 @@
+# @package observer.npw
+_target_: eroc_lightning.observers.scanning.Npw
+internal_noise: 0

@@ -1,0 +1,2 @@
+# @package observer.posterior
+_target_: eroc_lightning.observers.learned.Posterior

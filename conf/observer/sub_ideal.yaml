@@ -1,0 +1,2 @@
+# @package observer.sub_ideal
+_target_: eroc_lightning.observers.learned.SubIdeal

@@ -1,0 +1,1 @@
+# The values in config.yaml and in the task.

@@ -1,0 +1,35 @@
+"""A finished run's row in TensorBoard's HParams tab."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.summary.writer.event_file_writer import EventFileWriter
+
+
+def write_hparams(folder: Path, record: dict[str, Any], results: dict[str, Any]) -> None:
+    """The settings that the run's command named, and each observer's final areas.
+
+    No list of columns is written. TensorBoard would show only the first that it found, whereas
+    with none it shows those of all the runs.
+    """
+    config, settings = OmegaConf.create(record["config"]), {"seed": record["config"]["seed"]}
+    for name, _, typed in (
+        override.lstrip("+~").partition("=") for override in record["overrides"]
+    ):
+        value = OmegaConf.select(config, name, throw_on_resolution_failure=False)
+        settings[name] = value if isinstance(value, bool | int | float) else typed
+    areas = [
+        Summary.Value(tag=f"{area}/{name}", simple_value=entry[area])
+        for name, entry in results["observers"].items()
+        for area in ("aeroc", "auc")
+    ]
+    shutil.rmtree(logs := folder / "tensorboard" / "results", ignore_errors=True)
+    writer = EventFileWriter(str(logs))
+    for summary in hparams_pb(settings, trial_id=str(folder)), Summary(value=areas):
+        writer.add_event(Event(summary=summary))
+    writer.close()

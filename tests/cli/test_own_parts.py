@@ -1,0 +1,146 @@
+"""The user's network, optimizer, callbacks and logger from the command line, and `load_run`."""
+
+import csv
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from helpers import ROOT, SMALL, draw, load
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams import metadata
+from torch import nn
+
+import eroc_lightning as eroc
+from eroc_lightning.cli.main import main
+
+pytestmark = pytest.mark.usefixtures("blank_figures")
+TINY = [*SMALL, "trainer.max_steps=4", "trainer.val_check_interval=2", "test_size=8"]
+TINY += ["bracket.size=0", "network.channels=4", "network.shared_layers=1"]
+MINE = {
+    "network/mine.yaml": "module: {_target_: own_networks.Backbone, activation: "
+    "{_target_: torch.nn.LeakyReLU, negative_slope: 0.3}}",
+    "optimizer/mine.yaml": "{_target_: torch.optim.RMSprop, _partial_: true, lr: 0.003}",
+    "callbacks/mine.yaml": "stop: {_target_: own_networks.Stop, at: 3, how: ask}",
+}
+
+
+def rated(folder, observer):
+    rows = csv.DictReader((folder / "ratings.csv").read_text().splitlines())
+    return [float(row["rating"]) for row in rows if row["observer"] == observer]
+
+
+def rates_as_the_run(lab, folder, name, observer):
+    images = [next(lab.task.cases("test", c, 8, lab.seed)).images for c in (False, True)]
+    found = observer(lab)(torch.cat(images)).rating.tolist()
+    return found == pytest.approx(rated(folder, name), abs=1e-5)
+
+
+def test_a_folder_of_configs_extends_each_group_and_the_run_reopens(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, text in MINE.items():
+        (tmp_path / "conf" / name).parent.mkdir(parents=True)
+        (tmp_path / "conf" / name).write_text(text)
+    groups = ["network=mine", "optimizer=mine", "callbacks=mine", "logger=csv"]
+    more = ["observers=[sub_ideal]", "+trainer.log_every_n_steps=1", "training.schedule=constant"]
+    assert main(["--config-dir", "conf", *TINY, *groups, *more, "hydra.run.dir=run"]) == 0
+    folder = tmp_path / "run"
+    assert load(folder / "results.json")["training"]["multitask"]["steps_done"] == 3
+    assert [path.name for path in (folder / "checkpoints").iterdir()] == ["last.ckpt"]
+    assert not (folder / "tensorboard").exists()
+    (metrics,) = folder.glob("logs/multitask/*/metrics.csv")
+    assert {row["lr-RMSprop"] for row in csv.DictReader(metrics.open())} - {""} == {"0.003"}
+
+    monkeypatch.chdir(ROOT)
+    assert eroc.load_run(folder, "task.noise.sigma=9", "checkpoint=null").task.noise.sigma == 9
+    shutil.rmtree(tmp_path / "conf")
+    lab = eroc.load_run(folder)
+    assert rates_as_the_run(lab, folder, "sub_ideal", eroc.SubIdeal)
+    (activation,) = (m for m in lab.network("multitask").modules() if isinstance(m, nn.LeakyReLU))
+    assert activation.negative_slope == 0.3
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    settings = ["task.noise.sigma=200,300", "utility.epsilon=50", "observers=[posterior,sub_ideal]"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("eroc_lightning.studies.report._run_sections", lambda *_: [])
+        patch.setattr("eroc_lightning.learning.loggers.Figures.on_validation_batch_end", print)
+        assert main(["-m", *TINY, *settings, f"hydra.sweep.dir={folder}"]) == 0
+    return folder
+
+
+@pytest.mark.parametrize(("job", "sigma"), [("0", 200), ("1", 300)])
+def test_tensorboard_gets_each_jobs_settings_and_final_areas(sweep, job, sigma):
+    logs = sweep / job / "tensorboard"
+    events = EventAccumulator(str(logs / "results")).Reload()
+    content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
+    settings = metadata.parse_session_start_info_plugin_data(content).hparams
+    assert settings["task.noise.sigma"].number_value == sigma
+    area = load(sweep / job / "results.json")["observers"]["posterior"]["aeroc"]
+    assert events.Scalars("aeroc/posterior")[0].value == pytest.approx(area)
+    saved = yaml.safe_load((logs / "multitask" / "hparams.yaml").read_text())
+    assert saved["task"]["noise"]["sigma"] == sigma
+
+
+def test_load_run_needs_no_training_and_writes_nothing_in_the_run(sweep, monkeypatch):
+    before = sorted(sweep.rglob("*"))
+    other = eroc.load_run(sweep / "1", "utility=l1", "sampler.chains=3")
+    assert (type(other.utility), other.utility.epsilon) == (eroc.L1Utility, 20)
+    assert (other.task.noise.sigma, other.sampler.chains) == (300, 3)
+    other.network("multitask")
+    assert other.checkpoints["multitask"]["steps_before"] == 4  # fitted to the new utility
+
+    monkeypatch.setattr("eroc_lightning.learning.fit.fit", None)
+    lab = eroc.load_run(sweep / "1")
+    assert lab.utility.epsilon == 50
+    assert rates_as_the_run(lab, sweep / "1", "posterior", eroc.Posterior)
+    assert rates_as_the_run(lab, sweep / "1", "sub_ideal", eroc.SubIdeal)
+    assert sorted(sweep.rglob("*")) == before
+
+
+def test_load_run_says_what_is_wrong_with_a_folder(sweep, tmp_path):
+    unfinished = ROOT / "tests/data/format_3_unfinished"
+    for folder, words in (sweep, "one of its jobs"), (tmp_path, "no run"), (unfinished, "resume"):
+        with pytest.raises(eroc.InputError, match=words):
+            eroc.load_run(folder)
+    with pytest.raises(eroc.InputError, match="another task.*checkpoint=null"):
+        eroc.load_run(sweep / "0", "task.noise.sigma=9")
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_3_run"])
+def test_load_run_opens_the_runs_of_earlier_releases(name):
+    lab = eroc.load_run(ROOT / "tests/data" / name)
+    assert eroc.Posterior(lab)(draw(lab.task, 2).images).rating.isfinite().all()
+    assert not lab.path.joinpath("tensorboard").exists()
+
+
+def test_load_run_finds_a_stack_that_was_named_from_another_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("b.npy", np.random.default_rng(0).normal(size=(60, 16, 16)))
+    stack = ["task=inserted", "task.background.images=b.npy", "task.signal.width=2"]
+    assert main([*stack, "observers=[npw]", "test_size=8", "hydra.run.dir=run"]) == 0
+    monkeypatch.chdir(ROOT)
+    assert draw(eroc.load_run(tmp_path / "run").task, 2).images.shape == (4, 16, 16)
+
+
+def test_the_capacity_search_varies_the_depth_of_the_users_module(tmp_path, capsys):
+    search = ["-m", "search=capacity", "hydra.sweeper.max_layers=2", *TINY[:-1], "logger=none"]
+    own = "network.module=own_networks.Backbone"
+    assert main([*search, own, f"hydra.sweep.dir={tmp_path}"]) == 0
+    assert "Chosen: network.depth=" in capsys.readouterr().out
+    saved = [torch.load(path)["state_dict"] for path in sorted(tmp_path.glob("*/*/last.ckpt"))]
+    assert len(saved[1]) == len(saved[0]) + 2
+    assert main([*search, "network.module=own_networks.Whole", f"hydra.sweep.dir={tmp_path}/w"])
+    assert "no depth to search" in capsys.readouterr().err
+
+
+def test_load_lab_works_from_threads():
+    def sigma(value):
+        return eroc.load_lab("task=bke", f"task.noise.sigma={value}").task.noise.sigma
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(sigma, range(1, 5))) == [1, 2, 3, 4]
