@@ -28,14 +28,7 @@ class CapacitySweeper(Sweeper):
             hydra_context=hydra_context, task_function=task_function, config=config
         )
 
-    def sweep(self, arguments: list[str]) -> None:
-        from eroc_lightning.cli.build import depth_settings
-        from eroc_lightning.storage import read_json, write_json
-        from eroc_lightning.studies.capacity import choose_depths
-        from eroc_lightning.studies.folders import SEARCH
-
-        assert self.config is not None and self.launcher is not None
-        launcher, path = self.launcher, Path(self.config.hydra.sweep.dir) / SEARCH
+    def _check(self, arguments: list[str]) -> None:
         require_non_negative(threshold=self.threshold)
         require_count(1, max_layers=self.max_layers)
         for override in OverridesParser.create().parse_overrides(arguments):
@@ -43,7 +36,21 @@ class CapacitySweeper(Sweeper):
                 raise InputError(
                     f"search=capacity sweeps the depths alone; remove {override.input_line}"
                 )
-        settings = depth_settings(self.config)
+
+    def sweep(self, arguments: list[str]) -> None:
+        from eroc_lightning.cli.build import depth_settings
+        from eroc_lightning.cli.job import Refused
+        from eroc_lightning.storage import read_json, write_json
+        from eroc_lightning.studies.capacity import choose_depths
+        from eroc_lightning.studies.folders import SEARCH
+
+        assert self.config is not None and self.launcher is not None
+        launcher, path = self.launcher, Path(self.config.hydra.sweep.dir) / SEARCH
+        try:
+            self._check(arguments)
+            settings = depth_settings(self.config)
+        except InputError as error:
+            raise Refused(error) from None
         trials: list[dict[str, Any]] = read_json(path)["trials"] if path.exists() else []
 
         def record(shared: int | None = None, estimation: int | None = None) -> None:

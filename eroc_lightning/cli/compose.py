@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -25,6 +26,7 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _ONLY_FOR_INTERPOLATION = "per_task"
+_GROUPS = ("network", "training", "trainer", "sampler", "observer", "optimizer", "callbacks")
 _ONE_COMPOSER = threading.RLock()
 _UNC_PATH = re.compile(r"\\\\[^\\]")
 _WINDOWS_PATH = re.compile(r"\\\\|[A-Za-z]:[\\/]")
@@ -58,8 +60,9 @@ def compose(overrides: Sequence[str], flags: Mapping[str, str] | None = None) ->
     ):
         if "--config-dir" in flags:  # as Hydra's command line adds it
             loader: Any = GlobalHydra.instance().config_loader()
-            loader.get_search_path().append("command-line", f"file://{flags['--config-dir']}")
-            loader.repository.initialize_sources(loader.get_search_path())
+            path, own = loader.get_search_path(), f"file://{Path(flags['--config-dir']).absolute()}"
+            path.prepend("command-line", own, SearchPathQuery(provider="schema"))
+            loader.repository.initialize_sources(path)
         return hydra.compose(flags["--config-name"], list(overrides))
 
 
@@ -88,15 +91,7 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
         ) from None
     del config[_ONLY_FOR_INTERPOLATION]
     config.pop("threshold", None)  # a question about a sweep, which changes none of its jobs
-    for group in (
-        "network",
-        "training",
-        "trainer",
-        "sampler",
-        "observer",
-        "optimizer",
-        "callbacks",
-    ):
+    for group in _GROUPS:
         if not isinstance(config.get(group, {}), dict):
             raise InputError(
                 f"{group} is a group of settings; set one of {group}.* (--cfg job lists them)"

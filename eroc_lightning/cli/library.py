@@ -103,7 +103,5 @@ def _changed(stored: Any, before: Any, after: Any) -> Any:
         return after
     if before.get("_target_") != after.get("_target_"):
         return after
-    known = {
-        key: _changed(stored[key], before.get(key), after[key]) for key in after.keys() & stored
-    }
-    return after | known
+    known = after.keys() & stored.keys()
+    return after | {key: _changed(stored[key], before.get(key), after[key]) for key in known}

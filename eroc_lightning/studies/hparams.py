@@ -1,5 +1,6 @@
 """A finished run's row in TensorBoard's HParams tab."""
 
+import shlex
 import shutil
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,15 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
 
-def write_hparams(folder: Path, record: dict[str, Any], results: dict[str, Any]) -> None:
+def write_hparams(folder: Path, results: dict[str, Any]) -> None:
     """The settings that the run's command named, and each observer's final areas.
 
     No list of columns is written. TensorBoard would show only the first that it found, whereas
     with none it shows those of all the runs.
     """
-    config, settings = OmegaConf.create(record["config"]), {"seed": record["config"]["seed"]}
-    for name, _, typed in (
-        override.lstrip("+~").partition("=") for override in record["overrides"]
-    ):
+    config, settings = OmegaConf.create(results["config"]), {"seed": results["config"]["seed"]}
+    for word in (word for word in shlex.split(results["command"]) if "=" in word):
+        name, _, typed = word.lstrip("+~").partition("=")
         value = OmegaConf.select(config, name, throw_on_resolution_failure=False)
         settings[name] = value if isinstance(value, bool | int | float) else typed
     areas = [

@@ -171,6 +171,10 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
 
 def write_run_report(folder: Path) -> None:
     results = _read_results(folder)
+    if "TensorBoardLogger" in str(results.get("config", {}).get("logger")):
+        from eroc_lightning.studies.hparams import write_hparams  # TensorBoard is slow to import
+
+        write_hparams(folder, results)
     with figures.styled():
         _write(folder, "EROC study", text.warnings(results), _run_sections(folder, results))
 

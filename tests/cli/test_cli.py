@@ -67,7 +67,7 @@ def test_a_checkpoint_skips_training_and_an_observer_never_sees_the_truth(finish
         assert main([*SMALL, "utility=l1", *given, f"hydra.run.dir={tmp_path / name}"]) == 0
         rows = csv.DictReader((tmp_path / name / "ratings.csv").read_text().splitlines())
         found.append([(row["rating"], row["estimate_x"]) for row in rows])
-        assert not (tmp_path / name / "tensorboard").exists()
+        assert not (tmp_path / name / "tensorboard" / "multitask").exists()
     assert found[0] == found[1] and len(found[0]) == 16 * 6
 
 

@@ -68,7 +68,9 @@ def sweep(tmp_path_factory):
     settings = ["task.noise.sigma=200,300", "utility.epsilon=50", "observers=[posterior,sub_ideal]"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("eroc_lightning.studies.report._run_sections", lambda *_: [])
-        patch.setattr("eroc_lightning.learning.loggers.Figures.on_validation_batch_end", print)
+        patch.setattr(
+            "eroc_lightning.learning.loggers.Figures.on_validation_batch_end", lambda *_: 0
+        )
         assert main(["-m", *TINY, *settings, f"hydra.sweep.dir={folder}"]) == 0
     return folder
 
@@ -121,8 +123,8 @@ def test_load_run_opens_the_runs_of_earlier_releases(name):
 def test_load_run_finds_a_stack_that_was_named_from_another_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.save("b.npy", np.random.default_rng(0).normal(size=(60, 16, 16)))
-    stack = ["task=inserted", "task.background.images=b.npy", "task.signal.width=2"]
-    assert main([*stack, "observers=[npw]", "test_size=8", "hydra.run.dir=run"]) == 0
+    stack = ["task=inserted", "task.background.images=b.npy", "task.signal.location=[8,8]"]
+    assert main([*stack, "observers=[npw]", "utility=one", "test_size=8", "hydra.run.dir=run"]) == 0
     monkeypatch.chdir(ROOT)
     assert draw(eroc.load_run(tmp_path / "run").task, 2).images.shape == (4, 16, 16)
 

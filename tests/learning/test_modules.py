@@ -90,7 +90,8 @@ def test_one_loop_trains_both_compact_networks_and_every_batch_alternates(monkey
 def test_the_depth_of_the_estimation_block_changes_what_the_shared_block_learns(monkeypatch):
     def shared(depth, estimating):
         architecture = eroc.Architecture(channels=8, shared_layers=1, estimation_layers=depth)
-        lab = tiny_lab(lumpy(), eroc.L1Utility(), 20, architecture=architecture)
+        fast = {"learning_rate": 0.3}  # or the nudge may be lost in rounding
+        lab = tiny_lab(lumpy(), eroc.L1Utility(), 20, None, fast, architecture=architecture)
         with monkeypatch.context() as patch:
             if not estimating:
                 patch.setattr(eroc.L1Utility, "surrogate", lambda _, e, t: 0 * (e - t).sum(-1))
