@@ -108,7 +108,7 @@ def _chain(
         signal = signal | {"location": [size / 2 for size in reversed(built.shape)]}
     return {
         "system": built,
-        "signal": instance("task.signal", signal).within(built),
+        "signal": call("task.signal", instance("task.signal", signal).within, system=built),
         "rival": _rival(rival, signal),
         "process": _process(process),
         "cells": cells,

@@ -56,9 +56,10 @@ class Signal(ABC):
     def within(self, system: System) -> Self:
         """This signal, with a coordinate for each of the system's axes."""
         if len(self.axes) > len(system.axes):
-            raise InputError(
-                f"task.signal.location has a z, but the images are {system.shape}; give [x,y], or "
-                "make them volumes with task.system.shape=[slices,rows,columns]"
+            raise SettingError(
+                "location",
+                f"has a z, but the images are {system.shape}; give [x,y], or make them volumes "
+                "with task.system.shape=[slices,rows,columns]",
             )
         if self.axes == system.axes:
             return self
@@ -73,10 +74,8 @@ class Signal(ABC):
         """What was assumed of it."""
         if not self._assumed_z:
             return []
-        return [
-            "task.signal.location gives no z, so the signal lies halfway through the slices, at "
-            f"z = {self.parameters['z'].mean:g}."
-        ]
+        z = self.parameters["z"].mean
+        return [f"its location gives no z, so it lies halfway through the slices, at z = {z:g}."]
 
     @property
     def states_amplitude(self) -> bool:
@@ -312,10 +311,8 @@ class DiskSignal(Signal):
 
     def within(self, system: System) -> Self:
         if (largest := self.parameters["width"].bounds[1]) > _LARGEST_DISK * max(system.shape):
-            raise InputError(
-                f"task.signal.width reaches {largest:g}; the limit is {_LARGEST_DISK} times the "
-                "image's side"
-            )
+            limit = f"{_LARGEST_DISK} times the image's side"
+            raise SettingError("width", f"reaches {largest:g}; the limit is {limit}")
         return super().within(system)
 
     def extent(self, system: System, width: float) -> float:
@@ -444,10 +441,8 @@ class PatchSignal(Signal):
     def within(self, system: System) -> Self:
         if self.patch.ndim != 2 + _is_deep(system) and self.patch.shape[:-2] != (1,):
             wanted = "a volume (slices, rows, columns)" if _is_deep(system) else "one image"
-            raise InputError(
-                f"task.signal.image has shape {self.patch.shape}, and the task's images "
-                f"{system.shape}; give {wanted}"
-            )
+            shapes = f"has shape {self.patch.shape}, and the task's images {system.shape}"
+            raise SettingError("image", f"{shapes}; give {wanted}")
         return super().within(system)
 
     def extents(self, system: System, width: float) -> tuple[float, ...]:

@@ -4,7 +4,6 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError
+from eroc_lightning.errors import InputError, SettingError, settings_under
 from eroc_lightning.identity import describe
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import Hypotheses
@@ -26,16 +25,6 @@ from eroc_lightning.tasks.response import Geometry, mean_response, stage_gain
 from eroc_lightning.tasks.symmetry import Symmetry
 
 _COARSEST_GRID = 2.5
-
-
-@contextmanager
-def about_rival() -> Iterator[None]:
-    """A complaint about "the signal" that is raised within this is about the rival."""
-    try:
-        yield
-    except InputError as error:
-        message = str(error).replace("task.signal", "task.rival")
-        raise InputError(message if "task.rival" in message else f"task.rival: {message}") from None
 
 
 class Task(ABC):
@@ -165,11 +154,11 @@ class Task(ABC):
 
     def notes(self, cases: int) -> list[str]:
         """What a reader of results on this many test cases should know."""
-        notes = self.signal.notes()
+        signals = self.named_signals.items()
+        notes = [f"task.{name}: {note}" for name, signal in signals for note in signal.notes()]
         if self.rival is None:
             return notes
         notes.append(f"The absent images hold the rival, with {self.rival.settings()}.")
-        notes += [note.replace("signal", "rival") for note in self.rival.notes()]
         if describe(self.rival) == describe(self.signal):
             notes.append("The rival equals the signal, so observers must guess; set task.rival.*.")
         return notes
@@ -270,8 +259,10 @@ class Task(ABC):
 
     @cached_property
     def rival_grid(self) -> Grid | None:
-        with about_rival():
+        try:
             return None if self.rival is None else self._grid_of(self.rival, self.signal)
+        except InputError as error:
+            raise InputError(f"task.rival: {error}") from None
 
     @property
     def hypotheses(self) -> Hypotheses:
@@ -289,9 +280,10 @@ class Task(ABC):
             centre = signal.parameters[name].mean
             if not 0 <= centre <= size:
                 order = ", ".join(self.system.axes[::-1])
-                raise InputError(
-                    f"task.signal.location has {name} around {centre:g}, outside the image "
-                    f"(0 to {size}); give ({order}) in pixels from the top-left corner"
+                raise SettingError(
+                    "location",
+                    f"has {name} around {centre:g}, outside the image (0 to {size}); give "
+                    f"({order}) in pixels from the top-left corner",
                 )
         return signal
 
@@ -303,11 +295,12 @@ class Task(ABC):
     def _validate(self) -> None:
         if self.signal.is_nothing:
             raise InputError("task.signal.amplitude is 0, which leaves nothing to detect; raise it")
-        self.signal = self._placed(self.signal)
+        with settings_under("task.signal."):
+            self.signal = self._placed(self.signal)
         if self.rival is not None:
             if not isinstance(self.rival, Signal):
                 raise InputError(f"task.rival is {self.rival!r}; give a signal, or None")
-            with about_rival():
+            with settings_under("task.rival."):
                 self.rival = None if self.rival.is_nothing else self._placed(self.rival)
         self.image_shape = self.system.shape
         if self.process is not None:

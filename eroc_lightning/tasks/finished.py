@@ -80,8 +80,8 @@ class StackTask(Task):
         groups: Any = None,
         rival: Signal | None = None,
     ) -> None:
-        self.rival = rival
-        self.stacks, self.signal, self.fold_count = (absent, present), signal, folds
+        self.signal, self.rival = signal, rival
+        self.stacks, self.fold_count = (absent, present), folds
         sizes = {name: getattr(absent, name, None) for name in ("pixel_size", "slice_spacing")}
         self.system = system or System(absent.shape[1:], **sizes)  # type: ignore[arg-type]
         self.process, self.cells = process, cells or {}  # type: ignore[assignment]
@@ -90,13 +90,12 @@ class StackTask(Task):
                 f"task.absent has images {absent.shape[1:]}, task.present {present.shape[1:]} and "
                 f"task.system.shape is {self.system.shape}; they must be equal (see task.roi)"
             )
-        self.signal = signal.within(self.system)
+        self._validate()
         if folds is not None:
             require_count(1, folds=folds)
         self.theta, self.grouped = self._checked_truth(theta), groups is not None
         self.groups = np.split(group_numbers(groups, (len(absent), len(present))), [len(absent)])
         self.parts = self._divided(partial(divide, shares=shares))
-        self._validate()
         self._check_amplitudes()
         if self.process:
             self.image_shape = self.process.examine(self._raw(False, np.array([0, -1])))

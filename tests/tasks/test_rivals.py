@@ -190,6 +190,9 @@ def test_the_networks_learn_to_tell_two_obvious_signals_apart(tmp_path):
         ("rival=gaussian task.rival.width=0", "task.rival.width"),
         ("rival=line task.rival.length=-1", "task.rival.length"),
         ("rival=disk task.rival.location=[99,3]", "task.rival.location has x around 99"),
+        ("rival=disk task.rival.location=[9,9,9]", "task.rival.location has a z"),
+        ("rival=disk task.rival.width=1e5", "task.rival.width reaches"),
+        ("rival=disk task.signal.location=[9,9,9]", "task.signal.location has a z"),
         ("rival=gaussian task.signal.amplitude=0", "task.signal.amplitude is 0"),
     ],
 )
