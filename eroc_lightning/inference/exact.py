@@ -1,7 +1,7 @@
 """The likelihood ratio with no chain: a known background in any noise, or a Gaussian one."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import torch
@@ -187,56 +187,12 @@ class GaussianRatio(nn.Module):
         return log_ratio(self.amplitudes, correlation, self.energy).add_(self.log_prior)
 
 
-class ExactRatio:
-    """log Λ(g | θ) + log p(θ), of one signal against none, given the mean data ḡ with none.
-
-    `power` is the spectrum of a Gaussian background about that mean, in Gaussian noise.
-    """
-
-    def __init__(
-        self, signal: Signal, grid: Grid, acquisition: Acquisition, power: Tensor | None = None
-    ) -> None:
-        self.signal, self.grid, self.acquisition = signal, grid, acquisition
-        self.gaussian = None
-        if acquisition.gaussian:
-            self.gaussian = GaussianRatio(signal, grid, acquisition, power)
-
-    def __call__(self, data: Tensor, mean: Tensor) -> Tensor:
-        """g (N, ...) and ḡ (N or 1, ...) → (N, cells), in float64 on the data's device."""
-        if self.gaussian is not None:
-            wide = torch.complex128 if data.is_complex() else torch.float64
-            residual = data.to(wide) - mean.to(data.device, wide)
-            return self.gaussian.to(data.device)(self.acquisition.backprojected(residual))
-        acquisition, data = self.acquisition, data.float()
-        values = math.prod(acquisition.shape)
-        poisson = offered(acquisition.noise, "as_poisson", "apply")
-        if poisson and len(mean) == 1 and self.grid.size * values > _MANY_LOGARITHMS:
-            return self._of_counts(data, mean.to(data), *poisson())
-        mean = mean.to(data).expand_as(data)
-        size = max(1, _VALUES_AT_ONCE // values)
-        blocks = []
-        for theta in self.grid.centres.to(data.device).split(size):
-            signals = acquisition.forward(self.signal.render(acquisition.system, theta))
-            each = zip(data, mean, strict=True)
-            blocks += [torch.stack([acquisition.log_likelihood(g, b + signals) for g, b in each])]
-        ratios = torch.cat(blocks, 1).double() - acquisition.log_likelihood(data, mean)[:, None]
-        return ratios + self.grid.log_prior.to(data.device)
-
-    def _of_counts(self, data: Tensor, mean: Tensor, exposure: float, floor: float) -> Tensor:
-        """exposure · Σ (g + floor)·log(1 + s / r) − s, for r = ḡ + floor. One ḡ serves all the
-        images, so the logarithms do too, and a matrix product does the rest."""
-        acquisition, rate, blocks = self.acquisition, (mean + floor).flatten(1), []
-        excess = (data - mean).flatten(1)  # about ḡ, so that the sums stay small in float32
-        for theta in self.grid.centres.to(data.device).split(max(1, 2**22 // rate.numel())):
-            signals = acquisition.forward(self.signal.render(acquisition.system, theta)).flatten(1)
-            signals = signals.where(signals.abs() > 1e-12 * rate, 0)  # denormals are slow
-            logs = (signals / rate).clamp(min=1e-7 - 1).log1p()
-            blocks.append(excess @ logs.T + (rate * logs - signals).sum(1, dtype=torch.float64))
-        return exposure * torch.cat(blocks, 1) + self.grid.log_prior.to(data.device)
-
-
 class ExactWeights:
-    """The `ExactRatio` of each of the `signals`, on the cells that the hypotheses give it."""
+    """log Λ(g | θ) + log p(θ) of each of the `signals` against none, on the hypotheses' cells.
+
+    The data with no signal have the mean ḡ. In Gaussian noise, `power` may give the spectrum of a
+    Gaussian background about that mean.
+    """
 
     def __init__(
         self,
@@ -245,14 +201,54 @@ class ExactWeights:
         acquisition: Acquisition,
         power: Tensor | None = None,
     ) -> None:
-        self.hypotheses = hypotheses
-        pairs = zip(signals, hypotheses.grids, strict=True)
-        self.ratios = [ExactRatio(signal, grid, acquisition, power) for signal, grid in pairs]
+        self.hypotheses, self.acquisition = hypotheses, acquisition
+        self.pairs = list(zip(signals, hypotheses.grids, strict=True))
+        if acquisition.gaussian:
+            self.ratios = [GaussianRatio(*pair, acquisition, power) for pair in self.pairs]
 
     def __call__(self, data: Tensor, mean: Tensor) -> Tensor:
-        """g (N, ...) and ḡ (N or 1, ...) → (N, filled cells), relative to "no signal"."""
-        return joined([ratio(data, mean) for ratio in self.ratios])
+        """g (N, ...) and ḡ (N or 1, ...) → (N, filled cells), in float64 on the data's device."""
+        if not self.acquisition.gaussian:
+            data, mean = data.float(), mean.to(data.device, torch.float32)
+            return joined([self._in_any_noise(*pair, data, mean) for pair in self.pairs])
+        wide = torch.complex128 if data.is_complex() else torch.float64
+        backprojected = self.acquisition.backprojected(data.to(wide) - mean.to(data.device, wide))
+        return joined([ratio.to(data.device)(backprojected) for ratio in self.ratios])
 
     def against_absent(self, data: Tensor, mean: Tensor) -> Tensor:
         """The same for H1's cells alone, relative to H0: their sum is Λ."""
         return self.hypotheses.against_absent(self(data, mean))
+
+    def _in_any_noise(self, signal: Signal, grid: Grid, data: Tensor, mean: Tensor) -> Tensor:
+        """From the noise's own likelihood, a block of cells at a time."""
+        acquisition, values = self.acquisition, math.prod(self.acquisition.shape)
+
+        def signals(at_once: int) -> Iterator[Tensor]:
+            for theta in grid.centres.to(data.device).split(max(1, at_once // values)):
+                yield acquisition.forward(signal.render(acquisition.system, theta))
+
+        poisson = offered(acquisition.noise, "as_poisson", "apply")
+        if poisson and len(mean) == 1 and grid.size * values > _MANY_LOGARITHMS:
+            ratios = _of_counts(signals(2**22), data, mean, *poisson())
+        else:
+            likelihood, mean = acquisition.log_likelihood, mean.expand_as(data)
+            blocks = [
+                torch.stack([likelihood(g, b + block) for g, b in zip(data, mean, strict=True)])
+                for block in signals(_VALUES_AT_ONCE)
+            ]
+            ratios = torch.cat(blocks, 1).double() - likelihood(data, mean)[:, None]
+        return ratios + grid.log_prior.to(data.device)
+
+
+def _of_counts(
+    signals: Iterator[Tensor], data: Tensor, mean: Tensor, exposure: float, floor: float
+) -> Tensor:
+    """log Λ = exposure · Σ (g + floor)·log(1 + s / r) − s, for r = ḡ + floor. One ḡ serves all the
+    images, so the logarithms do too, and a matrix product does the rest."""
+    rate, blocks = (mean + floor).flatten(1), []
+    excess = (data - mean).flatten(1)  # about ḡ, so that the sums stay small in float32
+    for block in (block.flatten(1) for block in signals):
+        block = block.where(block.abs() > 1e-12 * rate, 0)  # denormals are slow
+        logs = (block / rate).clamp(min=1e-7 - 1).log1p()
+        blocks.append(excess @ logs.T + (rate * logs - block).sum(1, dtype=torch.float64))
+    return exposure * torch.cat(blocks, 1)

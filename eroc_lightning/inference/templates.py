@@ -21,6 +21,8 @@ class Templates(PerAxis):
     A factor is (V, terms, nodes, pixels), for the nodes and the pixels along its axis.
     """
 
+    factors = PerAxis.each
+
     @classmethod
     def at(cls, signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> "Templates":
         def along(axis: int, name: str) -> Tensor:
@@ -28,10 +30,6 @@ class Templates(PerAxis):
             return signal.factor(system, axis, centre, width).transpose(1, 2)
 
         return cls(*(along(axis, name) for axis, name in enumerate(system.axes)))
-
-    @property
-    def factors(self) -> list[Tensor]:
-        return self.each
 
     def in_basis(self, *bases: Tensor) -> "Templates":
         """The templates' coefficients on separable functions, (functions, pixels) for each axis."""

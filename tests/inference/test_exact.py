@@ -8,7 +8,7 @@ from small_studies import EVERYTHING
 from small_systems import OPERATORS, SHAPE, as_real, dense
 
 import eroc_lightning as eroc
-from eroc_lightning.inference.exact import ExactRatio, GaussianRatio
+from eroc_lightning.inference.exact import ExactWeights, GaussianRatio
 from eroc_lightning.measurement.acquisition import Acquisition
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -131,5 +131,5 @@ def test_counting_noise_on_a_known_background_has_a_true_likelihood_ratio(noise)
     )
     absent = draw(task, 4000).origin.raw[:4000]
     mean = task.acquisition.forward(torch.full((1, *SHAPE), 2.0))
-    ratio = ExactRatio(signal, task.grid, task.acquisition)(absent, mean).exp().sum(1)
+    ratio = ExactWeights([signal], task.hypotheses, task.acquisition)(absent, mean).exp().sum(1)
     assert ratio.std() > 0.3 and abs(ratio.mean() - 1) < 4 * ratio.std() / math.sqrt(4000)
