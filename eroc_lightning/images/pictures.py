@@ -92,7 +92,8 @@ def _refusing_damage(logger: Any) -> Iterator[None]:
     complaints: list[str] = []
 
     def record(entry: Any) -> bool:
-        complaints.extend([entry.getMessage()] if entry.levelname == "ERROR" else [])
+        if entry.levelname == "ERROR":
+            complaints.append(entry.getMessage())
         return False
 
     logger.addFilter(record)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -17,6 +17,7 @@ Information = Callable[[Tensor], Tensor]
 MAX_CELLS = 2**17
 _COMFORTABLE_CELLS = 2**14
 _PIXELS_AT_ONCE = 2**23
+_CELLS_AT_ONCE = 2**21
 _FEWEST_CELLS_PER_AXIS = {1: 128, 2: 24, 3: 8, 4: 5, 5: 4}
 
 
@@ -123,15 +124,17 @@ class Grid(nn.Module):
         part.log_prior = self.marginal(self.log_prior.exp()[None], *names)[0].log()
         return part
 
-    def of(self, images: Tensor) -> "Grid":
-        """The grid of some images, where each has `centres` (N, cells, D) of its own."""
-        return self if self.centres.ndim == 2 else self.placed(self.centres[images], self.steps)
-
     def placed(self, centres: Tensor, steps: Tensor) -> "Grid":
-        """Other cells over the same parameters, for a utility to score."""
+        """Each image's own cells (N, cells, D) over the same parameters, for a utility to score."""
         other = copy.copy(self)
-        vars(other).update(centres=centres, steps=steps)  # assigning would change both grids
+        # Assigning would change both grids, which share their buffers.
+        vars(other).update(centres=centres, steps=steps, size=centres.shape[1])
         return other
+
+    def blocks(self, *parts: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """The rows of these tensors, so few at a time that each can meet every cell in memory."""
+        size = max(1, _CELLS_AT_ONCE // self.size)
+        return zip(*(part.split(size) for part in parts), strict=True)
 
     def marginal(self, mass: Tensor, *names: str) -> Tensor:
         """(N, cells) → (N, cells over `names`)."""

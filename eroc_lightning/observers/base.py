@@ -243,8 +243,7 @@ class Observer(ABC):
         posterior = posterior.where(posterior > 1e-20, 0)  # denormals would slow the search for θ̂
         estimate = utility.best_estimate(posterior, grid) if estimate is None else estimate
         expected = utility.expected(estimate, posterior, grid)
-        size = max(1, 2**21 // grid.size)
-        blocks = zip(*(part.split(size) for part in (estimate, expected, posterior)), strict=True)
+        blocks = grid.blocks(estimate, expected, posterior)
         variance = [
             (p * (utility.over_cells(e, grid) - u[:, None]) ** 2).sum(1) for e, u, p in blocks
         ]

@@ -274,10 +274,8 @@ class Cho(ScanningObserver):
         if self.measures_signal:
             difference = samples[1].mean - samples[0].mean
             signals = (difference / self.task.signal.typical_amplitude).float()[None]
-        grids = self.task.hypotheses.grids if self.scans else [self.grid]
-        banks = zip(grids, signals.split([grid.places for grid in grids]), strict=True)
-        parts = zip(*(self._filters(grid, bank, deviations) for grid, bank in banks), strict=True)
-        filters, jitter = (joined(part, 0) for part in parts)
+        parts = [self._filters(grid, bank, deviations) for grid, bank in self._by_grid(signals)]
+        filters, jitter = (joined(part, 0) for part in zip(*parts, strict=True))
         energy = inner(filters, signals)
         return Design(samples[0].mean, filters, energy, jitter if self.internal_noise else None)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from eroc_lightning.errors import InputError, SettingError, require_non_negative, require_positive
 from eroc_lightning.identity import is_ours
+from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import joined
 from eroc_lightning.inference.peaks import peak
 from eroc_lightning.inference.spectrum import COSINE
@@ -184,10 +185,14 @@ class ScanningObserver(Observer):
         self.mean = mean.double()
         self.filters = filters if self.unformed else filters.flatten(1).double()
         energy = _energies(filters, signals) if energy is None else energy
-        grids = self.task.hypotheses.grids if self.scans else [self.grid]
-        parts = zip(energy.double().flatten().split([g.places for g in grids]), grids, strict=True)
-        self.energies = [part.view(grid.shape[1:]) for part, grid in parts]
+        parts = self._by_grid(energy.double().flatten())
+        self.energies = [part.view(grid.shape[1:]) for grid, part in parts]
         self.energy = self.energies[0]
+
+    def _by_grid(self, values: Tensor) -> Iterator[tuple[Grid, Tensor]]:
+        """The signal's grid and then any rival's, each with its own rows of `values` (M, ...)."""
+        grids = self.task.hypotheses.grids if self.scans else [self.grid]
+        return zip(grids, values.split([grid.places for grid in grids]), strict=True)
 
     def responses(self, images: Tensor) -> Tensor:
         """wᵀ(g − ḡ), with any internal noise: (N, M)."""
@@ -202,11 +207,10 @@ class ScanningObserver(Observer):
     def rate(self, images: Tensor) -> Observation:
         responses, signal = self.responses(images), self.task.signal
         if self.scans:
-            blocks = responses.split([energy.numel() for energy in self.energies], 1)
-            each = self.task.signals, self.task.hypotheses.grids, blocks, self.energies
+            each = zip(self.task.signals, self._by_grid(responses.T), self.energies, strict=True)
             (best, estimate), *rival = (
-                peak(own, grid.nodes, block.unflatten(1, energy.shape), energy)
-                for own, grid, block, energy in zip(*each, strict=True)
+                peak(own, grid.nodes, block.T.unflatten(1, energy.shape), energy)
+                for own, (grid, block), energy in each
             )
             return Observation(best - rival[0][0] if rival else best, estimate)
         # In standard deviations from the absent mean, so that folds can be pooled.

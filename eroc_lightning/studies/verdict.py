@@ -144,11 +144,11 @@ def answer(
         found["ceiling"]["warnings"] = ceiling["warnings"] if ceiling else []
 
     used = [name for name in (best, *([] if bounds(results) else listed)) if name is not None]
-    failed = [has_failed(results, name) for name in used + rejected]
-    failed += [not check.passed for check in _bracket_checks(results)]
+    checks = [check for name in used for check in _observer_checks(results, name)]
+    others = [check for name in rejected for check in _observer_checks(results, name)]
     return found | {
-        "passed": not any(failed),
-        "checked": any(c.passed is not None for n in used for c in _observer_checks(results, n)),
+        "passed": all(c.passed is not False for c in checks + others + _bracket_checks(results)),
+        "checked": any(check.passed is not None for check in checks),
         "warned": any([rejected, results["warnings"], *(observers[n]["warnings"] for n in used)]),
         "rejected": rejected,
         "staged": staged,
@@ -159,10 +159,8 @@ def opening(results: Results) -> list[str]:
     """The task and the answer, in words. The bracket leads, where it has more to say."""
     if not (stored := stored_answer(results)):
         return []
-    found, bracket = (
-        answer(results, stored.get("ceiling"), stored["staged"]),
-        results.get("bracket"),
-    )
+    found = answer(results, stored.get("ceiling"), stored["staged"])
+    bracket = results.get("bracket")
     # An exact bound among the observers says the same on all the cases, or has failed.
     if bracket and is_sound(bracket) and not (bracket["exact"] and _of_family(results, "bound")):
         (claim, *more), top = _by_bracket(results, bracket)
@@ -258,15 +256,11 @@ def _above(results: Results, top: _Top | None) -> list[str]:
     ]
 
 
-def has_failed(results: Results, name: str) -> bool:
-    """Whether one of this observer's checks failed, which a mere warning does not show."""
-    return any(check.passed is False for check in _observer_checks(results, name))
-
-
-def check_rows(results: Results) -> Rows:
+def check_rows(results: Results, failed_only: bool = False) -> Rows:
     """One row for each check on each observer and on the bracket, or none at all."""
     checks = [(n, check) for n in results["observers"] for check in _observer_checks(results, n)]
     checks += [("the bracket", check) for check in _bracket_checks(results)]
+    checks = [(name, check) for name, check in checks if check.passed is False or not failed_only]
     rows = [[name, *check[:3], _RESULTS[check.passed]] for name, check in checks]
     return [["observer", "check", "found", "expected", "result"], *rows] if rows else []
 
@@ -318,9 +312,8 @@ def run_for_terminal(results: Results) -> str:
     if best and (others := [n for n, e in entries.items() if n != best and "shortfall" not in e]):
         against = [paired(results, name, best) for name in others]
         blocks.append(table(difference_rows(results | {"differences": against})))
-    checks = check_rows(results)
-    if failed := [row for row in checks if row[-1] == _RESULTS[False]]:
-        blocks.append(table(checks[:1] + failed))
+    if failed := check_rows(results, failed_only=True):
+        blocks.append(table(failed))
     return paragraphs(*blocks, remarks(results))
 
 

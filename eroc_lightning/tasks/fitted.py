@@ -138,7 +138,7 @@ def _likeliest_shift(spectrum: Spectrum, present: Tensor, expected: Tensor) -> S
 def _fit_shape(
     task: Task, spectrum: Spectrum, absent: Tensor, present: Tensor, expected: Tensor, shift: Shift
 ) -> FittedSignal:
-    """The steps that follow the shift. The images are less the absent ones' mean."""
+    """The steps that follow the shift, on whitened images less the absent ones' mean."""
     expected = moved(expected, shift)
     null, found, model = (spectrum.whitened(part).double() for part in (absent, present, expected))
     cross, energy = (model * found).mean(0), model.square().mean(0)
@@ -154,26 +154,29 @@ def _fit_shape(
         scatter = sum(part.var().item() / len(part) for part in scores)
         return max(scatter, (gain**2 * variance).sum().item(), 1e-300)
 
-    gain = gaussian_gain(spectrum, blur := 0.0)
+    # First a Gaussian blur.
     if not task.knows_truth:
         blur = _blur_by_scanning(task, spectrum, absent, present, shift)
     else:
         ladder = (task.signal_extent * torch.logspace(-4, 1.6, 96, base=2)).tolist()
         best = max(ladder, key=lambda b: explained(gaussian_gain(spectrum, b)))
-        other = gaussian_gain(spectrum, best)
+        sharp, other = gaussian_gain(spectrum, 0.0), gaussian_gain(spectrum, best)
         noise = spread(other) / (other**2 * energy).sum().item()
-        margin = max(_SIGMAS**2 * noise, _WORTHWHILE * explained(gain))
-        blur = best if explained(other) - explained(gain) > margin else 0.0
+        margin = max(_SIGMAS**2 * noise, _WORTHWHILE * explained(sharp))
+        blur = best if explained(other) - explained(sharp) > margin else 0.0
     gain = gaussian_gain(spectrum, blur)
+
+    # Then the amplitude. `inflation` is the images' own scatter over the model's.
     total = (gain**2 * energy).sum().clamp(min=1e-300).item()
     strength, error = (gain * cross).sum().item() / total, math.sqrt(spread(gain)) / total
     inflation, signal = spread(gain) / (gain**2 * variance).sum().clamp(min=1e-300), explained(gain)
-
     fitted = gain * strength
     if not (task.signal.states_amplitude and not blur and abs(strength - 1) <= _SIGMAS * error):
         # A signal too faint to measure is taken to be bright.
         gain = gain * (strength if abs(strength) > 3 * error else max(abs(strength), error))
     extra, reshaped = torch.zeros_like(spectrum.power), blur > 0
+
+    # Then a gain for each ring of frequencies, shrunk towards 0 where it is mostly noise.
     if task.knows_truth:
         frequency = spectrum.basis.frequencies(tuple(extra.shape))
         ring = (frequency * 2 * _RINGS).round().long().flatten()
@@ -186,6 +189,8 @@ def _fit_shape(
         if _demanded(squared) and (step**2 * size).sum() > _WORTHWHILE * signal:
             gain = fitted = fitted + step[ring].view_as(gain)
             reshaped = True
+
+    # Last, whatever else parts the class means, shrunk likewise.
     if not any(own.names for own in task.signals):
         left = found.mean(0) - fitted * model[0]
         squared = left**2 / (inflation * alike * (1 / len(found) + 1 / len(null)))

@@ -53,20 +53,15 @@ class Symmetry(NamedTuple):
         return torch.stack(list(values.values()), 1) if values else theta
 
 
-def image_symmetries(shape: tuple[int, ...]) -> list[Symmetry]:
-    transposes = (False, True) if shape[-2] == shape[-1] else (False,)
-    flips = [(False, True)] * sum(size > 1 for size in shape)  # one slice has no order
-    return [Symmetry(*flags) for flags in product(transposes, *flips)]
-
-
 def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:
     """Those symmetries of the image that leave the signal and its prior unchanged."""
     centre = {name: signal.parameters[name] for name in signal.axes}
     if set(map(type, [signal, *centre.values()])) - _EVEN:
         return [Symmetry()]
     centred = {n for n, size in zip(centre, shape, strict=True) if centre[n].mean == size / 2}
-    alike = describe(centre["x"]) == describe(centre["y"])
-    allowed = [s for s in image_symmetries(shape) if alike or not s.transpose]
+    alike = shape[-2] == shape[-1] and describe(centre["x"]) == describe(centre["y"])
+    flips = [(False, True) for size in shape if size > 1]  # one slice has no order
+    allowed = [Symmetry(*flags) for flags in product((False, True) if alike else (False,), *flips)]
     if type(signal) in _ROWS:  # a slanted row survives only a half turn
         upright = signal.along is not None  # type: ignore[attr-defined]
         allowed = [s for s in allowed if not s.transpose and (upright or s.flip_x == s.flip_y)]

@@ -18,7 +18,6 @@ _CANDIDATES = 2048
 _REFINEMENTS = 12
 _FINEST = 12
 _TIE = 1e-4  # under a flat top, estimates whose worths differ by less than this share are tied
-_ELEMENTS_AT_ONCE = 2**21
 
 
 class Utility(ABC):
@@ -86,18 +85,23 @@ class Utility(ABC):
 
     def _worth(self, posterior: Tensor, grid: Grid, near: Tensor) -> Callable[[Tensor], Tensor]:
         """θ̂ → U, on finer cells about the estimates `near` (N, D) if u is narrow beside a cell."""
-        factors = self.refinement(grid)
-        parts = [(posterior, grid)]
-        if max(factors, default=1) > 1:
-            outside, *inside = magnified(posterior, grid, near, factors)
-            parts = [(outside, grid), tuple(inside)]  # type: ignore[list-item]
 
-        def summed(estimate: Tensor, mass: Tensor, cells: Grid) -> Tensor:
-            blocks = torch.arange(len(mass)).split(max(1, _ELEMENTS_AT_ONCE // mass.shape[1]))
-            sums = ((self.over_cells(estimate[b], cells.of(b)) * mass[b]).sum(1) for b in blocks)
-            return torch.cat(list(sums))
+        def over_grid(estimate: Tensor, mass: Tensor) -> Tensor:
+            blocks = grid.blocks(estimate, mass)
+            return torch.cat([(self.over_cells(e, grid) * m).sum(1) for e, m in blocks])
 
-        return lambda estimate: torch.stack([summed(estimate, *part) for part in parts]).sum(0)
+        if max(factors := self.refinement(grid), default=1) == 1:
+            return partial(over_grid, mass=posterior)
+        outside, inside, fine = magnified(posterior, grid, near, factors)
+
+        def worth(estimate: Tensor) -> Tensor:
+            sums = [
+                (self.over_cells(e, fine.placed(centres, fine.steps)) * mass).sum(1)
+                for e, mass, centres in fine.blocks(estimate, inside, fine.centres)
+            ]
+            return over_grid(estimate, outside) + torch.cat(sums)
+
+        return worth
 
     def refinement(self, grid: Grid) -> list[int]:
         """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
@@ -118,8 +122,8 @@ class Utility(ABC):
         strides = _strides(grid)
         every = tuple(slice(stride // 2, None, stride) for stride in strides)
         candidates = grid.centres.view(*grid.shape, -1)[every].flatten(0, -2)
-        blocks = candidates.split(max(1, _ELEMENTS_AT_ONCE // grid.size))
-        scan = torch.cat([posterior @ self.over_cells(b, grid).to(posterior).T for b in blocks], 1)
+        worths = (self.over_cells(some, grid).to(posterior) for (some,) in grid.blocks(candidates))
+        scan = torch.cat([posterior @ worth.T for worth in worths], 1)
         flat, (lowest, highest) = self._flat_axes(grid), scan.aminmax(dim=1)
         slack = _TIE * highest.abs() + 1e-7 * (highest - lowest)  # the top may be 0
         if flat.any():
@@ -129,10 +133,8 @@ class Utility(ABC):
         best = candidates[scan.argmax(1)]
         # A narrow peak can fall between candidates.
         peak = grid.centres[posterior.argmax(1)]
-        best, value = _better(
-            peak, best, *(self.expected(e, posterior, grid) for e in (peak, best))
-        )
         worth_of: Callable[..., Tensor] = partial(self.expected, posterior=posterior, grid=grid)
+        best, value = _better(peak, best, worth_of(peak), worth_of(best))
         if max(self.refinement(grid), default=1) > 1:
             worth_of = self._worth(posterior, grid, best)
         best, value = climb(worth_of, best, value, grid.steps, max(strides) / 2)
@@ -150,8 +152,8 @@ class Utility(ABC):
 
     def _centre_of_hits(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
         """The posterior's mean (N, D), with each cell weighted by what the estimate earns there."""
-        size, centres = max(1, _ELEMENTS_AT_ONCE // grid.size), []
-        for own, mass in zip(estimate.split(size), posterior.split(size), strict=True):
+        centres = []
+        for own, mass in grid.blocks(estimate, posterior):
             earned = self.over_cells(own, grid).to(mass)
             weight = mass * (earned - earned.amin(1, keepdim=True) + 1e-12)
             centres.append(weight @ grid.centres / weight.sum(1, keepdim=True))

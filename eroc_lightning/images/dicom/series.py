@@ -69,11 +69,10 @@ def dicom_file(path: Path, key: str | None, axis: int | None) -> Source:
         return source
     require_small(8 * math.prod(source.shape))
     volume = np.stack([source.read(index) for index in range(source.shape[0])])
-    sides = (
-        source.spacing and source.aspect and (source.aspect * source.spacing[1], *source.spacing)
-    )
-    aspect = from_array(volume, axis, sides or None).aspect
-    return from_array(volume, axis)._replace(aspect=aspect).noting(*source.notes)
+    sides = None
+    if source.spacing and source.aspect:
+        sides = source.aspect * source.spacing[1], *source.spacing
+    return from_array(volume, axis, sides)._replace(spacing=None).noting(*source.notes)
 
 
 def read(folder: Path, names: list[str], key: str | None, by_volume: bool | None = False) -> Source:
@@ -87,13 +86,11 @@ def read(folder: Path, names: list[str], key: str | None, by_volume: bool | None
         with naming(name):
             found = frames_of(folder / name, name, also)
         frames += found
-        reports += [] if found else [name]
+        if not found:
+            reports.append(name)
     if not frames:
         raise NoImages(f"it holds DICOM objects with no image ({some(reports)}), such as reports")
-    frames, problem = choice.matching(frames)
-    if not frames:
-        raise NoImages(problem)
-    frames, notes = choice.wanted(frames)
+    frames, notes = choice.wanted(choice.matching(frames))
     series = grouped(frames, lambda frame: frame[SERIES])
     if by_volume or (by_volume is None and not choice.names_series and _are_cases(series)):
         source = _volumes(series, choice)
@@ -201,19 +198,18 @@ class Choice:
             else:
                 raise Unreadable(f"{keyword} is not a DICOM keyword; write one such as EchoTime")
 
-    def matching(self, frames: list[Frame]) -> tuple[list[Frame], str]:
-        """The frames asked for, or none and why."""
+    def matching(self, frames: list[Frame]) -> list[Frame]:
         for keyword in sorted(self.values, key=PLANE.__eq__):
             if keyword == PLANE:
                 number_planes(frames)
-            found = [[f for f in frames if _equal(f, keyword, v)] for v in self.values[keyword]]
-            for value, matches in zip(self.values[keyword], found, strict=True):
-                if not matches:
-                    options = some((_shown(f[keyword]) or "none" for f in frames), 6)
-                    return [], f"it has no image whose {keyword} is {value}; it has {options}"
-            wanted = {frame for matches in found for frame in matches}
+            wanted: set[Frame] = set()
+            for value in self.values[keyword]:
+                if not (found := {frame for frame in frames if _equal(frame, keyword, value)}):
+                    has = some((_shown(frame[keyword]) or "none" for frame in frames), 6)
+                    raise NoImages(f"it has no image whose {keyword} is {value}; it has {has}")
+                wanted |= found
             frames = [frame for frame in frames if frame in wanted]
-        return frames, ""
+        return frames
 
     @property
     def names_series(self) -> bool:
