@@ -4,15 +4,23 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import dropwhile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.images.stacks import locate
-from eroc_lightning.tables.columns import Table, clean, column_name, fill, no_header, numbers, shown
+from eroc_lightning.tables.columns import (
+    Header,
+    best_header,
+    clean,
+    column_name,
+    fill,
+    no_header,
+    numbers,
+    shown,
+    table_under,
+)
 from eroc_lightning.tables.rows import SPACES, Source, opened
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)? ?%?", re.IGNORECASE)
@@ -148,23 +156,11 @@ def _frequencies(headings: Sequence[str]) -> list[int]:
     return named or [i for i, name in names if _X.fullmatch(name)]
 
 
-class _Start(NamedTuple):
-    """A row at which a table may start, with what stands above it.
+def _starts(source: Source, part: str) -> Iterator[Header]:
+    """The rows of numbers under a frequency's heading, and the first under none.
 
-    `headed` is 2 for headings of a frequency and a known quantity, and 1 for a frequency alone.
-    `numeric` is the share of numbers in the first rows.
+    The rank is 2 for headings of a frequency and a known quantity, and 1 for a frequency alone.
     """
-
-    headed: int
-    numeric: float
-    part: str
-    row: int
-    headings: list[str]
-    title: list[str]
-
-
-def _starts(source: Source, part: str) -> Iterator[_Start]:
-    """The rows of numbers under a frequency's heading, and the first under none."""
     stripped = ((n, [clean(cell).strip('"# ') for cell in row]) for n, row in source.head(part))
     rows = [(number, row) for number, row in stripped if any(row)]
     begun = False
@@ -188,7 +184,7 @@ def _starts(source: Source, part: str) -> Iterator[_Start]:
             headed, headings, title = 0, [], [*title, " ".join(headings)]
         numeric = [_is_number(cell) for _, cells in rows[i : i + 5] for cell in cells if cell]
         headings = headings or [""] * len(row)
-        yield _Start(headed, sum(numeric) / len(numeric), part, number, headings, title)
+        yield Header(part, number, headings, headed, sum(numeric) / len(numeric), title)
 
 
 def _is_data(row: list[str]) -> bool:
@@ -214,22 +210,16 @@ def _headings(above: list[list[str]]) -> tuple[list[str], list[str]]:
     return [], lines
 
 
-def _start(source: Source) -> _Start:
-    found: dict[str, _Start] = {}
+def _start(source: Source) -> Header:
+    found: list[Header] = []
     for part in source.parts:
         # Spaces also stand inside the cells of other tables, so they are the last resort.
-        if part == SPACES and any(s.headed or s.numeric == 1 for s in found.values()):
-            continue
-        if starts := list(_starts(source, part)):
-            found[part] = max(starts, key=lambda start: start.headed)
-    if not found:
+        if part != SPACES or not any(start.rank or start.numeric == 1 for start in found):
+            found += _starts(source, part)
+    if not (best := best_header(source, found, "name one as FILE:SHEET")):
         raise no_header(source, "a frequency and values", "give two or more columns of numbers")
-    best = max(found.values(), key=lambda start: (start.headed, start.numeric))
-    sheets = [part for part, start in found.items() if start.headed == best.headed]
-    if len(sheets) > 1 and not source.is_text:
-        raise InputError(f"{source.path} has tables on {shown(sheets)}; name one as FILE:SHEET")
     # Such a line may state units, which must not be lost.
-    if not best.headed and re.search(_PER_LENGTH, column_name("".join(best.title[-1:]))):
+    if not best.rank and re.search(_PER_LENGTH, column_name("".join(best.title[-1:]))):
         raise InputError(
             f"{source.path}: cannot tell which words of {best.title[-1]!r} head which column; part "
             "the headings as the numbers are, and quote those that hold spaces"
@@ -251,15 +241,15 @@ class _CurveTable:
                 heading if heading and counts[heading] == 1 else f"{heading} {i}".strip()
                 for i, heading in enumerate(start.headings, 1)
             ]
-            rows = list(dropwhile(lambda row: row[0] < start.row, source.parts[start.part]()))
-        delimiter = start.part if source.is_text else None
-        for number, row in rows if delimiter == SPACES else ():
+            table, below = table_under(source, start, self.header)
+            rows = list(below)
+        for number, row in rows if table.delimiter == SPACES else ():
             if 1 < len(row) != len(self.header):
                 raise InputError(
                     f"{path}, row {number}: {len(row)} cells in {len(self.header)} columns, and "
                     "spaces do not show which is which; write NaN in each gap, or use commas"
                 )
-        self.table = fill(Table(path, delimiter, self.header), iter(rows), bool)
+        self.table = fill(table, iter(rows), bool)
         self.axes = _frequencies(start.headings) or [self._first_column()]
 
     def _first_column(self) -> int:
