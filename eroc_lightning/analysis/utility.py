@@ -1,7 +1,9 @@
-"""The built-in utilities on NumPy arrays, and the units in which they score θ. No torch."""
+"""The formulas of the built-in utilities, and the units in which they score θ. No torch."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,21 @@ PARAMETERS = {
     "one": ("", 1.0),
 }
 """Each utility's parameter and its default."""
+
+
+def worth(name: str, size: Any, scale: float, library: ModuleType = np) -> Any:
+    """The utility `name` of errors of this `size`, an array of NumPy or of torch, the `library`.
+
+    The size is the sum of the errors' squares, or for "l1" of their absolute values.
+    """
+    match name:
+        case "gaussian":
+            return library.exp((size / (-2 * scale**2)).clip(min=-60))
+        case "quadratic" | "l1":
+            return 1 - size / scale
+        case "hit":
+            return library.ones_like(size) * (size <= scale**2)
+    return library.ones_like(size)
 
 
 def check_units(parameters: Sequence[str] | None, scales: Mapping[str, float] | None) -> None:
@@ -93,17 +110,7 @@ class ArrayUtility:
         parameter = PARAMETERS[self.name][0]
         return f"{self.name} ({parameter} {self.scale:g})" if parameter else self.name
 
-    def __call__(self, error: np.ndarray, names: Sequence[str] | None = None) -> np.ndarray:
+    def __call__(self, error: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """u for errors θ̂ − θ: (N, D) → (N). `names` are θ's parameters."""
-        error = error if names is None else error * self.weights(names)
-        squared = (error**2).sum(1)
-        match self.name:
-            case "gaussian":
-                return np.exp(-squared / (2 * self.scale**2))
-            case "quadratic":
-                return 1 - squared / self.scale
-            case "l1":
-                return 1 - np.abs(error).sum(1) / self.scale
-            case "hit":
-                return (squared <= self.scale**2).astype(float)
-        return np.ones(len(error))
+        sizes = abs(error * self.weights(names)) ** (1 if self.name == "l1" else 2)
+        return worth(self.name, sizes.sum(1), self.scale)

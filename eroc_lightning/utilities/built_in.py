@@ -8,7 +8,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from eroc_lightning.analysis.utility import check_units, error_weights, unit_notes
+from eroc_lightning.analysis.utility import (
+    PARAMETERS,
+    check_units,
+    error_weights,
+    unit_notes,
+    worth,
+)
 from eroc_lightning.errors import InputError, require_positive
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.objects.signals import Signal
@@ -110,11 +116,11 @@ class GaussianUtility(OfErrors):
         scales: By name, what each parameter's error is first divided by.
     """
 
-    sigma: float = 3.0
+    sigma: float = PARAMETERS["gaussian"][1]
     _positive = ("sigma",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return (self._squared_error(estimate, truth) / (-2 * self.sigma**2)).clamp(min=-60).exp()
+        return worth("gaussian", self._squared_error(estimate, truth), self.sigma, torch)
 
 
 @dataclass(frozen=True)
@@ -129,11 +135,11 @@ class QuadraticUtility(OfErrors):
         scales: By name, what each parameter's error is first divided by.
     """
 
-    epsilon: float = 200.0
+    epsilon: float = PARAMETERS["quadratic"][1]
     _positive = ("epsilon",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return 1 - self._squared_error(estimate, truth) / self.epsilon
+        return worth("quadratic", self._squared_error(estimate, truth), self.epsilon, torch)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         return posterior @ grid.centres
@@ -157,11 +163,11 @@ class L1Utility(OfErrors):
         tensor([0.7500])
     """
 
-    epsilon: float = 20.0
+    epsilon: float = PARAMETERS["l1"][1]
     _positive = ("epsilon",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return 1 - self._summed(torch.abs, estimate, truth) / self.epsilon
+        return worth("l1", self._summed(torch.abs, estimate, truth), self.epsilon, torch)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         cells = []
@@ -183,12 +189,12 @@ class HitUtility(OfErrors):
         scales: By name, what each parameter's error is first divided by.
     """
 
-    radius: float = 5.0
+    radius: float = PARAMETERS["hit"][1]
     prefers_location = True
     _positive = ("radius",)
 
     def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return (self._squared_error(estimate, truth) <= self.radius**2).to(estimate.dtype)
+        return worth("hit", self._squared_error(estimate, truth), self.radius, torch).to(estimate)
 
     def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
         """1 / (1 + |θ̂ − θ|² / radius²): ½ at the radius, with a slope everywhere."""

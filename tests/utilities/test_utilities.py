@@ -20,12 +20,20 @@ UTILITIES = {
 GRID = lumpy().grid
 
 
-@pytest.mark.parametrize("name", UTILITIES)
-def test_tables_and_runs_use_the_same_utility(name):
-    error = torch.from_numpy(np.random.default_rng(0).normal(size=(50, 2)))
-    assert UTILITIES[name](error, 0 * error).numpy() == pytest.approx(
-        ArrayUtility(name, 1.5)(error.numpy())
-    )
+@pytest.mark.parametrize(
+    ("name", "exact"),
+    [
+        ("gaussian", np.exp([-1 / 4.5, -25 / 4.5])),
+        ("quadratic", [1 - 1 / 1.5, 1 - 25 / 1.5]),
+        ("l1", [1 - 1.4 / 1.5, 1 - 7 / 1.5]),
+        ("hit", [1, 0]),
+        ("one", [1, 1]),
+    ],
+)
+def test_tables_and_runs_use_the_same_utility(name, exact):
+    error = torch.tensor([[0.6, -0.8], [-3, 4]], dtype=torch.float64)
+    assert UTILITIES[name](error, 0 * error).numpy() == pytest.approx(exact)
+    assert ArrayUtility(name, 1.5)(error.numpy(), ["x", "y"]) == pytest.approx(exact)
 
 
 def mixture(theta):
