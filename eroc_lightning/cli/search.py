@@ -43,6 +43,7 @@ def is_search(config: DictConfig) -> bool:
 
 def _question(config: DictConfig) -> Question:
     own = config.threshold
+    require_choice(("aeroc", "auc", "d_prime"), measure=own.measure)  # a run has no trials
     reference = None if own.reference is None else str(own.reference)
     return Question(own.along, own.level, own.measure, reference, own.at, config.confidence)
 

@@ -13,7 +13,7 @@ from eroc_lightning.thresholds.estimate import other_number
 from eroc_lightning.thresholds.points import MEASURES
 
 CAPTION = (
-    "Points have their intervals. A cross marks one whose checks failed, and a triangle the least "
+    "Points have their intervals. A cross marks one with a warning, and a triangle the least "
     "that a perfect one's d' can be. A diamond with a thick bar is a threshold with its interval, "
     "and an arrow is a side on which it has no limit."
 )

@@ -94,7 +94,7 @@ class Point:
 
     In place of `Ratings`, all the points may have `Trials`, or all may have `Stated` areas.
     Points with the same `labels` make one curve. The first label names the observer or modality.
-    A case that has one name at two points is one case. `warnings` are the checks that failed,
+    A case that has one name at two points is one case. `warnings` are those of its run,
     and a point that could not be measured has no ratings. `test_size` is what a search asked for.
     """
 

@@ -9,7 +9,7 @@ from eroc_lightning.tables.columns import write_csv
 from eroc_lightning.thresholds.points import MEASURES
 
 Entry = dict[str, Any]
-_WARNED = " ITS CHECKS FAILED; see the warnings."
+_WARNED = " IT HAS WARNINGS."
 
 
 def _figure(value: float, digits: int = 3) -> str:
@@ -141,7 +141,7 @@ def rows(results: Results) -> Rows:
         for point in entry["points"]:
             value, cases = text.number(point["value"], ".3f"), text.number(point["cases"], "d")
             limits = _limits([limit and round(limit, 3) for limit in point["ci"]], 4)
-            cases += "" if point["passed"] else " (failed checks)"
+            cases += "" if point["passed"] else " (has warnings)"
             table.append([entry["name"], f"{point['at']:g}", value, limits, cases])
     return table
 

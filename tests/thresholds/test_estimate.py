@@ -153,7 +153,7 @@ def test_a_failed_check_taints_its_curve_and_its_ratio_alone():
     points[6] = replace(points[6], warnings=("the chains did not converge.",))
     results = ask(points, reference="a")
     assert [e["passed"] for e in results["thresholds"] + results["ratios"]] == [1, 0, 1, 0, 1]
-    assert for_terminal(results).count("CHECKS FAILED") == 2
+    assert for_terminal(results).count("IT HAS WARNINGS") == 2
     assert "b, at dose=2: the chains did not" in for_terminal(results)
 
 

@@ -132,6 +132,7 @@ def test_stacks_at_several_doses_give_a_ratio_in_one_command(tmp_path, monkeypat
     [
         (["threshold.along=task.noise.sigma"], "threshold.range is None"),
         (["threshold.along=task.noise.sigm", "threshold.range=[1,9]"], "task.noise.sigma?"),
+        (["threshold.along=task.noise.sigma", "threshold.measure=correct"], "threshold.measure is"),
         (["threshold.along=seed", "threshold.range=[1,9]"], "the search sets itself"),
         (["threshold.along=task.noise.sigma", "threshold.reference=fbp"], "neither an observer"),
     ],
