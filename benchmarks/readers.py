@@ -156,7 +156,7 @@ def power() -> None:
     ):
         rng, planned = np.random.default_rng(0), pilot | {"readers": readers, "cases": cases}
         rate, effect = simulate(partial(roe_metz, rng, **planned), TRIALS)
-        pilots = (Pilot.of(roe_metz(rng, **pilot)) for _ in range(200))
+        pilots = (Pilot(roe_metz(rng, **pilot)) for _ in range(200))
         predicted = [predicted_power(one, effect, readers, cases) for one in pilots]
         low, high = np.percentile(predicted, [10, 90])
         summary = f"{rate:.3f}  {np.mean(predicted):.3f} ({low:.2f} to {high:.2f})"

@@ -36,7 +36,7 @@ class Areas:
     independent: np.ndarray
     """The variance that independent cases would give (K)."""
     effective: np.ndarray
-    """How many units of equal size each class is worth, 1 / Σ share² (K, 2)."""
+    """How many units of equal size each class is worth (K, 2)."""
     df: np.ndarray
     """The variance's degrees of freedom: infinite unless cases are clustered (K)."""
 
@@ -57,7 +57,7 @@ def estimate_means(values: Sequence[np.ndarray], unit: Sequence[np.ndarray]) -> 
         units, index, size = np.unique(codes, return_inverse=True, return_counts=True)
         centred = (own - own.mean()) / len(own)
         terms = np.stack([_unbiased(len(units)) * np.bincount(index, centred), np.ones(len(units))])
-        worth = size.sum() ** 2 / (size**2).sum()
+        worth = effective_count(size)
         df = max(worth - 1, 1) if len(units) < len(own) else math.inf
         independent = _unbiased(len(own)) ** 2 * (centred**2).sum()
         rows.append((units, terms, own.mean(), independent, [worth], df))
@@ -173,9 +173,14 @@ def _observer(table: Ratings, unit: np.ndarray) -> tuple:
     a, b = sums
     (c0, c1), c = (_unbiased(int(np.count_nonzero(size))) for size in sizes), _unbiased(len(units))
     terms = np.stack([c0 * a, c1 * b, c * (a + b), c * a, c * b, np.ones(len(units))])
-    effective = [size.sum() ** 2 / (size**2).sum() for size in sizes]
+    effective = list(map(effective_count, sizes))
     df = max(min(effective) - 1, 1) if len(units) < len(unit) else math.inf
     return units, terms, means[1].mean(), independent, effective, df
+
+
+def effective_count(sizes: np.ndarray) -> float:
+    """How many units of equal size these are worth, 1 / Σ share²."""
+    return float(sizes.sum() ** 2 / (sizes**2).sum())
 
 
 def _unbiased(count: int) -> float:

@@ -39,11 +39,8 @@ class Ratings:
         _require(np.isin(labels, (0, 1)), labels, "present", name, "0 or 1")
         _require(~np.isnan(rating), rating, "rating", name, "a number")
         present = labels == 1
-        if present.all() or not present.any():
-            raise InputError(
-                f"{name} has no signal-{'absent' if present.any() else 'present'} cases; "
-                "an area compares the two classes, so add cases of the other one"
-            )
+        if problem := lacking_class(present, name):
+            raise InputError(problem)
         worth = np.ones(len(rating)) if utility is None else utility
         worth = _numbers(worth, "utility", name, len(rating))
         _require((np.abs(worth) < 1e100) | ~present, worth, "utility", name, "a finite number")
@@ -62,13 +59,25 @@ class Ratings:
         rating = self.columns.get("log_lambda", self.rating)
         return replace(self, rating=rating, utility=np.ones(len(rating)))
 
+    def take(self, rows: np.ndarray) -> "Ratings":
+        """The cases at these positions."""
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        group = None if self.group is None else self.group[rows]
+        parts = self.case[rows], self.present[rows], self.rating[rows], self.utility[rows]
+        return Ratings(*parts, columns, group)
+
     def in_case_order(self) -> "Ratings":
-        order = np.argsort(self.case, kind="stable")
-        arrays = (part[order] for part in (self.case, self.present, self.rating, self.utility))
-        case, present, rating, utility = arrays
-        columns = {name: values[order] for name, values in self.columns.items()}
-        group = None if self.group is None else self.group[order]
-        return Ratings(case, present, rating, utility, columns, group)
+        return self.take(np.argsort(self.case, kind="stable"))
+
+
+def lacking_class(present: np.ndarray, name: str) -> str:
+    """What to tell an observer whose cases (N) are all of one class, or "" if it has both."""
+    if present.any() and not present.all():
+        return ""
+    return (
+        f"{name} has no signal-{'absent' if present.any() else 'present'} cases, and an area "
+        "compares the two classes; add some, or correct the labels or the name"
+    )
 
 
 def name_codes(names: ArrayLike, column: str, length: int) -> tuple[np.ndarray, list[str]]:

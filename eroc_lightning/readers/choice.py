@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eroc_lightning.analysis.areas import auc_of, bounded_interval, d_prime_of
-from eroc_lightning.analysis.covariance import Areas, estimate_means
+from eroc_lightning.analysis.covariance import Areas, effective_count, estimate_means
 from eroc_lightning.analysis.ratings import name_codes
 from eroc_lightning.analysis.student import critical_value, upper_tail
 from eroc_lightning.errors import InputError, SettingError, require_count
@@ -26,7 +26,7 @@ from eroc_lightning.readers.statistics import (
     design_notes,
     non_inferiority,
 )
-from eroc_lightning.readers.study import Design, check_cases, cross, panels_of, rows_of, set_apart
+from eroc_lightning.readers.study import arrange, panels_of, rows_of, set_apart
 
 MAX_ALTERNATIVES = 10**6
 
@@ -70,14 +70,23 @@ def score_choices(
     critical_value(confidence)
     check_margin(margin, reference)
     answers = _answers(correct)
-    observer, design, unit = _layout(len(answers), case, reader, modality, group)
+    count = len(answers)
+    groups = None if group is None else name_codes(group, "group", count)[0]
+    remedy = "name different cases apart, or for repeated trials give the cases as group"
+    observer, design, cases = arrange(count, case, reader, modality, None, groups, remedy)
+    if case is None and group is None and len({own for own, _ in design.values()}) > 1:
+        raise InputError(
+            "there are several readers but no case, and the variance depends on who saw the same "
+            "images; give case, with a name of its own for each trial if none did"
+        )
+    unit = cases if groups is None else groups
     rows = list(rows_of(observer))
     shares = estimate_means([answers[own] for own in rows], [unit[own] for own in rows])
     panels = panels_of(design if model is None else set_apart(design, model), design)
     trials = {
         name: np.concatenate([rows[i] for i in panel.values()]) for name, panel in panels.items()
     }
-    units = {name: _worth(unit[own]) for name, own in trials.items()}
+    units = {name: effective_count(np.bincount(unit[own])) for name, own in trials.items()}
 
     random = analyse(shares, panels, confidence)
     notes = design_notes(panels, random)
@@ -109,37 +118,6 @@ def _answers(correct: ArrayLike) -> np.ndarray:
         if not isinstance(answer, int | float | np.number | np.bool_) or answer not in (0, 1):
             raise InputError(f"correct[{i}] is {answer!r}; give 1 or 0, or leave the trial out")
     return answers.astype(float)
-
-
-def _layout(
-    count: int,
-    case: ArrayLike | None,
-    reader: ArrayLike | None,
-    modality: ArrayLike | None,
-    group: ArrayLike | None,
-) -> tuple[np.ndarray, Design, np.ndarray]:
-    """Each trial's observer, their design, and each trial's unit: its group, or else its case."""
-    given = {"case": case, "reader": reader, "modality": modality, "group": group}
-    cases, readers, modalities, groups = (
-        None if names is None else name_codes(names, role, count) for role, names in given.items()
-    )
-    observer, design = cross(readers, modalities, count)
-    if cases:
-        remedy = "name different cases apart, or for repeated trials give the cases as group"
-        check_cases(cases, observer, None, groups[0] if groups else None, remedy=remedy)
-    elif not groups and readers and len(readers[1]) > 1:
-        raise InputError(
-            "there are several readers but no case, and the variance depends on who saw the same "
-            "images; give case, with a name of its own for each trial if none did"
-        )
-    units = groups or cases
-    return observer, design, units[0] if units else np.arange(count)
-
-
-def _worth(unit: np.ndarray) -> float:
-    """How many units of equal size these trials are worth."""
-    size = np.bincount(unit)
-    return float(size.sum() ** 2 / (size**2).sum())
 
 
 def _weights(shares: Areas, panel: Panel) -> np.ndarray:

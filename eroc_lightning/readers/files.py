@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,15 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.layouts.detect import read_long
-from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, ROLES, Chosen, Headings
+from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, Chosen, Headings
 from eroc_lightning.readers.study import (
     MAX_OBSERVERS,
     Design,
     ReaderStudy,
+    by_observer,
     check_cases,
     cross,
     first_rows,
-    rows_of,
 )
 from eroc_lightning.tables.columns import Table, clean, flags, numbers, read_table, shown, write_csv
 
@@ -75,21 +74,10 @@ def ratings_of(
 ) -> dict[str, Ratings]:
     """The ratings under each of the `names`, among which `observer` numbers each row's."""
     present = flags(table, "present")
-    rating, worth, log_lambda = _values(table, present, utility, decimal)
+    rating, worth, columns = _values(table, present, utility, decimal)
     case, group = cases_and_groups(table, observer, present, design, hint)
-    ratings = {}
-    for name, own in zip(names, rows_of(observer), strict=True):
-        if present[own].all() or not present[own].any():
-            lacking = "absent" if present[own[0]] else "present"
-            problem = f"{name!r} has no signal-{lacking} cases, and an area needs both classes"
-            raise table.error(int(own[0]), "present", f"{problem}; add some, or correct the name")
-        known = log_lambda is not None and not np.isnan(log_lambda[own]).any()
-        ratings[name] = replace(
-            Ratings.of(rating[own], present[own], worth[own], case[own], name),
-            columns={LAMBDA: log_lambda[own]} if log_lambda is not None and known else {},
-            group=None if group is None else group[own],
-        )
-    return ratings
+    whole = Ratings(case, present, rating, worth, columns, group)
+    return by_observer(whole, observer, names, table)
 
 
 def read_ratings(path: str | Path, *how: Any, **more: Any) -> tuple[dict[str, Ratings], list[str]]:
@@ -100,30 +88,26 @@ def read_ratings(path: str | Path, *how: Any, **more: Any) -> tuple[dict[str, Ra
 
 def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> None:
     given = table.filled(column)
-    if not any(given):
-        raise table.error(0, column, f"every {cell} is blank; fill them in")
-    if gaps := given.count(False):
-        table.notes.append(
-            f"Blank {cell}s count as not read: {gaps}, the first in row "
-            f"{table.rows[given.index(False)]}."
-        )
+    table.refuse(not given.any(), column, f"every {cell} is blank; fill them in")
+    if gaps := np.sum(~given):
+        first = table.rows[given.argmin()]
+        table.notes.append(f"Blank {cell}s count as not read: {gaps}, the first in row {first}.")
         table.take(given)
 
 
 def _values(
     table: Table, present: np.ndarray, utility: ArrayUtility | None, decimal: str | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Each row's rating, utility and log Λ."""
+) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """Each row's rating and utility, and its log Λ under that name if the table has it."""
     pairs = _estimate_columns(table) if utility else []
     needed = {"rating": np.ones_like(present)} | {name: present for pair in pairs for name in pair}
     if "utility" in table.columns and not utility:
         needed["utility"] = present
     if LAMBDA in table.columns:
-        needed[LAMBDA] = np.array(table.filled(LAMBDA))
+        needed[LAMBDA] = table.filled(LAMBDA)
     values = numbers(table, needed, decimal)
     for name in set(values) - {"rating", LAMBDA}:
-        if (bad := np.isinf(values[name])).any():
-            raise table.error(int(bad.argmax()), name, "the value is infinite; correct it")
+        table.refuse(np.isinf(values[name]), name, "the value is infinite; correct it")
     if infinite := np.isinf(values["rating"]).sum():
         table.notes.append(f"{infinite} ratings are infinite, and rank beyond all finite ones.")
     worth = values.get("utility", np.ones(len(present)))
@@ -135,7 +119,8 @@ def _values(
         table.notes.append(
             f"Utilities were computed as {utility} from {', '.join(e for e, _ in pairs)}."
         )
-    return values["rating"], worth, values.get(LAMBDA)
+    table.refuse(present & ~(abs(worth) < 1e100), "utility", "it must be a finite number")
+    return values["rating"], worth, {LAMBDA: values[LAMBDA]} if LAMBDA in values else {}
 
 
 def _estimate_columns(table: Table) -> list[tuple[str, str]]:
@@ -144,7 +129,7 @@ def _estimate_columns(table: Table) -> list[tuple[str, str]]:
         options = [truth + name.removeprefix("estimate") for truth in OF_THETA[1:]]
         pairs.append((name, next((o for o in options if o in table.columns), options[0])))
     paired = {name for pair in pairs for name in pair}
-    lone = paired ^ (set(table.columns) - {*ROLES, LAMBDA})
+    lone = paired ^ {name for name in table.columns if name.split("_")[0] in OF_THETA}
     if lone or not pairs:
         raise InputError(
             f"{table.path}: --utility needs pairs of columns such as estimate_x and true_x"
@@ -241,11 +226,8 @@ def _codes(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
         if not (name := clean(cell)):
             raise table.error(cells.index(cell), column, "the name is missing; fill it in")
         if column != "case" and (other := spellings.setdefault(name.casefold(), name)) != name:
-            raise table.error(
-                cells.index(cell),
-                column,
-                f"{name!r} and {other!r} differ only in letter case; spell them alike, or apart",
-            )
+            problem = f"{name!r} and {other!r} differ only in letter case"
+            raise table.error(cells.index(cell), column, f"{problem}; spell them alike, or apart")
         code[cell] = names.setdefault(name, len(names))
     return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells)), list(names)
 

@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -19,7 +18,6 @@ from eroc_lightning.readers.study import ReaderStudy
 _MOST_CASES, _MOST_READERS = 10**9, 1000
 
 
-@dataclass(frozen=True)
 class Pilot:
     """The variance of each reader's difference between `a` and `b`, in three parts.
 
@@ -28,27 +26,13 @@ class Pilot:
     that two readers have in common. Fixed observers count as one reader, with `common` alone.
     """
 
-    a: str
-    b: str
-    difference: float
-    readers: int
-    absent: int
-    present: int
-    groups: int | None
-    between: float
-    own: float
-    common: float
-    overlap: float
-    cases_df: float
-    notes: Sequence[str]
-
-    @classmethod
-    def of(cls, study: ReaderStudy, compare: Sequence[str] | None = None) -> "Pilot":
+    def __init__(self, study: ReaderStudy, compare: Sequence[str] | None = None) -> None:
         panels = study.panels() or {name: {name: i} for i, name in enumerate(study.ratings)}
-        (a, b), notes = _choose(list(panels), compare)
+        (a, b), self.notes = _choose(list(panels), compare)
         first, second = _pairs(panels[a], panels[b])
-        areas, r = estimate(study.ratings), len(first)
+        areas = estimate(study.ratings)
         differences = areas.value[first] - areas.value[second]
+        self.a, self.b, self.difference, self.readers = a, b, float(differences.mean()), len(first)
         blocks = [areas.covariance[np.ix_(i, j)] for i in (first, second) for j in (first, second)]
         covariance = blocks[0] - blocks[1] - blocks[2] + blocks[3]
         variance = float(covariance.diagonal().mean())
@@ -56,52 +40,45 @@ class Pilot:
             raise InputError("the pilot has too few cases or groups for a variance; add more")
         if variance <= ROUNDING * blocks[0].diagonal().mean() + ROUNDING**2:
             raise InputError(f"{a} - {b} does not vary over the pilot's cases; use a larger pilot")
-        between, own, common, overlap = 0.0, 0.0, variance, 1.0
-        if r > 1:
-            readers, others = first if len(panels[a]) > 1 else second, ~np.eye(r, dtype=bool)
-            shared = areas.shared[np.ix_(readers, readers)]
-            counts = shared.diagonal()
-            if not (overlap := float((shared / np.sqrt(np.outer(counts, counts)))[others].mean())):
-                raise InputError("no two of the pilot's readers share a case, which sizing needs")
-            common = min(max(float(covariance[others].mean()), 0) / overlap, variance)
-            own = variance - common
-            between = float(differences.var(ddof=1)) - variance + overlap * common
-            if between <= 0:
-                notes.append(
-                    "The pilot's readers differ no more than chance explains, so their variance "
-                    "is taken as zero. Few readers can hide it, and the power is then too high."
-                )
-            if overlap < 0.95:
-                notes.append("Each reader reads the same share of the cases as in the pilot.")
-        if r < max(len(panels[a]), len(panels[b])):
-            notes.append(f"Only the {r} readers who read both {a} and {b} were used.")
+        self.between, self.own, self.common, self.overlap = 0.0, 0.0, variance, 1.0
+        if self.readers > 1:
+            readers = first if len(panels[a]) > 1 else second
+            self._split_variance(differences, covariance, areas.shared[np.ix_(readers, readers)])
+        if self.readers < max(len(panels[a]), len(panels[b])):
+            self.notes.append(f"Only the {len(first)} readers who read both {a} and {b} were used.")
 
-        every = list(study.ratings.values())
-        tables = [every[i] for i in {*first, *second}]
-        case = np.concatenate([table.case for table in tables])
-        present = np.concatenate([table.present for table in tables])
-        classes = [len(np.unique(case[side])) for side in (~present, present)]
-        df, groups = float(areas.df[first + second].min()), None
-        if df < math.inf:
-            groups = len({g for t in tables if t.group is not None for g in t.group.tolist()})
-        sizes = (r, classes[0], classes[1], groups)
-        parts = (max(between, 0), own, common, overlap)
-        return cls(a, b, float(differences.mean()), *sizes, *parts, df, notes)
-
-    @property
-    def cases(self) -> int:
-        return self.absent + self.present
-
-    @property
-    def share(self) -> float:
+        tables = [own for i, own in enumerate(study.ratings.values()) if i in first + second]
+        self.absent = len({case for t in tables for case in t.case[~t.present].tolist()})
+        self.present = len({case for t in tables for case in t.case[t.present].tolist()})
+        self.cases = self.absent + self.present
+        self.cases_df = float(areas.df[first + second].min())
+        groups = {g for t in tables if t.group is not None for g in t.group.tolist()}
+        self.groups = len(groups) if self.cases_df < math.inf else None
+        self.share = (1 + self.overlap * (self.readers - 1)) / self.readers
         """Of the cases, that each reader reads."""
-        return (1 + self.overlap * (self.readers - 1)) / self.readers
-
-    @property
-    def fewest(self) -> int:
-        """The cases that give a reader two cases or groups of each class."""
         smaller = min(self.cases_df + 1, self.share * min(self.absent, self.present))
-        return math.ceil(2 * self.cases / smaller)
+        self.fewest = math.ceil(2 * self.cases / smaller)
+        """The cases that give a reader two cases or groups of each class."""
+
+    def _split_variance(
+        self, differences: np.ndarray, covariance: np.ndarray, shared: np.ndarray
+    ) -> None:
+        """From r readers' differences, their covariance and the cases that they share (r, r)."""
+        others, counts = ~np.eye(self.readers, dtype=bool), shared.diagonal()
+        self.overlap = float((shared / np.sqrt(np.outer(counts, counts)))[others].mean())
+        if not self.overlap:
+            raise InputError("no two of the pilot's readers share a case, which sizing needs")
+        variance = float(covariance.diagonal().mean())
+        self.common = min(max(float(covariance[others].mean()), 0) / self.overlap, variance)
+        self.own = variance - self.common
+        self.between = max(differences.var(ddof=1) - variance + self.overlap * self.common, 0)
+        if not self.between:
+            self.notes.append(
+                "The pilot's readers differ no more than chance explains, so their variance is "
+                "taken as zero. Few readers can hide it, and the power is then too high."
+            )
+        if self.overlap < 0.95:
+            self.notes.append("Each reader reads the same share of the cases as in the pilot.")
 
     def by_class(self, cases: int) -> tuple[int, int]:
         """Absent and present cases, in the pilot's proportion."""
@@ -174,7 +151,7 @@ def size_study(
         What `eroc size --json` prints, with the keys `cases`, `power` and `readers` among others.
     """
     check_goal(effect, readers, power, cases, alpha, margin)
-    pilot = Pilot.of(study, compare)
+    pilot = Pilot(study, compare)
     if pilot.readers == 1 and readers not in (None, 1):
         raise SettingError(
             "readers", "needs a pilot with two or more readers; for fixed observers, leave it out"

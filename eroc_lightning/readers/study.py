@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from eroc_lightning.analysis.areas import curve, mean_curve
 from eroc_lightning.analysis.comparison import listed
-from eroc_lightning.analysis.ratings import Ratings, name_codes
+from eroc_lightning.analysis.ratings import Ratings, lacking_class, name_codes
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.tables.columns import Table
 
@@ -16,6 +16,7 @@ MAX_OBSERVERS = 4000
 """In a table, counting a reader once in each modality. Their covariance grows as its square."""
 ONE_READER, ONE_MODALITY = "reader", "readers"
 """The names that stand in when a study names no readers, or no modalities."""
+_APART = "name different cases apart"
 Coded = tuple[np.ndarray, Sequence[str]]
 """A number for each row, and the name of each number."""
 Design = dict[str, tuple[str, str]]
@@ -58,18 +59,9 @@ class ReaderStudy:
             group: The case's patient, if patients give several cases (N).
         """
         whole = Ratings.of(rating, present, utility, name="the study", group=group)
-        count = len(whole.rating)
-        code, cases = name_codes(case, "case", count)
-        readers = name_codes(reader, "reader", count)
-        modalities = None if modality is None else name_codes(modality, "modality", count)
-        observer, design = cross(readers, modalities, count)
-        check_cases((code, cases), observer, whole.present, whole.group)
-        ratings = {}
-        for name, own in zip(design, rows_of(observer), strict=True):
-            parts = (whole.rating[own], whole.present[own], whole.utility[own], code[own])
-            groups = None if whole.group is None else whole.group[own]
-            ratings[name] = replace(Ratings.of(*parts, name), group=groups)
-        return cls(ratings, design)
+        truth = whole.present, whole.group
+        observer, design, code = arrange(len(whole.rating), case, reader, modality, *truth)
+        return cls(by_observer(replace(whole, case=code), observer, design), design)
 
     def panels(self) -> dict[str, dict[str, int]]:
         """For each modality and each of its readers, the observer's position in `ratings`."""
@@ -114,6 +106,41 @@ def set_apart(design: Design, model: str) -> Design:
     return panel
 
 
+def arrange(
+    count: int,
+    case: ArrayLike | None,
+    reader: ArrayLike | None,
+    modality: ArrayLike | None,
+    present: np.ndarray | None,
+    group: np.ndarray | None,
+    remedy: str = _APART,
+) -> tuple[np.ndarray, Design, np.ndarray]:
+    """From columns (N) of names, each row's observer, their design, and each row's case.
+
+    Any column may be None; without `case`, each row is one. The rest are for `check_cases`.
+    """
+    given = {"case": np.arange(count) if case is None else case}
+    given |= {"reader": reader, "modality": modality}
+    coded = {role: name_codes(own, role, count) for role, own in given.items() if own is not None}
+    observer, design = cross(coded.get("reader"), coded.get("modality"), count)
+    check_cases(coded["case"], observer, present, group, remedy=remedy)
+    return observer, design, coded["case"][0]
+
+
+def by_observer(
+    whole: Ratings, observer: np.ndarray, names: Iterable[str], table: Table | None = None
+) -> dict[str, Ratings]:
+    """The ratings under each of the `names`, among which `observer` numbers each row's."""
+    ratings = {}
+    for name, rows in zip(names, rows_of(observer), strict=True):
+        if problem := lacking_class(whole.present[rows], repr(name)):
+            raise table.error(rows[0], "present", problem) if table else InputError(problem)
+        own = whole.take(rows)
+        complete = {key: cells for key, cells in own.columns.items() if not np.isnan(cells).any()}
+        ratings[name] = replace(own, columns=complete)
+    return ratings
+
+
 def cross(reader: Coded | None, modality: Coded | None, count: int) -> tuple[np.ndarray, Design]:
     """Each row's observer, and their design. An observer is one reader in one modality."""
     row_reader, readers = reader or (np.zeros(count, int), [ONE_READER])
@@ -137,14 +164,14 @@ def check_cases(
     present: np.ndarray | None,
     group: np.ndarray | None,
     table: Table | None = None,
-    remedy: str = "name different cases apart",
+    remedy: str = _APART,
 ) -> None:
     """Refuse a case that one observer has twice, or that has two labels or two groups.
 
     The message names the rows of the `table`, or else positions, and the `remedy` for a repeat.
     """
     case, names = cases
-    first, correct = first_rows(case), "correct one, or name different cases apart"
+    first = first_rows(case)
     again = first_rows(case * (observer.max() + 1) + observer)
     for column, values, earlier, problem in (
         ("case", np.arange(len(case)), again, "was already rated by this observer"),
@@ -155,7 +182,7 @@ def check_cases(
             i = int(clash.argmax())
             row = f"in row {table.rows[earlier[i]]}" if table else f"at position {earlier[i]}"
             text = f"case {names[case[i]]!r} {problem} {row}; "
-            text += remedy if column == "case" else correct
+            text += remedy if column == "case" else f"correct one, or {_APART}"
             raise table.error(i, column, text) if table else InputError(f"{column}[{i}]: {text}")
 
 

@@ -32,18 +32,15 @@ def _shares(results: Results) -> str:
     rows = [["modality", "readers", "trials", "correct", "SE", "df", level, "d'", level, "as 2AFC"]]
     for name, entry in results["modalities"].items():
         low, high = entry["d_prime_ci"] or (None, None)
-        limits = text.interval(entry["ci"] and [_or(low, -math.inf), _or(high, math.inf)], ".2f")
+        ends = [-math.inf if low is None else low, math.inf if high is None else high]
         row = [name, str(len(entry["readers"])), str(entry["trials"]), number(entry["correct"])]
+        limits = text.interval(entry["ci"] and ends, ".2f")
         row += [*_spread(entry), number(entry["d_prime"], ".2f"), limits]
         rows.append([*row, number(entry["auc"])])
     if count == 2:
         rows = [row[:-1] for row in rows]
     title = f"Forced choice among {count} alternatives. Guessing gets {1 / count:.3g} correct."
     return text.paragraphs(title, _with_comparisons(results, rows, "correct"))
-
-
-def _or(value: float | None, otherwise: float) -> float:
-    return otherwise if value is None else value
 
 
 def _with_comparisons(results: Results, areas: Rows, measure: str) -> str:
@@ -69,10 +66,8 @@ def _reader_rows(results: Results, measure: str) -> Rows:
     panels = [entry["readers"] for entry in results["modalities"].values()]
     readers = dict.fromkeys(reader for panel in panels for reader in panel)
     rows = [[r, *(number(panel[r]) if r in panel else "" for panel in panels)] for r in readers]
-    return [
-        [f"{'share' if measure == 'correct' else measure} of reader", *results["modalities"]],
-        *rows,
-    ]
+    title = f"{'share' if measure == 'correct' else measure} of reader"
+    return [[title, *results["modalities"]], *rows]
 
 
 def _components(components: dict[str, float | None] | None) -> str:

@@ -181,8 +181,7 @@ def _mark(table: Table, alternatives: int, decimal: str | None, roles: Sequence[
 
 def _compared(table: Table, alternatives: int) -> np.ndarray:
     """Whether the place that was chosen is the one that held the signal."""
-    if not all(filled := table.filled("target")):
-        raise table.error(filled.index(False), "target", "the value is missing; fill it in")
+    table.refuse(~table.filled("target"), "target", "the value is missing; fill it in")
     target, chosen = (list(map(plain_word, table.columns[c])) for c in ("target", "chosen"))
     if len(places := list(dict.fromkeys(target + chosen))) > alternatives:
         raise InputError(

@@ -60,6 +60,11 @@ class Table:
         label = label if isinstance(label, str) else label[index]
         return InputError(f"{self.path}, row {self.rows[index]}, column {label}: {problem}")
 
+    def refuse(self, bad: Any, column: str, problem: str) -> None:
+        """Raise at the first row that the mask `bad` marks, if there is one."""
+        if np.any(bad):
+            raise self.error(int(np.argmax(bad)), column, problem)
+
     def take(self, rows: Any) -> None:
         """Keep only these rows, which a mask or a list of positions gives. They may repeat."""
         positions = np.arange(len(self.rows))[rows].tolist()
@@ -67,13 +72,18 @@ class Table:
             if isinstance(cells, list):
                 cells[:] = [cells[i] for i in positions]
 
-    def filled(self, column: str) -> list[bool]:
+    def names(self, *columns: str) -> list[tuple[str, ...]]:
+        """Each row's text in those of these columns that the table has."""
+        cells = [map(clean, self.columns[name]) for name in columns if name in self.columns]
+        return list(zip(*cells, strict=True)) or [()] * len(self.rows)
+
+    def filled(self, column: str) -> np.ndarray:
         """Whether each cell holds a value."""
         cells = self.columns[column]
         # Only a short or padded cell can be blank, and cleaning millions of others is slow.
         doubtful = {c for c in cells if len(c) < 5 or not (c[0].isdigit() or c[-1].isdigit())}
         blank = {cell for cell in doubtful if clean(cell).casefold() in _BLANK}
-        return [cell not in blank for cell in cells]
+        return np.array([cell not in blank for cell in cells], bool)
 
 
 def clean(cell: str) -> str:
@@ -239,17 +249,14 @@ def numbers(
         texts = cells[column]
         if table.delimiter is None:
             texts = [_respelled(cell, mark) for cell in texts]
-        values = _parse(texts, mark, grouping=decimal is not None)
-        if (bad := np.isnan(values)).any():
-            position = int(bad.argmax())
-            problem = _problem(clean(cells[column][position]), mark)
-            raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
-        if 0 < "".join(cells[column]).count("%") < len(values):
-            position = next(i for i, cell in enumerate(cells[column]) if "%" not in cell)
+        result[column] = values = np.full(len(mask), np.nan)
+        values[mask] = _parse(texts, mark, grouping=decimal is not None)
+        if (bad := mask & np.isnan(values)).any():
+            table.refuse(bad, column, _problem(clean(table.columns[column][bad.argmax()]), mark))
+        if 0 < "".join(texts).count("%") < len(texts):
+            plain = mask & ["%" not in cell for cell in table.columns[column]]
             problem = "other cells are percentages and this one is not; write them alike"
-            raise table.error(int(np.flatnonzero(mask)[position]), column, problem)
-        result[column] = np.full(len(mask), np.nan)
-        result[column][mask] = values
+            table.refuse(plain, column, problem)
     return result
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 from typing import IO, Any
 
@@ -205,13 +205,11 @@ def _arrays(path: Path) -> Source:
 
     def rows() -> Rows:
         yield -1, list(columns)
-        for start in range(0, length, 2**14):
-            size = min(2**14, length - start)
-            blocks = [
-                [None] * size if name in unfit else array[start : start + size].tolist()
-                for name, array in columns.items()
-            ]
-            yield from enumerate(([*map(_cell, row)] for row in zip(*blocks, strict=True)), start)
+        cells = (
+            repeat("", length) if name in unfit else map(_cell, map(array.item, range(length)))
+            for name, array in columns.items()
+        )
+        yield from enumerate(map(list, zip(*cells, strict=True)))
 
     return Source(path, False, {NUMPY: rows}, [], unfit)
 

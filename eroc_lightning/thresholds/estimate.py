@@ -329,9 +329,8 @@ def _ratio_limits(own: Threshold, reference: Threshold, local: bool) -> list[Any
     assert own.limited
     if not reference.limited:  # it sets the level, at a setting that is exact
         assert reference.value
-        return [end and end / reference.value for end in own.ci][
-            :: int(own.limited.curve.axis.sign)
-        ]
+        ends = [end and end / reference.value for end in own.ci]
+        return ends if reference.value > 0 else ends[::-1]
     places = fit.joint_places(
         own.limited, reference.limited, own.series.evidence.question.confidence
     )

@@ -3,7 +3,7 @@
 Its rows are ratings, trials of forced choice, or areas that were worked out elsewhere.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -54,44 +54,24 @@ def read_points(
     parting = {"by" if i == 1 else f"by{i}": name for i, name in enumerate(by, 1)}
     # iMRMC and JAFROC files have no further columns, so their modalities serve as the settings.
     settings = ({} if column_name(along) == "modality" else {"along": along}) | parting
-    if alternatives is not None:
+    if alternatives is None:
+        table = _ratings_or_areas(path, settings, columns or {}, bool(utility), encoding, sheet)
+    else:
         headings = Headings(columns, TRIAL_ROLES, settings=settings)
         table = trials.read_trials(path, alternatives, headings, decimal, encoding, sheet)
-    else:
-        table = _ratings_or_areas(path, settings, columns or {}, bool(utility), encoding, sheet)
-    if "along" not in settings and "modality" in table.columns:
-        table.columns["along"], table.labels["along"] = table.columns.pop("modality"), along
-    for role, name in ({"along": along} | settings).items():
-        if role not in table.columns:
-            flag = "along" if role == "along" else "by"
-            raise SettingError(flag, f"is {name!r}; choose from {shown(table.headings)}")
-    has_ratings = "rating" in table.columns
-    if utility and not has_ratings:
+    if utility and "rating" not in table.columns:
         raise SettingError("utility", "applies only to a table of ratings; remove it")
-    if has_ratings and {"reader", "modality"} & set(table.columns):
-        files.drop_gaps(table)
-    at, parts = _settings(table, decimal), _names(table, *parting)
-    if has_ratings:
-        at, parts = _share_absent_cases(table, at, parts, along)
-    elif alternatives is None:
+    at, parts = _places(table, along, parting, decimal)
+    if alternatives is None and "rating" not in table.columns:
         if model is not None:
             raise SettingError("model", "does not apply to a table of areas; remove it")
         return _stated_points(table, at, parts, by, measure, decimal), table.notes
-    for role in settings | {"along": along}:
-        del table.columns[role]
 
-    # A cell is one observer at one point. The rest of the analysis treats it as an observer.
     observer, names, design = files.observers(table)
-    setting = _numbered(zip(parts, at.tolist(), strict=True))
-    part = _numbered(parts)
-    order = (observer * (part.max() + 1) + part) * len(at) + np.unique(at, return_inverse=True)[1]
-    _, firsts, cell = np.unique(order, return_index=True, return_inverse=True)
-    if len(firsts) > MAX_OBSERVERS:
-        problem = f"makes {len(firsts)} areas, over the limit of {MAX_OBSERVERS}; round its values"
-        raise SettingError("along", problem)
+    firsts, cell = _cells(observer, parts, at)
     found: list[Any]
     if alternatives is None:
-        _part_reused_names(table, setting)
+        _part_reused_names(table, _numbered(zip(parts, at.tolist(), strict=True)))
         cells = [
             " ".join([names[observer[i]], *parts[i], f"at {along}={at[i]:.12g}"]) for i in firsts
         ]
@@ -103,12 +83,10 @@ def read_points(
     if model is not None:
         design = set_apart(design or {name: (name, ONE_MODALITY) for name in names}, model)
     points: dict[tuple[str, Part, float], Point] = {}
+    kind = "modality" if design else "observer"
     for row, own in zip(firsts, found, strict=True):
         reader, curve = design.get(names[observer[row]], ("", names[observer[row]]))
-        labels = {"modality" if design else "observer": curve} | dict(
-            zip(by, parts[row], strict=True)
-        )
-        point = Point(labels, float(at[row]), {})
+        point = Point({kind: curve} | dict(zip(by, parts[row], strict=True)), float(at[row]), {})
         points.setdefault((curve, parts[row], at[row]), point).ratings[reader] = own
     if any(len(point.ratings) > 1 for point in points.values()):
         table.notes.append("Readers and cases both count as random.")
@@ -142,13 +120,36 @@ def _ratings_or_areas(
     return table
 
 
-def _names(table: Table, *roles: str) -> list[Part]:
-    """Each row's names in those of these columns that the table has."""
-    columns = [map(clean, table.columns[role]) for role in roles if role in table.columns]
-    return list(zip(*columns, strict=True)) or [()] * len(table.rows)
+def _places(
+    table: Table, along: str, parting: dict[str, str], decimal: str | None
+) -> tuple[np.ndarray, list[Part]]:
+    """Each row's setting and part. `parting` has the roles and headings of the parts' columns."""
+    if column_name(along) == "modality" and "modality" in table.columns:
+        table.columns["along"], table.labels["along"] = table.columns.pop("modality"), along
+    for role, name in ({"along": along} | parting).items():
+        if role not in table.columns:
+            flag = "along" if role == "along" else "by"
+            raise SettingError(flag, f"is {name!r}; choose from {shown(table.headings)}")
+    if "rating" in table.columns and {"reader", "modality"} & set(table.columns):
+        files.drop_gaps(table)
+    at, parts = _settings(table, decimal), table.names(*parting)
+    if "rating" in table.columns:
+        return _share_absent_cases(table, at, parts, along)
+    return at, parts
 
 
-def _numbered(keys: Sequence[Any] | Iterator[Any]) -> np.ndarray:
+def _cells(observer: np.ndarray, parts: list[Part], at: np.ndarray) -> list[np.ndarray]:
+    """Each cell's first row, and each row's cell. A cell is one observer at one point."""
+    part, rank = _numbered(parts), np.unique(at, return_inverse=True)[1]
+    order = (observer * (part.max() + 1) + part) * len(at) + rank
+    _, firsts, cell = np.unique(order, return_index=True, return_inverse=True)
+    if len(firsts) > MAX_OBSERVERS:
+        problem = f"makes {len(firsts)} areas, over the limit of {MAX_OBSERVERS}; round its values"
+        raise SettingError("along", problem)
+    return [firsts, cell]
+
+
+def _numbered(keys: Iterable[Any]) -> np.ndarray:
     """A number for each key, in order of appearance."""
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
@@ -160,14 +161,13 @@ def _settings(table: Table, decimal: str | None) -> np.ndarray:
     needed = every
     if "rating" in table.columns:
         present = flags(table, "present")
-        needed = present | np.array(table.filled("along"))[~present].any()
+        needed = present | table.filled("along")[~present].any()
     if 0 < sum("%" in cell for cell in cells) == needed.sum():  # 25% stays 25
         table.columns["along"] = [cell.replace("%", "") for cell in cells]
     # The ratings help to settle the decimal mark, as in a dose of 1,250.
     ratings = {"rating": every} if "rating" in table.columns else {}
     at = numbers(table, ratings | {"along": needed}, decimal)["along"]
-    if np.isinf(at).any():
-        raise table.error(int(np.isinf(at).argmax()), "along", "the value is infinite; correct it")
+    table.refuse(np.isinf(at), "along", "the value is infinite; correct it")
     return at
 
 
@@ -182,13 +182,11 @@ def _share_absent_cases(
     absent, values = ~present, np.unique(at[present])
     if np.nan_to_num(at[absent]).any() or present.all() or 0 in values and not np.isnan(at).any():
         return at, parts
-    if (
-        len(at) + absent.sum() * len(values) * len(set(parts)) > MAX_ROWS
-        or len(values) > MAX_OBSERVERS
-    ):
+    most_rows = len(at) + absent.sum() * len(values) * len(set(parts))
+    if most_rows > MAX_ROWS or len(values) > MAX_OBSERVERS:
         raise InputError(f"{table.path} has {len(values)} values of {along}, too many; round them")
     table.notes.append(f"The absent cases have no {along}, so they serve every {along}.")
-    owner = _names(table, "observer", "reader", "modality")
+    owner = table.names("observer", "reader", "modality")
     used: dict[Part, dict[tuple[float, Part], None]] = {}
     for row in np.flatnonzero(present):
         used.setdefault(owner[row], {})[at[row], parts[row]] = None
@@ -232,7 +230,7 @@ def _stated_points(
 ) -> list[Point]:
     """The rows of one curve and setting are averaged, if each has a `reader` of its own."""
     kinds = [role for role in ("observer", "modality") if role in table.columns]
-    curves, readers = _names(table, *kinds), _names(table, "reader")
+    curves, readers = table.names(*kinds), table.names("reader")
     points: dict[tuple[Part, Part, float], Point] = {}
     for row, stated in enumerate(_stated(table, measure, decimal)):
         labels = dict(zip(kinds, curves[row], strict=True)) or {"observer": "observer"}
@@ -258,12 +256,9 @@ def _stated(table: Table, measure: str, decimal: str | None) -> list[Stated]:
     area, se = values[column], values.get("se", np.full(len(table.rows), np.nan))
     if column == "d_prime":
         area, se = ndtr(area / 2**0.5), se / 2**0.5 * Scale().slope(area / 2**0.5)
-    for role, bad, wanted in (
-        (column, (area > 1) | (area < (-1e6 if column == "aeroc" else 0)), "such as 0.85 or 85%"),
-        ("se", (se < 0) | (se > 1), "such as 0.02"),
-    ):
-        if bad.any():
-            raise table.error(int(bad.argmax()), role, f"this is out of range; give one {wanted}")
+    bad = (area > 1) | (area < (-1e6 if column == "aeroc" else 0))
+    table.refuse(bad, column, "this is out of range; give one such as 0.85 or 85%")
+    table.refuse((se < 0) | (se > 1), "se", "this is out of range; give one such as 0.02")
     if "se" in values:
         table.notes.append(
             "The table's points were taken as independent. If they share their cases, a "

@@ -19,7 +19,7 @@ def test_size_and_power_are_as_stated(design):
     assert rate == pytest.approx(0.05, abs=3 * np.sqrt(0.05 * 0.95 / trials))
     draw = partial(roe_metz, rng, gain=1.3, **design)
     rate, effect = simulate(draw, trials)
-    pilots = [Pilot.of(draw()) for _ in range(60)]
+    pilots = [Pilot(draw()) for _ in range(60)]
     predicted = [predicted_power(p, effect, p.readers, p.cases) for p in pilots]
     error = np.sqrt(rate * (1 - rate) / trials + np.var(predicted) / len(pilots))
     assert np.mean(predicted) == pytest.approx(rate, abs=3 * error)

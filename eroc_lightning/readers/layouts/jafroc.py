@@ -4,7 +4,6 @@ In LROC data, a false mark on a present case is an incorrect localisation.
 """
 
 import re
-from functools import partial
 from itertools import product
 
 from eroc_lightning.errors import InputError
@@ -40,19 +39,14 @@ def read(source: Source) -> Table | None:
     for i, (label, hit) in enumerate(zip(table.columns["present"], hits, strict=True)):
         if label != hit and not (localised and label == "1"):
             remedy = _IF_LROC if label == "1" else _ONE_MARK
-            raise table.error(
-                i, "case", f"the truth sheet puts this case in the other class; {remedy}"
-            )
+            raise table.error(i, "case", f"the truth sheet puts it in the other class; {remedy}")
     seen: dict[Mark, int] = {}
-    for i, mark in enumerate(
-        zip(*(map(clean, table.columns[c]) for c in COLUMNS[:3]), strict=True)
-    ):
-        if seen.setdefault(mark, i) != i:
-            raise table.error(i, "case", f"this reader marked it twice; {_ONE_MARK}")
+    again = [seen.setdefault(mark, i) != i for i, mark in enumerate(table.names(*COLUMNS[:3]))]
+    table.refuse(again, "case", f"this reader marked it twice; {_ONE_MARK}")
     readings = list(dict.fromkeys((reader, modality) for reader, _, modality in seen))
     if localised:
-        if not all(rated := table.filled("rating")):  # to drop the mark would bias the area
-            raise table.error(rated.index(False), "rating", "the mark has no rating; fill it in")
+        # To drop such a mark would bias the area.
+        table.refuse(~table.filled("rating"), "rating", "the mark has no rating; fill it in")
         table.columns["utility"] = hits
         table.notes.append("This is LROC data: a correct localisation has utility 1, and others 0.")
         _add_unmarked(table, truth, labels, readings, seen)
@@ -103,12 +97,9 @@ def _role(name: str) -> str:
     return _NAMES.get(bare(name), name)
 
 
-def _holds(roles: tuple[str, ...], names: list[str]) -> bool:
-    return set(roles) <= set(map(_role, names))
-
-
 def _sheet(source: Source, sheet: str, roles: tuple[str, ...], more: tuple[str, ...] = ()) -> Table:
-    if not (found := find_table(source, partial(_holds, roles), [sheet])):
+    found = find_table(source, lambda names: set(roles) <= set(map(_role, names)), [sheet])
+    if not found:
         alone = Source(source.path, False, {sheet: source.parts[sheet]}, [])
         raise no_header(alone, f"{', '.join(roles)} on sheet {sheet}", "use JAFROC's headings")
     table, rows = found
@@ -128,7 +119,7 @@ def _is_lroc(truth: Table) -> bool:
 
 def _labels(truth: Table) -> list[bool]:
     """Lesion 0 marks an absent case, and lesion 1 a present one."""
-    truth.take([a or b for a, b in zip(truth.filled("case"), truth.filled("lesion"), strict=True)])
+    truth.take(truth.filled("case") | truth.filled("lesion"))
     lesions = [re.sub(r"[.,]0+$", "", clean(cell)) for cell in truth.columns["lesion"]]
     for i, lesion in enumerate(lesions):
         if lesion not in ("0", "1"):
