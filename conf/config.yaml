@@ -85,7 +85,7 @@ sampler:
   chains: 4
   burn_in: 90 # sweeps of the first round
   sweeps: 70
-  retries: 6 # longer rounds, on the images in doubt
+  retries: 6 # longer rounds, on the images that need them
   tolerance: null # of the area's Monte Carlo error; null: 0.12 / √images
   budget: null # nominal seconds an image; null: from 0.25 up, by the task
   max_seconds: null # by the clock, for all the images

@@ -50,21 +50,21 @@ class Draws(NamedTuple):
 
 
 class Checks(NamedTuple):
-    """Diagnostics of each image (N), the worst over log Λ(g | b) and θ. Their names are stored."""
+    """Diagnostics of each image (N), the worst over log Λ(g | b) and θ. Their order is stored."""
 
     r_hat: Tensor
     ess: Tensor
     log_lambda_error: Tensor
-    doubt: Tensor
-    """The worst of the convergence checks, over its limit."""
+    worst_check: Tensor
+    """The largest of the convergence checks, each over its limit."""
     full: Tensor
     retries: Tensor
-    risk: Tensor
+    variance: Tensor
     """The Monte Carlo variance of the image's term in the area."""
 
     @property
     def failed(self) -> Tensor:
-        return ~(self.doubt <= 1)  # NaN fails too
+        return ~(self.worst_check <= 1)  # NaN fails too
 
 
 class Sampled(NamedTuple):

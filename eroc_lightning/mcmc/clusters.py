@@ -57,12 +57,10 @@ class Windows:
         runs = math.ceil(self.width / max(8, _TABLE_VALUES // values * 3 // 2))
         run = math.ceil(self.width / runs)
         if values * run > _MOST_VALUES:
-            raise InputError(
-                "would need too large a table of blobs; use a smaller task.system.shape"
-            )
-        offsets = (
-            torch.arange(-r, r + 1.0 + more) for r, more in zip(self.reach, (0, runs), strict=True)
-        )
+            advice = "use a smaller task.system.shape"
+            raise InputError(f"would need too large a table of blobs; {advice}")
+        ends = zip(self.reach, (0, runs), strict=True)
+        offsets = (torch.arange(-reach, reach + 1.0 + more) for reach, more in ends)
         table = model.kernels(*offsets).to(device).unfold(2, run, 1).transpose(1, 2)
         self.table, (self.columns, self.rows) = table.flatten(0, 2).contiguous(), table.shape[1:3]
         within = torch.arange(self.height)[:, None] + torch.arange(runs) * run * self.rows
@@ -71,17 +69,14 @@ class Windows:
     def first(self, blobs: Tensor) -> Tensor:
         """Where in the table each of the blobs (..., 3) begins: (...)."""
         kind, row, column = self.model.pixels(blobs, self.system)
-        return (
-            (kind * self.columns + self.reach[1] - column) * self.rows + self.reach[0] - row
-        ).int()
+        line = kind * self.columns + self.reach[1] - column
+        return (line * self.rows + self.reach[0] - row).int()
 
     def summed(self, first: Tensor, signs: Tensor) -> Tensor:
         """(C, P) each → (C, H·W)."""
-        index = first[:, None] + self.within
-        weights = signs[:, None].expand_as(index).flatten(0, 1)
-        runs = F.embedding_bag(
-            index.flatten(0, 1), self.table, per_sample_weights=weights, mode="sum"
-        )
+        index = (first[:, None] + self.within).flatten(0, 1)
+        weights = signs[:, None].expand(-1, len(self.within), -1).flatten(0, 1)
+        runs = F.embedding_bag(index, self.table, per_sample_weights=weights, mode="sum")
         return runs.view(len(first), self.height, -1)[..., : self.width].flatten(1)
 
 
@@ -183,10 +178,8 @@ class ClusterWalk(Walk):
         slot = n.clamp(max=most - 1).where(birth, (uniform(*n.shape) * n).long())
         old, last = state.blobs[own, cluster, slot], state.blobs[own, cluster, n - 1]
         new = self._new_blobs(state.centres[own, cluster], self.everywhere)
-        changed = new.where(birth[..., None], old)[:, :, None]
-        accept = (
-            self._in_groups(target, changed, growth[..., None].float(), log_hastings) & possible
-        )
+        changed, signs = new.where(birth[..., None], old)[:, :, None], growth[..., None].float()
+        accept = self._in_groups(target, changed, signs, log_hastings) & possible
         filling = new.where(birth[..., None], last)
         state.blobs[own, cluster, slot] = filling.where(accept[..., None], old)
         state.sizes[own, cluster] = n + growth * accept
@@ -233,7 +226,7 @@ class ClusterWalk(Walk):
         average `occupied` clusters hold a blob, so the prior chance of none is exp(−`occupied`).
         """
         old = self.state
-        cell, log_hastings = self.proposal.independent(old.cell, old.image, self.random)
+        cell, log_hastings = self.proposal.independent(old.cell, old.image)
         latents, held = self._from_prior(len(cell)), old.sizes.any(1)
         latents[held[:, None] & latents[:, :, 1, 0].isfinite()] = torch.nan
         in_use_first = latents[:, :, :1, :1].isnan().argsort(dim=1, stable=True)
@@ -248,9 +241,8 @@ class ClusterWalk(Walk):
         """Metropolis-Hastings steps in turn, and which were accepted (C, steps). Each adds `signs`
         (C, steps, P) times the `blobs` (C, steps, P, 3), at its `log_hastings` (C, steps)."""
         state, first = self.state, self.windows.first(blobs)
-        needed = gain_needed(
-            self.random.uniform(*log_hastings.shape), log_hastings, target.beta[:, None]
-        )
+        uniform = self.random.uniform(*log_hastings.shape)
+        needed = gain_needed(uniform, log_hastings, target.beta[:, None])
         accepts = torch.empty_like(log_hastings, dtype=torch.bool)
         for part in blocks(state.cell, 6 * state.total.shape[1]):
             *_, image, total, rest, log_lik = part_of(state, part)
@@ -267,10 +259,8 @@ class ClusterWalk(Walk):
     ) -> Tensor:
         """The same for edits (C, E, ...) that share no blob, tried `at_once`: (C, E)."""
         blobs, signs = (p.unflatten(1, (-1, self.at_once)).flatten(2, 3) for p in (blobs, signs))
-        accept = self._decide(
-            target, blobs, signs, log_hastings.unflatten(1, (-1, self.at_once)).sum(2)
-        )
-        return accept.repeat_interleave(self.at_once, 1)
+        log_hastings = log_hastings.unflatten(1, (-1, self.at_once)).sum(2)
+        return self._decide(target, blobs, signs, log_hastings).repeat_interleave(self.at_once, 1)
 
     def _some(self, eligible: Tensor, count: float) -> tuple[Tensor, Tensor]:
         """About `count` distinct slots (C, E) in a random order, and which are `eligible`."""
@@ -301,9 +291,8 @@ class ClusterWalk(Walk):
                 found.append(weights - self.log_prior[: self.hypotheses.filled])
             else:
                 both = F.pad(cells[part], (0, 1), value=self.hypotheses.filled).T
-                each = torch.stack(
-                    [self._log_lik(total, self._rest(c, image), image) for c in both], 1
-                )
+                rests = (self._rest(cell, image) for cell in both)
+                each = torch.stack([self._log_lik(total, rest, image) for rest in rests], 1)
                 found.append(each[:, :-1] - each[:, -1:])
         return torch.cat(found)
 
@@ -312,11 +301,6 @@ class ClusterWalk(Walk):
         for part in blocks(cell, 4 * state.total.shape[1]):
             state.rest[part] = rest = self._rest(cell[part], state.image[part])
             state.log_lik[part] = self._log_lik(state.total[part], rest, state.image[part])
-
-    def adapt(self, cold: int, chains: int) -> None:
-        if self.adapts:
-            state = part_of(self.state, slice(cold))
-            self.proposal.adapt(self.log_ratios(state), state.image)
 
     def _box_about(self, signal: Signal) -> Tensor:
         """The corners (2, 2) of the region whose blobs can pass for the signal, as (x, y)."""

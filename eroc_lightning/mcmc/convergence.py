@@ -25,23 +25,22 @@ def checked(draws: Draws, level: int, images: Tensor, terms: "AreaTerms") -> Sam
 
     Each check is divided by its limit, so that it fails above 1.
     """
-    log_lambda = draws.log_present.logsumexp(1) - draws.log_absent.logsumexp(1)
-    worst = r_hat(in_families(draws.traces, draws.mass.shape[1])).amax(1)
+    r_hats = r_hat(in_families(draws.traces, draws.mass.shape[1])).amax(1)
+    variance, error = terms.update(images, draws).to(r_hats), draws.log_lambda_error
     # Far out in the tails, only the relative error of log Λ can change an image's rank.
-    tolerance = _LOG_LAMBDA_TOLERANCE * (log_lambda.abs() / 10).clamp(min=1)
-    doubt = torch.maximum((worst - 1) / (_R_HAT_LIMIT - 1), draws.log_lambda_error / tolerance)
-    variance = terms.update(images, draws).to(worst)
+    tolerance = _LOG_LAMBDA_TOLERANCE * (terms.log_lambda[images].abs() / 10).clamp(min=1)
+    worst = torch.maximum((r_hats - 1) / (_R_HAT_LIMIT - 1), error / tolerance)
     if draws.log_lik is not None:
         # A failure is forgiven if it hardly moves the area. But if the chains' log-likelihoods
         # differ, they have not converged, even when their answers agree.
         unequal = (r_hat(draws.log_lik) - 1) / (_LOG_LIK_R_HAT_LIMIT - 1)
         at_stake = variance.sqrt().maximum(terms.range_over_lambdas(images, draws) / 4)
         at_stake = at_stake.maximum(terms.loss_under_one_posterior(images, draws) / 8)
-        doubt = doubt.minimum(unequal.maximum(at_stake / _SETTLED))
+        worst = worst.minimum(unequal.maximum(at_stake / _SETTLED))
     if draws.odds_error is not None:  # chains kept to one hypothesis agree, and prove nothing
-        doubt = doubt.maximum(draws.odds_error / _ODDS_ERROR_LIMIT)
-    ess, retries = effective_size(draws.traces).amin(1), torch.full_like(worst, level)
-    checks = Checks(worst, ess, draws.log_lambda_error, doubt, draws.full, retries, variance)
+        worst = worst.maximum(draws.odds_error / _ODDS_ERROR_LIMIT)
+    ess, retries = effective_size(draws.traces).amin(1), torch.full_like(r_hats, level)
+    checks = Checks(r_hats, ess, error, worst, draws.full, retries, variance)
     return Sampled(draws.mass, draws.log_present, draws.log_absent, draws.moves, checks)
 
 

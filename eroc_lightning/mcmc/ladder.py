@@ -1,9 +1,12 @@
 """Annealing, parallel tempering and the odds between the hypotheses, for any walk.
 
-A rung at power β explores p(b) · p(g | b)^β · (1 + c·Λ_β(g | b)): both hypotheses, at prior odds
-c that are tuned before collection until both are visited equally. On the cold rung,
-Λ = mean P(H1 | b) / (c · mean P(H0 | b)). Every term is bounded, unlike the heavy-tailed mean of
-Λ(g | b) along a chain under H0 alone.
+A rung is the chains at one inverse temperature β, the power of their likelihood. β = 1 is cold.
+Each explores p(b) · p(g | b)^β · (1 + c·Λ_β(g | b)): both hypotheses, at prior odds c that are
+tuned before collection until both are visited equally. On the cold rung,
+
+    Λ = mean P(H1 | b) / (c · mean P(H0 | b)).
+
+Every term is bounded, unlike the heavy-tailed mean of Λ(g | b) along a chain under H0 alone.
 """
 
 import math
@@ -42,7 +45,10 @@ class Ladder:
         return self.log_odds.shape[1] * self.chains
 
     def sweep(self, mass: Tensor | None = None, tally: Tensor | None = None) -> SignalDraw:
-        """Move every chain, swap between rungs, and draw the cold chains' signals into `mass`."""
+        """Move every chain, swap between rungs, and end with a Gibbs draw of the cold signals.
+
+        That adds their posteriors to `mass` (C, cells). With none, this is a sweep for tuning.
+        """
         log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
         target = Target(self.beta, log_odds, tuning=mass is None, tally=tally)
         cold = target.part(slice(self.cold))
@@ -51,7 +57,7 @@ class Ladder:
         else:
             self.walk.step(target, Stage.TEMPERED)
             self._swap(target)
-            self.walk.costly_move(cold)
+            self.walk.costly_move(cold)  # for lumps, the Hamiltonian move
         return self.walk.draw_signal(cold, mass)
 
     def _swap(self, target: Target) -> None:
@@ -100,7 +106,7 @@ class Ladder:
         backgrounds. Left free, they would all let the lumps absorb a wide signal, and agree.
         """
         chain = torch.arange(self.cold, device=self.beta.device) % self.chains
-        log_odds = 60.0 * (1 - 2 * (chain % 2))
+        log_odds = 60.0 * (1 - 2 * (chain % 2))  # so large as to decide the hypothesis
         for index in paced(sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:

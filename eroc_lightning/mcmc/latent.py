@@ -65,13 +65,13 @@ class LatentWalk(Walk):
     def moves(self, target: Target, stage: Stage) -> list[Kernel]:
         spread = (1 + target.beta[:, None] * self.curvature[self.state.image]).rsqrt()
         root = self.axes[self.state.image] * spread[:, None]  # z = root · u makes u white
-        moves: list[Kernel] = [
-            partial(self._hamiltonian, target, root),
-            partial(self._move_signal, target, root, spread),
-        ]
+        moves: list[Kernel] = [partial(self._hamiltonian, target, root)]
+        moves.append(partial(self._move_signal, target, root, spread))
         return [*moves, partial(self.draw_signal, target)] if stage is Stage.ALONE else moves
 
     def _hamiltonian(self, target: Target, root: Tensor) -> None:
+        """Leapfrog steps in u. While tuning, their size adapts to the rate of acceptance."""
+
         def force(state: LatentState) -> Tensor:
             return ((target.beta[:, None] * state.gradient - state.z)[:, None] @ root)[:, 0]
 
@@ -92,11 +92,10 @@ class LatentWalk(Walk):
     def _move_signal(self, target: Target, root: Tensor, spread: Tensor) -> None:
         """An independence proposal for the signal, while z gives way as the model predicts."""
         z, old, image = self.state[:3]
-        cell, log_hastings = self.proposal.independent(old, image, self.random)
-        before, after = (
-            self.coupling[image, self.place[c]] * self.amplitude[c, None] for c in (old, cell)
-        )
-        z = z + (root @ (target.beta[:, None] * spread * (before - after))[..., None])[..., 0]
+        cell, log_hastings = self.proposal.independent(old, image)
+        old_pull = self.coupling[image, self.place[old]] * self.amplitude[old, None]
+        change = old_pull - self.coupling[image, self.place[cell]] * self.amplitude[cell, None]
+        z = z + (root @ (target.beta[:, None] * spread * change)[..., None])[..., 0]
         log_hastings = self.with_signal_prior(log_hastings, old, cell, target)
         self._decide(target, Kind.SIGNAL, self._evaluate(z, cell, image), log_hastings)
 

@@ -49,18 +49,6 @@ class Lumps(NamedTuple):
         return self.x.gather(0, index)[0], self.y.gather(0, index)[0]
 
 
-class Field(NamedTuple):
-    """The prior and the proposal scales. They are tensors on the chains' device."""
-
-    size_x: Tensor
-    size_y: Tensor
-    mean_count: Tensor
-    lump_width: Tensor
-
-    def holds(self, x: Tensor, y: Tensor) -> Tensor:
-        return (x >= 0) & (x <= self.size_x) & (y >= 0) & (y <= self.size_y)
-
-
 class Move(NamedTuple):
     """A proposal. `log_odds` (C) is the prior ratio times q(back) / q(forth), `writes` are the
     (slot, x, y) that change, and `growth` (C) is the change in the count."""
@@ -78,72 +66,8 @@ class Move(NamedTuple):
         return Lumps(x, y, lumps.number + self.growth * accept)
 
 
-def _choose(uniform: Tensor, share: float) -> tuple[Tensor, Tensor, Tensor]:
-    """Grow or shrink with equal chances; else shift, by 0.7 to 5 times the base step."""
-    grow, shrink = uniform < share, (uniform >= share) & (uniform < 2 * share)
-    return grow, shrink, 0.7 * (2 * (uniform - 2 * share) / (1 - 2 * share)).exp()
-
-
-def move_one(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: Tensor) -> Move:
-    """Shift a lump by a Gaussian walk, add one anywhere (odds N̄ / (n + 1)), or remove one."""
-    n = lumps.number
-    birth, death, reach = _choose(uniform[1], _BIRTHS)
-    slot = (uniform[2] * n).floor()
-    (old_x, old_y), (last_x, last_y) = lumps.at(slot), lumps.at(n - 1)
-    x = torch.where(birth, uniform[2] * field.size_x, old_x + reach * step * normal[0])
-    y = torch.where(birth, uniform[3] * field.size_y, old_y + reach * step * normal[1])
-    growth = birth.to(n.dtype) - death.to(n.dtype)
-    possible = (birth & (n < len(lumps.x))) | (~birth & (n > 0) & (death | field.holds(x, y)))
-    log_odds = growth * (field.mean_count / (n + birth).clamp(min=1)).log()
-    return Move(
-        kind=Kind.SHIFT + birth + 2 * death.long(),
-        log_odds=log_odds.where(possible, -math.inf),
-        writes=((n.where(birth, slot), last_x.where(death, x), last_y.where(death, y)),),
-        growth=growth,
-    )
-
-
-def move_two(lumps: Lumps, field: Field, step: Tensor, uniform: Tensor, normal: Tensor) -> Move:
-    """Shift two lumps in opposite directions, split one in two, or merge two.
-
-    A split takes c to c + δ ± u with Gaussian δ and u, and a merge puts one lump at the pair's
-    midpoint + δ. The density of δ cancels, which leaves the odds 4·N̄ / (area·(n + 1)·q(u)).
-    """
-    n, width = lumps.number, field.lump_width
-    split, merge, reach = _choose(uniform[1], _SPLITS)
-    first, second = (uniform[2] * n).floor(), (uniform[3] * (n - 1)).floor()
-    second = second + (second >= first)
-    a, b, last = lumps.at(first), lumps.at(second), lumps.at(n - 1)
-    new_a, new_b, squared = [], [], torch.zeros_like(n)
-    for axis in range(2):
-        delta, u = 0.5 * width * normal[axis], 0.6 * width * normal[2 + axis]
-        walk = reach * step * normal[axis]
-        joined = torch.where(merge, (a[axis] + b[axis]) / 2 + delta, a[axis] + walk)
-        new_a.append(torch.where(split, a[axis] + delta + u, joined))
-        new_b.append(torch.where(split, a[axis] + delta - u, b[axis] - walk))
-        squared = squared + u.where(split, (a[axis] - b[axis]) / 2).square()
-    variance = (0.6 * width) ** 2
-    density = field.mean_count / (field.size_x * field.size_y)
-    log_split = (8 * math.pi * variance * density / (n + split).clamp(min=1)).log()
-    growth = split.to(n.dtype) - merge.to(n.dtype)
-    possible = (split & (n > 0) & (n < len(lumps.x))) | (~split & (n > 1))
-    possible = possible & field.holds(*new_a) & (merge | field.holds(*new_b))
-    # A merged lump takes the lower slot, and the last lump fills the higher one.
-    slot_a = first.minimum(second).where(merge, first)
-    slot_b = n.where(split, first.maximum(second).where(merge, second))
-    return Move(
-        kind=Kind.PAIR_SHIFT + split + 2 * merge.long(),
-        log_odds=(growth * (log_split + squared / (2 * variance))).where(possible, -math.inf),
-        writes=(
-            (slot_a, new_a[0], new_a[1]),
-            (slot_b, last[0].where(merge, new_b[0]), last[1].where(merge, new_b[1])),
-        ),
-        growth=growth,
-    )
-
-
 class PlainWalk:
-    """The scales and the annealing schedule of a walk over lumps."""
+    """Random walks and reversible jumps over lumps: their proposals, scales and annealing."""
 
     def __init__(self, task: SimulatedTask, device: torch.device) -> None:
         self.background, self.device = task.offer("lumps"), device
@@ -151,8 +75,60 @@ class PlainWalk:
         mean = self.background.mean_count
         self.width, self.snr, self.capacity = lattice.width, lattice.snr, lump_capacity(mean)
         self.steps = max(8, round(_STEPS_PER_LUMP * mean))
-        values = (*reversed(task.system.shape), mean, self.width)
-        self.field = Field(*torch.tensor(values, dtype=torch.float32, device=device))
+        values = torch.tensor([*task.system.shape, mean, self.width]).float().to(device)
+        self.size_y, self.size_x, self.mean_count, self.lump_width = values
+
+    def move_one(self, lumps: Lumps, step: Tensor, uniform: Tensor, normal: Tensor) -> Move:
+        """Shift a lump by a Gaussian walk, add one anywhere (odds N̄ / (n + 1)), or remove one."""
+        n = lumps.number
+        birth, death, reach = _choose(uniform[1], _BIRTHS)
+        slot = (uniform[2] * n).floor()
+        (old_x, old_y), (last_x, last_y) = lumps.at(slot), lumps.at(n - 1)
+        x = torch.where(birth, uniform[2] * self.size_x, old_x + reach * step * normal[0])
+        y = torch.where(birth, uniform[3] * self.size_y, old_y + reach * step * normal[1])
+        growth = birth.to(n.dtype) - death.to(n.dtype)
+        possible = (birth & (n < len(lumps.x))) | (~birth & (n > 0) & (death | self.holds(x, y)))
+        log_odds = growth * (self.mean_count / (n + birth).clamp(min=1)).log()
+        write = n.where(birth, slot), last_x.where(death, x), last_y.where(death, y)
+        kind = Kind.SHIFT + birth + 2 * death.long()
+        return Move(kind, log_odds.where(possible, -math.inf), (write,), growth)
+
+    def move_two(self, lumps: Lumps, step: Tensor, uniform: Tensor, normal: Tensor) -> Move:
+        """Shift two lumps in opposite directions, split one in two, or merge two.
+
+        A split takes c to c + δ ± u with Gaussian δ and u, and a merge puts one lump at the pair's
+        midpoint + δ. The density of δ cancels, which leaves the odds 4·N̄ / (area·(n + 1)·q(u)).
+        """
+        n, width = lumps.number, self.lump_width
+        split, merge, reach = _choose(uniform[1], _SPLITS)
+        first, second = (uniform[2] * n).floor(), (uniform[3] * (n - 1)).floor()
+        second = second + (second >= first)
+        a, b, last = lumps.at(first), lumps.at(second), lumps.at(n - 1)
+        new_a, new_b, squared = [], [], torch.zeros_like(n)
+        for axis in range(2):
+            delta, u = 0.5 * width * normal[axis], 0.6 * width * normal[2 + axis]
+            walk = reach * step * normal[axis]
+            joined = torch.where(merge, (a[axis] + b[axis]) / 2 + delta, a[axis] + walk)
+            new_a.append(torch.where(split, a[axis] + delta + u, joined))
+            new_b.append(torch.where(split, a[axis] + delta - u, b[axis] - walk))
+            squared = squared + u.where(split, (a[axis] - b[axis]) / 2).square()
+        variance = (0.6 * width) ** 2
+        density = self.mean_count / (self.size_x * self.size_y)
+        log_split = (8 * math.pi * variance * density / (n + split).clamp(min=1)).log()
+        growth = split.to(n.dtype) - merge.to(n.dtype)
+        possible = (split & (n > 0) & (n < len(lumps.x))) | (~split & (n > 1))
+        possible = possible & self.holds(*new_a) & (merge | self.holds(*new_b))
+        # A merged lump takes the lower slot, and the last lump fills the higher one.
+        slot_a = first.minimum(second).where(merge, first)
+        slot_b = n.where(split, first.maximum(second).where(merge, second))
+        filling = last[0].where(merge, new_b[0]), last[1].where(merge, new_b[1])
+        writes = (slot_a, new_a[0], new_a[1]), (slot_b, *filling)
+        log_odds = growth * (log_split + squared / (2 * variance))
+        kind = Kind.PAIR_SHIFT + split + 2 * merge.long()
+        return Move(kind, log_odds.where(possible, -math.inf), writes, growth)
+
+    def holds(self, x: Tensor, y: Tensor) -> Tensor:
+        return (x >= 0) & (x <= self.size_x) & (y >= 0) & (y <= self.size_y)
 
     def annealing(self, fraction: float) -> float:
         """The likelihood's power β, from where a lump is barely felt (fraction 0) up to 1."""
@@ -162,6 +138,12 @@ class PlainWalk:
         """The standard deviation of a lone lump's centre at that power, up to a lump's width."""
         beta = torch.full((), power, device=self.device)
         return (self.width * math.sqrt(2) / self.snr * beta.rsqrt()).clamp(max=self.width)
+
+
+def _choose(uniform: Tensor, share: float) -> tuple[Tensor, Tensor, Tensor]:
+    """Grow or shrink with equal chances; else shift, by 0.7 to 5 times the base step."""
+    grow, shrink = uniform < share, (uniform >= share) & (uniform < 2 * share)
+    return grow, shrink, 0.7 * (2 * (uniform - 2 * share) / (1 - 2 * share)).exp()
 
 
 class PlainChains:
@@ -224,8 +206,8 @@ class PlainChains:
         for index in range(walk.steps):
             normal = self.random.normal(4, len(current))
             uniform = self.random.uniform(4, len(current))  # the first is for the test
-            propose = move_two if index % 4 == 3 else move_one
-            move = propose(self.lumps, walk.field, size, uniform, normal)
+            propose = walk.move_two if index % 4 == 3 else walk.move_one
+            move = propose(self.lumps, size, uniform, normal)
             proposed = move.apply(self.lumps, move.log_odds > -math.inf)
             offered = self._log_likelihood(self._render(walk, proposed).add_(signal))
             accept = uniform[0].log() < power * (offered - current) + move.log_odds

@@ -13,8 +13,8 @@ from eroc_lightning.mcmc.schedules import FEW_IMAGES, Forecast, Schedule
 
 
 class Stop(NamedTuple):
-    """The rounds end when the mean `variance` of an image's term in the area is reached. They may
-    spend so much `work` and so many `rounds` after the first, until time.monotonic() `deadline`."""
+    """The rounds aim at this mean Monte Carlo `variance` of an image's term in the area. They end
+    sooner after so much `work`, so many `rounds` past the first, or the monotonic `deadline`."""
 
     variance: float
     work: float
@@ -38,6 +38,7 @@ def in_rounds(schedule: Schedule, terms: AreaTerms, stop: Stop) -> Sampled:
         images, spent = images[kept], spent + len(kept) * schedule.cost(level)
         with forecast.round(level, len(images), stop.work - spent):
             again = checked(schedule.run(level, kept), level, images, terms)
+        # The posterior's three tensors and the checks are replaced, and the moves add up.
         for old, new in zip(result[:3] + result.checks, again[:3] + again.checks, strict=True):
             old[images] = new
         result.moves.add_(again.moves)
@@ -47,9 +48,9 @@ def in_rounds(schedule: Schedule, terms: AreaTerms, stop: Stop) -> Sampled:
 def _worth_more(checks: Checks, images: Tensor, variance: float) -> Tensor:
     """Which of the images to go on with, the most urgent first: all that failed their checks, and
     as many more as should bring the mean variance within its limit."""
-    own, failed = checks.risk[images], checks.failed[images]
+    own, failed = checks.variance[images], checks.failed[images]
     order = (own + failed * (1 + own.max())).argsort(descending=True)
-    excess = checks.risk.sum() - variance * len(checks.risk)
+    excess = checks.variance.sum() - variance * len(checks.variance)
     if excess <= 0 and checks.failed.double().mean() <= FEW_IMAGES:
         return order[:0]
     # A round has about four times the samples of the last. A margin spares one more round.

@@ -5,7 +5,6 @@ import time
 import weakref
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,7 @@ from eroc_lightning.mcmc.convergence import AreaTerms
 from eroc_lightning.mcmc.ladder import Ladder
 from eroc_lightning.mcmc.latent import LatentWalk
 from eroc_lightning.mcmc.lumps.lattice import Lattice
-from eroc_lightning.mcmc.lumps.likelihood import Likelihood, lump_likelihood
+from eroc_lightning.mcmc.lumps.likelihood import Likelihood, lump_target
 from eroc_lightning.mcmc.lumps.walk import LumpWalk
 from eroc_lightning.mcmc.plain import PlainChains
 from eroc_lightning.mcmc.rounds import Stop, in_rounds
@@ -53,68 +52,12 @@ _LUMPS_IN_A_BUDGET = 12
 _tables: weakref.WeakKeyDictionary[Task, tuple[Any, Likelihood]] = weakref.WeakKeyDictionary()
 
 
-def method_for(task: Task, kind: str) -> str:
-    """ "exact", "fast", "clusters", "latent" or "plain". Raises InputError if no chain applies."""
-    offers = {name: task.offer(name) for name in ("gaussian", "lumps", "clusters", "latent")}
-    if not any(offers.values()):
-        raise InputError(
-            "needs a known, lumpy or clustered background, a Gaussian one or a generator, whose "
-            "density it can follow"
-        )
-    known = offers["gaussian"] and offers["gaussian"][1] is None
-    if task.system.is_volume and (kind == "plain" or not offers["gaussian"]):
-        raise InputError(
-            "needs chains, which are two-dimensional. A volume has an exact bound on a known or "
-            "power-law background, with sampler.kind=auto; on any other, it lies between "
-            "posterior and ceiling"
-        )
-    if kind == "plain":
-        if not (known or offers["lumps"]):
-            raise InputError(
-                "cannot use sampler.kind=plain, which needs a known or lumpy background"
-            )
-        return "plain"
-    if offers["gaussian"]:
-        if not (known or task.offer("acquisition").gaussian):
-            raise InputError("needs Gaussian noise on a Gaussian background (ceiling does not)")
-        return "exact"
-    return "fast" if offers["lumps"] else "clusters" if offers["clusters"] else "latent"
-
-
-def _lump_likelihood(task: SimulatedTask, device: torch.device, fine: bool) -> Likelihood:
-    """Its tables are slow to make and large, so those of the last task alone are kept."""
-    if _tables.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
-        _tables.clear()
-        with one_thread():
-            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
-            _tables[task] = key, lump_likelihood(task, lattice).to(device)
-    return _tables[task][1]
-
-
-def walk_on(
-    task: SimulatedTask, data: Tensor, chains: int, random: Random, fine: bool = False
-) -> Walk:
-    """Blind `chains` on each of the raw data (N, ...), with any lumps on a `fine` lattice."""
-    image = torch.arange(len(data), device=data.device).repeat_interleave(chains)
-    if (method := method_for(task, "auto")) == "latent":
-        return LatentWalk(task, task.offer("latent"), data, image, random)
-    if method == "clusters":
-        return ClusterWalk(task, task.offer("clusters"), data, image, random)
-    likelihood = _lump_likelihood(task, data.device, fine).of(data)
-    return LumpWalk(likelihood, task.hypotheses.on(data.device), image, random)
-
-
-def without_gradients(task: Task) -> AbstractContextManager[Any]:
-    """The fastest mode for a task's chains. Those of a generator ask for gradients themselves."""
-    return torch.no_grad() if task.offer("latent") else torch.inference_mode()
-
-
 @dataclass(frozen=True)
 class Sampler:
     """How long the Markov chains run. A sweep is a few moves of the background, then a draw of θ.
 
-    Every image gets a first round. Longer ones follow on the images in doubt, until the area is
-    precise enough or the budget is spent.
+    Every image gets a first round. Longer ones follow on the images that need them, until the area
+    is precise enough or the budget is spent.
 
     Args:
         kind: "auto" or "fast" for our chains, or "plain" for the paper's.
@@ -154,71 +97,6 @@ class Sampler:
         optional = ("signal_step", "tolerance", "budget", "max_seconds")
         require_positive(**{n: getattr(self, n) for n in optional if getattr(self, n) is not None})
 
-    def method(self, task: Task) -> str:
-        return method_for(task, self.kind)
-
-    def tolerance_for(self, images: int) -> float:
-        """By default it falls as the sampling error does, and is about a fifth of it."""
-        return self.tolerance or _TOLERANCE_FOR_ONE_IMAGE / math.sqrt(images)
-
-    def budget_for(self, task: SimulatedTask) -> float:
-        """By default it grows with the lumps, since a sweep and a ladder both do."""
-        lumps = task.offer("lumps")
-        crowding = min(4, max(1, lumps.mean_count / _LUMPS_IN_A_BUDGET)) if lumps else 1
-        return self.budget or crowding * (0.25 if lumps and task.acquisition.gaussian else 0.8)
-
-    def chunk(self, task: SimulatedTask, device: torch.device | None = None) -> int:
-        """How many images to sample at once: enough to fill the device, in bounded memory."""
-        method, values = self.method(task), math.prod(task.raw_shape)
-        images = min(1000, 2**25 // (self.chains * task.hypotheses.filled), 2**23 // values)
-        if method == "plain":
-            images = 2**20 // (2 * self.chains * values)
-        elif method == "latent":
-            size = task.offer("latent").size
-            images = min(
-                250,
-                images,
-                2**22 // (self.chains * size**2),
-                2**26 // (size * task.hypotheses.places),
-            )
-        elif method == "clusters":
-            model = task.offer("clusters")
-            blobs = lump_capacity(model.mean_clusters) * lump_capacity(model.mean_blobs)
-            images = min(images, 2**24 // (self.chains * (3 * blobs + values)))
-        elif method == "fast":  # overlaps in pairs keep a number for each image and node
-            images = min(
-                images, 2**27 // Lattice.resolving(task.offer("lumps"), task.acquisition).size * 16
-            )
-        on_gpu = device is not None and device.type == "cuda"
-        return max(1, images * (_GPU_FACTOR if method == "plain" else 4) if on_gpu else images)
-
-    def workers(self, task: SimulatedTask, device: torch.device) -> Workers:
-        """Who shares the chunks. The user's own operator, noise or generator may call a library
-        that survives neither a fork nor a second thread, so chains on those run one at a time."""
-        parts = [part for part in (task.acquisition.operator, task.noise) if part is not None]
-        ours = all(is_ours(type(part)) and not isinstance(part, OwnOperator) for part in parts)
-        shared = ours and device.type == "cpu" and self.method(task) not in ("exact", "latent")
-        return "processes" if shared else None
-
-    def prepare(self, task: SimulatedTask, device: torch.device, fine: bool = False) -> None:
-        """Make the tables that all the chunks share, before any worker would make its own."""
-        if self.method(task) == "fast":
-            with without_gradients(task):
-                _lump_likelihood(task, device, fine)
-
-    def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
-        """`chains` chains on each of the raw data (N, ...)."""
-        return walk_on(task, data, self.chains, random)
-
-    def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
-        if self.method(task) != "plain":
-            ladder = Ladder(self.walk(task, data, random), len(data), self.chains)
-            return Tempering(ladder, self.burn_in, self.sweeps)
-        make = partial(
-            PlainChains, task, chains=self.chains, random=random, signal_step=self.signal_step
-        )
-        return Restarting(make, data, self.burn_in, self.sweeps)
-
     def __call__(
         self,
         task: SimulatedTask,
@@ -243,10 +121,8 @@ class Sampler:
 
         def sample() -> list[Tensor]:
             self._require_memory(task, len(data))
-            stop, random = (
-                self._stop(task, len(data), total),
-                Random.for_chunk(seed, "chains", data, device),
-            )
+            stop = self._stop(task, len(data), total)
+            random = Random.for_chunk(seed, "chains", data, device)
             with without_gradients(task):
                 schedule = self._schedule(task, data.to(device), random)
                 sampled = in_rounds(schedule, AreaTerms(utility, task.grid, len(data)), stop)
@@ -257,6 +133,16 @@ class Sampler:
         shapes += [each[:1]] * len(Checks._fields)
         (mass, present, absent, moves, *checks), saved = cached(path, shapes, sample)
         return Sampled(mass, present, absent, moves, Checks(*checks), torch.tensor(saved))
+
+    def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
+        if self.method(task) != "plain":
+            ladder = Ladder(self.walk(task, data, random), len(data), self.chains)
+            return Tempering(ladder, self.burn_in, self.sweeps)
+
+        def plain(images: Tensor) -> PlainChains:
+            return PlainChains(task, images, self.chains, random, self.signal_step)
+
+        return Restarting(plain, data, self.burn_in, self.sweeps)
 
     def _stop(self, task: SimulatedTask, images: int, total: int) -> Stop:
         """For a chunk of so many `images`, out of the `total`, that starts now."""
@@ -276,3 +162,109 @@ class Sampler:
         with settings_under("sampler."):
             require_memory(8 * chains * task.grid.size, chains=self.chains)
             require_memory(_BYTES_FOR_A_DRAW * chains * traces * self.sweeps, sweeps=self.sweeps)
+
+    def method(self, task: Task) -> str:
+        return method_for(task, self.kind)
+
+    def tolerance_for(self, images: int) -> float:
+        """By default it falls as the sampling error does, and is about a fifth of it."""
+        return self.tolerance or _TOLERANCE_FOR_ONE_IMAGE / math.sqrt(images)
+
+    def budget_for(self, task: SimulatedTask) -> float:
+        """By default it grows with the lumps, since a sweep and a ladder both do."""
+        lumps = task.offer("lumps")
+        crowding = min(4, max(1, lumps.mean_count / _LUMPS_IN_A_BUDGET)) if lumps else 1
+        return self.budget or crowding * (0.25 if lumps and task.acquisition.gaussian else 0.8)
+
+    def chunk(self, task: SimulatedTask, device: torch.device | None = None) -> int:
+        """How many images to sample at once: enough to fill the device, in bounded memory."""
+        method, values = self.method(task), math.prod(task.raw_shape)
+        images = min(1000, 2**25 // (self.chains * task.hypotheses.filled), 2**23 // values)
+        if method == "plain":
+            images = 2**20 // (2 * self.chains * values)
+        elif method == "latent":
+            size, places = task.offer("latent").size, task.hypotheses.places
+            images = min(250, images, 2**22 // (self.chains * size**2), 2**26 // (size * places))
+        elif method == "clusters":
+            model = task.offer("clusters")
+            blobs = lump_capacity(model.mean_clusters) * lump_capacity(model.mean_blobs)
+            images = min(images, 2**24 // (self.chains * (3 * blobs + values)))
+        elif method == "fast":  # overlaps in pairs keep a number for each image and node
+            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition)
+            images = min(images, 2**27 // lattice.size * 16)
+        if device is not None and device.type == "cuda":
+            images *= _GPU_FACTOR if method == "plain" else 4
+        return max(1, images)
+
+    def workers(self, task: SimulatedTask, device: torch.device) -> Workers:
+        """Who shares the chunks. The user's own operator, noise or generator may call a library
+        that survives neither a fork nor a second thread, so chains on those run one at a time."""
+        parts = [part for part in (task.acquisition.operator, task.noise) if part is not None]
+        ours = all(is_ours(type(part)) and not isinstance(part, OwnOperator) for part in parts)
+        shared = ours and device.type == "cpu" and self.method(task) not in ("exact", "latent")
+        return "processes" if shared else None
+
+    def prepare(self, task: SimulatedTask, device: torch.device, fine: bool = False) -> None:
+        """Make the tables that all the chunks share, before any worker would make its own."""
+        if self.method(task) == "fast":
+            with without_gradients(task):
+                _lump_likelihood(task, device, fine)
+
+    def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
+        """`chains` chains on each of the raw data (N, ...)."""
+        return walk_on(task, data, self.chains, random)
+
+
+def method_for(task: Task, kind: str) -> str:
+    """Which of "exact", "fast" (lumps), "clusters", "latent" and "plain" suits the task."""
+    offers = {name: task.offer(name) for name in ("gaussian", "lumps", "clusters", "latent")}
+    if not any(offers.values()):
+        raise InputError(
+            "needs a known, lumpy or clustered background, a Gaussian one or a generator, whose "
+            "density it can follow"
+        )
+    known = offers["gaussian"] and offers["gaussian"][1] is None
+    if task.system.is_volume and (kind == "plain" or not offers["gaussian"]):
+        raise InputError(
+            "needs chains, which are two-dimensional. A volume has an exact bound on a known or "
+            "power-law background, with sampler.kind=auto; on any other, it lies between "
+            "posterior and ceiling"
+        )
+    if kind == "plain" and not (known or offers["lumps"]):
+        raise InputError("cannot use sampler.kind=plain, which needs a known or lumpy background")
+    if kind == "plain":
+        return "plain"
+    if offers["gaussian"]:
+        if not (known or task.offer("acquisition").gaussian):
+            raise InputError("needs Gaussian noise on a Gaussian background (ceiling does not)")
+        return "exact"
+    return "fast" if offers["lumps"] else "clusters" if offers["clusters"] else "latent"
+
+
+def _lump_likelihood(task: SimulatedTask, device: torch.device, fine: bool) -> Likelihood:
+    """Its tables are slow to make and large, so those of the last task alone are kept."""
+    device = torch.empty(0, device=device).device  # "cuda" and "cuda:0" are unequal
+    if _tables.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+        _tables.clear()
+        with one_thread():
+            lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
+            _tables[task] = key, lump_target(task, lattice).to(device)
+    return _tables[task][1]
+
+
+def walk_on(
+    task: SimulatedTask, data: Tensor, chains: int, random: Random, fine: bool = False
+) -> Walk:
+    """Blind `chains` on each of the raw data (N, ...), with any lumps on a `fine` lattice."""
+    image = torch.arange(len(data), device=data.device).repeat_interleave(chains)
+    if (method := method_for(task, "auto")) == "latent":
+        return LatentWalk(task, task.offer("latent"), data, image, random)
+    if method == "clusters":
+        return ClusterWalk(task, task.offer("clusters"), data, image, random)
+    likelihood = _lump_likelihood(task, data.device, fine).of(data)
+    return LumpWalk(likelihood, task.hypotheses.on(data.device), image, random)
+
+
+def without_gradients(task: Task) -> AbstractContextManager[Any]:
+    """The fastest mode for a task's chains. Those of a generator ask for gradients themselves."""
+    return torch.no_grad() if task.offer("latent") else torch.inference_mode()

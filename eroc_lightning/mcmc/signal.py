@@ -1,6 +1,7 @@
 """The Gibbs draw of the hypothesis and θ given the background, and proposals for both.
 
-Cells are numbered as in `Hypotheses`: H1's first, then the rival's or the one for no signal.
+Cells are numbered as in `Hypotheses`: H1's first, then the rival's or the one for no signal. A span
+is the cells of one signal, and a filled cell is any that holds a signal.
 """
 
 import math
@@ -71,7 +72,7 @@ def _within(logits: Tensor, cells: Tensor | None, grid: Grid, uniform: Tensor) -
     return _Within(cell, (peak + total.log())[:, 0], mean / total, weight, total)
 
 
-def conditional(
+def gibbs_draw(
     logits: Tensor,
     cells: Tensor | None,
     log_odds: Tensor,
@@ -121,8 +122,8 @@ class SignalProposal:
     """q(cell | class) for each of N images. It starts as the prior, and is fixed while chains
     collect. `log_q` (N, size) is its logarithm."""
 
-    def __init__(self, hypotheses: Hypotheses, images: int) -> None:
-        self.hypotheses, self.log_prior = hypotheses, hypotheses.log_prior
+    def __init__(self, hypotheses: Hypotheses, images: int, random: Random) -> None:
+        self.hypotheses, self.log_prior, self.random = hypotheses, hypotheses.log_prior, random
         self.spans, self.neighbours = hypotheses.spans, list(map(_neighbours, hypotheses.grids))
         self._use([span.grid.log_prior.exp().repeat(images, 1) for span in self.spans])
 
@@ -158,30 +159,30 @@ class SignalProposal:
             return torch.full_like(image, self.hypotheses.filled)
         return self.q[1].draw(image, uniform).add_(self.spans[1].first)
 
-    def independent(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """A cell from q, mostly of the other class; and log q(back) / q(forth)."""
-        uniform, present = random.uniform(2, len(cell)), cell < self.hypotheses.grid.size
+    def independent(self, cell: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """An independence proposal, mostly of the other class; and log q(back) / q(forth)."""
+        uniform, present = self.random.uniform(2, len(cell)), cell < self.hypotheses.grid.size
         ours, theirs = (self.draw(side, image, uniform[1]) for side in (True, False))
         new = ours.where(present == (uniform[0] < 0.25), theirs)
         return new, self.log_q[image, cell] - self.log_q[image, new]
 
-    def random_walk(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
-        """The same for a symmetric step of a few cells, within the class."""
+    def random_walk(self, cell: Tensor) -> Tensor:
+        """A symmetric step of a few cells, within the class."""
         new = cell
         for span, neighbours in zip(self.spans, self.neighbours, strict=True):
-            normal = random.normal(len(cell), len(neighbours))
+            normal = self.random.normal(len(cell), len(neighbours))
             step = ((normal * 1.5 / len(neighbours) ** 0.5).round().long() * neighbours).sum(1)
             new = (span.local(cell + step) + span.first).where(span.holds(cell), new)
-        return new, torch.zeros_like(normal[:, 0])
+        return new
 
-    def candidates(self, cell: Tensor, image: Tensor, random: Random) -> tuple[Tensor, Tensor]:
+    def candidates(self, cell: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
         """Some cells from q for each span, (C, K) in all, with their log importance weights.
 
         The chain's own cell is one of them, which makes a choice among them an exact Gibbs step.
         """
         drawn = []
         for span, q in zip(self.spans, self.q, strict=True):
-            some = q.draw(image[:, None], random.uniform(len(cell), _CANDIDATES)).add_(span.first)
+            some = q.draw(image[:, None], self.random.uniform(len(cell), _CANDIDATES)) + span.first
             some[:, 0] = cell.where(span.holds(cell), some[:, 0])
             drawn.append(some)
         cells = joined(drawn)

@@ -149,7 +149,8 @@ def _from_the_truth(
     task: SimulatedTask, walk: Walk, target: Target, truth: Truth, length: int, repeats: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The class, θ and log weight at `length` places, which lie `repeats` steps apart."""
-    cell, spans, random = walk.hypotheses.locate(*truth[3:]), walk.hypotheses.spans, walk.random
+    spans, random = walk.hypotheses.spans, walk.random
+    cell = walk.hypotheses.locate(truth.present, truth.theta, truth.rival)
     walk.start(walk.state.image, truth.latents, cell)
     moves = walk.moves(target, Stage.ALONE)
     moves += moves[-2::-1]  # in one order and then in the other, which makes a step reversible

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from eroc_lightning.inference.hypotheses import Hypotheses
 from eroc_lightning.mcmc.chains import Kind, Random
-from eroc_lightning.mcmc.signal import SignalDraw, SignalProposal, conditional
+from eroc_lightning.mcmc.signal import SignalDraw, SignalProposal, gibbs_draw
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.tasks.base import Task
 
@@ -79,7 +79,8 @@ class Walk(ABC):
 
     def __init__(self, hypotheses: Hypotheses, images: int, random: Random) -> None:
         self.hypotheses, self.grid, self.random = hypotheses, hypotheses.grid, random
-        self.log_prior, self.proposal = hypotheses.log_prior, SignalProposal(hypotheses, images)
+        self.log_prior = hypotheses.log_prior
+        self.proposal = SignalProposal(hypotheses, images, random)
         self.signal_bias = torch.zeros_like(self.log_prior)
         """What annealing adds to each cell's log prior."""
 
@@ -105,10 +106,6 @@ class Walk(ABC):
 
         Where a state stands for a box of latents, they are drawn uniformly within it.
         """
-
-    @abstractmethod
-    def adapt(self, cold: int, chains: int) -> None:
-        """Tune the proposals to the first `cold` chains, of which each image has `chains`."""
 
     @abstractmethod
     def sweep_cost(self, stage: Stage) -> float:
@@ -138,7 +135,7 @@ class Walk(ABC):
             state, cells = part_of(self.state, part), None
             log_weights = self.log_prior[: self.hypotheses.filled]
             if self.by_candidates:
-                cells, log_weights = self.proposal.candidates(state.cell, state.image, self.random)
+                cells, log_weights = self.proposal.candidates(state.cell, state.image)
             logits = self.log_ratios(state, cells)
             if target.bias is not None:  # only annealed chains draw at a β below 1
                 logits.mul_(target.beta[part, None])
@@ -146,9 +143,15 @@ class Walk(ABC):
                 log_weights = log_weights + self.signal_bias[among]
             logits.add_(log_weights)
             log_odds, own = target.log_odds[part], None if mass is None else mass[part]
-            found.append(conditional(logits, cells, log_odds, self.hypotheses, self.random, own))
+            found.append(gibbs_draw(logits, cells, log_odds, self.hypotheses, self.random, own))
             self.put_signal(state, found[-1].cell)
         return SignalDraw(*map(torch.cat, zip(*found, strict=True)))
+
+    def adapt(self, cold: int, chains: int) -> None:
+        """Tune the proposals to the first `cold` chains, of which each image has `chains`."""
+        if self.adapts:
+            state = part_of(self.state, slice(cold))
+            self.proposal.adapt(self.log_ratios(state), state.image)
 
     def with_signal_prior(
         self, log_hastings: Tensor, old: Tensor, new: Tensor, target: Target

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -13,7 +14,7 @@ from eroc_lightning import utilities
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import ExactWeights, Precision
 from eroc_lightning.inference.hypotheses import Hypotheses
-from eroc_lightning.mcmc.chains import Kind
+from eroc_lightning.mcmc.chains import Checks, Kind
 from eroc_lightning.mcmc.signal import typical_cells
 from eroc_lightning.objects.backgrounds import KnownBackground
 from eroc_lightning.objects.priors import Fixed, Normal
@@ -22,6 +23,8 @@ from eroc_lightning.observers.base import Bench, Observation, Observer
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 UNCONVERGED_SHARE_ALLOWED = 0.02
+_KEYS_OF_CHECKS = "r_hat", "ess", "log_lambda_error", "doubt", "full", "retries", "risk"
+"""Under which an observation's `details` hold the fields of `Checks`."""
 
 
 class Mcmc(Observer):
@@ -37,10 +40,8 @@ class Mcmc(Observer):
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)
-        self.method, self.chunk = (
-            lab.sampler.method(self.task),
-            lab.sampler.chunk(self.task, lab.device),
-        )
+        self.method = lab.sampler.method(self.task)
+        self.chunk = lab.sampler.chunk(self.task, lab.device)
         self.workers = lab.sampler.workers(self.task, lab.device)
 
     def fit(self) -> None:
@@ -49,10 +50,8 @@ class Mcmc(Observer):
         if self.method == "exact":
             mean, power = task.offer("gaussian")
             self.mean = task.acquisition.forward(mean[None])
-            self.ratio = self.lab.shared(
-                "exact",
-                lambda: ExactWeights(task.signals, task.hypotheses, task.acquisition, power),
-            )
+            make = partial(ExactWeights, task.signals, task.hypotheses, task.acquisition, power)
+            self.ratio = self.lab.shared("exact", make)
 
     def rate(self, images: Tensor) -> Observation:
         return self.rate_by(images, rule_of(self, images), self.images_in_all)
@@ -72,47 +71,42 @@ class Mcmc(Observer):
         sampled = lab.sampler(
             self.task, data, lab.seed, lab.device, lab.chains, self.utility, total
         )
-
-        def observe(without: int | None = None) -> Observation:
-            return rule(*sampled.pooled(without))
-
-        replicates = [observe(without) for without in range(lab.sampler.chains)]
+        log_lambda, posterior = sampled.pooled()
+        # For a jackknife, the answers again with each chain left out.
+        replicates = [rule(*sampled.pooled(without)) for without in range(lab.sampler.chains)]
         details = {
-            **sampled.checks._asdict(),
+            **dict(zip(_KEYS_OF_CHECKS, sampled.checks, strict=True)),
             "moves": sampled.moves[None],
-            "typical_cells": typical_cells(sampled.pooled()[1]),
+            "typical_cells": typical_cells(posterior),
             "reused_seconds": sampled.reused_seconds[None],
             "replicate_ratings": torch.stack([r.rating for r in replicates], 1),
             "replicate_estimates": torch.stack([r.estimate for r in replicates], 1),
         }
-        return replace(observe(), details=details)
+        return replace(rule(log_lambda, posterior), details=details)
 
     def diagnose(self, observation: Observation) -> dict[str, Any]:
-        details, grid = observation.details, self.task.grid
-        warnings: list[str] = []
-        cells = self.task.hypotheses.cells
+        warnings, cells = self.task.grid_warnings(self.task.grid), self.task.hypotheses.cells
         report: dict[str, Any] = {"sampler": self.method, "cells": cells, "warnings": warnings}
-        warnings += self.task.grid_warnings(grid)
         if self.method == "exact":
             return report
-        unconverged = (~(details["doubt"] <= 1)).double().mean().item()
-        if unconverged > UNCONVERGED_SHARE_ALLOWED:
+        checks = Checks._make(observation.details[key] for key in _KEYS_OF_CHECKS)
+        if (unconverged := checks.failed.double().mean().item()) > UNCONVERGED_SHARE_ALLOWED:
             warnings.append(
                 f"the chains did not converge on {unconverged:.1%} of the images, so the area may "
                 "fall short of the bound. Raise sampler.sweeps, sampler.burn_in and sampler.budget."
             )
-        if (full := (details["full"] > 0.01).sum().item()) > 0:
+        if (full := (checks.full > 0.01).sum().item()) > 0:
             warnings.append(
                 f"{full} images needed more lumps than the prior allows, so they may not come "
                 "from this task. Check task.background.mean_count."
             )
-        accepted, proposed = details["moves"].sum(0).tolist()
+        accepted, proposed = observation.details["moves"].sum(0).tolist()
         return report | {
             "acceptance": {k.name.lower(): accepted[k] / proposed[k] for k in Kind if proposed[k]},
-            "r_hat": _quantiles(details["r_hat"], median=0.5, p99=0.99, max=1),
-            "ess": _quantiles(details["ess"], median=0.5, p1=0.01, min=0),
-            "log_lambda_error": _quantiles(details["log_lambda_error"], median=0.5, p99=0.99),
-            "retried_share": (details["retries"] > 0).double().mean().item(),
+            "r_hat": _quantiles(checks.r_hat, median=0.5, p99=0.99, max=1),
+            "ess": _quantiles(checks.ess, median=0.5, p1=0.01, min=0),
+            "log_lambda_error": _quantiles(checks.log_lambda_error, median=0.5, p99=0.99),
+            "retried_share": (checks.retries > 0).double().mean().item(),
             "unconverged_share": unconverged,
             "tolerance": self.lab.sampler.tolerance_for(len(observation.rating)),
         }
@@ -186,11 +180,11 @@ class Analytic(Observer):
         self.rival = task.rival and _Normal.of("rival", task.rival, precision)
         self.mean, self.variance, self.filter, self.energy = self.signal
         (weight,) = getattr(self.utility, "weights", None) or (1,)
-        self.expected_utility = self._expected(
-            weight**2 * self.variance / (1 + self.variance * self.energy)
-        )
+        posterior_variance = weight**2 * self.variance / (1 + self.variance * self.energy)
+        self.expected_utility = self._expected(posterior_variance)
 
     def _expected(self, v: float) -> float:
+        """U, if the estimate's error is normal with the variance v."""
         utility = self.utility
         if type(utility) is utilities.GaussianUtility:
             return utility.sigma / math.sqrt(utility.sigma**2 + v)
@@ -210,9 +204,8 @@ class Analytic(Observer):
         if self.rival:
             log_lambda = log_lambda - self.rival.weigh(statistic)[0]
         estimate = amplitude[:, None][:, : len(self.task.signal.names)]
-        return Observation.ideal(
-            log_lambda, estimate, torch.full_like(log_lambda, self.expected_utility)
-        )
+        expected = torch.full_like(log_lambda, self.expected_utility)
+        return Observation.ideal(log_lambda, estimate, expected)
 
 
 class Ceiling(Observer):

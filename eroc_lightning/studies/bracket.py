@@ -23,7 +23,7 @@ from eroc_lightning.analysis.bracket import Scored, best_possible, scored
 from eroc_lightning.analysis.calibration import calibration
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import critical_value
-from eroc_lightning.chunks import Work, even_sizes, in_chunks
+from eroc_lightning.chunks import even_sizes, in_chunks
 from eroc_lightning.errors import (
     InputError,
     SettingError,
@@ -87,7 +87,8 @@ class Bracket:
 
 
 class Worth(NamedTuple):
-    """q (N), and m (N) for the `best` estimate and for each observer's `own`."""
+    """Each image's chance `q` (N) of H0, and the utility E[1(H1)·u(θ̂, θ)] (N) that it promises to
+    the `best` estimate and to each observer's `own`."""
 
     q: np.ndarray
     best: np.ndarray
@@ -161,14 +162,10 @@ class Limits:
             self.told = self.task.variant(background=self.recorder)
             probes = (t.backgrounds(3, stream(0, "probe"), "test") for t in (self.task, self.told))
             if not torch.equal(*probes):  # its own draws keep no latents, so cases are drawn anew
-                test, observations = (
-                    draw_test_set(self.told, self.size, lab.seed, None, ["raw"]),
-                    {},
-                )
-        self.test = test
-        self.cases = np.concatenate(
-            [np.flatnonzero(test.present == c)[: self.size] for c in (0, 1)]
-        )
+                test = draw_test_set(self.told, self.size, lab.seed, None, ["raw"])
+                observations = {}
+        classes = [np.flatnonzero(test.present == c)[: self.size] for c in (False, True)]
+        self.test, self.cases = test, np.concatenate(classes)
         self.present = test.present[self.cases]
         self.answers = {
             name: _part(observations[name], self.cases) if observations else self._rated(name, own)
@@ -180,6 +177,40 @@ class Limits:
                 self.answers[_BLIND] = self._rated(_BLIND, Mcmc(lab))
                 self.order, self.bounds = [_BLIND, *self.order], [_BLIND]
         self.strong = bool(self.bounds) or any(o.family == "learned" for o in blind.values())
+
+    @torch.no_grad()
+    def results(self, confidence: float) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The entry `bracket` of results.json, and each observer's `shortfall`."""
+        more: dict[str, Any] = {}
+        if self.exact:
+            worth, claims = self._exactly()
+            upper, lowers = self._areas(worth)
+            name = _first_unbeaten(lowers)
+            name, lower = name if upper.less(lowers[name]).value < _ROUNDING else _BLIND, upper
+        else:
+            paths = self.paths(self._effort())
+            lengths = [2**n for n in range(paths.present.shape[1].bit_length())]
+            areas = [self._areas(self.along(paths, length)) for length in lengths]
+            upper, lowers = areas[-1]
+            name = _first_unbeaten(lowers)
+            lower, claims = lowers[name], self._claims(paths, self.answers[name].estimate)
+            history = [
+                {"seconds": n * float(paths.cost), "lower": own[name].value, "upper": limit.value}
+                for n, (limit, own) in zip(lengths, areas, strict=True)
+            ]
+            more = {"history": history, "advice": self._advice(name, history)}
+        gap = _shortfall(upper, lower)
+        entry = {
+            "lower": self._limit(lower, confidence),
+            "upper": self._limit(upper, confidence),
+            "gap": {"value": gap["at_most"], "se": gap["se"]},
+            "observer": name,
+            "size": self.size,
+            "exact": self.exact,
+            "calibration": self._calibration(claims),
+            "seconds": time.perf_counter() - self.started,
+        }
+        return entry | more, {n: _shortfall(upper, area) for n, area in lowers.items()}
 
     def _default_size(self, test: TestSet) -> int:
         """Scored by its posterior, an image is worth some 4 counted ones, and 25 on clusters."""
@@ -211,6 +242,20 @@ class Limits:
             steps *= 2 ** sum(variance.item() > limit for limit in _WIDE_VARIANCES)
         return Effort(steps, _MOST_SECONDS)
 
+    def paths(self, effort: Effort) -> Paths:
+        """Through the truth of every case, in chunks of about equal size."""
+        lab, found = self.lab, list[tuple[Paths, float]]()
+        sampler = replace(lab.sampler, kind="auto", chains=2)
+        sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
+        run = partial(_chunk_of_paths, self.task, effort, lab.seed, lab.device, lab.chains)
+        chunks = zip(_regrouped(self._truths(), sizes), self._guides(sizes), strict=True)
+        work = (partial(run, truth, guide) for truth, guide in chunks)
+        sampler.prepare(self.task, lab.device, fine=True)
+        in_chunks("bracket", sizes, work, found.append, sampler.workers(self.task, lab.device))
+        parts, saved = zip(*found, strict=True)
+        self.started -= sum(saved)  # work that is reused still counts
+        return Paths.join(parts)
+
     def _truths(self) -> Iterator[Truth]:
         """The cases in order, in blocks. Their latents come from drawing them again."""
         task, test, seed = self.told.unprocessed(), self.test, self.lab.seed
@@ -218,42 +263,11 @@ class Limits:
             left = self.cases[self.present == present]
             for block in task.cases("test", present, int(test.present.sum()), seed):
                 own, left = np.split(left, [len(block.images)])
-                made: Any = (
-                    self.recorder.latents,
-                    block.origin.background,
-                    block.present,
-                    block.theta,
-                    block.origin.rival,
-                )
+                latents, origin = self.recorder.latents, block.origin
+                made: Any = latents, origin.background, block.present, block.theta, origin.rival
                 yield Truth(self._data(own), *(part[: len(own)] for part in made))
                 if len(left) == 0:
                     break
-
-    def paths(self, effort: Effort) -> Paths:
-        """Through the truth of every case, in chunks of about equal size."""
-        lab, found = self.lab, list[Paths]()
-        sampler = replace(lab.sampler, kind="auto", chains=2)
-        sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
-        run = partial(_chunk_of_paths, self.task, effort, lab.seed, lab.device, lab.chains)
-
-        def chunks() -> Iterator[Work]:
-            waiting, left, guides = [], list(sizes), self._guides(sizes)
-            for block in self._truths():
-                waiting.append(block)
-                while left and sum(len(part.data) for part in waiting) >= left[0]:
-                    whole, size = Truth.join(waiting), left.pop(0)
-                    waiting = [Truth(*(part[size:] for part in whole))]
-                    truth = Truth(*(part[:size] for part in whole))
-                    yield partial(run, truth, guides.pop(0))
-
-        def keep(result: tuple[Paths, float]) -> None:
-            found.append(result[0])
-            self.started -= result[1]  # work that is reused still counts
-
-        sampler.prepare(self.task, lab.device, fine=True)
-        workers = sampler.workers(self.task, lab.device)
-        in_chunks("bracket", sizes, chunks(), keep, workers)
-        return Paths.join(found)
 
     def _guides(self, sizes: list[int]) -> list[Guide | None]:
         """For each chunk, what the blind chains found."""
@@ -293,60 +307,19 @@ class Limits:
             found: Any = observer.rate(self._data(self.cases[rows.numpy()]))
             posterior, chance = found.posterior.flatten(1), found.log_lambda.sigmoid()
             estimates = (answer.estimate[rows].float() for answer in self.answers.values())
-            expected = [
-                found.expected_utility,
-                *(lab.utility.expected(e, posterior, grid) for e in estimates),
-            ]
-            parts.append(
-                torch.stack([(-found.log_lambda).sigmoid(), *(chance * u for u in expected)])
-            )
+            theirs = (lab.utility.expected(estimate, posterior, grid) for estimate in estimates)
+            worths = (chance * expected for expected in (found.expected_utility, *theirs))
+            parts.append(torch.stack([(-found.log_lambda).sigmoid(), *worths]))
             ideal.append(replace(found, posterior=None))
         q, *m = torch.cat(parts, 1).numpy()
         own = dict(zip(self.answers, m[1:], strict=True))
         return Worth(q, np.max(m, 0), own), Observation.join(ideal)
 
     def _areas(self, worth: Worth) -> tuple[Scored, dict[str, Scored]]:
-        lower = {
-            name: scored(
-                self.answers[name].rating.double().numpy(), worth.own[name], worth.q, self.present
-            )
-            for name in self.order
-        }
+        """The upper limit, and the lower limit that each observer gives."""
+        ratings = {name: self.answers[name].rating.double().numpy() for name in self.order}
+        lower = {n: scored(t, worth.own[n], worth.q, self.present) for n, t in ratings.items()}
         return best_possible(worth.best, worth.q, self.present), lower
-
-    @torch.no_grad()
-    def results(self, confidence: float) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The entry `bracket` of results.json, and each observer's `shortfall`."""
-        more: dict[str, Any] = {}
-        if self.exact:
-            worth, claims = self._exactly()
-            upper, lowers = self._areas(worth)
-            name = _first_unbeaten(lowers)
-            name, lower = name if upper.less(lowers[name]).value < _ROUNDING else _BLIND, upper
-        else:
-            paths = self.paths(self._effort())
-            lengths = [2**n for n in range(paths.present.shape[1].bit_length())]
-            areas = [self._areas(self.along(paths, length)) for length in lengths]
-            upper, lowers = areas[-1]
-            name = _first_unbeaten(lowers)
-            lower, claims = lowers[name], self._claims(paths, self.answers[name].estimate)
-            history = [
-                {"seconds": n * float(paths.cost), "lower": own[name].value, "upper": limit.value}
-                for n, (limit, own) in zip(lengths, areas, strict=True)
-            ]
-            more = {"history": history, "advice": self._advice(name, history)}
-        gap = _shortfall(upper, lower)
-        entry = {
-            "lower": self._limit(lower, confidence),
-            "upper": self._limit(upper, confidence),
-            "gap": {"value": gap["at_most"], "se": gap["se"]},
-            "observer": name,
-            "size": self.size,
-            "exact": self.exact,
-            "calibration": self._calibration(claims),
-            "seconds": time.perf_counter() - self.started,
-        }
-        return entry | more, {n: _shortfall(upper, area) for n, area in lowers.items()}
 
     def _advice(self, name: str, history: list[dict[str, float]]) -> list[str]:
         """What would narrow a wide bracket. The part of the gap that is due to the paths' length
@@ -368,7 +341,7 @@ class Limits:
     def _limit(self, area: Scored, confidence: float) -> dict[str, Any]:
         z, value = critical_value(confidence, area.df), area.value
         ci = [value - z * area.se, value + z * area.se]
-        # Near 1 the error rests on a few doubtful images, of which a sample may hold none.
+        # Near 1 the error rests on a few ambiguous images, of which a sample may hold none.
         if 1 - 3 / self.size < value and area.share.max() <= 1 + 3 / self.size:
             ci = bounded_interval(value, area.se**2, z, self.size, plain_roc=True)
         return {"aeroc": value, "se": area.se, "ci": ci}
@@ -390,6 +363,17 @@ class Limits:
         for column in ("log_lambda", "expected_utility"):
             ratings.columns[column] = getattr(claims, column).numpy()
         return calibration(ratings, claims.utility_variance.numpy())
+
+
+def _regrouped(blocks: Iterator[Truth], sizes: list[int]) -> Iterator[Truth]:
+    """The same cases in chunks of these sizes, with few of them in memory at once."""
+    waiting: list[Truth] = []
+    for size in sizes:
+        while sum(len(block.data) for block in waiting) < size:
+            waiting.append(next(blocks))
+        whole = Truth.join(waiting)
+        waiting = [Truth(*(part[size:] for part in whole))]
+        yield Truth(*(part[:size] for part in whole))
 
 
 def _chunk_of_paths(
@@ -414,12 +398,11 @@ def _chunk_of_paths(
 
 
 def _part(whole: Observation, cases: np.ndarray) -> Observation:
+    """The answers for some cases, with the details that set the paths' length and guide them."""
     kept = {"retries", "typical_cells"} & set(whole.details)
-    details = {name: whole.details[name][cases] for name in kept}
-    fields = {
-        n: v[cases] for n, v in vars(whole).items() if isinstance(v, Tensor) and n != "posterior"
-    }
-    return Observation(**fields, details=details)
+    fields = vars(replace(whole, posterior=None)).items()
+    tensors = {name: value[cases] for name, value in fields if isinstance(value, Tensor)}
+    return Observation(**tensors, details={name: whole.details[name][cases] for name in kept})
 
 
 def _shortfall(upper: Scored, area: Scored) -> dict[str, float]:

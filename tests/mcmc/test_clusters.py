@@ -33,7 +33,8 @@ def test_chains_and_simulation_render_the_same_blobs_alike(table, monkeypatch):
         walk.step(Target(torch.ones(4), torch.zeros(4)), Stage.COLD)
     moved = walk.backgrounds()
     walk.select(torch.arange(4), afresh=True)
-    assert torch.allclose(walk.backgrounds(), moved, atol=1e-4) and (moved - walk.data).std() > 0.05
+    assert torch.allclose(walk.backgrounds(), moved, atol=1e-4)
+    assert (moved - walk.data).std() > 0.05
 
 
 def test_every_move_preserves_the_prior_under_a_flat_likelihood():
@@ -64,10 +65,8 @@ def test_blind_chains_match_brute_force(name):
     brute.draws = 30_000
     found, exact = eroc.Mcmc(lab)(images), brute(images)
     error = found.details["log_lambda_error"]
-    assert (
-        error.max() < 0.25
-        and ((found.log_lambda - exact.log_lambda).abs() < 4 * error + 0.05).all()
-    )
+    assert error.max() < 0.25
+    assert ((found.log_lambda - exact.log_lambda).abs() < 4 * error + 0.05).all()
     assert (found.estimate - exact.estimate).abs().max() < 0.4
 
 

@@ -79,7 +79,8 @@ def test_a_utilitys_tensors_are_moved_or_named_before_training(monkeypatch):
 
     monkeypatch.setattr(eroc.Lab, "device", torch.device("meta"))
     lab = eroc.Lab(lumpy(), Holds())
-    assert lab.utility.on(lab.device).weights.is_meta and lab.utility.weights.is_cpu
+    assert lab.utility.on(lab.device).weights.is_meta
+    assert lab.utility.weights.is_cpu
     with pytest.raises(eroc.InputError, match="utility fails on meta"):
         eroc.Lab(lumpy(), Hides())
 

@@ -76,7 +76,8 @@ def test_every_move_preserves_the_prior_under_a_flat_likelihood(location):
     for _ in range(70):  # with no exact draw of the signal, which would hide a wrong jump
         walk.step(Target(torch.ones(4000), torch.full((4000,), math.log(3))), Stage.ANNEALING)
     state = walk.state
-    assert is_poisson(state.lumps[walk.present]) and is_poisson(state.lumps[~walk.present])
+    assert is_poisson(state.lumps[walk.present])
+    assert is_poisson(state.lumps[~walk.present])
     assert is_even(state.nodes[state.alive], walk.lattice.size)
     assert is_even(state.cell[walk.present], task.grid.size)
     assert walk.present.float().mean() == pytest.approx(0.75, abs=0.025)
@@ -131,7 +132,8 @@ def test_every_form_equals_the_likelihood_of_the_data(name, monkeypatch):
     def exact(images):
         return task.acquisition.log_likelihood(data, task.acquisition.forward(images))
 
-    assert state.lumps.sum() > 60 and walk.present.any()
+    assert state.lumps.sum() > 60
+    assert walk.present.any()
     assert (walk.log_likelihood - exact(backgrounds + signals[state.cell])).std() < 0.08
     every, some = exact(backgrounds[0] + signals), torch.tensor([5, 119, 40]).expand(60, -1)
     assert torch.allclose(walk.log_ratios(state)[0].double(), every[:-1] - every[-1], 0.01, 0.25)
@@ -194,7 +196,8 @@ def test_chains_match_brute_force_on_a_tiny_lumpy_problem(tiny, kind):
     means = (mass @ task.grid.centres)[..., 0] / mass.sum(2)
     for groups, exact in ((present - absent, log_lambda), (means, mean[:, 0])):
         se = groups.std(1) / math.sqrt(8)
-        assert (se < 0.08).all() and ((groups.mean(1) - exact).abs() < 4 * se + 0.01).all()
+        assert (se < 0.08).all()
+        assert ((groups.mean(1) - exact).abs() < 4 * se + 0.01).all()
 
 
 @pytest.mark.parametrize("width", [2, 3.6])
@@ -223,7 +226,7 @@ def test_blind_chains_agree_with_chains_started_at_the_truth(width):
     [(220, 6, -9, 4.5, 150), (130, 4, eroc.Uniform(2, 11), 4, 300)],
     ids=["dark and wide", "at times like a lump"],
 )
-def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt(
+def test_a_signal_that_lumps_can_absorb_is_found_or_else_fails_its_checks(
     sigma, lump_width, amplitude, width, count
 ):
     signal = {"amplitude": amplitude, "width": width, "location": eroc.Uniform(10, 22)}
@@ -231,11 +234,11 @@ def test_a_signal_that_lumps_can_absorb_is_found_or_else_in_doubt(
     images = task.draw(0, count, stream(0), "test").images
     sampled = eroc.Sampler(retries=0)(task, images, 0, CPU)
     # P(Λ < ε | H1) ≤ ε, whatever the task.
-    assert not ((sampled.pooled()[0] < -9) & (sampled.checks.doubt <= 1)).any()
+    assert not ((sampled.pooled()[0] < -9) & (sampled.checks.worst_check <= 1)).any()
 
 
-@pytest.mark.parametrize(("apart", "in_doubt"), [(1, False), (-1, True)])
-def test_one_chain_with_a_signal_of_its_own_leaves_doubt(apart, in_doubt):
+@pytest.mark.parametrize(("apart", "fails"), [(1, False), (-1, True)])
+def test_one_chain_with_a_signal_of_its_own_fails_the_checks(apart, fails):
     grid, noise = lumpy().grid, torch.randn(1, 4, 4, 50, generator=seeded())
     cells = torch.tensor([0, 0, 0, apart % grid.size])
     mass = torch.nn.functional.one_hot(cells, grid.size).float()[None]
@@ -254,15 +257,16 @@ def test_one_chain_with_a_signal_of_its_own_leaves_doubt(apart, in_doubt):
     )
     terms = AreaTerms(eroc.L1Utility(20), grid, 1)
     checks = checked(draws, 0, torch.arange(1), terms).checks
-    assert checks.r_hat > 2 and (checks.doubt > 1).item() is in_doubt
+    assert checks.r_hat > 2
+    assert (checks.worst_check > 1).item() is fails
 
 
-def test_chains_kept_to_one_hypothesis_are_in_doubt(monkeypatch):
+def test_chains_kept_to_one_hypothesis_fail_the_checks(monkeypatch):
     task = lumpy(sigma=900)
     images, sampler = draw(task, 5).images, eroc.Sampler(burn_in=30, sweeps=20, retries=0)
-    assert sampler(task, images, 0, CPU).checks.doubt.min() <= 1
+    assert sampler(task, images, 0, CPU).checks.worst_check.min() <= 1
     monkeypatch.setattr(Ladder, "tune", lambda ladder, _: ladder.log_odds.fill_(-8))
-    assert sampler(task, images, 0, CPU).checks.doubt.min() > 1
+    assert sampler(task, images, 0, CPU).checks.worst_check.min() > 1
 
 
 def test_a_tighter_tolerance_is_met_and_the_error_is_not_understated():
@@ -358,7 +362,8 @@ def test_plain_chains_in_poisson_noise_match_quadrature():
 def test_a_clear_case_stays_with_its_hypothesis_and_converges():
     task = lumpy(sigma=60, mean_count=1)
     sampled = eroc.Sampler(burn_in=60, sweeps=40)(task, draw(task, 6).images, 0, CPU)
-    assert (sampled.pooled()[0][:6] < -25).all() and (sampled.pooled()[0][6:] > 25).all()
+    assert (sampled.pooled()[0][:6] < -25).all()
+    assert (sampled.pooled()[0][6:] > 25).all()
     assert sampled.checks.r_hat.median() < 1.1
 
 
@@ -380,7 +385,8 @@ def test_r_hat_and_ess_equal_arviz():
 
 def test_copies_of_short_chains_pass_together_unless_their_families_differ():
     slow = torch.randn(4 * 50, 1, generator=seeded()) + torch.randn(200, 30, generator=seeded(1))
-    assert r_hat(slow) > 1.3 and r_hat(in_families(slow, 4)) < 1.03
+    assert r_hat(slow) > 1.3
+    assert r_hat(in_families(slow, 4)) < 1.03
     slow[:50] += 2
     assert r_hat(in_families(slow, 4)) > 1.1
 
@@ -415,7 +421,8 @@ def test_finished_chains_are_reused_only_for_the_same_settings(tmp_path):
         return sampler(task, images, seed, CPU, cache, utility)
 
     first, again = sample(), sample()
-    assert torch.equal(first.mass, again.mass) and again.reused_seconds > 0 == first.reused_seconds
+    assert torch.equal(first.mass, again.mass)
+    assert again.reused_seconds > 0 == first.reused_seconds
     assert torch.equal(first.mass, sample(cache=None).mass)
     others = [
         {"seed": 1},

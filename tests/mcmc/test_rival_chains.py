@@ -102,6 +102,7 @@ def test_the_bracket_holds_and_closes_on_brute_force(name, monkeypatch):
         upper = best_possible(best, q, present)
         lower = scored(ideal.rating.numpy(), own[""], q, present)
         above, off = upper.less(known), lower.less(known)
-        assert above.value > -3.3 * above.se and abs(off.value) < 3.3 * off.se
+        assert above.value > -3.3 * above.se
+        assert abs(off.value) < 3.3 * off.se
         gaps.append(upper.less(lower).value)
     assert gaps[-1] < 0.25 * gaps[0]

@@ -54,8 +54,10 @@ def excesses(name, places, monkeypatch, kept=slice(None)):
 def test_the_limits_hold_at_every_length_and_close(name, monkeypatch):
     unequal = slice(3 * SIZE // 4, None) if name == "lumps" else slice(None)
     upper, lower, left = excesses(name, 32, monkeypatch, unequal)
-    assert (upper > -3.3).all() and (abs(lower) < 3.3).all()
-    assert upper[0] > 8 and left < 0.25
+    assert (upper > -3.3).all()
+    assert (abs(lower) < 3.3).all()
+    assert upper[0] > 8
+    assert left < 0.25
 
 
 def too_hot(monkeypatch):

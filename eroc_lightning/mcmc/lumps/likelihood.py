@@ -1,7 +1,8 @@
 """The log-likelihood of lumps and a signal, in four forms that each make a step cheap somewhere.
 
 `Features` serves Gaussian noise, and `Pairs` white noise on large images. `PoissonNodes` serves
-Poisson noise, and `Direct` any other. `lump_likelihood` chooses among them.
+Poisson noise, and `Direct` any other. `lump_target` chooses among them.
+Each keeps a `cache` for every chain, from which a change of a few lumps is cheap to score.
 """
 
 import copy
@@ -92,13 +93,9 @@ class Likelihood(ABC):
     """Over a larger grid, θ is chosen among a few candidates, not summed over."""
     bases: list[Tensor] | None = None
     """Functions (K, pixels) along the rows and the columns, if it has a `gradient`."""
-    gradient_cost = 0.0
-    """About the seconds that one chain's gradient takes."""
-
-    @property
-    def step_cost(self) -> float:
-        """About the seconds that one chain's step takes, in a full batch on two cores."""
-        return 7e-10 * (self.dimension + 80)
+    value_cost, gradient_cost = 7e-10, 0.0
+    """About the seconds that one chain takes in a full batch on two cores: for each value of its
+    cache in a step, and for a gradient."""
 
     def to(self, device: torch.device) -> Self:
         for name, part in vars(self).items():
@@ -133,6 +130,19 @@ class Likelihood(ABC):
     def gradient(self, state: State, cell: Tensor) -> Gradient:
         """For a signal on its way from the state's cell to `cell` (C)."""
         raise NotImplementedError
+
+
+def lump_target(task: SimulatedTask, lattice: Lattice) -> Likelihood:
+    """The likelihood in the chains' target, in the form that is cheapest for this task."""
+    acquisition = task.acquisition
+    if not acquisition.gaussian:
+        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
+        return (PoissonNodes if smooth else Direct)(task, lattice)
+    if acquisition.plain:
+        (rows, _), (columns, _) = separable_basis(lattice, acquisition)
+        if len(rows) * len(columns) > _MOST_FUNCTIONS_IN_WHITE_NOISE:
+            return Pairs(task, lattice)
+    return Features(task, lattice)
 
 
 def _single(table: Tensor) -> Tensor:
@@ -198,17 +208,16 @@ class Tabulated(Likelihood):
             knots_y, self.weights_y, profiles[ROWS] = _spline(lattice, ROWS)
             self.knots_x, self.weights_x, profiles[COLUMNS] = _spline(lattice, COLUMNS)
             self.knots_y = knots_y * len(profiles[COLUMNS])
-        lumps = len(profiles[0]) * len(profiles[1])
+        lumps = len(profiles[ROWS]) * len(profiles[COLUMNS])
         if (lumps + len(signals)) * self.dimension > _MOST_VALUES:
             raise InputError(
                 "would need too large a table of lumps; use a smaller task.system.shape, or "
                 "sampler.kind=plain"
             )
         table = torch.empty(lumps + len(signals), self.dimension)
-        for line, rows in zip(
-            profiles[0].split(4), table[:lumps].split(4 * len(profiles[1])), strict=True
-        ):
-            rows.copy_(rows_of(line, profiles[1]))
+        lines = table[:lumps].split(4 * len(profiles[COLUMNS]))
+        for some, rows in zip(profiles[ROWS].split(4), lines, strict=True):
+            rows.copy_(rows_of(some, profiles[COLUMNS]))
         table[lumps:] = signals
         place, amplitude = cell_parts(hypotheses)
         self.table, self.place, self.amplitude = table, place + lumps, amplitude.float()
@@ -348,12 +357,9 @@ class Features(Tabulated):
 
         if self.acquisition.plain:  # the functions are orthogonal, and need no change of basis
             first, last = (-cache @ self.of_lumps.T for cache in (before, after))
-            stiffness = self.of_lumps.square().sum(1)
-            return lambda background, faded: (
-                first.lerp(last, faded)
-                .addcmul_(background.flatten(1), stiffness, value=-1)
-                .view_as(background)
-            )
+            stiffness = -self.of_lumps.square().sum(1).view(len(self.along_y), -1)
+            first, last = (pull.unflatten(1, stiffness.shape) for pull in (first, last))
+            return lambda background, faded: first.lerp(last, faded).addcmul_(background, stiffness)
 
         def at(background: Tensor, faded: float) -> Tensor:
             cache = before.lerp(after, faded)
@@ -388,18 +394,13 @@ class _Overlaps(nn.Module):
     """⟨lump, signal⟩ for the signals of one span, from a table (nodes, widths, grid nodes, terms)
     for each axis. Any other cell has the `amplitude` 0."""
 
-    along_y: Tensor
-    along_x: Tensor
-    place: Tensor
-    amplitude: Tensor
-
     def __init__(self, seen: Templates, span: Span, amplitude: Tensor) -> None:
         super().__init__()
         self.span, cells = span, torch.arange(len(amplitude))
         tables = (_flushed(factor.permute(3, 0, 2, 1)) for factor in seen.factors)
-        parts = *tables, span.local(cells) % span.grid.places, amplitude * span.holds(cells)
-        for name, part in zip(("along_y", "along_x", "place", "amplitude"), parts, strict=True):
-            self.register_buffer(name, part, persistent=False)
+        self.along_y, self.along_x = map(nn.Buffer, tables)
+        self.place = nn.Buffer(span.local(cells) % span.grid.places)
+        self.amplitude = nn.Buffer(amplitude * span.holds(cells))
 
     def at(self, cell: Tensor, row: Tensor, column: Tensor, signs: Tensor) -> Tensor:
         """Of each chain's `cell` (C) with `signs` times the lumps at (`row`, `column`), (C, P)."""
@@ -470,15 +471,15 @@ class Pairs(Likelihood):
 
     def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
         lumps = *self.lattice.split(state.nodes), state.alive
-        return self.signal_term[state.image, :-1] - joined(
-            [o.everywhere(*lumps) for o in self.overlaps]
-        )
+        overlap = joined([own.everywhere(*lumps) for own in self.overlaps])
+        return self.signal_term[state.image, :-1] - overlap
 
 
 class Direct(Tabulated):
     """The cache is the noiseless data, and the noise gives their log-likelihood. Any noise."""
 
     most_cells = 16  # each costs as much as a step
+    value_cost = 1.6e-9
 
     def __init__(self, task: SimulatedTask, lattice: Lattice) -> None:
         self.acquisition = task.acquisition
@@ -491,10 +492,6 @@ class Direct(Tabulated):
         signals = torch.cat([self.rows(self.acquisition.forward(block)) for block in blocks])
         self.tabulate(lattice, rows_of, signals, task.hypotheses)
         self.table = _flushed(self.table)
-
-    @property
-    def step_cost(self) -> float:
-        return 1.6e-9 * (self.dimension + 80)
 
     def rows(self, clean: Tensor) -> Tensor:
         return clean.flatten(1)
@@ -560,10 +557,8 @@ class PoissonNodes(Direct):
         parts = [torch.linalg.svd(along, full_matrices=False)[1:] for along in lines]
         counts = rates[_SNAPSHOTS:] * self.exposure
         for exponent in range(8, 49):
-            chosen = [
-                _nodes(vectors[values > values[0] * 10 ** (-exponent / 4)].T)
-                for values, vectors in parts
-            ]
+            least = 10 ** (-exponent / 4)
+            chosen = [_nodes(vectors[values > values[0] * least].T) for values, vectors in parts]
             (rows, from_rows), (columns, from_columns) = chosen
             error = tested - from_rows @ tested[:, rows][:, :, columns] @ from_columns.T
             from_noise = (counts * error.square()).sum((1, 2)).mean()
@@ -597,9 +592,8 @@ class PoissonNodes(Direct):
             return F.pad(nodes.unflatten(1, (len(self.rows_at), -1)), (0, 1, 0, 1), value=value)
 
         weights = framed(self.weights[state.image], 0)
-        before, after = (
-            framed(self.signal(c)[:, :-1] + 1, 1) * self.floor for c in (state.cell, cell)
-        )
+        signals = (self.signal(c)[:, :-1] for c in (state.cell, cell))
+        before, after = (framed(signal + 1, 1) * self.floor for signal in signals)
 
         def at(background: Tensor, faded: float) -> Tensor:
             rate = background.add_(before.lerp(after, faded)).clamp_(min=1e-3 * self.floor)
@@ -615,15 +609,3 @@ def _nodes(basis: Tensor) -> tuple[Tensor, Tensor]:
     pivots = scipy.linalg.qr(basis.T.numpy(), pivoting=True, mode="r")[1]
     chosen = torch.from_numpy(np.sort(pivots[: basis.shape[1]])).long()
     return chosen, basis @ basis[chosen].inverse()
-
-
-def lump_likelihood(task: SimulatedTask, lattice: Lattice) -> Likelihood:
-    acquisition = task.acquisition
-    if not acquisition.gaussian:
-        smooth = offered(task.noise, "as_poisson", "apply") and len(acquisition.shape) == 2
-        return (PoissonNodes if smooth else Direct)(task, lattice)
-    if acquisition.plain:
-        (rows, _), (columns, _) = separable_basis(lattice, acquisition)
-        if len(rows) * len(columns) > _MOST_FUNCTIONS_IN_WHITE_NOISE:
-            return Pairs(task, lattice)
-    return Features(task, lattice)

@@ -21,6 +21,7 @@ from eroc_lightning.mcmc.signal import Categorical, SignalProposal
 from eroc_lightning.measurement.system import COLUMNS, ROWS
 
 LEAPFROG_STEPS = 16
+TILINGS = 3
 _STEP_SIZE = 0.9  # in deviations of a lone lump
 _ROWS_PER_BOX = 16
 _TILE_IN_WIDTHS = 3.2
@@ -47,7 +48,7 @@ class RandomWalk:
     def __init__(self, lattice: Lattice, hottest: float, random: Random) -> None:
         self.lattice, self.hottest, self.random = lattice, hottest, random
         self.for_singles, self.for_pairs = self._bank(1.1, 3.2), self._bank(1.0, 4.0)
-        self.tilings = [self._tiling(k / 3) for k in range(3)]
+        self.tilings = [self._tiling(k / TILINGS) for k in range(TILINGS)]
 
     def _bank(self, least: float, most: float) -> Tensor:
         """Offsets (powers, _OFFSETS), from `least` to `most` times a lone lump's deviation at the
@@ -72,12 +73,12 @@ class RandomWalk:
         index = (self.random.uniform(steps, len(beta)) * _OFFSETS).long().add_(row)
         return bank.view(-1).index_select(0, index.view(-1)).view_as(index)
 
-    def singles(self, beta: Tensor, steps: int, state: State) -> Shifts:
+    def singles(self, state: State, beta: Tensor, steps: int) -> Shifts:
         slots = (self.random.uniform(steps, len(beta)) * state.lumps).long()
         offsets = self._offsets(steps, beta, self.for_singles)
         return Shifts(Kind.SHIFT, slots[..., None], offsets[..., None], state.lumps > 0)
 
-    def pairs(self, beta: Tensor, steps: int, tiling: int, state: State) -> Shifts:
+    def pairs(self, state: State, beta: Tensor, steps: int, tiling: int) -> Shifts:
         """Two neighbours move oppositely, which hardly changes their sum.
 
         They share a tile and stay in it, so every move can be proposed in reverse. Sorted by tile,
@@ -174,14 +175,13 @@ class SignalJumps:
     weights (nodes, places) proposes in both directions, so only its sums enter the odds.
     """
 
-    def __init__(
-        self, lattice: Lattice, span: Span, proposal: SignalProposal, random: Random
-    ) -> None:
-        self.lattice, self.span, self.proposal, self.random = lattice, span, proposal, random
+    def __init__(self, lattice: Lattice, span: Span, proposal: SignalProposal) -> None:
+        self.lattice, self.span, self.proposal = lattice, span, proposal
+        self.random = random = proposal.random
         grid, tables = span.grid, []
         self.places, self.columns = math.prod(grid.shape[2:]), grid.shape[3]
         self.forms = grid.size // self.places
-        self.dark = bool((grid.nodes["amplitude"] < 0).double().mean() > 0.2)
+        self.dark = bool((grid.nodes["amplitude"] < 0).double().mean() > 0.2)  # often negative
         for axis, along in ((ROWS, grid.nodes["y"]), (COLUMNS, grid.nodes["x"])):
             step = along.diff().sum().item() / max(1, len(along) - 1)
             reach = 2 * lattice.deviation + step / 2
@@ -199,9 +199,8 @@ class SignalJumps:
         place, taken = _cross(self.to_place, self.to_node, self.lattice.split(lump), uniform[1:3])
         node, given = _cross(self.to_node, self.to_place, self._place(own), uniform[3:5])
         # Half of the time the signal takes a new form, to suit its new place.
-        form = (
-            ((2 * uniform[5] - 1) * self.forms).long().where(uniform[5] > 0.5, own // self.places)
-        )
+        new_form = ((2 * uniform[5] - 1) * self.forms).long()
+        form = new_form.where(uniform[5] > 0.5, own // self.places)
         cell = (form * self.places + place + self.span.first).where(present, state.cell)
         log_hastings = (taken + given).where(present & (state.lumps > 0), -math.inf)
         one = torch.ones_like(taken)
@@ -287,9 +286,8 @@ class Hamiltonian:
         self.tables = [self._table(axis, bases[axis]) for axis in (ROWS, COLUMNS)]
         covered = 2 * math.pi * lattice.width**2 / math.prod(lattice.system.shape)
         stiffness = 1 + lattice.background.mean_count * covered  # overlapping lumps push together
-        self.step_size = (
-            _STEP_SIZE * lattice.deviation / lattice.spacing(ROWS) / math.sqrt(stiffness)
-        )
+        alone = _STEP_SIZE * lattice.deviation / lattice.spacing(ROWS)
+        self.step_size = alone / math.sqrt(stiffness)
 
     def __call__(self, state: State, gradient: Gradient, beta: Tensor) -> tuple[Tensor, Tensor]:
         """New nodes (C, enough slots for every chain), and log q(back) / q(forth) (C)."""

@@ -1,7 +1,8 @@
 """Chains over lumps and a signal: the moves of one sweep, and the kernels that make them.
 
 Random walks shift lumps, reversible jumps change their number, and a Hamiltonian move shifts them
-all at once. moves.py has the proposals. `Ladder.sweep` ends with a Gibbs draw of the signal.
+all at once. moves.py has the proposals, and likelihood.py the `State` and what a change gains.
+`Ladder.sweep` runs the moves, and ends with a Gibbs draw of the signal.
 """
 
 import math
@@ -16,6 +17,7 @@ from eroc_lightning.mcmc.chains import Kind, Random, lump_capacity
 from eroc_lightning.mcmc.lumps.likelihood import Likelihood, State
 from eroc_lightning.mcmc.lumps.moves import (
     LEAPFROG_STEPS,
+    TILINGS,
     Hamiltonian,
     Proposal,
     RandomWalk,
@@ -27,8 +29,8 @@ from eroc_lightning.mcmc.lumps.moves import (
 from eroc_lightning.mcmc.metropolis import accepted, gain_needed
 from eroc_lightning.mcmc.walk import Kernel, Stage, Target, Walk, blocks, part_of
 
-_MELTED = 18.0  # a lump's d′² at the hottest power
-_FROZEN = 0.1  # if they melt only below this power, cold lumps are never born and never die
+_HOTTEST_ENERGY = 18.0  # β times a lump's d′², at which lumps come and go freely
+_FROZEN = 0.1  # if that takes a lower β than this, no birth or death is accepted at β = 1
 _LUMP_BIAS = 3.0  # the most log odds for each lump; annealing alone tends to end with too few
 _SIGNAL_BIAS = 15.0  # log odds for the largest signal, while annealing
 # Shifts of one lump, shifts of a pair, and rounds of reversible jumps in a sweep: a number, and
@@ -53,15 +55,13 @@ class LumpWalk(Walk):
         super().__init__(hypotheses, len(likelihood.signal_term), random)
         self.likelihood, self.lattice = likelihood, (lattice := likelihood.lattice)
         self.mean_count, self.sweeps, self.adapted = lattice.background.mean_count, 0, 0
-        self.hottest = min(1.0, _MELTED / lattice.snr**2)
+        self.hottest = min(1.0, _HOTTEST_ENERGY / lattice.snr**2)
         self.degrees_of_freedom = 2 * self.mean_count + 2
         self.signal_bias = _SIGNAL_BIAS * _relative_volume(hypotheses)
 
         self.random_walk = RandomWalk(lattice, self.hottest, random)
-        self.jumps = [SignalJumps(lattice, s, self.proposal, random) for s in hypotheses.spans]
-        self.hamiltonian = (
-            Hamiltonian(lattice, likelihood.bases, random) if likelihood.bases else None
-        )
+        self.jumps = [SignalJumps(lattice, span, self.proposal) for span in hypotheses.spans]
+        self.hamiltonian = likelihood.bases and Hamiltonian(lattice, likelihood.bases, random)
 
         self.by_candidates = hypotheses.filled > likelihood.most_cells
         self.values_per_draw = max(hypotheses.filled // 2, likelihood.dimension)
@@ -71,34 +71,38 @@ class LumpWalk(Walk):
         self.start(image)
 
     def moves(self, target: Target, stage: Stage) -> list[Kernel]:
+        """Each call is a new sweep. Some moves take turns, from one sweep to the next."""
         self.sweeps += 1
         odd, (singles, pairs, rounds) = self.sweeps % 2 == 1, self.steps(stage)
 
-        def tried(*proposals: Callable[[State], Proposal]) -> list[Kernel]:
+        def kernels(*proposals: Callable[[State], Proposal]) -> list[Kernel]:
             return [partial(self.metropolis_hastings, target, each) for each in proposals]
 
-        def shifts(propose: Callable[..., Shifts], *arguments: int) -> Kernel:
-            return partial(self.shift, target, partial(propose, target.beta, *arguments))
+        def shifts(propose: Callable[..., Shifts], **settings: int) -> list[Kernel]:
+            return [partial(self.shift, target, partial(propose, beta=target.beta, **settings))]
 
-        birth = tried(partial(birth_or_death, self.lattice, self.random))
-        split = tried(partial(split_or_merge, self.lattice, self.random))
-        convert = tried(*(jumps.convert for jumps in self.jumps))
-        exchange = tried(*(jumps.exchange for jumps in self.jumps))
-        cancel = 3 * tried(*(jumps.cancel for jumps in self.jumps if jumps.dark))
-        shift_singles = shifts(self.random_walk.singles, singles)
+        # Random walks.
+        shift = shifts(self.random_walk.singles, steps=singles)
+        shift_pairs = partial(shifts, self.random_walk.pairs)
+        # Reversible jumps: among the lumps, and between a lump and the signal.
+        birth = kernels(partial(birth_or_death, self.lattice, self.random))
+        split = kernels(partial(split_or_merge, self.lattice, self.random))
+        convert = kernels(*(jumps.convert for jumps in self.jumps))
+        exchange = kernels(*(jumps.exchange for jumps in self.jumps))
+        cancel = kernels(*(jumps.cancel for jumps in self.jumps if jumps.dark)) * 3
 
         if stage is Stage.ALONE:  # one sweep holds all that the other stages take in turns
-            moves = [*(birth + split + convert + exchange) * rounds, *cancel, shift_singles]
-            if pairs:
-                moves += [shifts(self.random_walk.pairs, pairs // 3, tiling) for tiling in range(3)]
+            moves = (birth + split + convert + exchange) * rounds + cancel + shift
+            for tiling in range(TILINGS if pairs else 0):
+                moves += shift_pairs(steps=pairs // TILINGS, tiling=tiling)
             return [*moves, partial(self.draw_signal, target), partial(self.costly_move, target)]
-        moves = [shift_singles, shifts(self.random_walk.pairs, pairs, self.sweeps % 3)]
+        moves = shift + shift_pairs(steps=pairs, tiling=self.sweeps % TILINGS)
         if stage is Stage.COLD:
             # A birth seldom lands on a lump that was taken for a signal, so these convert too.
             return moves + (birth + (convert if odd else split)) * rounds + cancel
         moves += (birth + split) * rounds + cancel + (exchange if odd else convert)
-        step = self.proposal.random_walk if odd else self.proposal.independent
-        return moves + tried(partial(self._move_signal, step))
+        # Hot chains seldom get a Gibbs draw, so their signal moves by Metropolis-Hastings.
+        return moves + kernels(self._step_signal if odd else self._redraw_signal)
 
     def steps(self, stage: Stage) -> tuple[int, int, int]:
         """How many shifts of one lump, shifts of a pair and rounds of jumps a sweep has."""
@@ -145,11 +149,11 @@ class LumpWalk(Walk):
 
     def costly_move(self, target: Target) -> None:
         """The Hamiltonian move of all the lumps, while the signal goes to another cell."""
-        if self.hamiltonian is None:
+        if not self.hamiltonian:
             return
         for part in blocks(target.beta, 16 * self.likelihood.dimension):
             state = part_of(self.state, part)
-            cell, for_cell = self.proposal.independent(state.cell, state.image, self.random)
+            cell, for_cell = self.proposal.independent(state.cell, state.image)
             gradient = self.likelihood.gradient(state, cell)
             new, for_lumps = self.hamiltonian(state, gradient, target.beta[part])
             old, signs = (p[:, : new.shape[1]] for p in (state.nodes, state.alive.float()))
@@ -159,7 +163,8 @@ class LumpWalk(Walk):
             old.copy_(new.where(accept[:, None], old))
 
     def _decide(self, state: State, proposal: Proposal, target: Target) -> Tensor:
-        """Which chains accept. All of their state changes, but as yet not their lumps."""
+        """The Metropolis-Hastings test (C). It updates the likelihood and the signal of the chains
+        that accept, and leaves their `nodes` and `lumps` to the caller."""
         cell, growth, log_hastings = proposal.cell, proposal.growth, proposal.log_hastings
         cache, log_lik = self.likelihood.changed(state, proposal.nodes, proposal.signs, cell)
         gain = log_lik - state.log_lik
@@ -182,8 +187,12 @@ class LumpWalk(Walk):
             target.record(proposal.kind, accept)
         return accept
 
-    def _move_signal(self, step: Callable[..., tuple[Tensor, Tensor]], state: State) -> Proposal:
-        cell, log_hastings = step(state.cell, state.image, self.random)
+    def _step_signal(self, state: State) -> Proposal:
+        cell = self.proposal.random_walk(state.cell)
+        return Proposal(Kind.SIGNAL, *state.no_lumps, torch.zeros_like(state.log_lik), cell=cell)
+
+    def _redraw_signal(self, state: State) -> Proposal:
+        cell, log_hastings = self.proposal.independent(state.cell, state.image)
         return Proposal(Kind.SIGNAL, *state.no_lumps, log_hastings, cell=cell)
 
     def log_ratios(self, state: State, cells: Tensor | None = None) -> Tensor:
@@ -244,7 +253,7 @@ class LumpWalk(Walk):
         steps = singles + 1.7 * pairs + 5 * rounds + 7.5 * sum(jumps.dark for jumps in self.jumps)
         steps += 0 if stage is Stage.COLD else 7  # the moves of the signal
         steps += 4 if stage is Stage.TEMPERED else 25  # its Gibbs draw, which hot rungs leave out
-        return steps * self.likelihood.step_cost
+        return steps * (self.likelihood.value_cost * (self.likelihood.dimension + 80))
 
 
 def _keep(state: State, cache: Tensor, log_lik: Tensor, accept: Tensor) -> None:
