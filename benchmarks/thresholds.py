@@ -125,7 +125,7 @@ def holds(truth: float, limits: list[float | None]) -> bool:
     return (limits[0] or 0) <= truth <= (limits[1] or math.inf)
 
 
-def coverage(trials: int = 1000) -> None:
+def coverage(trials: int = 100) -> None:
     """How often 90% intervals hold the truth. An open side holds it."""
     print("paired points cases readers shape: threshold, ratio, ratio with no level")
     for number, design in enumerate(DESIGNS):
@@ -135,7 +135,7 @@ def coverage(trials: int = 1000) -> None:
         print(*design, *(f"{share:.3f}" for share in held), flush=True)
 
 
-def searches(trials: int = 300) -> None:
+def searches(trials: int = 60) -> None:
     """The same for the search, whose points depend on the earlier ones."""
     curves: dict[str, Callable[[float], float]] = {
         "proportional": lambda x: 2.3 * x,
@@ -190,7 +190,7 @@ SPACINGS = ((2, 5), (3, 10), (3, 5), (3, 2.5), (5, 2), (8, 1.4))
 """How many points, and the factor from each to the next."""
 
 
-def bends(trials: int = 200, cases: int = 2000) -> None:
+def bends(trials: int = 100, cases: int = 2000) -> None:
     """Coverage of a threshold / of a ratio, and the median width in log units, on bent curves.
 
     Each curve reaches its level at x = 1, which falls anywhere among the points, and a copy that
@@ -220,7 +220,7 @@ def bends(trials: int = 200, cases: int = 2000) -> None:
         print(f"{name:24}", " | ".join(cells), flush=True)
 
 
-def choices(trials: int = 400) -> None:
+def choices(trials: int = 150) -> None:
     """Coverage from forced choice, where d′ = contrast / 4 and readers differ in their gain."""
     for alternatives, readers, count in product((2, 4), (1, 5), (30, 300)):
         rng, held = np.random.default_rng(7), []

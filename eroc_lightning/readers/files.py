@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from eroc_lightning.readers.study import (
     cross,
     first_rows,
 )
+from eroc_lightning.storage import Damaged
 from eroc_lightning.tables.columns import Table, clean, flags, numbers, read_table, shown, write_csv
 
 _MOST_COMPARED = 200  # fixed observers or modalities, since every pair of them is compared
@@ -84,6 +86,23 @@ def read_ratings(path: str | Path, *how: Any, **more: Any) -> tuple[dict[str, Ra
     """As `read_study`, with only each observer's ratings."""
     study, notes = read_study(path, *how, **more)
     return study.ratings, notes
+
+
+def ratings_of_run(folder: Path, results: Mapping[str, Any]) -> dict[str, Ratings]:
+    """A file that is cut short after a row still reads, so its cases are counted."""
+    cases = sum(entry["absent"] + entry["present"] for entry in results["observers"].values())
+    with suppress(InputError, OSError):
+        ratings = read_study(folder / "ratings.csv")[0].ratings
+        if sum(len(own.case) for own in ratings.values()) == cases:
+            return ratings
+    raise damaged_in_run(folder / "ratings.csv")
+
+
+def damaged_in_run(path: Path) -> Damaged:
+    return Damaged(
+        f"{path} is missing or damaged; to make it again, delete results.json beside it and run "
+        "eroc resume, which keeps the trained networks"
+    )
 
 
 def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> None:

@@ -1,7 +1,6 @@
 """report.html: one self-contained page for a run, a sweep or a search."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,8 +11,8 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display import figures, text
 from eroc_lightning.display.inputs import rival_figure, system_caption, system_figure
 from eroc_lightning.errors import InputError
-from eroc_lightning.readers.files import read_ratings, write_ratings
-from eroc_lightning.storage import Damaged, read_json, require_format, write_json, write_text
+from eroc_lightning.readers.files import damaged_in_run, ratings_of_run, write_ratings
+from eroc_lightning.storage import read_json, require_format, write_json, write_text
 from eroc_lightning.studies import sweeps
 from eroc_lightning.studies.folders import (
     RESULTS,
@@ -58,25 +57,8 @@ def _write(
     )
 
 
-def _damaged(path: Path) -> Damaged:
-    return Damaged(
-        f"{path} is missing or damaged; to make it again, delete {RESULTS} beside it and run "
-        "eroc resume, which keeps the trained networks"
-    )
-
-
 def _read_results(folder: Path) -> dict[str, Any]:
     return read_json(folder / RESULTS, "observers", "confidence", "training", "versions")
-
-
-def _read_ratings(folder: Path, results: dict[str, Any]) -> dict[str, Ratings]:
-    """A file that is cut short after a row still reads, so its cases are counted."""
-    cases = sum(entry["absent"] + entry["present"] for entry in results["observers"].values())
-    with suppress(InputError, OSError):
-        ratings = read_ratings(folder / "ratings.csv")[0]
-        if sum(len(own.case) for own in ratings.values()) == cases:
-            return ratings
-    raise _damaged(folder / "ratings.csv")
 
 
 def _read_samples(folder: Path) -> dict[str, Any] | None:
@@ -87,13 +69,13 @@ def _read_samples(folder: Path) -> dict[str, Any] | None:
             samples = dict(np.load(file, allow_pickle=False))
         version = int(samples["format"])
     except Exception:  # NumPy, zipfile and zlib each have their own
-        raise _damaged(path) from None
+        raise damaged_in_run(path) from None
     require_format(path, version, SAMPLES_FORMAT)
     return samples
 
 
 def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
-    ratings, level = _read_ratings(folder, results), f"{100 * results['confidence']:g}%"
+    ratings, level = ratings_of_run(folder, results), f"{100 * results['confidence']:g}%"
     first = next(iter(results["observers"].values()))
     answer = opening(results)
     sections = [Section("Answer", items=answer)] if answer else []
@@ -186,7 +168,7 @@ def finish_run(folder: Path) -> bool:
     """
     if (folder / TRIAL).exists():
         return False
-    _read_ratings(folder, _read_results(folder))
+    ratings_of_run(folder, _read_results(folder))
     _read_samples(folder)
     page = (folder / "report.html").read_bytes() if (folder / "report.html").exists() else b""
     if b"</html>" in page and f"<title>{_UNFINISHED}".encode() not in page:

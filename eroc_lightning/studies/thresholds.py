@@ -6,7 +6,7 @@ from typing import Any
 
 from eroc_lightning.analysis.comparison import listed
 from eroc_lightning.errors import InputError, SettingError, is_number
-from eroc_lightning.readers.files import read_ratings
+from eroc_lightning.readers.files import ratings_of_run
 from eroc_lightning.storage import read_json
 from eroc_lightning.studies.folders import ERROR, RESULTS, SEARCH, SWEEP, THRESHOLD, job_folders
 from eroc_lightning.studies.sweeps import job_settings, swept_keys
@@ -125,7 +125,8 @@ def job_points(job: Path, along: str, labels: dict[str, str]) -> list[Point]:
         if len(named := settings.get("observers", "").strip("[]").split(",")) == 1 and named[0]:
             labels = {"observer": named[0]} | labels
         return [Point(labels, float(at), {}, (f"the job failed: {cause}",))]
-    results, ratings = read_json(job / RESULTS), read_ratings(job / "ratings.csv")[0]
+    results = read_json(job / RESULTS, "observers", "config")
+    ratings = ratings_of_run(job, results)
     return [
         Point(
             {"observer": name} | labels,
