@@ -240,13 +240,11 @@ def _codes(table: Table, column: str) -> tuple[np.ndarray, list[str]]:
     """A number for each row's name, and the names in order of appearance."""
     cells, code = table.columns[column], {}
     names: dict[str, int] = {}
-    spellings: dict[str, str] = {}
+    if column != "case":
+        table.check_spelling(column)
     for cell in dict.fromkeys(cells):
         if not (name := clean(cell)):
             raise table.error(cells.index(cell), column, "the name is missing; fill it in")
-        if column != "case" and (other := spellings.setdefault(name.casefold(), name)) != name:
-            problem = f"{name!r} and {other!r} differ only in letter case"
-            raise table.error(cells.index(cell), column, f"{problem}; spell them alike, or apart")
         code[cell] = names.setdefault(name, len(names))
     return np.fromiter(map(code.__getitem__, cells), np.int64, len(cells)), list(names)
 

@@ -119,8 +119,8 @@ def arrange(
 
     Any column may be None; without `case`, each row is one. The rest are for `check_cases`.
     """
-    given = {"case": np.arange(count) if case is None else case}
-    given |= {"reader": reader, "modality": modality}
+    case = np.arange(count) if case is None else case
+    given = {"case": case, "reader": reader, "modality": modality}
     coded = {role: name_codes(own, role, count) for role, own in given.items() if own is not None}
     observer, design = cross(coded.get("reader"), coded.get("modality"), count)
     check_cases(coded["case"], observer, present, group, remedy=remedy)

@@ -65,6 +65,15 @@ class Table:
         if np.any(bad):
             raise self.error(int(np.argmax(bad)), column, problem)
 
+    def check_spelling(self, column: str) -> None:
+        """Refuse two names that differ only in letter case, since they may be meant as one."""
+        cells, spellings = self.columns.get(column, []), dict[str, str]()
+        for cell in dict.fromkeys(cells):
+            name = clean(cell)
+            if (other := spellings.setdefault(name.casefold(), name)) != name:
+                problem = f"{name!r} and {other!r} differ only in letter case"
+                raise self.error(cells.index(cell), column, f"{problem}; spell them alike or apart")
+
     def take(self, rows: Any) -> None:
         """Keep only these rows, which a mask or a list of positions gives. They may repeat."""
         positions = np.arange(len(self.rows))[rows].tolist()
@@ -233,18 +242,19 @@ def flags(table: Table, column: str, yes: Set[str] = _YES, no: Set[str] = _NO) -
 
 
 def numbers(
-    table: Table, needed: dict[str, np.ndarray], decimal: str | None = None
+    table: Table, needed: dict[str, np.ndarray], decimal: str | None = None, sure: bool = False
 ) -> dict[str, np.ndarray]:
     """Read each column where its mask (rows) is true; it is NaN elsewhere.
 
     The decimal mark is the same in all of them. Unless it is given, the cells must settle it.
-    It concerns only text: what a workbook stores as a number is that number.
+    It concerns only text: what a workbook stores as a number is that number. A mark that
+    every cell has counts as decimal, unless one must be `sure` of the numbers' sizes.
     """
     cells = {
         column: [table.columns[column][i] for i in np.flatnonzero(mask).tolist()]
         for column, mask in needed.items()
     }
-    mark, result = decimal or _decimal_mark(table, cells, needed), {}
+    mark, result = decimal or _decimal_mark(table, cells, needed, sure), {}
     for column, mask in needed.items():
         texts = cells[column]
         if table.delimiter is None:
@@ -260,7 +270,9 @@ def numbers(
     return result
 
 
-def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, np.ndarray]) -> str:
+def _decimal_mark(
+    table: Table, cells: dict[str, list[str]], needed: dict[str, np.ndarray], sure: bool
+) -> str:
     """The mark of the first cell that can be read only one way."""
     doubtful = None
     for column, texts in cells.items():
@@ -275,7 +287,8 @@ def _decimal_mark(table: Table, cells: dict[str, list[str]], needed: dict[str, n
     column, position, mark = doubtful
     usual = "," if table.delimiter == ";" else "."
     # If every cell has the mark, both readings put the ratings in the same order.
-    if all(mark in t and not isinstance(t, Number) for texts in cells.values() for t in texts):
+    marked = (mark in t and not isinstance(t, Number) for texts in cells.values() for t in texts)
+    if not sure and all(marked):
         return mark
     if mark == usual:
         example = clean(cells[column][position])

@@ -132,6 +132,8 @@ def _places(
             raise SettingError(flag, f"is {name!r}; choose from {shown(table.headings)}")
     if "rating" in table.columns and {"reader", "modality"} & set(table.columns):
         files.drop_gaps(table)
+    for role in ("observer", "modality", *parting):
+        table.check_spelling(role)
     at, parts = _settings(table, decimal), table.names(*parting)
     if "rating" in table.columns:
         return _share_absent_cases(table, at, parts, along)
@@ -164,9 +166,10 @@ def _settings(table: Table, decimal: str | None) -> np.ndarray:
         needed = present | table.filled("along")[~present].any()
     if 0 < sum("%" in cell for cell in cells) == needed.sum():  # 25% stays 25
         table.columns["along"] = [cell.replace("%", "") for cell in cells]
-    # The ratings help to settle the decimal mark, as in a dose of 1,250.
-    ratings = {"rating": every} if "rating" in table.columns else {}
-    at = numbers(table, ratings | {"along": needed}, decimal)["along"]
+    # The ratings or the areas help to settle the decimal mark, as in a dose of 1,250.
+    values = [role for role in ("rating", *_AREAS) if role in table.columns][:1]
+    masks = dict.fromkeys(values, every) | {"along": needed}
+    at = numbers(table, masks, decimal, sure=True)["along"]
     table.refuse(np.isinf(at), "along", "the value is infinite; correct it")
     return at
 

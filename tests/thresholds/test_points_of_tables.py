@@ -180,3 +180,17 @@ def test_records_that_numpy_saved_read_like_the_text(tmp_path):
     np.save(tmp_path / "t.npy", np.rec.fromrecords(ROWS, names=HEADER))
     clean = figures(write(tmp_path / "t.csv", HEADER, ROWS))
     assert figures(tmp_path / "t.npy") == pytest.approx(clean, nan_ok=True)
+
+
+def test_a_dose_that_may_be_thousands_is_not_guessed(tmp_path):
+    rows = [("1,000", 60, 100), ("2,000", 75, 100), ("4,000", 90, 100)]
+    path = write(tmp_path / "t.tsv", "dose,correct,trials", rows, "\t")
+    with pytest.raises(eroc.InputError, match="'1,000' could be thousands"):
+        figures(path, alternatives=2)
+    assert 2000 < figures(path, alternatives=2, decimal=".")[0, 0] < 4000
+
+
+def test_a_slip_in_letter_case_does_not_part_a_curve(tmp_path):
+    rows = [("FBP", 1, 0.6), ("fbp", 2, 0.75), ("fbp", 4, 0.9)]
+    with pytest.raises(eroc.InputError, match="row 3, column recon: .* only in letter case"):
+        figures(write(tmp_path / "t.csv", "recon,dose,auc", rows), by="recon")
