@@ -33,11 +33,6 @@ CAME_FROM = {
     "inference.templates": "imaging.templates",
     "learning.data": "learning.data learning.loader",
     "learning.layers": "learning.layers learning.front",
-    "mcmc.lumps.likelihood": "mcmc.lumps.target mcmc.lumps.table mcmc.lumps.features "
-    "mcmc.lumps.pairs mcmc.lumps.counts",
-    "mcmc.lumps.moves": "mcmc.lumps.shifts mcmc.lumps.glide",
-    "mcmc.plain": "mcmc.moves mcmc.plain_moves",
-    "mcmc.rounds": "mcmc.risk mcmc.schedules",
     "mcmc.sampler": "mcmc.methods",
     "measurement.noise": "imaging.noise",
     "measurement.processing": "imaging.processing measurement.isolation",
