@@ -132,10 +132,10 @@ class ClusterWalk(Walk):
 
     def moves(self, target: Target, stage: Stage) -> list[Kernel]:
         anywhere, near, turns = self._counts(stage)
-        rounds = math.ceil(turns / self.model.mean_clusters)
+        passes = math.ceil(turns / self.model.mean_clusters)
         blobs: list[Kernel] = [partial(self._redraw, target, self.near, near)] if near else []
         blobs.append(partial(self._redraw, target, self.everywhere, anywhere))
-        blobs += [partial(self._add_or_remove_blobs, target, turns / rounds)] * rounds
+        blobs += [partial(self._add_or_remove_blobs, target, turns / passes)] * passes
         self.sweeps += 1
         # Among many clusters, which one a blob belongs to hardly matters.
         whole, clusters = partial(self._add_or_remove_cluster, target), list[Kernel]()

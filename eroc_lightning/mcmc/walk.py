@@ -29,10 +29,10 @@ Kernel = Callable[[], Any]
 class Stage(Enum):
     """What a sweep is for, which decides its moves."""
 
-    ANNEALING = auto()
+    ANNEALING = auto()  # while β rises to 1, in the first round
     COLD = auto()  # at β = 1, after annealing
     TEMPERED = auto()  # on the rungs of parallel tempering
-    ALONE = auto()  # one long chain, with no rungs and no restarts to help it between modes
+    ALONE = auto()  # one long chain from the truth, with no rungs to help it between modes
 
 
 class Target(NamedTuple):

@@ -33,7 +33,7 @@ _HOTTEST_ENERGY = 18.0  # β times a lump's d′², at which lumps come and go f
 _FROZEN = 0.1  # if that takes a lower β than this, no birth or death is accepted at β = 1
 _LUMP_BIAS = 3.0  # the most log odds for each lump; annealing alone tends to end with too few
 _SIGNAL_BIAS = 15.0  # log odds for the largest signal, while annealing
-# Shifts of one lump, shifts of a pair, and rounds of reversible jumps in a sweep: a number, and
+# Shifts of one lump, shifts of a pair, and passes through the jumps in a sweep: a number, and
 # more for each expected lump. Rungs do best with short sweeps, since those give them more swaps.
 _STEPS = {
     Stage.ANNEALING: ((6, 1.5), (4, 1.0), (1, 0.5)),
@@ -73,7 +73,7 @@ class LumpWalk(Walk):
     def moves(self, target: Target, stage: Stage) -> list[Kernel]:
         """Each call is a new sweep. Some moves take turns, from one sweep to the next."""
         self.sweeps += 1
-        odd, (singles, pairs, rounds) = self.sweeps % 2 == 1, self.steps(stage)
+        odd, (singles, pairs, passes) = self.sweeps % 2 == 1, self.steps(stage)
 
         def kernels(*proposals: Callable[[State], Proposal]) -> list[Kernel]:
             return [partial(self.metropolis_hastings, target, each) for each in proposals]
@@ -92,30 +92,30 @@ class LumpWalk(Walk):
         cancel = kernels(*(jumps.cancel for jumps in self.jumps if jumps.dark)) * 3
 
         if stage is Stage.ALONE:  # one sweep holds all that the other stages take in turns
-            moves = (birth + split + convert + exchange) * rounds + cancel + shift
+            moves = (birth + split + convert + exchange) * passes + cancel + shift
             for tiling in range(TILINGS if pairs else 0):
                 moves += shift_pairs(steps=pairs // TILINGS, tiling=tiling)
             return [*moves, partial(self.draw_signal, target), partial(self.costly_move, target)]
         moves = shift + shift_pairs(steps=pairs, tiling=self.sweeps % TILINGS)
         if stage is Stage.COLD:
             # A birth seldom lands on a lump that was taken for a signal, so these convert too.
-            return moves + (birth + (convert if odd else split)) * rounds + cancel
-        moves += (birth + split) * rounds + cancel + (exchange if odd else convert)
-        # Hot chains seldom get a Gibbs draw, so their signal moves by Metropolis-Hastings.
+            return moves + (birth + (convert if odd else split)) * passes + cancel
+        moves += (birth + split) * passes + cancel + (exchange if odd else convert)
+        # Below β = 1 Gibbs draws are mostly left out, so the signal has moves of its own.
         return moves + kernels(self._step_signal if odd else self._redraw_signal)
 
     def steps(self, stage: Stage) -> tuple[int, int, int]:
-        """How many shifts of one lump, shifts of a pair and rounds of jumps a sweep has."""
+        """A sweep's shifts of one lump, shifts of a pair, and passes through the jumps."""
         table = _STEPS[stage]
         if stage is Stage.ALONE and self.hamiltonian:
             table = _STEPS_ALONE_WITH_HAMILTONIAN
-        singles, pairs, rounds = (round(fixed + each * self.mean_count) for fixed, each in table)
-        return singles, pairs, 0 if stage is Stage.COLD and self.hottest < _FROZEN else rounds
+        singles, pairs, passes = (round(fixed + each * self.mean_count) for fixed, each in table)
+        return singles, pairs, 0 if stage is Stage.COLD and self.hottest < _FROZEN else passes
 
     def shift(self, target: Target, propose: Callable[[State], Shifts]) -> None:
         """A run of random-walk Metropolis steps, whose random numbers are all drawn first."""
         shifts = propose(self.state)
-        steps, chains, lumps = shifts.slots.shape
+        steps, chains, lumps = shifts.slots.shape  # each step moves one lump, or two
         needed = gain_needed(self.random.uniform(steps, chains), 0, target.beta)
         needed = needed.where(shifts.possible, math.inf)
         for part in blocks(target.beta, self.likelihood.dimension):
@@ -249,14 +249,15 @@ class LumpWalk(Walk):
 
     def sweep_cost(self, stage: Stage) -> float:
         """Each move is counted in shifts of one lump."""
-        singles, pairs, rounds = self.steps(stage)
-        steps = singles + 1.7 * pairs + 5 * rounds + 7.5 * sum(jumps.dark for jumps in self.jumps)
+        singles, pairs, passes = self.steps(stage)
+        steps = singles + 1.7 * pairs + 5 * passes + 7.5 * sum(jumps.dark for jumps in self.jumps)
         steps += 0 if stage is Stage.COLD else 7  # the moves of the signal
         steps += 4 if stage is Stage.TEMPERED else 25  # its Gibbs draw, which hot rungs leave out
         return steps * (self.likelihood.value_cost * (self.likelihood.dimension + 80))
 
 
 def _keep(state: State, cache: Tensor, log_lik: Tensor, accept: Tensor) -> None:
+    """Write the new `cache` and `log_lik` into the chains that `accept`."""
     state.cache.lerp_(cache, accept.to(cache.dtype)[:, None])
     torch.where(accept, log_lik, state.log_lik, out=state.log_lik)
 
