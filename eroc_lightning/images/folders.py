@@ -105,7 +105,8 @@ def _files(path: Path) -> list[str]:
 def _volume_files(path: Path, names: list[str], axis: int | None, by_volume: bool | None) -> Source:
     """A file for each volume: the folder's own, or else those below it."""
     own = [name for name in names if "/" not in name]
-    for some_names, reader in product((own, names), (volumes.volume, arrays.npy)):
+    readers: list[Reader] = [volumes.volume, arrays.npy]
+    for some_names, reader in product((own, names), readers):
         chosen = named_for(reader, some_names)
         # A folder of arrays may as well hold whole stacks, so the user must say.
         if len(chosen) > 1 and (by_volume or reader is not arrays.npy):

@@ -287,7 +287,8 @@ def axis_note(shape: tuple[int, ...], taken: str, other: int) -> str:
     return f"its shape {shape} was read as {taken}; {advice}."
 
 
-class ArrayReader(NamedTuple):
+@dataclass(frozen=True)
+class ArrayReader:
     """The `Reader` of a format of arrays: `find` one in a file, then `cut` it along an axis."""
 
     find: Callable[[Path, str | None], Found]

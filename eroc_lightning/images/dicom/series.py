@@ -265,7 +265,7 @@ def _without(
 ) -> tuple[list[Frame], list[str]]:
     """The other frames, if there are any, and a note."""
     kept = [frame for frame in frames if not unwanted(frame)]
-    return (kept, left_out(what, filter(unwanted, frames))) if kept else (frames, [])
+    return (kept, left_out(what, [f for f in frames if unwanted(f)])) if kept else (frames, [])
 
 
 def number_planes(frames: list[Frame]) -> None:
