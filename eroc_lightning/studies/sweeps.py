@@ -164,7 +164,7 @@ def summary_figure(summary: Summary) -> Figure:
         series[", ".join([own, *others])].append(row)
     panels = {"AEROC": ("aeroc", "ci_low", "ci_high")}
     panels |= {"Share of the bound": _SHARES} if any(map(share, rows)) else {}
-    figure, lines = Figure((2.6 + 4 * len(panels), 3.8)), {}
+    figure, lines = Figure((2.6 + 4 * len(panels), 3.8)), dict[str, Any]()
     for column, (title, keys) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(1, len(panels), column)
         axes.set(xlabel="job" if axis is None else swept[axis], ylabel=title)
@@ -177,7 +177,7 @@ def summary_figure(summary: Summary) -> Figure:
                 lines[name] = axes.errorbar(x, y, errors, marker="o", ms=3, capsize=2, **style)
         for row in summary.failures:
             lines["failed"] = axes.axvline(place[position(row)], color="red", alpha=0.3)
-        if numeric and min(place.values()) > 0 and max(place.values()) >= 50 * min(place.values()):
+        if numeric and 0 < 50 * min(place.values(), default=0) <= max(place.values()):
             axes.set_xscale("log")
             axes.xaxis.set_major_formatter("{x:,g}")  # the usual labels need math text
         if not numeric:

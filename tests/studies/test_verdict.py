@@ -176,7 +176,12 @@ def test_a_sweep_calls_an_observer_the_bound_only_if_every_bracket_is_narrow(tmp
         results["bracket"] |= {"gap": {"value": width, "se": 0}, "advice": ["wait"]}
         write_json(lab.path / "results.json", results)
         write_json(lab.path / "job.json", {"sweep": 1, "job": job, "overrides": [f"seed={job}"]})
-    write_json(tmp_path / "sweep.json", {"id": 1})
+    write_json(tmp_path / "sweep.json", {"id": 1, "arguments": [], "cwd": "."})
     summary = sweeps.summarise(tmp_path)
     assert sweeps.summary_figure(summary).legends[0].get_texts()[0].get_text() == legend
     assert ("job 1: The bracket's limits" in str(sweeps.summary_remarks(summary))) == (gap > 0.01)
+
+
+def test_a_sweep_in_which_no_job_began_has_an_empty_plot():
+    (axes,) = sweeps.summary_figure(sweeps.Summary([], [])).axes
+    assert not axes.lines
