@@ -33,12 +33,8 @@ _VARIABLE = re.compile(r"oc\.env:\s*['\"]?(\w+)")
 def freeze(config: DictConfig) -> dict[str, Any]:
     """The text of the `files` that a sweep can use, and the `environment` that they read."""
     hydra: Any = OmegaConf.to_container(config.hydra)
-    roots: list[Any] = [
-        Path(path) if source["schema"] == "file" else _package(path)
-        for source in hydra["runtime"]["config_sources"]
-        if source["provider"] not in ("hydra", "schema") and (path := source["path"])
-    ]
-    names = {f"{name.removesuffix('.yaml')}.yaml" for name in _composed_from(hydra)}
+    roots = list(_roots(hydra["runtime"]["config_sources"]))
+    names = {f"{name.removesuffix('.yaml')}.yaml" for name in _composed_from(hydra, roots)}
     names |= {f"observer/{file.name}" for root in roots for file in root.glob("observer/*.yaml")}
     files = {
         name: (root / name).read_text("utf-8")
@@ -51,27 +47,29 @@ def freeze(config: DictConfig) -> dict[str, Any]:
     return {"files": files, "environment": variables, "defaults": DEFAULTS}
 
 
-def _package(path: str) -> Any:
-    try:
-        return resources.files(path.replace("/", "."))
-    except ImportError:  # Hydra has warned of it
-        return Path(os.devnull)
+def _roots(sources: list[dict[str, str]]) -> Iterator[Any]:
+    """The folders in which Hydra looks for config files, other than its own."""
+    for source in sources:
+        if path := source["provider"] not in ("hydra", "schema") and source["path"]:
+            with suppress(ImportError):  # Hydra has warned of it
+                is_folder = source["schema"] == "file"
+                yield Path(path) if is_folder else resources.files(path.replace("/", "."))
 
 
-def _composed_from(hydra: dict[str, Any]) -> Iterator[str]:
+def _composed_from(hydra: dict[str, Any], roots: list[Any]) -> Iterator[str]:
     """The configs in the defaults list of the sweep itself, and in that of any of its jobs."""
     loader: Any = GlobalHydra.instance().config_loader()
-    name, own, typed = hydra["job"]["config_name"], *map(hydra["overrides"].get, ("hydra", "task"))
+    name, overrides = hydra["job"]["config_name"], hydra["overrides"]
     groups = [
         values
         for key, values in _values(hydra, loader).items()
-        if loader.get_group_options(key.lstrip("+~").partition("@")[0], None, name, own)
+        if any((root / key.lstrip("+~").partition("@")[0]).is_dir() for root in roots)
     ]
     jobs = [(choices, RunMode.RUN) for choices in product(*groups)]
-    for settings, mode in [(typed, RunMode.MULTIRUN), *jobs]:
+    for settings, mode in [(overrides["task"], RunMode.MULTIRUN), *jobs]:
         with suppress(HydraException):  # the sweeper will say what is wrong
-            defaults = loader.compute_defaults_list(name, [*own, *settings], mode).defaults
-            yield from (default.config_path for default in defaults)
+            found = loader.compute_defaults_list(name, [*overrides["hydra"], *settings], mode)
+            yield from (default.config_path for default in found.defaults)
 
 
 def _values(hydra: dict[str, Any], loader: Any) -> dict[str, list[str]]:
@@ -81,10 +79,9 @@ def _values(hydra: dict[str, Any], loader: Any) -> dict[str, list[str]]:
     for line in params + hydra["overrides"]["task"]:
         with suppress(HydraException):  # another sweeper may have a grammar of its own
             override = OverridesParser.create(loader).parse_override(line)
-            key, found_values = override.get_key_element(), []
-            if override.is_discrete_sweep():
-                found_values = list(islice(override.sweep_string_iterator(), _MOST_JOBS + 1))
-            found[key] = [f"{key}={value}" for value in found_values] or [line]
+            key = override.get_key_element()
+            listed = override.sweep_string_iterator() if override.is_discrete_sweep() else ()
+            found[key] = [f"{key}={value}" for value in islice(listed, _MOST_JOBS + 1)] or [line]
     is_grid = hydra["sweeper"]["_target_"].endswith(("BasicSweeper", "ThresholdSweeper"))
     if is_grid and math.prod(map(len, found.values())) > _MOST_JOBS:
         swept = ", ".join(key for key, values in found.items() if len(values) > 1)

@@ -1,19 +1,16 @@
 """The folders of runs and sweeps: who owns them, and what they hold."""
 
 import json
-import os
 import platform
 import shutil
 import subprocess
 import sys
-import threading
-import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from eroc_lightning import __version__
 from eroc_lightning.errors import InputError
@@ -32,7 +29,6 @@ STAGES = "stages"
 SAMPLES_FORMAT = 1
 DEFAULTS = 5
 """Rises with each release that adds a setting or changes a default."""
-_LOCK = ".lock"
 _WORK = (
     RESULTS,
     TRIAL,
@@ -54,14 +50,15 @@ _DERIVED = (
     "training.pdf",
 )
 _LOGS = (
-    *(f"{logs}/{kind}" for logs in ("tensorboard", "logs") for kind in ("multitask", "posterior")),
+    "tensorboard/multitask",
+    "tensorboard/posterior",
     "tensorboard/results",
+    "logs/multitask",
+    "logs/posterior",
     "raw/tensorboard",
     "raw/logs",
 )
 _LIBRARIES = ("torch", "pytorch-lightning", "hydra-core", "numpy", "scipy")
-_holders: dict[Path, int] = {}
-"""The thread that holds each folder. The system's lock tells only processes apart."""
 
 
 @cache
@@ -98,54 +95,30 @@ def versions() -> dict[str, str]:
 
 @contextmanager
 def held(folder: Path, wait: bool = False) -> Iterator[None]:
-    """Keep other runs out of a folder. The lock ends with this process, however that ends."""
-    path, thread = folder.resolve() / _LOCK, threading.get_ident()
-    if _holders.get(path) == thread:
-        yield
-        return
-    in_use = InputError(
-        f"{folder} is in use by a run that is still going; let that end, or choose another folder"
-    )
-    if _holders.setdefault(path, thread) != thread:
-        raise in_use
+    """Keep other processes and threads out of a folder. The lock ends with its process."""
+    from filelock import FileLock, Timeout  # slow to import, and `score` has no use for it
+
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder.resolve() / ".lock", is_singleton=True)
     try:
-        if not (file := _locked(path)):
-            if not wait:
-                raise in_use
-            print(f"Waiting for the run that is still going in {folder}.", file=sys.stderr)
-        while not (file := file or _locked(path)):
-            time.sleep(0.5)
-        with file:
-            try:
-                for inner in ("", "checkpoints", "raw/checkpoints"):  # left by a killed run
-                    _remove(folder / inner, [p.name for p in (folder / inner).glob(f"{PARTIAL}*")])
-                yield
-            finally:
-                with suppress(OSError):  # Windows keeps a file that is open
-                    path.unlink()
-    finally:
-        del _holders[path]
-
-
-def _locked(path: Path) -> IO[bytes] | None:
-    """The open file, with a lock that forked workers do not inherit. None if another has it."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    file = path.open("ab")
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            os.lockf(file.fileno(), os.F_TLOCK, 0)
-        if os.path.samestat(os.fstat(file.fileno()), path.stat()):  # or its holder just removed it
-            return file
-    except (BlockingIOError, PermissionError, FileNotFoundError):
-        pass
+        lock.acquire(timeout=0)
+    except Timeout:
+        in_use = f"{folder} is in use by a run that is still going"
+        if not wait:
+            raise InputError(f"{in_use}; let that end, or choose another folder") from None
+        print(f"{in_use}; waiting for it.", file=sys.stderr)
+        lock.acquire()
     except OSError:  # this file system has no locks
-        return file
-    file.close()
-    return None
+        pass
+    try:
+        for inner in ("", "checkpoints", "raw/checkpoints"):  # what a killed run left
+            _remove(folder / inner, [path.name for path in (folder / inner).glob(f"{PARTIAL}*")])
+        yield
+    finally:
+        if lock.lock_counter <= 1:
+            with suppress(OSError):  # on Windows, to release the lock removes its file
+                Path(lock.lock_file).unlink()
+        lock.release()
 
 
 def _remove(folder: Path, names: Iterable[str], keep: Path | None = None) -> None:
@@ -270,6 +243,5 @@ def job_folders(sweep: Path) -> list[Path]:
     """The folders of this sweep's own jobs, in the order in which they were launched."""
     own = read_sweep(sweep)["id"]
     jobs = {path.parent: read_json(path, "sweep", "job") for path in sweep.rglob(JOB)}
-    return sorted(
-        (f for f, job in jobs.items() if job["sweep"] == own), key=lambda f: jobs[f]["job"]
-    )
+    numbers = {folder: job["job"] for folder, job in jobs.items() if job["sweep"] == own}
+    return sorted(numbers, key=numbers.__getitem__)

@@ -86,8 +86,6 @@ class Study(Panel):
         Returns:
             What results.json holds. Under `observers`, each name has its `aeroc`, `se` and `ci`.
         """
-        if (self.lab.path / RESULTS).exists():
-            raise InputError(f"{self.lab.path} already holds results; use another folder")
         if not is_first_process(self.lab.training.distributed):
             self._train()  # the other processes of DDP are there for nothing else
             return {}
@@ -96,6 +94,8 @@ class Study(Panel):
 
     def _run(self, record: dict[str, Any]) -> dict[str, Any]:
         lab = self.lab
+        if (lab.path / RESULTS).exists():
+            raise InputError(f"{lab.path} already holds results; use another folder")
         tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling))
         outcomes: dict[str, Outcome] = {}
         try:
