@@ -1,7 +1,11 @@
-"""Descriptions of a task's parts, by which stored results are matched to it.
+"""Describes a task or a part, so that a stored result is reused only for the one that made it.
 
-A description holds names and public attributes. The user's own objects also get a digest of
-what else they do: their closures, default arguments, globals, slots, private attributes and code.
+There is one rule: a thing is known by its name and by all that it holds.
+
+- An object holds its attributes, or else whatever its `identity()` method returns.
+- A function that the user wrote holds its code, its default arguments and the outer variables that
+  it reads. A class holds its methods and constants. Installed code is known by its name alone.
+- Caches and random generators do not count.
 """
 
 import copyreg
@@ -13,147 +17,257 @@ import random
 import site
 import sys
 import sysconfig
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from numbers import Number, Real
 from pathlib import Path, PurePath
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 
-from eroc_lightning.moved import released_name
 from eroc_lightning.storage import content_key
 
+GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
+# Generators are seeded anew for each case, and a logger leads to all the others.
+NO_SETTINGS = (*GENERATORS, torch.device, logging.Logger)
+_CODE = "__code__"
+_SPECIAL_METHODS = ("__init__", "__post_init__", "__call__", "__getitem__", "__matmul__")
+_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 
-def describe(value: Any, depth: int = 8) -> Any:
+
+def describe(value: Any, known: Collection[Any] = ()) -> Any:
     """JSON-like data that is equal for equal settings, whatever the process or the machine.
 
-    An object stands for its class's name and public attributes, or for what its `identity()`
-    returns. Arrays and weights stand for a digest of their values. Where that is not all, as with
-    a closure or a user's class, the result is {"public": that, "hidden": digests of the rest}.
+    Our own parts are spelled out. Of any other, only numbers are: the rest become digests, which
+    keeps the description small and the user's texts out of it. The `known` objects are not entered.
     """
-    untold: list[Any] = []
-    return with_hidden(_public(value, depth, untold), untold)
+    seen = {id(part): ("known", part) for part in known}  # to hold an object keeps its id its own
 
+    def described(part: Any) -> Any:
+        if part is None or isinstance(part, bool):
+            return part
+        if isinstance(part, Real) and abs(part) < 2**53:
+            return float(part)  # a setting may be typed as 2 or as 2.0
+        if isinstance(part, Number | np.generic | str | bytes | PurePath):
+            return str(part)
+        if id(part) not in seen:
+            seen[id(part)] = "itself", part
+            try:
+                seen[id(part)] = _compound(part, described), part
+            except Exception:  # at worst this holds an address, and then it matches nothing
+                seen[id(part)] = content_key(repr(part)), part
+        return seen[id(part)][0]
 
-def identify(task: Any) -> dict[str, Any]:
-    """A task's `identity()`, with the code and attributes of any subclass of the user's."""
-    return with_hidden(task.identity(), [] if is_ours(type(task)) else [task])
-
-
-def with_hidden(public: Any, untold: list[Any], known: Collection[Any] = ()) -> Any:
-    """A description, with the `Contents` of the objects of which it does not tell all."""
-    if not untold:
-        return public
-    contents = Contents(*known)
-    # Digests of digests keep the code of an inner description apart from its values.
-    inner = [part["hidden"] for part in untold if _has_hidden(part)]
-    values = contents.digest([part for part in untold if not _has_hidden(part)])
-    hidden = {
-        "values": content_key(values, [digests["values"] for digests in inner]),
-        "code": content_key(contents.code, [digests["code"] for digests in inner]),
-    }
-    return {"public": public, "hidden": hidden}
-
-
-def _has_hidden(value: Any) -> bool:
-    return isinstance(value, dict) and value.keys() == {"public", "hidden"}
-
-
-def keeping(description: Any, digests: Collection[str] = ()) -> Any:
-    """The description with only these hidden `digests`, of "values" and "code"."""
-    if _has_hidden(description):
-        public, hidden = keeping(description["public"], digests), description["hidden"]
-        return {"public": public, "hidden": {n: hidden[n] for n in digests}} if digests else public
-    if isinstance(description, dict):
-        return {name: keeping(part, digests) for name, part in description.items()}
-    if isinstance(description, list):
-        return [keeping(part, digests) for part in description]
-    return description
-
-
-def _public(value: Any, depth: int, untold: list[Any]) -> Any:
-    """All that checkpoints of formats 1 and 2 know. What it does not do justice joins `untold`."""
-
-    def inner(part: Any) -> Any:
-        return _public(part, depth - 1, untold)
-
-    if value is None or isinstance(value, bool):
-        return value
-    if isinstance(value, Real):
-        return float(value)
-    if isinstance(value, str | Path):
-        return str(value)
-    if isinstance(value, np.ndarray | torch.Tensor):
-        if value.ndim > 1 and value.shape[-1] == 1:  # a column has the digest of a row
-            untold.append(tuple(value.shape))
-        return array_key(value)
-    if _has_hidden(value):
-        untold.append(value)
-        return _public(value["public"], depth, untold)
-    if inspect.ismethod(value) and depth > 0:
-        return [value.__name__, inner(value.__self__)]
-    named = inspect.isroutine(value) or inspect.isclass(value)
-    container = type(value) in (list, tuple, dict, functools.partial)
-    if depth == 0 or not (container or is_ours(value if named else type(value))):
-        untold.append(value)
-    if named:
-        return f"{released_name(getattr(value, '__module__', ''))}.{value.__qualname__}"
-    if depth == 0:
-        return type(value).__name__
-    if untold and untold[-1] is value:
-        untold = []  # its contents hold those of its parts
-    if isinstance(value, list | tuple):
-        return [inner(part) for part in value]
-    if isinstance(value, dict):
-        return {str(name): inner(part) for name, part in value.items()}
-    if isinstance(value, functools.partial):
-        return inner([value.func, value.args, value.keywords])
-    if isinstance(value, torch.nn.Module):
-        return inner([repr(value), content_key(inner(value.state_dict()))])
-    if callable(getattr(value, "identity", None)):
-        return inner(value.identity())
-    public = {name: part for name, part in getattr(value, "__dict__", {}).items() if name[0] != "_"}
-    return {"class": type(value).__name__, **inner(public)}
-
-
-def describe_whole(value: Any) -> Any:
-    """As `describe`, whose public part knows a torch module by its layers and weights alone, as
-    the first checkpoints did; this adds the public attributes of the module and those inside it."""
-    if not isinstance(value, torch.nn.Module):
-        return describe(value)
-    attributes = [
-        {name: part for name, part in vars(module).items() if name[0] != "_" and name != "training"}
-        for module in value.modules()
-    ]
-    return with_hidden(_public([value, attributes], 8, []), [value])
+    return described(value)
 
 
 def differences(ours: Any, theirs: Any, path: str) -> list[str]:
     """The places where two descriptions differ, each as "path (theirs, not ours)"."""
-    if ours != theirs and (_has_hidden(ours) or _has_hidden(theirs)):
-        ours, theirs = (side["public"] if _has_hidden(side) else side for side in (ours, theirs))
-        return differences(ours, theirs, path) or [
-            f"{path} (other code, or other private or enclosed values)"
-        ]
-    if isinstance(ours, dict) and isinstance(theirs, dict):
-        if ours.get("class") != theirs.get("class"):
-            return differences(ours.get("class"), theirs.get("class"), path)
-        names = dict.fromkeys([*ours, *theirs])
-        return [d for n in names for d in differences(ours.get(n), theirs.get(n), f"{path}.{n}")]
-    return [] if ours == theirs else [f"{path} ({theirs}, not {ours})".replace(".parameters", "")]
+    if not (isinstance(ours, dict) and isinstance(theirs, dict)):
+        return [] if ours == theirs else [f"{path} ({theirs}, not {ours})"]
+    if ours.get("class") != theirs.get("class"):
+        return differences(ours.get("class"), theirs.get("class"), path)
+    found = []
+    for name in (name for name in ours | theirs if name != _CODE):
+        inner = path if name == "parameters" else f"{path}.{name}"  # as a signal's are set
+        found += differences(ours.get(name), theirs.get(name), inner)
+    return found if found or ours.get(_CODE) == theirs.get(_CODE) else [f"{path} (other code)"]
 
 
-_DEEPEST = 40
-_SPECIAL = ("__init__", "__post_init__", "__call__", "__getitem__", "__matmul__")
-_PLAIN = (type(None), Number, np.generic, str, bytes, PurePath)
-GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
-# Generators are seeded anew for each case, and a logger leads to all the others.
-_NO_SETTINGS = (*GENERATORS, torch.device, logging.Logger)
-_LIBRARIES = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+def without_code(description: Any) -> Any:
+    """As much of a description as is the same under every version of Python."""
+    if isinstance(description, dict):
+        return {name: without_code(part) for name, part in description.items() if name != _CODE}
+    return list(map(without_code, description)) if isinstance(description, list) else description
+
+
+def _compound(value: Any, described: Callable[[Any], Any]) -> Any:
+    """The description of anything that has parts, given the function that describes those."""
+    kind, stated = type(value), _identity_method(value)
+    if isinstance(value, np.ndarray | torch.Tensor):
+        values = described(value.tolist()) if value.dtype == object else array_key(value)
+        return f"{values} of shape {tuple(value.shape)}"
+    if isinstance(value, functools.partial):
+        return described({"function": value.func, "args": value.args, "keywords": value.keywords})
+    if inspect.ismethod(value):
+        return described({"function": value.__func__, "self": value.__self__})
+    if isinstance(value, list | tuple) and not is_users(kind):
+        return [described(part) for part in value]
+    if isinstance(value, dict) and not is_users(kind):
+        return {str(described(name)): described(part) for name, part in value.items()}
+    if isinstance(value, set | frozenset):
+        return sorted(map(described, value), key=repr)
+    if stated and (is_ours(kind) or not is_ours(stated)):
+        return described(stated())
+    held = {name: described(part) for name, part in _held(value).items()}
+    if is_ours(kind):
+        return {"class": kind.__name__} | held
+    if not held:
+        return _name(value)
+    digests = {name: _digest(part) for name, part in held.items()}
+    return digests | {"class": _name(value), _CODE: content_key(repr(held))}
+
+
+def _digest(description: Any) -> Any:
+    is_number = description is None or isinstance(description, bool | float)
+    return description if is_number else content_key(repr(without_code(description)))
+
+
+def _is_local(kind: type) -> bool:
+    """Whether a class is ours or the user's, or derives from one that is."""
+    return any(is_ours(base) or is_users(base) for base in kind.__mro__)
+
+
+def _identity_method(value: Any) -> Any:
+    """A library's method of that name, or a class method, means something else."""
+    method = getattr(value, "identity", None) if _is_local(type(value)) else None
+    return method if inspect.ismethod(method) and method.__self__ is value else None
+
+
+def _name(value: Any) -> str:
+    """With its package, but not its module: code may move, as from a notebook to a file."""
+    if isinstance(value, ModuleType):
+        return value.__name__
+    named = value if isinstance(value, type | FunctionType) else type(value)
+    package = str(named.__module__).partition(".")[0]
+    return named.__name__ if is_users(named) else f"{package}.{named.__name__}"
+
+
+def _held(value: Any) -> dict[str, Any]:
+    """What an object, a class or a function holds, by name."""
+    if isinstance(value, (ModuleType, *NO_SETTINGS)):
+        return {}
+    if isinstance(value, FunctionType):
+        return _of_function(value)
+    if isinstance(value, type):
+        return _of_class(value)
+    if isinstance(value, torch.nn.Module) or _is_local(type(value)):
+        return _of_object(value)
+    return {"state": pickled_state(value)}
+
+
+def _of_function(function: FunctionType) -> dict[str, Any]:
+    held = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            held[name] = cell.cell_contents
+    if not is_users(function):  # but a library's decorator encloses the user's function
+        return held
+    steps, outer = list(instructions(function.__code__)), function.__globals__
+    read = {name for action, name in steps if action in ("LOAD_GLOBAL", "LOAD_NAME")}
+    held |= {name: outer[name] for name in sorted(read & outer.keys())}
+    for alias, module in list(held.items()):
+        if isinstance(module, ModuleType) and is_users(module):  # it may read `settings.LEVEL`
+            used = sorted(names_in(function) & vars(module).keys())
+            held |= {f"{alias}.{name}": vars(module)[name] for name in used}
+    defaults = function.__defaults__, function.__kwdefaults__
+    return held | vars(function) | {"__defaults__": defaults, _CODE: content_key(steps)}
+
+
+def _of_class(kind: type) -> dict[str, Any]:
+    """The methods and constants that the user wrote, in it or in its bases."""
+    held = {}
+    for base in filter(is_users, kind.__mro__):
+        for name, member in written_members(base).items():
+            held[f"{base.__name__}.{name}"] = function_of(member)
+    return held
+
+
+def _of_object(value: Any) -> dict[str, Any]:
+    """Our classes and torch's keep caches in private attributes. In an object that derives from
+    one of those, a private attribute counts only if the user's own methods name it."""
+    kind, members, stated = type(value), _of_class(type(value)), _identity_method(value)
+    derived = isinstance(value, torch.nn.Module) or any(map(is_ours, kind.__mro__))
+    named = set().union(*map(names_in, members.values()))
+    slots = copyreg._slotnames(kind)  # type: ignore[attr-defined]
+    attributes = {name: getattr(value, name, None) for name in slots}
+    held = {}
+    for name, part in sorted((attributes | getattr(value, "__dict__", {})).items()):
+        counts = not derived or name in named or not (stated or name.startswith("_"))
+        if counts and not isinstance(getattr(kind, name, None), functools.cached_property):
+            held[name] = part
+    if isinstance(value, torch.nn.Module):
+        held = _of_layer(value, held)
+    elif isinstance(value, Mapping | list | tuple):
+        held["__items__"] = list(value.items() if isinstance(value, Mapping) else value)
+    return members | held | (stated() if stated else {})
+
+
+def _of_layer(module: torch.nn.Module, attributes: dict[str, Any]) -> dict[str, Any]:
+    attributes.pop("training", None)  # we choose the mode
+    if isinstance(module, torch.jit.ScriptModule):
+        attributes = {"script": getattr(module, "code", None)}
+    return attributes | {
+        "__printed__": module.extra_repr(),
+        "__layers__": list(module.named_children()),
+        "__weights__": [*module.named_parameters("", False), *module.named_buffers("", False)],
+        "__hooks__": [*module._forward_pre_hooks.values(), *module._forward_hooks.values()],
+    }
+
+
+def written_members(kind: type) -> dict[str, Any]:
+    """A class's methods and constants, without those that Python or a dataclass adds."""
+
+    def written(name: str, member: Any) -> bool:
+        if name.startswith(("__", "_abc_")):
+            return name in _SPECIAL_METHODS and not (name == "__init__" and is_dataclass(kind))
+        return isinstance(member, property) or not inspect.isdatadescriptor(member)
+
+    return {name: member for name, member in sorted(vars(kind).items()) if written(name, member)}
+
+
+def function_of(member: Any) -> Any:
+    """The function behind a property, or behind a static or class method."""
+    if isinstance(member, staticmethod | classmethod):
+        return member.__func__
+    if isinstance(member, functools.cached_property):
+        return member.func
+    return member.fget if isinstance(member, property) else member
+
+
+def names_in(member: Any) -> set[str]:
+    """The names and strings in a function's code."""
+    code = getattr(inspect.unwrap(member), "__code__", None)
+    return {name.strip("'") for _, name in instructions(code)} if code else set()
+
+
+def instructions(code: CodeType) -> Iterator[tuple[str, str]]:
+    """What Python runs, which leaves out comments, docstrings, line numbers and the file's name.
+
+    The source would not do: it may be gone, or have been edited since it was imported.
+    """
+    for step in dis.get_instructions(code):
+        if isinstance(step.argval, CodeType):
+            yield from instructions(step.argval)
+        elif isinstance(step.argval, frozenset):
+            yield step.opname, str(sorted(map(repr, step.argval)))
+        elif step.opname != "NOP":
+            yield step.opname, (repr if "CONST" in step.opname else str)(step.argval)
+
+
+def pickled_state(value: Any) -> list[Any]:
+    """A library's object, as it would be pickled; or by its attributes, if it cannot be."""
+    if inspect.isfunction(wrapped := getattr(value, "__wrapped__", None)):
+        return [wrapped]
+    try:
+        reducer: Any = copyreg.dispatch_table.get(type(value))
+        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
+    except Exception:
+        return [{n: part for n, part in getattr(value, "__dict__", {}).items() if n[0] != "_"}]
+    if isinstance(reduced, str):
+        return [reduced]
+    return [*reduced[1:3], *(list(items or ()) for items in reduced[3:5])]
+
+
+def array_key(array: np.ndarray | torch.Tensor) -> str:
+    """A digest of the values alone."""
+    if isinstance(array, torch.Tensor):
+        wide = torch.complex128 if array.is_complex() else torch.float64
+        array = array.detach().cpu().to_dense().to(wide).resolve_conj().numpy()
+    return content_key(array)
 
 
 def is_ours(definition: Any) -> bool:
@@ -175,179 +289,3 @@ def is_users(definition: Any) -> bool:
     if not file:  # a notebook, or a module built into Python
         return package not in {*sys.stdlib_module_names, "torch"}
     return not any(map(Path(file).is_relative_to, _LIBRARIES))
-
-
-def array_key(array: np.ndarray | torch.Tensor) -> str:
-    """A digest of the values alone."""
-    if isinstance(array, torch.Tensor):
-        wide = torch.complex128 if array.is_complex() else torch.float64
-        array = array.detach().cpu().to_dense().to(wide).resolve_conj().numpy()
-    return content_key(array)
-
-
-class Contents:
-    """Walks objects. `digest` gives their values, and `code` gathers the user's code on the way.
-
-    The two are kept apart because compiled code differs between versions of Python. The `known`
-    objects are accounted for elsewhere, and are not entered.
-    """
-
-    def __init__(self, *known: Any) -> None:
-        self.code: list[str] = []
-        # Holding each object keeps its id from being used again.
-        self._seen = {id(part): ("known", part) for part in known}
-
-    def digest(self, value: Any, depth: int = _DEEPEST) -> str:
-        if isinstance(value, _PLAIN):
-            if isinstance(value, int) and abs(value) < 2**53:
-                value = float(value)  # a setting may be typed either way
-            return repr(str(value)) if isinstance(value, str) else str(value)
-        if id(value) not in self._seen:
-            self._seen[id(value)] = "itself", value
-            try:
-                held = self._parts(value) if depth else []
-            except Exception:  # at worst this holds an address, and then it matches nothing
-                held = [repr(value)]
-            parts = [self.digest(part, depth - 1) for part in held]
-            if isinstance(value, set | frozenset):
-                parts.sort()
-            self._seen[id(value)] = content_key(type(value).__name__, parts), value
-        return self._seen[id(value)][0]
-
-    def _parts(self, value: Any) -> list[Any]:
-        kind = type(value)
-        if isinstance(value, _NO_SETTINGS):
-            return []
-        if isinstance(value, np.ndarray | torch.Tensor):
-            return [
-                tuple(value.shape),
-                value.tolist() if value.dtype == object else array_key(value),
-            ]
-        if kind in (list, tuple, set, frozenset):
-            return list(value)
-        if kind is dict:
-            return list(value.items())
-        if inspect.ismodule(value):
-            return [value.__name__]
-        if inspect.ismethod(value):
-            return [value.__func__, value.__self__]
-        if isinstance(value, FunctionType):
-            return self._of_function(value)
-        if inspect.isclass(value):
-            return [value.__name__, *map(_members, _users_classes(value))]
-        if isinstance(value, staticmethod | classmethod):
-            return [value.__func__]
-        if isinstance(value, property):
-            return [value.fget]
-        if isinstance(value, functools.cached_property):
-            return [value.func]
-        if isinstance(value, functools.partial):
-            return [value.func, value.args, value.keywords]
-        if isinstance(value, torch.nn.Module) or any(map(is_ours, kind.__mro__)) or is_users(kind):
-            return _of_instance(value)
-        return _of_foreign(value)
-
-    def _of_function(self, function: FunctionType) -> list[Any]:
-        cells = []
-        for cell in function.__closure__ or ():
-            with suppress(ValueError):  # it has no value yet
-                cells.append(cell.cell_contents)
-        if not is_users(function):
-            return [function.__name__, cells]
-        steps = list(_steps(function.__code__))
-        self.code.append(content_key(steps))
-        read = {name for action, name in steps if action in ("LOAD_GLOBAL", "LOAD_NAME")}
-        used = {name: function.__globals__.get(name) for name in sorted(read)}
-        attributes = sorted(_names(function))
-        through_modules = [
-            {name: vars(module)[name] for name in attributes if name in vars(module)}
-            for module in (*used.values(), *cells)
-            if inspect.ismodule(module) and is_users(module)
-        ]
-        found = {name: part for name, part in used.items() if part is not None}
-        defaults = function.__defaults__, function.__kwdefaults__
-        return [len(self.code), cells, defaults, found, through_modules, vars(function)]
-
-
-def _steps(code: CodeType) -> Iterator[tuple[str, str]]:
-    """The instructions, which leave out comments, docstrings, line numbers and the file's name."""
-    for step in dis.get_instructions(code):
-        if isinstance(step.argval, CodeType):
-            yield from _steps(step.argval)
-        elif isinstance(step.argval, frozenset):
-            yield step.opname, str(sorted(map(repr, step.argval)))
-        elif step.opname != "NOP":
-            yield step.opname, (repr if "CONST" in step.opname else str)(step.argval)
-
-
-def _names(definition: Any) -> set[str]:
-    """The names and strings that a function or property mentions."""
-    for wrapper in ("fget", "func", "__func__"):
-        definition = getattr(definition, wrapper, definition)
-    if not isinstance(definition, FunctionType):
-        return set()
-    return {name.strip("'") for _, name in _steps(inspect.unwrap(definition).__code__)}
-
-
-def _users_classes(kind: type) -> list[type]:
-    return [base for base in kind.__mro__ if is_users(base)]
-
-
-def _members(kind: type) -> dict[str, Any]:
-    """A class's methods and constants, without those that Python or a dataclass adds."""
-
-    def written(name: str, member: Any) -> bool:
-        if name.startswith(("__", "_abc_")):
-            return name in _SPECIAL and not (name == "__init__" and is_dataclass(kind))
-        return isinstance(member, property) or not inspect.isdatadescriptor(member)
-
-    return {name: member for name, member in sorted(vars(kind).items()) if written(name, member)}
-
-
-def _of_instance(value: Any) -> list[Any]:
-    """Its class and attributes, less the caches and the bookkeeping of a library's base class."""
-    kind, identity = type(value), getattr(value, "identity", None)
-    if inspect.ismethod(identity) and is_users(identity.__func__):
-        return [identity()]  # the user has said what counts
-    own = _users_classes(kind)
-    slots = copyreg._slotnames(kind)  # type: ignore[attr-defined]
-    held = {n: getattr(value, n, None) for n in slots} | getattr(value, "__dict__", {})
-    mentioned = {n for base in own for member in vars(base).values() for n in _names(member)}
-    inherits = any(
-        base not in own and base.__module__ not in ("builtins", "abc") for base in kind.__mro__
-    )
-    stated = inspect.ismethod(identity) and is_ours(identity)
-    attributes = {
-        name: part
-        for name, part in sorted(held.items())
-        if (name in mentioned or not inherits or not (name[0] == "_" or stated))
-        and not isinstance(getattr(kind, name, None), functools.cached_property)
-    }
-    parts = [kind, attributes, identity() if stated and identity else None]
-    if isinstance(value, torch.nn.Module):
-        # Hooks change what a module computes, and torch has no public list of them.
-        hooks = [*value._forward_pre_hooks.values(), *value._forward_hooks.values()]
-        weights = [*value.named_parameters(recurse=False), *value.named_buffers(recurse=False)]
-        if isinstance(value, torch.jit.ScriptModule):
-            parts.append(getattr(value, "code", None))
-        if kind.__module__.startswith("torch."):  # its repr outlasts torch's versions better
-            attributes.clear()
-        attributes.pop("training", None)
-        parts += [value.extra_repr(), list(value.named_children()), weights, hooks]
-    elif isinstance(value, Mapping | list | tuple):
-        parts.append(list(value.items() if isinstance(value, Mapping) else value))
-    return parts
-
-
-def _of_foreign(value: Any) -> list[Any]:
-    """A library's object, as it would be pickled; or by its attributes, if it cannot be."""
-    if inspect.isfunction(wrapped := getattr(value, "__wrapped__", None)):
-        return [wrapped]
-    try:
-        reducer: Any = copyreg.dispatch_table.get(type(value))
-        reduced = reducer(value) if reducer else value.__reduce_ex__(4)
-    except Exception:
-        return [{n: part for n, part in getattr(value, "__dict__", {}).items() if n[0] != "_"}]
-    if isinstance(reduced, str):
-        return [reduced]
-    return [*reduced[1:3], *(list(items or ()) for items in reduced[3:5])]

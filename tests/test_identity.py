@@ -1,99 +1,65 @@
-import dataclasses
-import functools
 import sys
 
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, run
+from helpers import ROOT, load, run
+from hidden_parts import ALIKE, TASKS, Private, closure, written
 from scipy.ndimage import gaussian_filter
 
 import eroc_lightning as eroc
-from eroc_lightning.identity import describe, describe_whole, keeping
-from eroc_lightning.studies.provenance import provenance
+from eroc_lightning.identity import describe, differences, without_code
+from eroc_lightning.legacy import identity as legacy
+
+PARTS = ALIKE | TASKS
+RELEASED = load(ROOT / "tests/data/descriptions_release_3.json")
+"""What release 2bd032a made of each part at level 100, and the `python` under which it ran."""
 
 
-@dataclasses.dataclass(slots=True)
-class Slots:
-    level: float
-
-    def __call__(self, image):
-        return np.minimum(image, self.level)
-
-
-class Private:
-    def __init__(self, level):
-        self._level = level
-
-    def __call__(self, image):
-        return np.minimum(image, self._level)
-
-
-class Layer(torch.nn.Module):
-    def __init__(self, level):
-        super().__init__()
-        self._level = level
-
-    def forward(self, image):
-        return image.clamp(max=self._level)
-
-
-class Smooth(eroc.GaussianUtility):
-    def __init__(self, level):
-        super().__init__(3)
-        vars(self)["_level"] = level
-
-    def __call__(self, estimate, truth):
-        return super().__call__(estimate, truth) * self._level
-
-
-def written(source):
-    space = {"np": np, "__name__": "notebook"}
-    exec(source, space)
-    return space["stage"]
-
-
-def closure(level):
-    return lambda image: np.minimum(image, level)
-
-
-ALIKE = {
-    "closure": closure,
-    "array in a closure": lambda level: closure(np.full((12, 12), level)),
-    "default": lambda level: lambda image, top=level: np.minimum(image, top),
-    "keyword": lambda level: lambda image, *, top=level: np.minimum(image, top),
-    "slots": Slots,
-    "private": Private,
-    "method": lambda level: Private(level).__call__,
-    "partial": lambda level: functools.partial(closure(level)),
-    "module": lambda level: torch.nn.Sequential(torch.nn.ReLU(), Layer(level)),
-    "utility": Smooth,
-    "library object": lambda level: closure(np.poly1d([level, 1])),
-    "set": lambda level: closure({level, "a", "b"}),
-    "code": lambda level: written(f"def stage(x): return np.minimum(x, {level})"),
-    "global": lambda level: written(f"TOP = {level}\ndef stage(x): return np.minimum(x, TOP)"),
-    "helper": lambda level: written(f"def top(): return {level}\nstage = lambda x: x * top()"),
-    "class": lambda level: written(f"class S:\n def __call__(_, x): return {level}\nstage = S()"),
-    "row or column": lambda level: eroc.Mri(
-        np.eye(4)[0].reshape((1, 4) if level < 500 else (4, 1))
-    ),
-}
-
-
-@pytest.mark.parametrize("make", ALIKE.values(), ids=ALIKE)
+@pytest.mark.parametrize("make", PARTS.values(), ids=PARTS)
 def test_what_is_hidden_counts(make):
-    for how in (describe, describe_whole):
-        low, again, high = (how(make(level)) for level in (100.0, 100.0, 900.0))
-        assert low == again != high
+    low, again, high = (describe(make(level)) for level in (100.0, 100.0, 900.0))
+    assert low == again
+    assert differences(low, high, "part")
 
 
-def test_comments_libraries_and_our_own_parts_hide_nothing():
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (closure(np.ones((3, 5))), closure(np.ones((5, 3)))),
+        (closure({"a": 1, "b": 2}), closure({"b": 2, "a": 1})),
+        (closure(2**60), closure(2**60 + 1)),
+        (torch.no_grad()(closure(1)), torch.no_grad()(closure(2))),
+        (closure(np.max), closure(np.min)),
+        (closure(torch.relu), closure(torch.tanh)),
+        (torch.nn.Softplus(1), torch.nn.Softplus(2)),
+        (written("stage = lambda x: x + 1"), written("stage = lambda x: x - 1")),
+    ],
+)
+def test_near_twins_differ(pair):
+    assert differences(*map(describe, pair), "part")
+
+
+def test_a_difference_is_named_and_no_text_is_kept():
+    def said(name):
+        return differences(describe(ALIKE[name](900)), describe(ALIKE[name](100)), "part")
+
+    assert said("private") == ["part._level (100.0, not 900.0)"]
+    assert said("global") == ["part.TOP (100.0, not 900.0)"]
+    assert said("code") == ["part (other code)"]
+    assert "secret" not in str(describe(closure("secret")))
+
+
+def test_what_cannot_change_a_result_does_not_count():
     plain = written("def stage(x):\n return 2 * x")
-    assert describe(plain) == describe(written('\ndef stage(x):\n "Doubles."\n\n return 2*x  # so'))
-    assert keeping(describe(plain)) == "notebook.stage"
-    for settings in (["task=clb"], ["task=lumpy", "process=smooth"], ["operator=mri"]):
-        found = provenance(eroc.load_lab(*settings))
-        assert keeping(found) == found
+    commented = written('\ndef stage(x):\n "Doubles."\n\n return 2*x  # so')
+    assert describe(plain) == describe(commented)
+    assert describe(closure(np.nan)) == describe(closure(float("nan")))
+    assert describe(torch.nn.Dropout().train()) == describe(torch.nn.Dropout().eval())
+    for make in TASKS.values():
+        used = make(100.0)
+        used.draw(2, 2, np.random.default_rng(0), "train")
+        assert describe(used) == describe(make(100.0))
 
     class Versioned(Private):
         def identity(self):
@@ -102,10 +68,47 @@ def test_comments_libraries_and_our_own_parts_hide_nothing():
     assert describe(Versioned(1)) == describe(Versioned(2))
 
 
+def test_under_another_python_the_values_still_count():
+    for name, differs in (("code", False), ("global", True), ("module", True)):
+        low, high = (without_code(describe(ALIKE[name](level))) for level in (100.0, 900.0))
+        assert (low != high) == differs
+
+
+@pytest.mark.parametrize("name", RELEASED["parts"])
+def test_a_checkpoint_of_the_third_release_knows_its_own_part_alone(name):
+    def changes(level):
+        part, stored = PARTS[name](level), RELEASED["parts"][name]
+        translated = legacy.Translator(task=part)({"python": RELEASED["python"], "task": stored})
+        return differences(describe(part), translated["task"], "task")
+
+    assert not changes(100.0)
+    if RELEASED["python"] == sys.implementation.cache_tag or name not in (
+        "code",
+        "helper",
+        "class",
+    ):
+        assert changes(900.0)
+
+
+@pytest.mark.skipif(RELEASED["python"] != sys.implementation.cache_tag, reason="its key has code")
+def test_chains_that_the_third_release_ran_on_a_users_part_are_found(tmp_path):
+    def chains():
+        sampler(
+            TASKS["with a noise"](100.0), torch.ones(2, 12, 12), 0, torch.device("cpu"), tmp_path
+        )
+        return list(tmp_path.iterdir())
+
+    sampler = eroc.Sampler(chains=2, burn_in=3, sweeps=4, retries=0)
+    (own,) = chains()
+    assert own.name != RELEASED["chains"]
+    released = own.rename(tmp_path / RELEASED["chains"])
+    assert chains() == [released]
+
+
 def stages():
     rng = np.random.default_rng()
     return [
-        *(make(100.0) for make in ALIKE.values()),
+        *(make(100.0) for make in PARTS.values()),
         lambda image: gaussian_filter(image, 1) + rng.normal(),
     ]
 

@@ -11,7 +11,7 @@ from helpers import ROOT, bke, draw, load, tiny_lab
 
 import eroc_lightning as eroc
 from eroc_lightning import moved
-from eroc_lightning.identity import describe
+from eroc_lightning.legacy.identity import describe
 
 RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)

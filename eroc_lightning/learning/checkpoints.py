@@ -8,13 +8,14 @@ from typing import Any
 import torch
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe, differences, identify, keeping
+from eroc_lightning.identity import describe, differences, without_code
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.layers import has_bfloat16
 from eroc_lightning.learning.networks import Network, Parts
 from eroc_lightning.learning.recipes import RECIPES, Recipe
 from eroc_lightning.learning.settings import Architecture
 from eroc_lightning.legacy.checkpoints import OLD_RECIPES, upgraded
+from eroc_lightning.legacy.identity import Translator
 from eroc_lightning.measurement.processing import Randomness
 from eroc_lightning.seeds import stream
 from eroc_lightning.storage import atomic, require_format
@@ -38,7 +39,7 @@ def new_checkpoint(
         "kind": kind,
         "design": "posterior" if kind == "posterior" else architecture.design,
         "python": sys.implementation.cache_tag,
-        "task": identify(task),
+        "task": describe(task),
         "utility": describe(utility),
         "architecture": vars(architecture) | {"module": architecture.module_name},
         "cells": task.hypotheses.cells,
@@ -110,19 +111,17 @@ def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:
 
 
 def comparable(description: Any, checkpoint: Checkpoint) -> Any:
-    """As much of a description as can be held against this checkpoint's.
-
-    Another Python compiles the same code otherwise, and with none named there are no digests.
-    """
-    if checkpoint["python"] == sys.implementation.cache_tag:
-        return description
-    return keeping(description, ("values",) if checkpoint["python"] else ())
+    """The description less its code, if this checkpoint's was compiled by another Python."""
+    same = checkpoint["python"] == sys.implementation.cache_tag
+    return description if same else without_code(description)
 
 
-def load_checkpoint(path: Path, task: Task, identity: dict[str, Any] | None = None) -> Checkpoint:
+def load_checkpoint(
+    path: Path, task: Task, identity: Any = None, translator: Translator | None = None
+) -> Checkpoint:
     """Read a checkpoint, and refuse it unless it was trained on this task.
 
-    `identity` is the task's, if it was taken earlier.
+    `identity` and `translator` describe the task, if they were made before it was used.
     """
     if not path.is_file():
         raise InputError(f"checkpoint {path} is not a file; name a .ckpt in a run's checkpoints/")
@@ -130,16 +129,16 @@ def load_checkpoint(path: Path, task: Task, identity: dict[str, Any] | None = No
         if not zipfile.is_zipfile(path):
             raise ValueError("not an archive of tensors")
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        version, trained_on = int(checkpoint["format"]), dict(checkpoint["task"])
+        version, checkpoint["task"] = int(checkpoint["format"]), dict(checkpoint["task"])
     except Exception:
         raise InputError(
             f"checkpoint {path} is damaged or was not written by eroc_lightning; name a .ckpt in "
             "a run's checkpoints/, or delete this one to train again"
         ) from None
     require_format(path, version, CHECKPOINT_FORMAT)
-    checkpoint = upgraded(checkpoint) | {"format": CHECKPOINT_FORMAT}
-    ours = comparable(identity or identify(task), checkpoint)
-    changes = differences(ours, comparable(trained_on, checkpoint), "task")
+    checkpoint = upgraded(checkpoint, task, translator) | {"format": CHECKPOINT_FORMAT}
+    ours = comparable(identity or describe(task), checkpoint)
+    changes = differences(ours, comparable(checkpoint["task"], checkpoint), "task")
     if changes and ours != comparable(checkpoint.get("task_after"), checkpoint):
         raise InputError(
             f"checkpoint {path} was trained on another task: {', '.join(changes[:3])}; "

@@ -5,7 +5,7 @@ import shutil
 import signal
 import sys
 import traceback
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -23,6 +23,7 @@ from eroc_lightning.identity import is_ours
 from eroc_lightning.learning.lanes import one_ahead
 from eroc_lightning.learning.recipes import Recipe
 from eroc_lightning.learning.settings import Training
+from eroc_lightning.legacy.identity import cache_file
 from eroc_lightning.measurement.axes import image_axes
 from eroc_lightning.objects.backgrounds import Background
 from eroc_lightning.progress import notify, progress
@@ -191,11 +192,14 @@ class Pool(Background):
     ) -> None:
         self.task, self.size, self.augment = task, size, augment
         self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
-        identity = task.identity()
         # A sample is part of the key, so that a change to the background's code shows too.
         sample = task.backgrounds(2, stream(seed, "pool", "sample"), "train").bfloat16().float()
-        key = content_key(identity["system"], identity["background"], size, seed, sample.numpy())
-        path = cache / f"pool-{POOL_FORMAT}-{key}.npy"
+
+        def name(describe: Callable[[Any], Any]) -> str:
+            parts = describe(task.system), describe(task.background), size, seed, sample.numpy()
+            return f"pool-{POOL_FORMAT}-{content_key(*parts)}.npy"
+
+        path = cache_file(cache, name)
         if not (backgrounds := read_cached(path, DiskArray)):
             cache.mkdir(parents=True, exist_ok=True)
             if (need := 8 * size * task.system.pixels) > shutil.disk_usage(cache).free:

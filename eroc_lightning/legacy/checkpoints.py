@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from eroc_lightning.learning.recipes import RECIPES
+from eroc_lightning.legacy.identity import Translator
 from eroc_lightning.legacy.networks import ResidualMultiTask, ResidualPosterior
 
 _PLAIN = replace(RECIPES["refined"], average=False, most_steps=None)
@@ -18,7 +19,9 @@ OLD_RECIPES = {
 _PROTOCOL = ("seed", "network", "steps", "batch_size", "learning_rate", "pool")
 
 
-def upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
+def upgraded(
+    checkpoint: dict[str, Any], task: Any, translator: Translator | None
+) -> dict[str, Any]:
     if checkpoint["format"] > 3:
         return checkpoint
     # Formats 1 and 2 have no digests of code, and record only the first settings of the protocol.
@@ -27,7 +30,7 @@ def upgraded(checkpoint: dict[str, Any]) -> dict[str, Any]:
         new["protocol"] = dict(zip(_PROTOCOL, new["protocol"], strict=True))
     if new["design"] != "paper" and (states := new.get("optimizer_states")):
         new["optimizer_states"] = [*states[:-2], {"parts": states[-2:]}]  # Muon's and Adam's
-    return new
+    return (translator or Translator(task=task))(new)
 
 
 def _design(checkpoint: dict[str, Any]) -> str:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.chunks import at_once, reused
-from eroc_lightning.identity import identify
 from eroc_lightning.storage import atomic, read_cached
 from eroc_lightning.tasks.base import Task
 
@@ -22,9 +21,9 @@ Shape = tuple[int | str, ...]
 """A name stands for any length, which is the same wherever that name appears."""
 
 
-def key_parts(task: Task, seed: int) -> tuple[Any, ...]:
+def key_parts(task: Task, seed: int, describe: Callable[[Any], Any]) -> tuple[Any, ...]:
     """What every chunk depends on. Chains read the raw data, so a later stage does not count."""
-    return identify(task) | {"process": None}, task.hypotheses.cells, seed
+    return describe(task) | {"process": None}, task.hypotheses.cells, seed
 
 
 def cached(

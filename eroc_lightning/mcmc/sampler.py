@@ -3,6 +3,7 @@
 import math
 import time
 import weakref
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -21,7 +22,8 @@ from eroc_lightning.errors import (
     require_positive,
     settings_under,
 )
-from eroc_lightning.identity import describe, is_ours
+from eroc_lightning.identity import is_ours
+from eroc_lightning.legacy.identity import cache_file
 from eroc_lightning.mcmc.cache import Shape, cached, key_parts
 from eroc_lightning.mcmc.chains import Checks, Kind, Random, Sampled, lump_capacity
 from eroc_lightning.mcmc.clusters import ClusterWalk
@@ -114,10 +116,14 @@ class Sampler:
         """
         data = images.to(torch.complex64 if images.is_complex() else torch.float32)
         utility, total = utility or UnitUtility(), total or len(data)
-        # The default tolerance is loose enough for one utility's chains to serve another.
-        aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
-        key = content_key(asdict(self), *key_parts(task, seed), aim, data.numpy())
-        path = cache and cache / f"chains-{CACHE_FORMAT}-{key}.npz"
+
+        def name(describe: Callable[[Any], Any]) -> str:
+            # The default tolerance is loose enough for one utility's chains to serve another.
+            aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
+            key = content_key(asdict(self), *key_parts(task, seed, describe), aim, data.numpy())
+            return f"chains-{CACHE_FORMAT}-{key}.npz"
+
+        path = cache and cache_file(cache, name)
 
         def sample() -> list[Tensor]:
             self._require_memory(task, len(data))

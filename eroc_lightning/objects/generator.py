@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError, SettingError, require_count
-from eroc_lightning.identity import describe_whole
+from eroc_lightning.identity import describe
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
 
@@ -62,7 +62,7 @@ class GeneratorBackground(Background):
         ]
 
     def identity(self) -> dict[str, Any]:
-        return {"generator": describe_whole(self.generator), "latents": self.latents}
+        return {"generator": describe(self.generator), "latents": self.latents}
 
     def check(self, system: System) -> None:
         latents = torch.linspace(-1, 1, 2 * self.latents).view(2, -1).requires_grad_()

@@ -7,7 +7,7 @@ by it, the best possible answers give an upper limit, and any observer's answers
 
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,6 +31,7 @@ from eroc_lightning.errors import (
     require_count,
     require_positive,
 )
+from eroc_lightning.legacy.identity import cache_file
 from eroc_lightning.mcmc.cache import cached, key_parts
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.sampler import method_for
@@ -386,11 +387,15 @@ def _chunk_of_paths(
     guide: Guide | None,
 ) -> tuple[Paths, float]:
     """With the seconds saved if they were in the `folder`. They serve every utility."""
-    hints = (part.numpy() for part in guide or ())
-    key = content_key(*key_parts(task, seed), effort, content_key(truth.data.numpy()), *hints)
+    hints = [content_key(truth.data.numpy()), *(part.numpy() for part in guide or ())]
+
+    def name(describe: Callable[[Any], Any]) -> str:
+        key = content_key(*key_parts(task, seed, describe), effort, *hints)
+        return f"paths-{PATHS_FORMAT}-{key}.npz"
+
     random, each = Random.for_chunk(seed, "paths", truth.data, device), (len(truth.data), "places")
     parts, saved = cached(
-        folder / f"paths-{PATHS_FORMAT}-{key}.npz",
+        cache_file(folder, name),
         [each, (*each, len(task.grid.names)), each, ()],
         partial(paths_through, task, truth, effort, random, guide),
     )

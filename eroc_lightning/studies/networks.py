@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import identify, keeping
+from eroc_lightning.identity import describe
 from eroc_lightning.learning.checkpoints import (
     FILE_NAMES,
     Checkpoint,
@@ -18,6 +18,7 @@ from eroc_lightning.learning.checkpoints import (
 )
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.ranks import is_first_process
+from eroc_lightning.legacy.identity import Translator
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import default_cache
 from eroc_lightning.studies.provenance import Setup, other_settings, provenance, suits_utility
@@ -28,6 +29,8 @@ class Networks:
 
     def __init__(self, setup: Setup, path: Path) -> None:
         self.setup, self.path, self.provenance = setup, path, provenance(setup)
+        stored = setup.checkpoint or (path / "checkpoints").exists()
+        self._translator = Translator(task=setup.task, utility=setup.utility) if stored else None
         self.checkpoints: dict[str, Checkpoint] = self._given_checkpoints()
         self._ready: dict[str, Network] = {}
 
@@ -74,7 +77,7 @@ class Networks:
         return given
 
     def _load(self, path: Path) -> Checkpoint:
-        return load_checkpoint(path, self.setup.task, self.provenance["task"])
+        return load_checkpoint(path, self.setup.task, self.provenance["task"], self._translator)
 
     def _load_given(self, path: Path) -> Checkpoint:
         """A file only names the user's module, and what it names is never imported or called."""
@@ -135,7 +138,7 @@ class Networks:
         if not checkpoint["finished"]:
             checkpoint = self._trained(checkpoint)
             # A user's part may have filled a cache by now, and is still the same to the next lab.
-            if (after := identify(setup.task)) != checkpoint["task"]:
+            if (after := describe(setup.task)) != checkpoint["task"]:
                 self._save(checkpoint := checkpoint | {"task_after": after})
         return checkpoint
 
@@ -175,7 +178,7 @@ class Networks:
             network.get_submodule("shared").load_state_dict(self["posterior"].state_dict())
         elif "state_dict" not in checkpoint:
             network.calibrate(data.seen, setup.seed)
-        logged = setup.settings or keeping(self.provenance["protocol"])
+        logged = setup.settings or self.provenance["protocol"]
         return fit(checkpoint, network, setup.utility.on(training.device), data, self.path, logged)
 
 

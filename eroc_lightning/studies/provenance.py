@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from eroc_lightning.identity import describe, differences, identify, keeping, with_hidden
+from eroc_lightning.identity import describe, differences
 from eroc_lightning.learning.checkpoints import (
     Checkpoint,
     build_network,
@@ -20,7 +20,7 @@ from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import L1Utility, QuadraticUtility, Utility
 
 Provenance = dict[str, Any]
-_RATINGS_FORMAT = 3
+_RATINGS_FORMAT = 4
 _OF_TRAINING = (
     "steps",
     "batch_size",
@@ -69,14 +69,14 @@ def provenance(setup: Setup) -> Provenance:
         protocol["own_rate"] = training.rate(own=True)
     protocol = {name: describe(value) for name, value in protocol.items()}
     return {
-        "task": identify(setup.task),
+        "task": describe(setup.task),
         "utility": describe(setup.utility),
         "protocol": protocol | {"network": _architecture(setup)},
     }
 
 
 def _architecture(setup: Setup) -> Any:
-    """A user's module is known by its arguments, its code and the layers that it prints.
+    """A user's module is also known by the layers that it prints.
 
     Building it here refuses a faulty one before any work.
     """
@@ -85,17 +85,16 @@ def _architecture(setup: Setup) -> Any:
         return described
     blank = new_checkpoint("multitask", setup.task, setup.utility, setup.architecture)
     layers = re.sub("0x[0-9a-f]+", "", repr(build_network(blank, setup.task.aligned, None, module)))
-    hidden = {"values": content_key(layers), "code": described.get("hidden", {}).get("code")}
-    return {"public": keeping(described), "hidden": hidden}
+    return described | {"layers": content_key(layers)}
 
 
 def ratings_key(lab: Any, name: str, observer: Any, test: Any) -> str:
     """A digest of a lab's provenance, and of all else on which its ratings of a test set depend."""
     more = {"sampler": lab.sampler, "seed": lab.seed, "mm": lab.task.system.millimetres}
     weights = {kind: lab.checkpoints[kind].get("state_dict") for kind in sorted(lab.checkpoints)}
-    own, known = [observer, observer.resolved_settings(), weights], [lab, lab.task, lab.utility]
-    identity = with_hidden(lab.networks.provenance | describe(more), own, known)
-    return content_key(_RATINGS_FORMAT, name, identity, test.digest)
+    own = [more, observer, observer.resolved_settings(), weights]
+    described = describe(own, known=[lab, lab.task, lab.utility])
+    return content_key(_RATINGS_FORMAT, name, lab.networks.provenance, described, test.digest)
 
 
 def suits_utility(checkpoint: Checkpoint, origin: Provenance, utility: Utility) -> bool:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.identity import describe, describe_whole
+from eroc_lightning.identity import describe
 from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
@@ -279,7 +279,7 @@ class SimulatedTask(Task):
 
     def identity(self) -> dict[str, Any]:
         parts = ["system", *self.named_signals, "background", "noise", "process"]
-        own = {} if self.operator is None else {"operator": describe_whole(self.operator)}
+        own = {} if self.operator is None else {"operator": describe(self.operator)}
         return {part: describe(getattr(self, part)) for part in parts} | own
 
     def __str__(self) -> str:

@@ -14,7 +14,7 @@ import eroc_lightning as eroc
 from eroc_lightning.cli import parts
 from eroc_lightning.cli.main import main
 from eroc_lightning.cli.parts import read_radial_table
-from eroc_lightning.identity import describe
+from eroc_lightning.legacy.identity import describe
 from eroc_lightning.storage import content_key
 
 SHAPE = (24, 32)

@@ -161,7 +161,7 @@ def finished(tmp_path):
 
 
 def test_a_damaged_file_is_named_with_a_way_out_that_works(finished, capsys):
-    whole = {path.name: path.read_bytes() for path in finished.iterdir()}
+    whole = {path.name: path.read_bytes() for path in finished.glob("*.*")}
     after_a_row = b"".join(whole["ratings.csv"].splitlines(keepends=True)[:-1])
     damages = [("ratings.csv", after_a_row), ("results.json", b'{"format": 1, "training": {}}')]
     for name in ("samples.npz", "ratings.csv", "results.json"):
@@ -200,10 +200,15 @@ def test_damaged_stages_are_made_again_and_a_damaged_record_loses_no_work(tmp_pa
     assert spared.name not in said
 
 
-def test_overwriting_leaves_no_figure_of_the_run_before(finished):
+def test_overwriting_leaves_nothing_of_the_run_before_and_all_of_the_users(finished):
+    ours = ["logs/multitask/a", "logs/posterior/a", "raw/logs/a", "tensorboard/results/a"]
+    for name in (*ours, "logs/notes.txt"):
+        (finished / name).parent.mkdir(parents=True, exist_ok=True)
+        (finished / name).touch()
     assert (finished / "rival.pdf").exists()
     assert main([*QUICK, "overwrite=true", f"hydra.run.dir={finished}"]) == 0
-    assert not (finished / "rival.pdf").exists()
+    assert [name for name in (*ours, "rival.pdf") if (finished / name).exists()] == []
+    assert (finished / "logs/notes.txt").exists()
 
 
 def test_an_overwriting_job_that_is_stopped_at_once_still_overwrites(tmp_path, monkeypatch):
@@ -217,6 +222,23 @@ def test_an_overwriting_job_that_is_stopped_at_once_still_overwrites(tmp_path, m
         assert main([*sweep, "seed=2", "overwrite=true"]) == 130
     assert main(["resume", str(tmp_path)]) == 0
     assert load(tmp_path / "0" / "results.json")["config"]["seed"] == 2
+
+
+def test_a_job_waits_for_its_folder(tmp_path):
+    def second():
+        with held(tmp_path, wait=True):
+            order.append("second")
+
+    order, waiting = [], threading.Thread(target=second)
+    with held(tmp_path):
+        waiting.start()
+        with held(tmp_path):  # as a study does, within its job
+            pass
+        waiting.join(0.3)
+        order.append("first")
+    waiting.join(60)
+    assert order == ["first", "second"]
+    assert not list(tmp_path.iterdir())
 
 
 @needs_fork
@@ -240,8 +262,7 @@ def test_a_folder_has_one_run_at_a_time_until_that_is_killed(tmp_path, capsys):
         other.kill()
         other.join()
     with held(tmp_path):
-        refusals = []
-        second = threading.Thread(target=lambda: refusals.append(main(["resume", str(tmp_path)])))
+        second = threading.Thread(target=main, args=[["resume", str(tmp_path)]])
         (tmp_path / "sweep.json").write_text(
             json.dumps({"format": 1, "id": "", "arguments": [], "cwd": "."})
         )

@@ -4,12 +4,11 @@ import functools
 
 import pytest
 import torch
-from helpers import ROOT, load, tiny_lab
-from test_identity import Private, Smooth, closure
+from helpers import ROOT, draw, load, tiny_lab
+from hidden_parts import Private, Smooth, closure, task
 
 import eroc_lightning as eroc
-from eroc_lightning.identity import keeping
-from eroc_lightning.studies.provenance import provenance
+from eroc_lightning.legacy.identity import describe, keeping
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -19,14 +18,9 @@ RELEASED = load(ROOT / "tests" / "data" / "provenance_release_2.json")
 
 @pytest.mark.parametrize("settings", RELEASED)
 def test_a_task_is_known_as_the_release_knew_it(settings):
-    found = keeping(provenance(eroc.load_lab(*settings.split())))
-    assert {part: found[part] for part in ("task", "utility")} == RELEASED[settings]
-
-
-def task(process=None, **more):
-    spot = eroc.GaussianSignal(6, 2, eroc.Uniform(4, 8))
-    parts = eroc.KnownBackground(), eroc.GaussianNoise(320), process
-    return eroc.SimulatedTask(eroc.System((12, 12), 40, 0.5), spot, *parts, **more)
+    lab = eroc.load_lab(*settings.split())
+    found = {part: keeping(describe(getattr(lab, part))) for part in ("task", "utility")}
+    assert found == RELEASED[settings]
 
 
 class Counts(Private):
@@ -42,16 +36,28 @@ def test_a_checkpoint_serves_its_own_stage_whatever_state_that_gathers(tmp_path)
     tiny_lab(used, eroc.UnitUtility(), 2, folder=tmp_path).network("posterior")
     for same in (used, task(Counts(100))):
         tiny_lab(same, eroc.UnitUtility(), checkpoint=path)
-    with pytest.raises(eroc.InputError, match=r"task\.process \(other code, or other private"):
+    with pytest.raises(eroc.InputError, match=r"task\.process\.function\._level \(100.0, not 900"):
         tiny_lab(task(Counts(900)), eroc.UnitUtility(), checkpoint=path)
 
     stored = torch.load(path, weights_only=True)
-    stored["task"]["process"]["hidden"]["code"] = "compiled otherwise"
+    stored["task"]["process"]["function"]["__code__"] = "compiled otherwise"
     torch.save(stored | {"python": "another"}, path)
     tiny_lab(task(Counts(100)), eroc.UnitUtility(), checkpoint=path)
-    del stored["python"], stored["task_after"]
-    torch.save(stored | {"format": 2, "task": keeping(stored["task"])}, path)
-    tiny_lab(task(Counts(100)), eroc.UnitUtility(), checkpoint=path)
+
+
+def test_a_released_checkpoint_in_the_folder_is_matched_as_the_lab_was_made(tmp_path):
+    path, before = tmp_path / "checkpoints" / "posterior.ckpt", describe(task(Counts(100)))
+    tiny_lab(task(Counts(100)), eroc.UnitUtility(), 2, folder=tmp_path).network("posterior")
+    stored = torch.load(path, weights_only=True) | {"format": 3, "task": before}
+    del stored["task_after"]
+    first_two = {key: value for key, value in stored.items() if key != "python"}
+    for old in (first_two | {"format": 2, "task": keeping(before)}, stored):
+        torch.save(old, path)
+        lab = tiny_lab(task(Counts(100)), eroc.UnitUtility(), 2, folder=tmp_path)
+        draw(lab.task, 2)
+        lab.network("posterior")
+    with pytest.raises(eroc.InputError, match=r"task\.process \(other code or values"):
+        tiny_lab(task(Counts(900)), eroc.UnitUtility(), checkpoint=path)
 
 
 def test_a_folders_network_serves_its_own_protocol_alone(tmp_path):

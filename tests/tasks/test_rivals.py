@@ -11,7 +11,7 @@ from small_studies import flat
 
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
-from eroc_lightning.identity import identify
+from eroc_lightning.identity import describe
 from eroc_lightning.seeds import stream
 from eroc_lightning.studies.scoring import rate
 
@@ -121,7 +121,7 @@ def test_the_closed_form_takes_a_normal_amplitude_in_both():
 def test_a_rival_of_zero_amplitude_is_no_rival():
     plain = lumpy()
     nothing, real = (plain.variant(rival=eroc.GaussianSignal(a, 3, PLACE)) for a in (0, 2))
-    assert identify(nothing) == identify(plain) != identify(real)
+    assert describe(nothing) == describe(plain) != describe(real)
     assert torch.equal(draw(nothing, 3).images, draw(plain, 3).images)
     # A real one changes the absent images by itself alone, so that studies stay paired.
     cases = draw(real, 3)

@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import poisson
 
 import eroc_lightning as eroc
-from eroc_lightning.identity import identify
+from eroc_lightning.identity import describe
 from eroc_lightning.inference import exact
 from eroc_lightning.learning.layers import from_patches, to_patches
 from eroc_lightning.observers import scanning
@@ -267,7 +267,7 @@ def test_a_location_gets_its_z():
     assert one_prior.signal.names == ("x", "y", "z") and not one_prior.notes(0)
     task = lab_of(eroc.GaussianSignal(1, 1, ANYWHERE[:2])).task
     assert task.signal.names == ("x", "y") and "z = 3.5" in task.notes(0)[0]
-    assert identify(task) != identify(task.variant(system=eroc.System(SHAPE)))
+    assert describe(task) != describe(task.variant(system=eroc.System(SHAPE)))
 
 
 class Slabs:
