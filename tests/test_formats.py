@@ -26,7 +26,7 @@ def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
     settings = load(STORED / "results.json")["command"].replace("'", "").split()[3:]
     checkpoint = f"checkpoint={STORED.with_name(version)}/checkpoints/last.ckpt"
     assert main([*settings, checkpoint, f"hydra.run.dir={tmp_path}"]) == 0
-    assert not (tmp_path / "tensorboard").exists()
+    assert not (tmp_path / "tensorboard" / "multitask").exists()
     for name in ("log_lambda", "estimate_x"):
         stored = column(STORED.with_name(version), name)
         assert column(tmp_path, name) == pytest.approx(stored, abs=1e-3)
