@@ -225,7 +225,7 @@ def _without_cases(table: Table, count: int, design: Design) -> None:
             f"the same cases; name one with --column case=HEADING (found: {shown(table.headings)})"
         )
     if count > 1:
-        table.notes.append("There is no case column, so the observers cannot be paired.")
+        table.notes.append("There is no case column, so observers or settings cannot be paired.")
 
 
 def _groups(table: Table) -> np.ndarray:

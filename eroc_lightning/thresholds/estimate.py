@@ -407,8 +407,9 @@ def _notes(found: Sequence[Threshold]) -> list[str]:
         [t for t in found if len(set(t.series.settings)) == 2],
         f"two values of {along} cannot show a bend, so a power law was assumed between them.",
     )
+    placed = [] if areas.guessed else [t for t in found if t.value is not None]
     note(
-        [t for t in found if t.limited and t.value is not None and t.limited.is_unseen],
+        [t for t in placed if t.limited and t.limited.is_unseen],
         f"the points are so far apart that the curve's unknown bend makes most of the error. "
         f"Measure at a {along} near the threshold; more cases will not help.",
     )

@@ -28,7 +28,7 @@ def _limits(limits: list[float | None], digits: int = 3) -> str:
     low, high = (limit if limit is None else _figure(limit, digits) for limit in limits)
     if low and high:
         return f"{low} to {high}"
-    return f"at least {low}" if low else f"at most {high}" if high else "no limit"
+    return f"at least {low}" if low else f"at most {high}" if high else "n/a"
 
 
 def _estimate(value: float, limits: list[float | None], least: int) -> tuple[str, str]:
