@@ -13,20 +13,20 @@ from eroc_lightning.cli import table_options
 from eroc_lightning.display import text
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.images.stacks import as_saved, locate
-from eroc_lightning.measurement.centring import is_cornered
-from eroc_lightning.tables.curves import MILLIMETRES, NPS, TABLES, TTF, calibrated, read_all
+from eroc_lightning.measurement.radial import MILLIMETRES
+from eroc_lightning.tables.curves import NPS, TABLES, TTF, Names, calibrated, read_all
 from eroc_lightning.thresholds import detectability as index
 
 _OUTPUTS = (*(f"detectability.{kind}" for kind in ("json", "csv", "png", "pdf")), "report.html")
 _SETTINGS = (
-    "profile",
-    "pixel_size",
-    "std",
-    "distance",
-    "magnification",
-    "cycles_per_degree",
-    "as_measured",
+    *("profile", "pixel_size", "std", "slice_spacing"),
+    *("region", "trend", "padding", "as_measured"),
+    *("distance", "magnification", "cycles_per_degree"),
 )
+_BESIDE = re.compile(
+    r"\.(csv|tsv|txt|dat|xlsx|npy)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]|(?i:[mt]tf|n?nps)(-(?!\d))?"
+)
+"""What a curve's name says beside its condition: a file's type, a unit, or the quantity."""
 
 
 def _numbers(given: str) -> list[float]:
@@ -45,7 +45,12 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "required": True}
     add("--ttf", metavar="FILE", help="tables with a column for each TTF or MTF", **several)
-    add("--nps", metavar="FILE", help="the same for the radial NPS, or 2-D spectra", **several)
+    add(
+        "--nps",
+        metavar="FILE",
+        help="the same for the radial NPS, or 2-D or 3-D spectra",
+        **several,
+    )
     add("--diameter", metavar="MM", type=_numbers, help="of the lesion", **several)
     add("--contrast", metavar="C", type=_numbers, help="its peak, such as HU", **several)
     add(
@@ -64,7 +69,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--ttf-column", metavar="NAME", nargs="+", help="headings, or numbers from 1, to read")
     add("--nps-column", metavar="NAME", nargs="+", help="the same for the NPS")
     add("--std", type=float, help="scale the NPS to this standard deviation of a pixel")
-    add("--as-measured", action="store_true", help="keep a dip at zero frequency for prewhitening")
+    add("--slice-spacing", metavar="MM", type=float, help="of a 3-D NPS")
+
+    add = parser.add_argument_group("how the NPS was made; by default that is judged").add_argument
+    add("--region", metavar="PIXELS", type=int, help="the regions' side, or 0 if it is exact")
+    add("--trend", metavar="ORDER", type=int, help="removed from each region: 0 (its mean) to 3")
+    add("--padding", metavar="PIXELS", type=int, help="the side after padding with zeros")
+    add("--as-measured", action="store_true", help="use it as it is, like --region 0")
 
     add = parser.add_argument_group("the eye filter").add_argument
     add("--distance", metavar="MM", type=float, default=500, help="of viewing (default 500)")
@@ -83,7 +94,7 @@ def detectability(arguments: list[str]) -> None:
         settings = {name: getattr(options, name) for name in _SETTINGS}
         results = index.detectability(ttf, nps, diameters, contrasts, **settings)
     except SettingError as error:
-        raise InputError(f"--{error.args[0].replace('_', '-')} {error.args[1]}") from None
+        raise InputError(f"--{error.name.replace('_', '-')} {error.problem}") from None
     results["notes"] = notes + results["notes"]
     if options.out:
         from eroc_lightning.studies.report import write_index_report  # Matplotlib is slow to import
@@ -100,38 +111,39 @@ def _tables(kind: str, options: argparse.Namespace, notes: list[str]) -> dict[st
     found: dict[str, Any] = {}
     quantities, columns = TTF if kind == "ttf" else NPS, getattr(options, f"{kind}_column")
     columns = columns and [int(column) if column.isdecimal() else column for column in columns]
+    say = Names("give --units", f"set --{kind}-column", "set --std")
     for file in files:
         try:
             if locate(file)[0].suffix.lower() not in TABLES:
-                found[_short(file, files)] = _spectrum(kind, file, notes)
+                found[_short(file, files)] = _spectrum(kind, file)
                 continue
-            curves = read_all(file, quantities, columns)
+            curves = read_all(file, quantities, columns, say)
             for heading, curve in curves.items():
-                values, unit = calibrated(file, curve, quantities, options.units, bool(options.std))
+                values, unit = calibrated(
+                    file, curve, quantities, options.units, bool(options.std), say
+                )
                 if not (size := MILLIMETRES.get(unit, options.pixel_size)):
                     raise InputError(f"{file} is in cycles/pixel; give --pixel-size")
-                parts = [_short(file, files)] * (len(files) > 1)
-                parts += [heading] * (len(curves) > 1 or not parts)
-                scale = size**2 if kind == "nps" else 1
-                found[" ".join(parts)] = curve.frequency / size, values * scale
+                label = heading if len(files) == 1 else _short(file, files)
+                if len(files) > 1 and len(curves) > 1:
+                    label += f" {heading}"
+                found[label] = curve.frequency / size, values
+                if kind == "nps":
+                    found[label] = index.Headed((found[label][0], values * size**2), curve.stated)
                 notes += [n for note in curve.notes if (n := f"{file}: {note}") not in notes]
         except InputError as error:
-            message = str(error).replace("set task.noise.std", "set --std")
-            message = message.replace("set units", "give --units")
-            message = message.replace("set column", f"set --{kind}-column")
-            raise SettingError(kind, f"cannot be used: {message}") from None
+            raise SettingError(kind, f"cannot be used: {error}") from None
     return found
 
 
-def _spectrum(kind: str, file: str, notes: list[str]) -> np.ndarray:
-    """A 2-D NPS in any image format, centred."""
-    if kind == "ttf" or (power := as_saved(file).squeeze()).ndim != 2 or power.dtype.kind == "c":
-        also = ", nor one real 2-D spectrum" * (kind == "nps")
-        raise InputError(f"{file} is not a table ({', '.join(TABLES)}){also}; save it as one")
-    if not is_cornered(power := power.astype(float)):
-        return power
-    notes.append(f"{file} was not centred, so fftshift was applied to it.")
-    return np.fft.fftshift(power)
+def _spectrum(kind: str, file: str) -> np.ndarray:
+    """An NPS in any image format."""
+    if kind == "nps":
+        power = as_saved(file).squeeze()
+        if power.ndim in (2, 3) and power.dtype.kind != "c":
+            return power
+    also = ", nor one real 2-D or 3-D spectrum" if kind == "nps" else ""
+    raise InputError(f"{file} is not a table ({', '.join(TABLES)}){also}; save it as one")
 
 
 def _short(file: str, files: list[str]) -> str:
@@ -142,21 +154,25 @@ def _short(file: str, files: list[str]) -> str:
 
 def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[dict[str, Any]]:
     """Curves such as TTF_fbp and NPS_fbp go together, if each has exactly one such partner."""
-
-    def bare(name: str) -> str:
-        name = re.sub(
-            r"\.(csv|tsv|txt|dat|xlsx)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]", "", name
-        )
-        return re.sub(r"[\W_]+", " ", re.sub(r"(?i)[mt]tf|n?nps", "", name)).strip()
-
-    short = [{bare(name).casefold(): name for name in own} for own in (ttf, nps)]
+    short = [{_key(name): name for name in own} for own in (ttf, nps)]
     named = not all(key.isdecimal() for key in short[0])  # columns' numbers say nothing
     if named and len(ttf) == len(nps) == len(short[0]) > 1 and short[0].keys() == short[1].keys():
         notes.append("Each TTF was paired with the NPS of the same name.")
         return [
-            {bare(short[0][key]) or key: own[name] for key, name in names.items()}
+            {_condition(short[0][key]) or key: own[name] for key, name in names.items()}
             for own, names in zip((ttf, nps), short, strict=True)
         ]
     if len(ttf) > 1 and ttf.keys() == nps.keys():  # these are not to be paired by name
         ttf = {f"column {name}": curve for name, curve in ttf.items()}
     return [ttf, nps]
+
+
+def _condition(name: str) -> str:
+    """What is left of "TTF_-95 HU (%)" or "nps-soft.csv": "-95 HU" and "soft"."""
+    return re.sub(r"[\s_]+", " ", _BESIDE.sub(" ", name)).lstrip(" :,").rstrip(" :,-")
+
+
+def _key(name: str) -> str:
+    """The condition's words and numbers. Of its marks, only those in a number count."""
+    condition = _condition(name).casefold().replace("\u2212", "-")
+    return " ".join(re.findall(r"(?<!\w)-?\d+(?:[.,]\d+)?|\d+(?:[.,]\d+)?|[^\W\d]+", condition))

@@ -19,12 +19,13 @@ from eroc_lightning.images.stacks import as_saved, locate, open_stack, reader_fo
 from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.fourier import RadialTable
 from eroc_lightning.measurement.mri import Mri
+from eroc_lightning.measurement.nps import Stated
 from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.objects.generator import GeneratorBackground
 from eroc_lightning.objects.signals import PatchSignal
 from eroc_lightning.progress import notify
 from eroc_lightning.tables.columns import clean, read_table
-from eroc_lightning.tables.curves import NPS, TABLES, TTF, calibrated, read_curve
+from eroc_lightning.tables.curves import NPS, TABLES, TTF, Curve, calibrated, read_curve
 
 _GROUP = ("group", "patient", "patient_id", "patientid", "subject", "cluster")
 
@@ -73,8 +74,8 @@ def read_coils(name: str) -> np.ndarray:
 
 def mtf(table: Any, units: str | None, column: str | int | None = None) -> Mtf:
     with _file("table", table) as name:
-        curve = read_radial_table(name, TTF, units, column)
-    return Mtf(curve)
+        gain = radial_table(name, read_curve(name, TTF, column), TTF, units)
+    return Mtf(gain)
 
 
 def correlated(
@@ -84,27 +85,26 @@ def correlated(
     std: float | None = None,
     region: int | None = None,
     trend: int | None = None,
+    padding: int | None = None,
 ) -> CorrelatedNoise:
+    stated = Stated(region, trend, padding)
     with _file("spectrum", spectrum) as name:
         if locate(name)[0].suffix.lower() in TABLES:
-            given = read_radial_table(name, NPS, units, column, any_scale=std is not None)
+            curve = read_curve(name, NPS, column)
+            given = radial_table(name, curve, NPS, units, any_scale=std is not None)
+            stated = stated.over(curve.stated)
         elif units is not None or column is not None:
             setting = "column" if units is None else "units"
             raise InputError(f"it is an array, and {setting} is for a table; remove {setting}")
         else:
             given = _real_images(name)
-    return CorrelatedNoise(given, std, region, trend)
+    return CorrelatedNoise(given, std, **vars(stated))
 
 
-def read_radial_table(
-    name: str,
-    quantities: tuple[str, ...],
-    units: str | None,
-    column: str | int | None = None,
-    any_scale: bool = False,
+def radial_table(
+    name: str, curve: Curve, quantities: tuple[str, ...], units: str | None, any_scale: bool = False
 ) -> RadialTable:
-    """The table's curve of one of the `quantities`, or the one that `column` names or counts."""
-    curve = read_curve(name, quantities, column)
+    """The curve of the file `name`, which is one of the `quantities`, in known units."""
     values, unit = calibrated(name, curve, quantities, units, any_scale)
     for note in curve.notes:
         notify(f"{name}: {note}")
@@ -120,7 +120,9 @@ def patch(image: Any, amplitude: Any, width: Any, location: Any) -> PatchSignal:
     try:
         return PatchSignal(pixels, amplitude, location, width)
     except SettingError as error:
-        raise SettingError(error.args[0].replace("patch", "image"), error.args[1]) from None
+        raise SettingError(
+            "image" if error.name == "patch" else error.name, error.problem
+        ) from None
 
 
 def _real_images(name: str) -> Any:

@@ -1,30 +1,56 @@
-"""Where zero frequency lies in a 2-D spectrum, which users save in either order."""
+"""Where zero frequency lies in a spectrum's array, which users save in either order. No torch."""
+
+from functools import reduce
 
 import numpy as np
 
 _DEEP = 0.45  # of the mean power; no smooth filter leaves such a pit at the highest frequencies
 
 
+def centred(power: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The spectrum with zero frequency in its middle, and a note if that is in doubt."""
+    if is_cornered(power):
+        note = "The noise spectrum was not centred, so fftshift was applied to it."
+        return np.fft.fftshift(power), [note]
+    radius = np.fft.fftshift(_radii(power.shape))
+    corners, middle = power[radius > 0.55], power[(radius > 0) & (radius < 0.3)]
+    if corners.size and middle.size and corners.mean() > 2 * middle.mean():
+        return power, [
+            "The noise spectrum is highest in its corners. It was read as centred; if zero "
+            "frequency is in its corner, apply fftshift."
+        ]
+    return power, []
+
+
 def is_cornered(power: np.ndarray) -> bool:
-    """Whether a 2-D spectrum has zero frequency in its corner, and not in its middle.
+    """Whether a spectrum has zero frequency in its corner, and not in its middle.
 
     That is the place that is empty, if one is, or that lies in a deep pit, as in CT. Or else it is
     the one about which whole rings explain more of the spectrum's variation.
     """
-    readings = [np.nan_to_num(own) for own in (np.fft.ifftshift(power), power)]
-    empty = [not own[0, 0] > 1e-3 * abs(own[0, 1]) for own in readings]
+    orders = [np.nan_to_num(own) for own in (np.fft.ifftshift(power), power)]
+    empty = [not own.flat[0] > 1e-3 * abs(own.flat[1]) for own in orders]
     if empty[0] != empty[1]:
         return empty[1]
-    f = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, power.shape), indexing="ij"))
-    around = (f > 0.1) & (f < max(0.2, 1.5 / min(power.shape)))
-    pits = [own[around].mean() - own[0, 0] > _DEEP * own.mean() for own in readings]
+    f, side = _radii(power.shape), min(power.shape[-2:])
+    around = (f > 0.1) & (f < max(0.2, 1.5 / side))
+    pits = [own[around].mean() - own.flat[0] > _DEEP * own.mean() for own in orders]
     if pits[0] != pits[1]:
         return bool(pits[1])
-    ring = np.rint(f[f < 0.5] * min(power.shape)).astype(int)
+    ring = np.rint(f[f < 0.5] * side).astype(int)
 
     def explained(values: np.ndarray) -> float:
         means = np.bincount(ring, values) / np.bincount(ring).clip(min=1)
         return float(means[ring].var() / (values.var() + (1e-9 * values.mean()) ** 2 + 1e-300))
 
-    centred, cornered = (explained(own[f < 0.5]) for own in readings)
-    return cornered > centred + 0.02
+    in_middle, in_corner = (explained(own[f < 0.5]) for own in orders)
+    return in_corner > in_middle + 0.02
+
+
+def mirrored(values: np.ndarray) -> np.ndarray:
+    """v(−f), for a spectrum v in the order of `fftn`."""
+    return np.roll(np.flip(values), 1, tuple(range(values.ndim)))
+
+
+def _radii(shape: tuple[int, ...]) -> np.ndarray:
+    return reduce(np.hypot, np.ix_(*map(np.fft.fftfreq, shape)))

@@ -113,5 +113,5 @@ class Osem(Reconstruction):
         return image.T
 
     def __str__(self) -> str:
-        smoothed = f", filter {self.filter:g} pixels" * bool(self.filter)
+        smoothed = f", filter {self.filter:g} pixels" if self.filter else ""
         return f"OSEM (iterations {self.iterations}, subsets {self.subsets}{smoothed})"

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, require_choice
-
-MILLIMETRES = {"mm": 1.0, "cm": 10.0}
+from eroc_lightning.errors import InputError
+from eroc_lightning.measurement.radial import MILLIMETRES, RadialCurve
 
 
 def frequencies(
@@ -42,7 +41,7 @@ def convolved(images: Tensor, gain: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class RadialTable:
+class RadialTable(RadialCurve):
     """A measured curve against spatial frequency, such as an MTF or a noise power spectrum.
 
     Args:
@@ -52,37 +51,13 @@ class RadialTable:
         unit: "mm", "cm" or "pixel". The first two are converted by the system's `pixel_size`.
     """
 
-    frequency: np.ndarray
-    values: np.ndarray
-    unit: str = "mm"
-
-    def __post_init__(self) -> None:
-        require_choice((*MILLIMETRES, "pixel"), unit=self.unit)
-        frequency, values = (np.asarray(a, dtype=float) for a in (self.frequency, self.values))
-        if frequency.ndim != 1 or frequency.shape != values.shape or len(values) < 2:
-            raise InputError("the table needs two or more frequencies, each with one value")
-        order = np.argsort(frequency)
-        finite = np.isfinite([frequency, values]).all()
-        if not finite or frequency.min() < 0 or (np.diff(frequency[order]) == 0).any():
-            raise InputError("the table needs finite values, at distinct frequencies from 0 up")
-        object.__setattr__(self, "frequency", frequency[order])
-        object.__setattr__(self, "values", values[order])
-
-    def pixel(self, pixel_size: float) -> float:
-        """A pixel's side in the table's unit."""
-        return pixel_size / MILLIMETRES[self.unit] if self.unit in MILLIMETRES else 1.0
-
-    def unpadded(self) -> "RadialTable":
-        """Without the zeros that fill the end of an exported table."""
-        end = max(2, len(np.trim_zeros(self.values, "b")))
-        return RadialTable(self.frequency[:end], self.values[:end], self.unit)
-
     def notes(self, pixel_size: float | None) -> list[str]:
-        assumed = pixel_size is None and self.unit in MILLIMETRES
+        if pixel_size is not None or self.unit not in MILLIMETRES:
+            return []
         return [
             f"A table is in cycles/{self.unit}, and pixels were taken as 1 mm; set "
             "task.system.pixel_size."
-        ] * assumed
+        ]
 
     def on(self, shape: tuple[int, ...], pixel_size: float) -> Tensor:
         """Interpolated at `frequencies(shape)`. The last value holds beyond the table's end."""
@@ -92,10 +67,5 @@ class RadialTable:
                 f"the table starts at {self.frequency[0]:g} cycles/{self.unit}, above much of a "
                 "signal's power; extend it towards zero frequency"
             )
-        if own[-1] < 0.47 and abs(self.values[-1]) > 0.02 * np.abs(self.values).max():
-            raise InputError(
-                f"the table ends at {self.frequency[-1]:g} cycles/{self.unit}, short of the "
-                f"pixels' limit of {0.5 / self.pixel(pixel_size):g}; extend it, or check "
-                "task.system.pixel_size"
-            )
+        self.require_reach(pixel_size, "task.system.pixel_size")
         return torch.from_numpy(np.interp(frequencies(shape).numpy(), own, self.values))

@@ -78,11 +78,12 @@ def _centred(mask: np.ndarray, order: str) -> tuple[np.ndarray, list[str]]:
             "fftshift. If it was centred already, set task.operator.mask_order=centred."
         ]
     rows, columns = pattern.shape
-    doubtful = evidence > _DOUBT or (pattern[0, 0] and not pattern[rows // 2, columns // 2])
-    return mask, [
-        "The mask was taken as centred, though it holds more of k-space's corner than of its "
-        "centre. If it needs fftshift, set task.operator.mask_order=fft."
-    ] * bool(doubtful)
+    if evidence > _DOUBT or (pattern[0, 0] and not pattern[rows // 2, columns // 2]):
+        return mask, [
+            "The mask was taken as centred, though it holds more of k-space's corner than of its "
+            "centre. If it needs fftshift, set task.operator.mask_order=fft."
+        ]
+    return mask, []
 
 
 def _coils_first(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -92,9 +93,9 @@ def _coils_first(maps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     if maps.shape[:-1] == shape:
         return np.moveaxis(maps, -1, 0).copy()
     sides = f"{shape[0]}, {shape[1]}"
+    hint = ": complex numbers, for one slice and one set of maps" if maps.ndim > 3 else ""
     raise InputError(
-        f"task.operator.coils is {maps.shape}; give (coils, {sides}) or ({sides}, coils)"
-        + ": complex numbers, for one slice and one set of maps" * (maps.ndim > 3)
+        f"task.operator.coils is {maps.shape}; give (coils, {sides}) or ({sides}, coils){hint}"
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.errors import InputError
 from eroc_lightning.measurement.fourier import RadialTable, convolved
 from eroc_lightning.measurement.noise import Noise
 from eroc_lightning.measurement.system import System
@@ -102,11 +102,7 @@ class Mtf(Operator):
     gives_images = True
 
     def __init__(self, table: RadialTable) -> None:
-        first = table.values[0]
-        if table.values.min() < -0.2 or not 0.5 <= first <= 1.5:
-            raise SettingError(
-                "table", f"starts at {first:g} or is negative; scale it to 1 at zero frequency"
-            )
+        table.require_gain()
         self.table = table
 
     def prepare(self, system: System) -> None:

@@ -170,6 +170,9 @@ class Study(Panel):
         simulated = task.offer("acquisition") is not None
         if simulated or not self.given:
             results["notes"] += task.notes(0 if self.given else sum(len(t.case) for t in tests))
+        if doubt := getattr(task, "spectrum_doubt", None):
+            ends = {"d_prime": doubt.figure, "range": [doubt.low, doubt.high]}
+            results["noise_spectrum"] = ends | {"settings": doubt.settings}
         results["warnings"] = task.warnings() + dependence(
             ratings, bool(self.given) or not simulated
         )

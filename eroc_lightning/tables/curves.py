@@ -5,11 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.images.stacks import locate
+from eroc_lightning.measurement.radial import MILLIMETRES
 from eroc_lightning.tables.columns import (
     Header,
     best_header,
@@ -24,12 +26,14 @@ from eroc_lightning.tables.columns import (
 from eroc_lightning.tables.rows import SPACES, Source, opened
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)? ?%?", re.IGNORECASE)
-_PER_LENGTH = r"(1|c|cyc?|cycles?|lp)_?(/|per)_?(mm|cm|p[ix])|(mm|cm)\^?[{(]?(_1|⁻¹)"
+_CYCLES = r"cycles?|cyc?|lp|line_?pairs?"
+_PER_LENGTH = rf"(1|c|{_CYCLES})_?(/|per)_?(mm|cm|p[ix])|(mm|cm)\^?[{{(]?(_1|⁻¹)"
 _FREQUENCY = re.compile(
-    rf"freq|^f(?![a-z]|\d\d)|^(cycles|lp|cyc?)(?![a-z])|^(x_?)?[(\[]?({_PER_LENGTH})"
+    rf"freq|^f(?![a-z]|\d\d)|^({_CYCLES})(?![a-z])|^(x_?)?[(\[]?({_PER_LENGTH})"
 )
 _X = re.compile(r"x_?\d*")
 _UNIT = re.compile(r"(?<![a-zµμ])(mm|cm|pixel|pix|px)s?(?![a-z])")
+_SPELLED = re.compile(r"([mc])(?:illi|enti)met(?:er|re)s?")
 _QUANTITY = re.compile(r"mtf|ttf|nps|(?<![a-z])(dqe|neq|[elp]sf)(?![a-z])")
 _ERRORS = {"std", "sd", "stdev", "stddev", "dev", "deviation", "se", "sem", "stderr", "sigma"}
 _ERRORS |= {"err", "error", "errors", "uncertainty", "ci", "lower", "upper", "±"}
@@ -45,7 +49,20 @@ _THICKNESS = re.compile(r"(?<![\^*\d.a-z])[\d.]+_?[mc]m(?!\)?[\^*²³\d])")
 """As in "NPS 5 mm", which names a slice and no unit."""
 TTF, NPS = ("mtf", "ttf", "value"), ("nps", "power", "spectrum", "value")
 """The words that head each quantity."""
-MILLIMETRES = {"mm": 1.0, "cm": 10.0}
+_STATED = re.compile(
+    r"(?<![a-z])(region|trend|padding) *= *(\d+)(?![.,]?\d| *[mc]m)", re.IGNORECASE
+)
+
+
+class Names(NamedTuple):
+    """How an error tells the user to change each setting."""
+
+    units: str = "set units"
+    column: str = "set column"
+    std: str = "set task.noise.std"
+
+
+IN_A_STUDY = Names()
 
 
 @dataclass(frozen=True)
@@ -64,6 +81,11 @@ class Curve:
     heading: str
     title: str
     notes: tuple[str, ...]
+
+    @property
+    def stated(self) -> dict[str, int]:
+        """How a spectrum was measured, from a title such as "# region=64 trend=2"."""
+        return {name.lower(): int(value) for name, value in _STATED.findall(self.title)}
 
 
 def read_curves(name: str | Path) -> dict[str, Curve]:
@@ -85,17 +107,25 @@ def read_curve(name: str | Path, quantities: Sequence[str], column: str | int | 
 
 
 def read_all(
-    name: str | Path, quantities: Sequence[str], columns: Sequence[str | int | None] | None
+    name: str | Path,
+    quantities: Sequence[str],
+    columns: Sequence[str | int | None] | None,
+    say: Names,
 ) -> dict[str, Curve]:
     """The curves that `columns` name or count. Without them, all those of these `quantities`."""
-    table = _CurveTable(name)
+    table = _CurveTable(name, say)
     found = [n for column in columns or [None] for n in table.matching(quantities, column)]
     others = [n for n in table.names() if n not in found and len(found) == 1]
     return {curve: table.curve(curve, others) for curve in found}
 
 
 def calibrated(
-    name: str, curve: Curve, quantities: Sequence[str], units: str | None, any_scale: bool
+    name: str,
+    curve: Curve,
+    quantities: Sequence[str],
+    units: str | None,
+    any_scale: bool,
+    say: Names = IN_A_STUDY,
 ) -> tuple[np.ndarray, str]:
     """The curve's values as plain numbers, and the length in which its frequencies count cycles.
 
@@ -107,19 +137,19 @@ def calibrated(
         found = units or curve.frequency_heading or "no heading"
         raise InputError(
             f"{name} has frequencies in unknown or conflicting units ({found}); head the column, "
-            "or set units, with cycles/mm, cycles/cm or cycles/pixel"
+            f"or {say.units}, with cycles/mm, cycles/cm or cycles/pixel"
         )
     unit = stated or given or ""
     if _LOGARITHM.search(column_name(curve.heading)):
         raise InputError(f"{name} has values in unknown units ({curve.heading}); give linear ones")
     if "nps" in quantities and not any_scale:
-        scale = _spectrum_scale(name, curve, unit)
+        scale = _spectrum_scale(name, curve, unit, say)
     else:
         scale = 0.01 if "%" in curve.heading else 1.0
     return curve.values * scale, unit
 
 
-def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
+def _spectrum_scale(name: str, curve: Curve, unit: str, say: Names) -> float:
     """To value² · unit². A spectrum may give its area in another length, as mm² against 1/cm."""
     heading = _THICKNESS.sub("", column_name(curve.heading))
     unnamed = "nps" not in heading and _NORMALISED.search(column_name(curve.title))
@@ -127,20 +157,20 @@ def _spectrum_scale(name: str, curve: Curve, unit: str) -> float:
         raise InputError(
             f"{name} has values in unknown units: its spectrum is normalised "
             f"({curve.title if unnamed else curve.heading}), so it gives the noise's texture but "
-            "not its size; set task.noise.std to a pixel's standard deviation"
+            f"not its size; {say.std} to a pixel's standard deviation"
         )
     own = length_unit(heading) or unit
     if _NO_AREA.search(heading) or (own != unit and "pixel" in (own, unit)):
         raise InputError(
             f"{name} has values in unknown units ({curve.heading}); give a spectrum in the images' "
-            f"own units squared, times {unit}², or set task.noise.std"
+            f"own units squared, times {unit}², or {say.std}"
         )
     return 1.0 if own == unit else (MILLIMETRES[own] / MILLIMETRES[unit]) ** 2
 
 
 def length_unit(text: str) -> str | None:
     """The one length that a heading names, unless it counts radians or line widths."""
-    text = column_name(text)
+    text = _SPELLED.sub(r"\1m", column_name(text))
     found = [] if re.search(r"rad(?!ial)|lw/", text) else _UNIT.findall(text)
     return re.sub("^p.*", "pixel", found[0]) if len(set(found)) == 1 else None
 
@@ -205,7 +235,8 @@ def _headings(above: list[list[str]]) -> tuple[list[str], list[str]]:
         is_unit = re.match(rf"\W*({_PER_LENGTH})", column_name(last[axes[0]]))
         if is_unit or not _frequencies(last):
             return [f"{a} {b}".strip() for a, b in zip(before, last, strict=True)], lines[:-2]
-    if sum(map(bool, last)) > 1 and (_is_text(last) or _frequencies(last)):
+    is_title = sum(map(bool, last)) < 2 or _STATED.search(lines[-1])
+    if not is_title and (_is_text(last) or _frequencies(last)):
         return last, lines[:-1]
     return [], lines
 
@@ -230,8 +261,8 @@ def _start(source: Source) -> Header:
 class _CurveTable:
     """A table's cells. Only the curves that are asked for need to be sound."""
 
-    def __init__(self, name: str | Path) -> None:
-        self.name, (path, sheet) = name, locate(name)
+    def __init__(self, name: str | Path, say: Names = IN_A_STUDY) -> None:
+        self.name, self.say, (path, sheet) = name, say, locate(name)
         with opened(path, sheet=sheet, spaces=True) as source:
             if sheet and source.is_text:
                 raise InputError(f"{path} has no sheets; remove :{sheet}, or set it as column")
@@ -287,7 +318,9 @@ class _CurveTable:
         return found
 
     def undecided(self, problem: str) -> InputError:
-        return InputError(f"{self.name} {problem}; set column to one of {shown(self.names())}")
+        return InputError(
+            f"{self.name} {problem}; {self.say.column} to one of {shown(self.names())}"
+        )
 
     @staticmethod
     def without_errors(names: list[str]) -> list[str]:
@@ -313,7 +346,7 @@ class _CurveTable:
                 f"{table.path}: {headings[axis]} is headed as the frequency of {name}, but does "
                 "not rise; rename or sort it"
             )
-        notes = [f"read {name}, and left out {shown(others)}."] * bool(others)
+        notes = [f"read {name}, and left out {shown(others)}."] if others else []
         if not _frequencies(headings):
             self._require_no_index(frequency, axis)
             notes.append(f"column {axis + 1} was taken as the frequency.")

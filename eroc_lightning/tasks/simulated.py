@@ -15,7 +15,9 @@ from eroc_lightning.inference.exact import Precision
 from eroc_lightning.inference.spectrum import COSINE, mean_and_power
 from eroc_lightning.measurement.acquisition import Acquisition
 from eroc_lightning.measurement.axes import image_axes, inner
+from eroc_lightning.measurement.correlated import CorrelatedNoise
 from eroc_lightning.measurement.noise import Noise
+from eroc_lightning.measurement.nps import Doubt
 from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.measurement.processing import Processing, Reconstruction
 from eroc_lightning.measurement.system import System
@@ -255,6 +257,31 @@ class SimulatedTask(Task):
                 "images, or patients), so their number limits the precision, not test_size."
             )
         return notes
+
+    @cached_property
+    def spectrum_doubt(self) -> Doubt | None:
+        """The range of a typical signal's d′, if the noise spectrum's readings disagree on it."""
+        if not isinstance(self.noise, CorrelatedNoise):
+            return None
+        signal, *rival = (own.typical(self.system)[None] for own in self.signals)
+        change, (_, power) = signal - sum(rival), self.offer("gaussian") or (None, None)
+
+        def d_prime(noise: Noise) -> float:
+            acquisition = Acquisition(self.system, self.operator, noise)
+            return Precision(acquisition, power).energy(change).sqrt().item()
+
+        return self.noise.doubt(d_prime, self.acquisition.forward(change)[0])
+
+    def warnings(self) -> list[str]:
+        if not (doubt := self.spectrum_doubt):
+            return super().warnings()
+        known = "place" if self.offer("gaussian") else "place and background"
+        return [
+            *super().warnings(),
+            f"The noise spectrum can be read in several ways, which the intervals leave out. With "
+            f"its {known} known, a typical signal has an ideal d′ of {doubt.figure:#.3g} here, and "
+            f"of {doubt.low:#.3g} to {doubt.high:#.3g} over them all. {doubt.advice}",
+        ]
 
     def _sampling_notes(self, name: str, signal: Signal) -> list[str]:
         system = self.system

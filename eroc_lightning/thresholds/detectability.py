@@ -5,19 +5,17 @@ With W the task's Fourier transform, T the TTF and E the eye filter, and integra
     d′ = ∬W²T²E² / √(∬W²T²E⁴·NPS)    without prewhitening, where E = 1 for `npw`
     d′² = ∬W²T² / NPS                with it.
 
-Frequencies are in cycles/mm. The curves are used as they were measured, with straight lines
-between their rows. Only prewhitening, which divides by the NPS, fills a dip at zero frequency.
+Frequencies are in cycles/mm. All three use one NPS, which is read as a study reads it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import map_coordinates
 from scipy.special import gamma, jv
 
 from eroc_lightning.display.text import Results, Rows
@@ -28,6 +26,8 @@ from eroc_lightning.errors import (
     require_choice,
     require_positive,
 )
+from eroc_lightning.measurement.nps import Spectrum, Stated, doubt, read
+from eroc_lightning.measurement.radial import RadialCurve
 
 OBSERVERS = ("npw", "npwe", "prewhitening")
 PROFILES = {"flat": 0.0, "parabolic": 1.0, "nodule": 1.5, "gaussian": None}
@@ -35,181 +35,16 @@ PROFILES = {"flat": 0.0, "parabolic": 1.0, "nodule": 1.5, "gaussian": None}
 MAX_INDICES = 5000
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _EYE_EXPONENT = 1.3  # as in the observer npwe
-_NO_NOISE = (
-    "has zero, negative or missing values away from zero frequency; a frequency without noise "
-    "would make detection perfect, so give each one its floor"
-)
 
 Table = tuple[ArrayLike, ArrayLike]
 """Frequencies (N) in cycles/mm, and a value (N) at each."""
 
 
-@dataclass(frozen=True)
-class _Radial:
-    """A curve. From a 2-D spectrum it holds each ring's mean, and its `harmonic` mean too."""
+class Headed(NamedTuple):
+    """A table, and the `region`, `trend` and `padding` that its file states."""
 
-    frequency: np.ndarray
-    values: np.ndarray
-    step: float
-    """The finest detail in frequency that the measurement may resolve."""
-    harmonic: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, setting: str, name: str, table: Table) -> "_Radial":
-        f, values = (np.asarray(part, float) for part in table)
-        sound = f.ndim == 1 and f.shape == values.shape and np.isfinite([f, values]).all()
-        if not sound or len(f) < 2 or f.min() < 0 or len(set(f)) < len(f):
-            raise SettingError(
-                setting,
-                f"{name} needs two or more finite values, at distinct frequencies from 0 up",
-            )
-        f, values = f[f.argsort()], values[f.argsort()]
-        if setting == "ttf" and (values.min() < -0.2 or not 0.5 <= values[0] <= 1.5):
-            raise SettingError(
-                "ttf",
-                f"{name} starts at {values[0]:g} or is negative; scale it to 1 at zero frequency",
-            )
-        if setting == "nps":
-            end = max(2, len(np.trim_zeros(values, "b")))  # exports are padded with zeros
-            f, values = f[:end], values[:end].clip(min=np.where(f[:end] > 0, -np.inf, 0))
-            if (values[f > 0] <= 0).any():
-                raise SettingError("nps", f"{name} {_NO_NOISE}")
-        return cls(f, values, float(np.median(np.diff(f))))
-
-    @classmethod
-    def of_array(cls, name: str, power: np.ndarray, pixel_size: float | None) -> "_Radial":
-        """From a centred spectrum (H, W), with straight lines between its values."""
-        if pixel_size is None:
-            raise SettingError("pixel_size", f"is not set, and the 2-D spectrum {name} needs it")
-        centre, sides = np.array(power.shape) // 2, np.array(power.shape)
-        if sides.min() < 16 or sides.max() > 2048:
-            raise SettingError("nps", f"{name} is {power.shape}; give 16 to 2048 values a side")
-        power = power.copy()
-        power[tuple(centre)] = max(0, power[tuple(centre)])
-        if not np.isfinite(power).all() or (power <= 0).sum() > (power[tuple(centre)] == 0):
-            raise SettingError("nps", f"{name} {_NO_NOISE}")
-        radius = np.linspace(0, math.sqrt(0.5), 3 * min(sides.max(), 512))[:-1, None]
-        # Each ring's eight arcs that lie within the pixels' square. Symmetry leaves four.
-        first = np.arccos(0.5 / np.maximum(radius, 0.5))
-        arc = first + (math.pi / 4 - first) * (np.arange(128) + 0.5) / 128
-        angle = np.hstack([arc, math.pi / 2 - arc, math.pi / 2 + arc, math.pi - arc])
-        places = radius * np.stack([np.sin(angle), np.cos(angle)]) * sides[:, None, None]
-        rings = map_coordinates(power, places + centre[:, None, None], order=1, mode="grid-wrap")
-        harmonic = 1 / (1 / rings.clip(min=1e-300)).mean(1)
-        step = 2 / (sides.min() * pixel_size)  # regions are often padded to twice their side
-        return cls(radius[:, 0] / pixel_size, rings.mean(1), step, harmonic)
-
-    def __call__(self, at: np.ndarray) -> np.ndarray:
-        """The first two rows' line continues down to zero, and the last value holds."""
-        f, values = self.frequency, self.values
-        start = values[0] - f[0] * (values[1] - values[0]) / (f[1] - f[0])
-        return np.interp(at, np.r_[-1e-300, f], np.r_[np.clip(start, 0, 2 * values[0]), values])
-
-    def for_dividing(self, at: np.ndarray) -> np.ndarray:
-        return self(at) if self.harmonic is None else np.interp(at, self.frequency, self.harmonic)
-
-    def without_dip(self, at: np.ndarray) -> np.ndarray:
-        """A power law through the first steps, if a spectrum dips below it there; and else 0.
-
-        Removing each region's mean empties the first row, and removing its trend about two more.
-        """
-        edge = 2.2 * self.step
-        zero, first, near, far = self.for_dividing(np.array([0, self.step, edge, 2 * edge]))
-        power = float(np.clip(math.log2(far / near), 0, 2))
-        if first < 0.7 * near / 2.2**power:
-            return (at < edge) * near * (at / edge) ** min(power, 1)
-        return (at < self.step) * first * (power < 0.3 and zero < 0.5 * first)
-
-
-def task_function(f: np.ndarray, diameter: float, profile: str) -> np.ndarray:
-    """W(f) in mm², for a peak contrast of 1."""
-    if (n := PROFILES[profile]) is None:
-        variance = diameter**2 / (8 * math.log(2))
-        return 2 * math.pi * variance * np.exp(-2 * math.pi**2 * variance * f**2)
-    x = math.pi * diameter * f
-    return math.pi * diameter**2 / 4 * gamma(n + 1) * (2 / x) ** (n + 1) * jv(n + 1, x)
-
-
-def _plane(edges: np.ndarray, step: float, pixel_size: float | None) -> tuple[np.ndarray, ...]:
-    """Radii, and the area that each stands for, between `edges` that lie at most a step apart."""
-    # Finer steps near zero follow a spectrum that starts low and rises steeply.
-    edges = np.union1d(edges, np.r_[np.arange(0, edges[-1], step), step * 0.5 ** np.arange(12)])
-    half = np.diff(edges)[:, None] / 2
-    f = (edges[:-1, None] + half * (1 + _NODES)).ravel()
-    angle = 2 * math.pi
-    if pixel_size:  # beyond the Nyquist limit, only a ring's corners lie in the pixels' square
-        angle = angle - 8 * np.arccos(np.minimum(1, 0.5 / pixel_size / f))
-    return f, angle * f * (half * _WEIGHTS).ravel()
-
-
-class _Scanner:
-    """One TTF and one NPS, and the frequencies over which both are known."""
-
-    def __init__(
-        self, ttf: _Radial, nps: _Radial, pixel_size: float | None, std: float | None, fills: bool
-    ) -> None:
-        self.fills = fills
-        self.ttf, self.nps, self.pixel_size, self.gain = ttf, nps, pixel_size, 1.0
-        self.known = min(ttf.frequency[-1], nps.frequency[-1])
-        self.end = math.sqrt(0.5) / pixel_size if pixel_size else self.known
-        for name, own in (("ttf", ttf), ("nps", nps)) if pixel_size else ():
-            limit = self.end / math.sqrt(2)
-            if own.frequency[-1] < 0.94 * limit and abs(own.values[-1]) > 0.02 * own.values.max():
-                raise SettingError(
-                    name,
-                    f"ends at {own.frequency[-1]:g} cycles/mm, short of the pixels' limit of "
-                    f"{limit:g}; extend it, or check the pixel size",
-                )
-        if std:
-            f, area = self.plane(math.inf, self.end if pixel_size else nps.frequency[-1])
-            self.gain = std**2 / (area @ nps(f))
-
-    def plane(self, step: float, end: float) -> tuple[np.ndarray, ...]:
-        edges = np.r_[0, self.ttf.frequency, self.nps.frequency, end]
-        edges = np.r_[edges, 0.5 / self.pixel_size] if self.pixel_size else edges
-        return _plane(edges[edges <= end], min(step, end / 200), self.pixel_size)
-
-    def indices(self, diameter: float, profile: str, peak: float) -> tuple[list[float], list[str]]:
-        """Each observer's d′ for a contrast of 1, and the doubts that concern them."""
-        if diameter * self.end > 1e4:
-            raise SettingError(
-                "diameter", f"is {diameter:g}, far too large for these curves; give mm"
-            )
-        f, area = self.plane(min(0.2 / diameter, peak / 4 + self.end / 1e4), self.end)
-        task, noise = task_function(f, diameter, profile) ** 2, self.gain * self.nps(f)
-        power = area * task * self.ttf(f) ** 2
-        ratio = f / peak
-        eye = (ratio**_EYE_EXPONENT * np.exp(_EYE_EXPONENT / 2 * (1 - ratio**2).clip(min=-30))) ** 2
-        found = [power @ e / math.sqrt(power @ (e**2 * noise)) for e in (np.ones_like(f), eye)]
-        divisor, doubts = self.gain * self.nps.for_dividing(f), []
-        filled = np.maximum(divisor, self.gain * self.nps.without_dip(f) * self.fills)
-        if power @ (1 / filled) < 0.99 * power @ (1 / divisor):
-            doubts.append(
-                "the NPS dips near zero frequency, as it does when each region's mean or trend is "
-                "removed. For prewhitening, that part was continued from the higher frequencies. "
-                "If the dip is real, give --as-measured."
-            )
-        found.append(math.sqrt(power @ (1 / filled)))
-        return found, doubts + self._doubts(f, power, filled, diameter)
-
-    def _doubts(
-        self, f: np.ndarray, power: np.ndarray, noise: np.ndarray, diameter: float
-    ) -> list[str]:
-        start, doubts = max(self.ttf.frequency[0], self.nps.frequency[0]), []
-        if (below := power[f < start].sum() / power.sum()) > 0.5:
-            raise InputError(
-                f"a table starts at {start:g} cycles/mm, above most of the power of a {diameter:g} "
-                "mm lesion; extend it towards zero frequency"
-            )
-        if below > 0.05:
-            doubts.append(f"over 5% of the signal's power lies below the first row, at {start:g}.")
-        weight = power / noise
-        if not self.pixel_size and weight[f > 0.9 * self.end].sum() > 0.01 * weight.sum():
-            doubts.append(
-                f"the signal has not died away at {self.end:g} cycles/mm, where the shorter table "
-                "ends and the integrals stop. Give the pixel size, or longer tables."
-            )
-        return doubts
+    table: Table
+    header: dict[str, int]
 
 
 def detectability(
@@ -224,14 +59,18 @@ def detectability(
     magnification: float = 1.0,
     cycles_per_degree: float = 4.0,
     as_measured: bool = False,
+    region: int | None = None,
+    trend: int | None = None,
+    padding: int | None = None,
+    slice_spacing: float | None = None,
 ) -> dict[str, Any]:
     """The detectability index d′ of AAPM TG-233, from a measured TTF and NPS.
 
     Args:
         ttf: Frequencies in cycles/mm and the TTF at each, or several such by name.
-        nps: The same for the NPS, in value² · mm². It may also be a 2-D array, with zero
-            frequency at [rows // 2, columns // 2]. If the TTFs and the NPS have the same names,
-            they are paired by name. Otherwise each goes with each.
+        nps: The same for the NPS, in value² · mm². It may also be a 2-D array, or a 3-D one in
+            value² · mm³, of which one slice's noise is used. If the TTFs and the NPS have the same
+            names, they are paired by name. Otherwise each goes with each.
         diameter: Of the lesion in mm, or several.
         contrast: Its peak, in the images' units, or several.
         profile: "flat", "parabolic", "nodule" or "gaussian".
@@ -241,11 +80,16 @@ def detectability(
         distance: From which the display is viewed, in mm.
         magnification: A length on the display over that in the object.
         cycles_per_degree: At which the eye filter peaks.
-        as_measured: Leave any dip of the NPS at zero frequency unfilled, even for prewhitening.
+        as_measured: Use the NPS as it is, as TG-233 does. This is the same as a `region` of 0.
+        region: The side, in pixels, of the regions on which the NPS was measured; 0 if it is exact.
+        trend: The order, from 0 to 3, of the polynomial that was removed from each region.
+        padding: The side to which each region was padded with zeros.
+        slice_spacing: In mm, for a 3-D NPS.
 
     Returns:
         What `eroc detectability --json` prints. Its `indices` hold `npw`, `npwe` and `prewhitening`
         for each lesion and each pair of curves. If there is only one, they are top-level keys too.
+        An index that depends on how the NPS is read has a range, such as `npw_low` to `npw_high`.
 
     Example:
         >>> import numpy as np
@@ -260,51 +104,219 @@ def detectability(
     viewing["cycles_per_degree"] = cycles_per_degree
     given = {"pixel_size": pixel_size, "std": std}
     require_choice(tuple(PROFILES), profile=profile)
-    require_positive(**viewing, **{key: value for key, value in given.items() if value is not None})
+    sizes = given | {"slice_spacing": slice_spacing}
+    require_positive(**viewing, **{key: value for key, value in sizes.items() if value is not None})
     for size in diameters or [None]:
         require_positive(diameter=size)
     if not contrasts or not all(is_number(each) and each for each in contrasts):
         raise SettingError("contrast", f"is {contrast!r}; give finite numbers other than 0")
-    ttfs, spectra = _named("ttf", ttf, None), _named("nps", nps, pixel_size)
+    if as_measured and region:
+        raise SettingError("region", "asks for a correction, and as_measured for none; drop one")
+    stated = Stated(0 if as_measured else region, trend, padding)
+    ttfs = {name: _ttf(name, own, pixel_size) for name, own in _named("ttf", ttf).items()}
+    spectra = {name: _Noise(name, own, stated, **sizes) for name, own in _named("nps", nps).items()}
     pairs = [(n, n) for n in ttfs] if set(ttfs) == set(spectra) else list(product(ttfs, spectra))
     if len(pairs) * len(diameters) * len(contrasts) > MAX_INDICES:
         raise InputError(f"that is over {MAX_INDICES} combinations, the limit; ask for fewer")
     peak = cycles_per_degree * math.degrees(magnification / distance)
     rows: list[dict[str, Any]] = []
     doubted: dict[str, dict[str, None]] = {}
-    for names in pairs:
-        scanner = _Scanner(ttfs[names[0]], spectra[names[1]], pixel_size, std, not as_measured)
-        for size in diameters:
-            found, doubts = scanner.indices(size, profile, peak)
-            for doubt in doubts:
-                doubted.setdefault(doubt, {})[f"{size:g}"] = None
-            rows += (
-                {"ttf": names[0], "nps": names[1], "diameter": size, "contrast": each}
-                | {name: abs(each) * float(d) for name, d in zip(OBSERVERS, found, strict=True)}
-                for each in contrasts
-            )
-    notes = [f"At {', '.join(sizes)} mm, {doubt}" for doubt, sizes in doubted.items()]
-    only = {name: rows[0][name] for name in OBSERVERS if len(rows) == 1}
+    for (first, second), size in product(pairs, diameters):
+        found, doubts = _indices(ttfs[first], spectra[second], size, profile, peak)
+        for each in doubts:
+            doubted.setdefault(each, {})[f"{size:g}"] = None
+        rows += (
+            {"ttf": first, "nps": second, "diameter": size, "contrast": each}
+            | {name: abs(each) * d for name, d in found.items()}
+            for each in contrasts
+        )
+    keys = dict.fromkeys(key for row in rows for key in row)
+    rows = [keys | row for row in rows]
+    notes = [f"{name}: {note}" for name, own in spectra.items() for note in own.notes]
+    notes += [f"At {', '.join(where)} mm, {each}" for each, where in doubted.items()]
+    only = {key: rows[0][key] for key in keys if len(rows) == 1 and key.startswith(OBSERVERS)}
     return only | {"indices": rows, "profile": profile, **given, **viewing, "notes": notes}
 
 
-def _named(setting: str, given: Any, pixel_size: float | None) -> dict[str, _Radial]:
-    def radial(name: str, curve: Any) -> _Radial:
-        if len(curve) == 2:
-            return _Radial.of(setting, name, curve)
-        if setting == "nps" and np.ndim(curve) == 2 and len(curve[0]) > 2:
-            return _Radial.of_array(name, np.asarray(curve, float), pixel_size)
-        raise SettingError(setting, f"{name} must be a pair: the frequencies, and the values")
+def _named(setting: str, given: Any) -> Mapping[str, Any]:
+    return given if isinstance(given, Mapping) else {setting: given}
 
-    named = given if isinstance(given, Mapping) else {setting: given}
-    return {name: radial(name, curve) for name, curve in named.items()}
+
+@contextmanager
+def _blaming(setting: str, name: str) -> Iterator[None]:
+    """Name the argument and the curve, in an error that concerns the curve itself."""
+    try:
+        yield
+    except SettingError as error:
+        if error.name not in ("table", "spectrum"):
+            raise
+        raise SettingError(setting, f"{name} {error.problem}") from None
+    except InputError as error:
+        raise SettingError(setting, f"{name}: {error}") from None
+
+
+def _curve(table: Any) -> RadialCurve:
+    if len(table) != 2:
+        raise SettingError("table", "must be a pair: the frequencies, and the values")
+    return RadialCurve(*table)
+
+
+def _ttf(name: str, table: Any, pixel_size: float | None) -> RadialCurve:
+    with _blaming("ttf", name):
+        curve = _curve(table)
+        curve.require_gain()
+        if pixel_size:
+            curve.require_reach(pixel_size, "the pixel size")
+    return curve
+
+
+class _Noise:
+    """An NPS. Each of its `readings` has a row of `means` over the rings at `radii`, in cycles/mm,
+    and one of `harmonic` means, which prewhitening needs."""
+
+    def __init__(
+        self,
+        name: str,
+        given: Any,
+        stated: Stated,
+        pixel_size: float | None,
+        std: float | None,
+        slice_spacing: float | None,
+    ) -> None:
+        given, header = given if isinstance(given, Headed) else (given, {})
+        self.name, self.pixel_size, self.stated = name, pixel_size, stated.over(header)
+        with _blaming("nps", name):
+            if len(given) > 2 and np.ndim(given) in (2, 3) and np.shape(given)[-1] > 2:
+                self._read_array(np.asarray(given, float), slice_spacing)
+            else:
+                self._read_table(_curve(given).unpadded())
+        if std:
+            f, area = _plane(self.radii, self.radii[-1] / 200, pixel_size)
+            variances = np.array([[area @ np.interp(f, self.radii, own)] for own in self.means])
+            self.means, self.harmonic = (
+                std**2 / variances * m for m in (self.means, self.harmonic)
+            )
+
+    def _read_table(self, table: RadialCurve) -> None:
+        self.start, end = table.frequency[[0, -1]]
+        if pixel := self.pixel_size:
+            table.require_reach(pixel, "the pixel size")
+            end = math.sqrt(0.5) / pixel
+        elif self.stated.padding:
+            pixel = 1 / (self.stated.padding * table.spacing())
+        elif self.stated.region:
+            raise SettingError("region", "counts pixels; give their size, or the padding")
+        else:
+            pixel = 0.5 / end
+        self.readings, self.notes = read(table.per_pixel(pixel), self.stated, "--")
+        if self.notes and not (self.pixel_size or self.stated.padding):
+            self.notes.append(f"Its pixels were taken as {pixel:.3g} mm; give --pixel-size.")
+        rows = table.frequency[table.frequency < end]
+        self.radii = np.union1d(rows, end * np.linspace(0, 1, 400) ** 2)
+        at = [np.zeros(1), self.radii * pixel]
+        self.means = self.harmonic = np.array([own.spectrum(at) for own in self.readings])
+
+    def _read_array(self, power: np.ndarray, slice_spacing: float | None) -> None:
+        if self.pixel_size is None:
+            raise SettingError("pixel_size", f"is not set, and the array {self.name} needs it")
+        if power.ndim == 3 and slice_spacing is None:
+            raise SettingError("slice_spacing", f"is not set, and the 3-D {self.name} needs it")
+        if min(power.shape[-2:]) < 16 or max(power.shape) > 2048:
+            raise SettingError("spectrum", f"is {power.shape}; give 16 to 2048 values a side")
+        self.readings, self.notes = read(power, self.stated, "--")
+        depth, thickness = (len(power), slice_spacing) if power.ndim == 3 else (1, 1.0)
+        if power.ndim == 3:
+            self.notes.append("It was summed along z, so the indices are those of one slice.")
+        radii = math.sqrt(0.5) * np.linspace(0, 1, 2 * min(max(*power.shape, 128), 512)) ** 1.5
+        rings = np.array([_rings(own.spectrum, radii, depth) for own in self.readings]) / thickness
+        self.start, self.radii = 0.0, radii / self.pixel_size
+        self.means, self.harmonic = rings.swapaxes(0, 1)
+
+
+def _rings(spectrum: Spectrum, radii: np.ndarray, depth: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the harmonic mean, over each ring, of a spectrum's mean along z."""
+    # Each ring has eight arcs within the pixels' square. Symmetry leaves four.
+    first = np.arccos(0.5 / np.maximum(radii[:, None], 0.5))
+    arc = first + (math.pi / 4 - first) * (np.arange(32) + 0.5) / 32
+    angle = np.hstack([arc, math.pi / 2 - arc, math.pi / 2 + arc, math.pi - arc])
+    z, plane = np.fft.fftfreq(depth)[:, None, None], radii[:, None] * [np.sin(angle), np.cos(angle)]
+    power = spectrum([z, *plane]).reshape(-1, *angle.shape).mean(0)
+    return power.mean(1), 1 / (1 / power.clip(min=1e-300)).mean(1)
+
+
+def _indices(
+    ttf: RadialCurve, noise: _Noise, diameter: float, profile: str, peak: float
+) -> tuple[dict[str, float], list[str]]:
+    """Each observer's d′ for a contrast of 1, with any range; and the doubts that concern them."""
+    end = noise.radii[-1] if noise.pixel_size else min(ttf.frequency[-1], noise.radii[-1])
+    if diameter * end > 1e4:
+        raise SettingError("diameter", f"is {diameter:g}, far too large for these curves; give mm")
+    edges = np.r_[ttf.frequency, noise.radii, end]
+    step = min(0.2 / diameter, peak / 4 + end / 1e4, end / 200)
+    f, area = _plane(edges[edges <= end], step, noise.pixel_size)
+    power, ratio = area * (task_function(f, diameter, profile) * ttf(f)) ** 2, f / peak
+    eye = (ratio**_EYE_EXPONENT * np.exp(_EYE_EXPONENT / 2 * (1 - ratio**2).clip(min=-30))) ** 2
+    means, harmonic = (
+        np.array([np.interp(f, noise.radii, own) for own in rows])
+        for rows in (noise.means, noise.harmonic)
+    )
+    figures = [power @ e / np.sqrt(means @ (e**2 * power)) for e in (np.ones_like(f), eye)]
+    figures.append(np.sqrt(1 / harmonic @ power))
+    found = {name: float(own[0]) for name, own in zip(OBSERVERS, figures, strict=True)}
+    doubts, start = [], max(ttf.frequency[0], noise.start)
+    for name, own in zip(OBSERVERS, figures, strict=True):
+        if ends := doubt(noise.readings, own.tolist(), noise.stated, "--"):
+            found |= {f"{name}_low": ends.low, f"{name}_high": ends.high}
+            doubts = [
+                f"a range is given, as {noise.name} can be read in several ways. {ends.advice}"
+            ]
+    if (below := power[f < start].sum() / power.sum()) > 0.5:
+        raise InputError(
+            f"a table starts at {start:g} cycles/mm, above most of the power of a {diameter:g} "
+            "mm lesion; extend it towards zero frequency"
+        )
+    if below > 0.05:
+        doubts.append(f"over 5% of the signal's power lies below the first row, at {start:g}.")
+    weight = power / harmonic[0]
+    if not noise.pixel_size and weight[f > 0.9 * end].sum() > 0.01 * weight.sum():
+        doubts.append(
+            f"the signal has not died away at {end:g} cycles/mm, where the shorter table ends and "
+            "the integrals stop. Give the pixel size, or longer tables."
+        )
+    return found, doubts
+
+
+def task_function(f: np.ndarray, diameter: float, profile: str) -> np.ndarray:
+    """W(f) in mm², for a peak contrast of 1."""
+    if (n := PROFILES[profile]) is None:
+        variance = diameter**2 / (8 * math.log(2))
+        return 2 * math.pi * variance * np.exp(-2 * math.pi**2 * variance * f**2)
+    x = math.pi * diameter * f
+    return math.pi * diameter**2 / 4 * gamma(n + 1) * (2 / x) ** (n + 1) * jv(n + 1, x)
+
+
+def _plane(edges: np.ndarray, step: float, pixel_size: float | None) -> tuple[np.ndarray, ...]:
+    """Radii up to the last of the `edges`, and the area that each stands for."""
+    edges = np.r_[edges, np.arange(0, edges.max(), step), 0.5 / pixel_size if pixel_size else 0]
+    edges = np.unique(edges)
+    half = np.diff(edges)[:, None] / 2
+    f = (edges[:-1, None] + half * (1 + _NODES)).ravel()
+    angle = 2 * math.pi
+    if pixel_size:  # beyond the Nyquist limit, only a ring's corners lie in the pixels' square
+        angle = angle - 8 * np.arccos(np.minimum(1, 0.5 / pixel_size / f))
+    return f, angle * f * (half * _WEIGHTS).ravel()
 
 
 def index_rows(results: Results) -> Rows:
-    rows = [["TTF", "NPS", "diameter (mm)", "contrast", *OBSERVERS]]
-    return rows + [
+    def shown(row: dict[str, Any], name: str) -> str:
+        figure = f"{row[name]:#.4g}".rstrip(".")
+        if row.get(f"{name}_low") is None:
+            return figure
+        return f"{figure} ({row[f'{name}_low']:.4g} to {row[f'{name}_high']:.4g})"
+
+    return [["TTF", "NPS", "diameter (mm)", "contrast", *OBSERVERS]] + [
         [row["ttf"], row["nps"], f"{row['diameter']:g}", f"{row['contrast']:g}"]
-        + [f"{row[name]:#.4g}".rstrip(".") for name in OBSERVERS]
+        + [shown(row, name) for name in OBSERVERS]
         for row in results["indices"]
     ]
 

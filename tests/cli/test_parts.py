@@ -13,7 +13,6 @@ from small_studies import HALF_MM
 import eroc_lightning as eroc
 from eroc_lightning.cli import parts
 from eroc_lightning.cli.main import main
-from eroc_lightning.cli.parts import read_radial_table
 from eroc_lightning.legacy.identity import describe
 from eroc_lightning.storage import content_key
 
@@ -178,7 +177,7 @@ def test_a_table_reads_alike_in_any_stated_unit(tmp_path_factory, column, value,
     path.write_text(
         "\n".join([marks[0].join([column[0], value[0]]), *lines[:: -1 if backwards else 1]])
     )
-    gain = read_radial_table(str(path), ("mtf", "ttf"), None).on((32, 32), 0.5)
+    gain = parts.mtf(str(path), None).table.on((32, 32), 0.5)
     assert gain.numpy() == pytest.approx(
         np.interp(frequency(32) / 0.5, [0, 0.45, 1.5], [1, 0.55, 0.05])
     )
@@ -233,10 +232,10 @@ def test_a_bad_description_is_refused_in_one_line(tmp_path, monkeypatch, capsys,
 def test_a_spectrum_in_other_units_is_refused(tmp_path, header):
     (tmp_path / "nps.csv").write_text(f"{header}\n0,1\n9,1\n", encoding="utf-8")
     with pytest.raises(eroc.InputError, match="values in unknown units"):
-        read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None)
+        parts.correlated(str(tmp_path / "nps.csv"), None)
 
 
 def test_a_spectrums_area_may_be_in_another_length(tmp_path):
     (tmp_path / "nps.csv").write_text("f (1/cm),NPS (HU^2 mm^2)\n0,25\n90,25\n")
-    noise = eroc.CorrelatedNoise(read_radial_table(str(tmp_path / "nps.csv"), ("nps",), None))
+    noise = parts.correlated(str(tmp_path / "nps.csv"), None)
     assert noise.on(HALF_MM, (32, 32)).as_gaussian().numpy() == pytest.approx(100)

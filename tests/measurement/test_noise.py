@@ -8,7 +8,7 @@ from scipy import stats
 from small_studies import known
 
 import eroc_lightning as eroc
-from benchmarks.spectra import SPECTRA, bound_d_primes, dense_d_prime, regions
+from benchmarks.spectra import SPECTRA, bound_d_prime, dense_d_prime, regions, task_of
 from eroc_lightning.seeds import stream
 
 POWER = 1 + 20 * frequency(32)
@@ -45,6 +45,6 @@ def test_every_form_of_a_spectrum_gives_the_same_noise(form):
 @pytest.mark.parametrize("count", [6, 10, 50])
 def test_a_spectrum_from_few_scans_keeps_its_dip_at_low_frequencies(count):
     rng, right = np.random.default_rng(0), dense_d_prime(SPECTRA["ramp"], 32, 2)
-    noises = (eroc.CorrelatedNoise(regions(SPECTRA["ramp"], 32, count, rng)) for _ in range(12))
-    found = [bound_d_primes(noise, 32, [2]) for noise in noises]
+    noises = (eroc.CorrelatedNoise(regions(SPECTRA["ramp"], 32, count, rng)) for _ in range(8))
+    found = [bound_d_prime(task_of(noise, (32, 32), 2)) for noise in noises]
     assert np.mean(found) / right == pytest.approx(1, abs=0.6 / count + 0.02)

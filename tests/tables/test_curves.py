@@ -184,7 +184,7 @@ def test_a_curves_name_is_not_taken_for_its_unit(noise, heading, scale):
 
 @pytest.mark.parametrize("text", ["0,0\n1,5\n2,0\n0,0\n0,0\n", "2,0\n1,5\n0,0\n0,0\n"])
 def test_a_spectrums_own_zeros_pass_through(table, noise, text):
-    assert parts.read_radial_table(table(text), ("nps",), "1/mm").values.tolist() == [0, 5, 0]
+    assert read_curves(table(text)).popitem()[1].values.tolist() == [0, 5, 0]
     assert noise(text, "1/mm", region=64).region == 64
 
 

@@ -165,7 +165,7 @@ def test_a_spectrum_of_another_size_is_resampled_and_a_removed_mean_is_filled():
     given[12, 16, 16] = 0
     noise = eroc.CorrelatedNoise(given).on(THICK, SHAPE)
     assert noise.as_gaussian().numpy() == pytest.approx(spectrum(), rel=0.06)
-    assert "filled" in " ".join(noise.notes())
+    assert "zero frequency" in " ".join(noise.notes())
 
 
 @pytest.mark.parametrize("many", [math.inf, 0])

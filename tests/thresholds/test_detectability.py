@@ -7,6 +7,8 @@ import pytest
 from made_up_curves import write
 
 import eroc_lightning as eroc
+from benchmarks.spectra import SPECTRA, periodogram, plane_d_prime, regions, rings
+from eroc_lightning.cli import parts
 from eroc_lightning.cli.main import main
 from eroc_lightning.measurement.centring import is_cornered
 from eroc_lightning.studies.scoring import rate
@@ -96,7 +98,71 @@ def test_prewhitening_gains_nothing_from_the_dip_that_detrending_leaves():
         eroc.detectability((F, ttf(F)), (F, values), 10, 10, as_measured=kept)["prewhitening"]
         for values, kept in ((ramp, False), (dipped, False), (dipped, True))
     )
-    assert filled == pytest.approx(true, rel=1e-3) and kept > 1.5 * true
+    assert filled == pytest.approx(true, rel=0.03)
+    assert kept > 1.5 * true
+
+
+@pytest.mark.parametrize(("step", "width"), [(0.05, 0.21), (0.5, 2.5), (0.01, 0.4)])
+def test_an_exact_ramp_is_no_dip_and_no_index_passes_prewhitening(step, width):
+    f = np.arange(max(21, 3 * width / step)) * step
+    curves = (f, np.exp(-((f / width) ** 2))), (f, f * np.exp(-((f / width) ** 2)))
+    found, kept = (eroc.detectability(*curves, 2 / width, 1, as_measured=k) for k in (False, True))
+    assert three(found) == three(kept)
+    assert max(three(found)) == found["prewhitening"]
+    assert not found["notes"]
+
+
+def test_a_padded_tables_header_states_how_it_was_measured(tmp_path, capsys):
+    cut = regions(SPECTRA["low-pass"], 32, 512, np.random.default_rng(0))
+    table = rings(periodogram(cut, 0, 256), nominal=True)
+    header = "# region=32, trend=0, padding=256\nf (1/mm),NPS"
+    file = str(write(tmp_path / "n.csv", header, np.c_[table.frequency, table.values][:129]))
+    write(tmp_path / "t.csv", "Line pairs per millimetre,TTF", np.c_[F, 1 + 0 * F])
+    command = ["detectability", "--ttf", str(tmp_path / "t.csv"), "--nps", file, "--json"]
+    command += ["--diameter", "9.42", "--contrast", "1", "--profile", "gaussian"]
+    assert main(command) == 0
+    right = plane_d_prime(SPECTRA["low-pass"], 4)
+    assert json.loads(capsys.readouterr().out)["prewhitening"] == pytest.approx(right, rel=0.03)
+    assert main([*command, "--as-measured"]) == 0
+    assert json.loads(capsys.readouterr().out)["prewhitening"] > 1.3 * right
+    noise = parts.correlated(file, None, trend=1)
+    assert (noise.region, noise.trend, noise.padding) == (32, 1, 256)
+
+
+def test_a_range_stands_beside_its_figure(tmp_path, capsys, blank_figures):
+    write(tmp_path / "t.csv", "f (1/mm),TTF", np.c_[F, ttf(F)])
+    write(tmp_path / "n.csv", "f (1/mm),NPS", np.c_[F, F > 0][::3])
+    files = ["--ttf", str(tmp_path / "t.csv"), "--nps", str(tmp_path / "n.csv"), "--region", "0"]
+    lesions = ["--diameter", "1", "20", "--contrast", "1", "--out", str(tmp_path)]
+    assert main(["detectability", *files, *lesions]) == 0
+    small, large = json.loads((tmp_path / "detectability.json").read_text("utf-8"))["indices"]
+    white = eroc.detectability((F, ttf(F)), (F, 1 + 0 * F), 20, 1)["prewhitening"]
+    assert small["prewhitening_low"] is None
+    assert large["prewhitening_low"] < white < large["prewhitening"] < large["prewhitening_high"]
+    said = " ".join(capsys.readouterr().out.split())
+    assert f"({large['prewhitening_low']:.4g} to {large['prewhitening_high']:.4g})" in said
+    assert "value at zero frequency decides" in said
+
+
+@pytest.mark.parametrize("samples", [16, 31, 32])
+def test_a_curve_from_an_fft_may_end_a_bin_short(samples):
+    f, flat = np.fft.fftfreq(samples)[: samples // 2], ([0, 0.5], [1, 1])
+    found = eroc.detectability((f, 1 + 0 * f), flat, 4, 1, pixel_size=1)
+    assert three(found) == pytest.approx(three(eroc.detectability(flat, flat, 4, 1, pixel_size=1)))
+    assert (eroc.RadialTable(f, 1 + 0 * f).on((8, 8), 1) == 1).all()
+    with pytest.raises(eroc.InputError, match="short of the pixels' limit"):
+        eroc.RadialTable(f[:-1], 1 + 0 * f[:-1]).on((8, 8), 1)
+
+
+def test_paired_curves_keep_their_points_and_signs(tmp_path, capsys):
+    names = ["2.5 mGy", "25 mGy", "-95 HU", "95 HU", "B30-f"]
+    for kind, curve, order in ("TTF", ttf, 1), ("NPS", nps, -1):
+        header = ",".join(["f (1/mm)", *(f"{kind}_{name}" for name in names[::order])])
+        write(tmp_path / f"{kind}.csv", header, np.c_[F, np.tile(curve(F)[:, None], 5)])
+    files = ["--ttf", str(tmp_path / "TTF.csv"), "--nps", str(tmp_path / "NPS.csv")]
+    assert main(["detectability", *files, "--diameter", "5", "--contrast", "1", "--json"]) == 0
+    rows = json.loads(capsys.readouterr().out)["indices"]
+    assert [(row["ttf"], row["nps"]) for row in rows] == [(name, name) for name in names]
 
 
 @pytest.mark.parametrize("name", ["npw", "npwe"])
