@@ -5,7 +5,6 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
@@ -18,10 +17,12 @@ def write_hparams(folder: Path, results: dict[str, Any]) -> None:
     No list of columns is written. TensorBoard would show only the first that it found, whereas
     with none it shows those of all the runs.
     """
-    config, settings = OmegaConf.create(results["config"]), {"seed": results["config"]["seed"]}
+    settings = {"seed": results["config"]["seed"]}
     for word in (word for word in shlex.split(results["command"]) if "=" in word):
         name, _, typed = word.lstrip("+~").partition("=")
-        value = OmegaConf.select(config, name, throw_on_resolution_failure=False)
+        value = results["config"]
+        for key in name.split("."):
+            value = value.get(key) if isinstance(value, dict) else None
         settings[name] = value if isinstance(value, bool | int | float) else typed
     areas = [
         Summary.Value(tag=f"{area}/{name}", simple_value=entry[area])
