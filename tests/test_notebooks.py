@@ -4,7 +4,7 @@ from helpers import ROOT
 from nbclient import NotebookClient
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_the_notebook_runs_and_prints_areas(number, tmp_path, monkeypatch):
     monkeypatch.setenv("EROC_SMOKE", "1")
     (path,) = (ROOT / "notebooks").glob(f"{number}_*.ipynb")
