@@ -187,9 +187,10 @@ def has_bfloat16(device: torch.device) -> bool:
 def interpolation(source: Tensor, target: Tensor) -> Tensor:
     """The matrix (target, source) of linear interpolation between evenly spaced nodes."""
     if len(source) == 1:
-        return torch.ones(len(target), 1)
+        return target.new_ones(len(target), 1)
     position = ((target - source[0]) / (source[1] - source[0])).clamp(0, len(source) - 1)
-    return (1 - (position[:, None] - torch.arange(len(source))).abs()).clamp(min=0)
+    nodes = torch.arange(len(source), device=source.device)
+    return (1 - (position[:, None] - nodes).abs()).clamp(min=0)
 
 
 class Head(nn.Module):
