@@ -12,11 +12,11 @@ def layer(width: int) -> nn.Module:
 
 
 class ResidualCnn(nn.Module):
-    """Images (N, 1, H, W) to features (N, width, H / 4, W / 4)."""
+    """Images (N, 1, H, W) to features (N, width, H / 8, W / 8)."""
 
-    def __init__(self, width: int = 16, depth: int = 3) -> None:
+    def __init__(self, width: int = 32, depth: int = 3) -> None:
         super().__init__()
-        self.stem = nn.Conv2d(1, width, 8, stride=4, padding=2)
+        self.stem = nn.Sequential(nn.AvgPool2d(2), nn.Conv2d(1, width, 8, stride=4, padding=2))
         self.blocks = nn.ModuleList(nn.Sequential(layer(width), layer(width)) for _ in range(depth))
 
     def forward(self, images: Tensor) -> Tensor:

@@ -7,10 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from eroc_lightning.errors import InputError
-from eroc_lightning.learning.compact import log_sum_exp, softmax
-from eroc_lightning.learning.networks import Blocks, Parts, Standardised
+from eroc_lightning.learning.compact import log_softmax, log_sum_exp, softmax
+from eroc_lightning.learning.layers import interpolation
+from eroc_lightning.learning.networks import Blocks, Losses, Parts, Standardised, detection_loss
 from eroc_lightning.tasks.base import Task
+from eroc_lightning.tasks.cases import Cases
 
+# The estimation step's share of the learning rate, where detection already teaches the places.
+_BESIDE_PLACES = 0.1
 _ONE_THREAD_AT_A_TIME = threading.Lock()  # a module may keep what it computes on itself
 
 
@@ -30,6 +34,8 @@ class Heads(nn.Module):
         super().__init__()
         (channels, *sides), system, signal = shape, task.system, task.signal
         log_chance, places = torch.zeros(sides), torch.zeros(*sides, len(signal.names))
+        self.axes: list[tuple[int | None, float, int, float]] = []
+        """Each coordinate's column of θ if it is random, its mean, its places and their spacing."""
         if len(sides) == len(system.shape):  # the features are a map of the image
             for axis, (name, size) in enumerate(zip(system.axes, system.shape, strict=True)):
                 prior, step = signal.parameters[name], size / sides[axis]
@@ -37,17 +43,38 @@ class Heads(nn.Module):
                 offsets = (torch.arange(sides[axis]) + 0.5) * step - prior.mean
                 offsets = offsets.view(-1, *[1] * (len(sides) - axis - 1))
                 log_chance -= offsets**2 / (2 * (std**2 + step**2))
-                if name in signal.names:
-                    places[..., signal.names.index(name)] = offsets / std
+                column = signal.names.index(name) if name in signal.names else None
+                if column is not None:
+                    places[..., column] = offsets / std
+                self.axes.append((column, prior.mean, sides[axis], step))
         self.log_chance = nn.Parameter(log_chance.flatten())
         self.places = nn.Parameter(places.view(log_chance.numel(), len(signal.names)))
         self.linear = nn.Linear(channels, 2 + len(signal.names))
 
-    def forward(self, features: Tensor) -> tuple[Tensor, Tensor]:
+    @property
+    def locates(self) -> bool:
+        return any(column is not None for column, *_ in self.axes)
+
+    def forward(self, features: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """log Λ, θ̂, and log π + e (N, places)."""
         maps = self.linear(features.reshape(*features.shape[:2], -1).mT)
         evidence = maps[..., 0] + self.log_chance.log_softmax(0)
         weights = softmax(evidence + maps[..., 1])[..., None]
-        return log_sum_exp(evidence)[:, 0], (weights * (self.places + maps[..., 2:])).sum(1)
+        estimate = (weights * (self.places + maps[..., 2:])).sum(1)
+        return log_sum_exp(evidence)[:, 0], estimate, evidence
+
+    def misplacing(self, evidence: Tensor, cases: Cases) -> Tensor:
+        """The cross-entropy (N) of the signal's true place, which its nearest places share.
+
+        It is 0 with no signal. Added to the binary one, it makes the cross-entropy over "no signal"
+        and every place. That has the same best log Λ, and teaches far more from each image.
+        """
+        label, theta = cases.present[:, None].to(evidence), cases.theta.nan_to_num()
+        for column, mean, count, step in self.axes:
+            true = theta.new_full((len(theta),), mean) if column is None else theta[:, column]
+            centres = (torch.arange(count, device=theta.device) + 0.5) * step
+            label = (label[..., None] * interpolation(centres, true)[:, None]).flatten(1)
+        return -(label * log_softmax(evidence)).sum(1)
 
 
 class Adapter(Standardised):
@@ -64,15 +91,30 @@ class Adapter(Standardised):
         self.register_load_state_dict_post_hook(Adapter._tried_again)
 
     def blocks(self) -> Blocks:
+        if self.heads is not None and self.heads.locates:
+            estimation = [(self.heads, 1), (self.module, _BESIDE_PLACES)]
+            return {"estimation": estimation, "detection": [(self, 1)]}
         return {"estimation": [(self, 1)], "detection": [(self, 1)]}
 
-    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+    def _outputs(self, images: Tensor) -> list[Tensor]:
+        """log Λ, θ̂, and from our heads the evidence of each place."""
         with self.autocast(images):
             output = self._checked(self.module(self.standardised(images)), len(images))
         if self.heads is None:
-            return output[0], output[1]
-        logit, estimate = self.heads(output[0])
-        return logit, self.in_units(estimate)
+            return output
+        logit, estimate, evidence = self.heads(output[0])
+        return [logit, self.in_units(estimate), evidence]
+
+    def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        logit, estimate, *_ = self._outputs(images)
+        return logit, estimate
+
+    def detection_losses(self, cases: Cases) -> Losses:
+        if self.heads is None or not self.heads.locates:
+            return super().detection_losses(cases)
+        logit, _, evidence = self._outputs(cases.images)
+        loss, place = detection_loss(logit, cases.present), self.heads.misplacing(evidence, cases)
+        return {"detection": loss, "objective": loss + place.mean()}
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
         with _ONE_THREAD_AT_A_TIME:
