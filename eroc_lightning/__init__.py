@@ -6,11 +6,11 @@ Names load on first use, so that `score` never waits for torch.
 from importlib import import_module
 from typing import Any
 
-from eroc_lightning import moved
+from eroc_lightning.legacy.names import keep_importable
 
 __version__ = "0.3.0"
 
-moved.keep_importable()
+keep_importable()
 
 _MODULES = {
     "analysis.comparison": ["score"],

@@ -118,3 +118,9 @@ def test_a_public_name_is_listed_explains_its_arguments_and_its_examples_hold(na
     assert arguments - {"lab"} <= set(re.findall(r"^ +(\w+): ", public.__doc__, re.MULTILINE))
     for example in doctest.DocTestFinder().find(public, name, globs={}):
         doctest.DebugRunner().run(example)
+
+
+def test_the_architecture_page_names_every_source_file():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    files = [p for p in (ROOT / "eroc_lightning").rglob("[a-z]*.py") if p.parent.name != "legacy"]
+    assert not [path.name for path in files if not re.search(rf"[`/]{path.name}`", page)]

@@ -10,8 +10,8 @@ import torch
 from helpers import ROOT, bke, draw, load, tiny_lab
 
 import eroc_lightning as eroc
-from eroc_lightning import moved
 from eroc_lightning.legacy.identity import describe
+from eroc_lightning.legacy.names import CAME_FROM
 
 RELEASES = {p.stem: load(p) for p in sorted((ROOT / "tests/data/interfaces").glob("*.json"))}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
@@ -116,7 +116,7 @@ def test_an_exported_name_is_still_found_in_the_module_that_defined_it(release):
 
 
 def test_every_forwarded_module_imports():
-    for old in " ".join(moved.CAME_FROM.values()).split():
+    for old in " ".join(CAME_FROM.values()).split():
         assert any(map(callable, vars(import_module(f"eroc_lightning.{old}")).values())), old
 
 

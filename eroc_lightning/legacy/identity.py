@@ -21,7 +21,7 @@ import torch
 
 from eroc_lightning import identity as today
 from eroc_lightning.identity import array_key, instructions, is_ours, is_users
-from eroc_lightning.moved import released_name
+from eroc_lightning.legacy.names import released_name
 from eroc_lightning.storage import content_key
 from eroc_lightning.tasks.base import Task
 
