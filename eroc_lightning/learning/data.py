@@ -191,7 +191,6 @@ class Pool(Background):
         self, task: SimulatedTask, size: int, augment: bool, seed: int, cache: Path
     ) -> None:
         self.task, self.size, self.augment = task, size, augment
-        self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
         # A sample is part of the key, so that a change to the background's code shows too.
         sample = task.backgrounds(2, stream(seed, "pool", "sample"), "train").bfloat16().float()
 
@@ -212,6 +211,7 @@ class Pool(Background):
             )
             backgrounds = DiskArray.write(path, 2 * size, blocks)
         self.backgrounds = backgrounds
+        self.theta = task.signal.sample(size, stream(seed, "pool", "signals"))
 
     def sample(self, count: int, system: Any, rng: np.random.Generator) -> Tensor:
         images = torch.from_numpy(self.backgrounds[rng.integers(2 * self.size, size=count)])

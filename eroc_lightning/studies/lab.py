@@ -16,6 +16,8 @@ from eroc_lightning.studies.provenance import Setup
 
 T = TypeVar("T")
 
+_BYTES_A_PROCESS = 2**24
+
 
 @dataclass(eq=False)
 class Lab(Setup):
@@ -73,7 +75,10 @@ class Lab(Setup):
     def _check_sizes(self) -> None:
         """Lower limits on the memory, which only sizes that no machine could hold will pass."""
         training, network, image = self.training, self.architecture, 4 * self.task.system.pixels
+        with settings_under("trainer."):
+            require_memory(training.devices * _BYTES_A_PROCESS, devices=training.devices)
         with settings_under("training."):
+            require_memory(training.workers * _BYTES_A_PROCESS, workers=training.workers)
             require_memory(2 * training.batch_size * image, batch_size=training.batch_size)
             if math.isinf(self.task.available("validation", False)):
                 size = training.validation_size

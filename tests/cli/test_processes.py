@@ -1,5 +1,6 @@
 """How many threads a job gets, what its workers are sent, and that they end with the command."""
 
+import multiprocessing
 import os
 import pickle
 import signal
@@ -96,6 +97,22 @@ def test_a_task_survives_the_way_to_a_spawned_worker(tmp_path, monkeypatch, sett
     task = eroc.load_lab(*SMALL, "task.system.shape=[24,24]", *settings.split()).task.aligned
     used = draw(task, 2)
     assert torch.equal(draw(pickle.loads(pickle.dumps(task)), 2).images, used.images)
+
+
+def test_a_spawned_worker_draws_the_batches_of_an_unaided_training():
+    """macOS and Windows start every worker so."""
+
+    def weights(workers):
+        settings = ["training.pool=20", "optimizer=adamw", "callbacks=early_stopping"]
+        lab = eroc.load_lab(*SMALL, *settings, "trainer.max_steps=3", f"training.workers={workers}")
+        return list(lab.network("posterior").parameters())
+
+    usual = multiprocessing.get_start_method(allow_none=True)
+    multiprocessing.set_start_method("spawn", force=True)
+    try:
+        assert all(map(torch.equal, weights(0), weights(1)))
+    finally:
+        multiprocessing.set_start_method(usual, force=True)
 
 
 def living(group):

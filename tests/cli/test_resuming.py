@@ -276,6 +276,8 @@ def test_a_folder_has_one_run_at_a_time_until_that_is_killed(tmp_path, capsys):
         (["test_size=1000000000000"], "test_size is 1000000000000, which needs"),
         (["test_size=1000000"], "test_size is 1000000, which needs 2.3 GB in"),
         (["threads=1000000000"], "threads is 1000000000, which needs"),
+        (["training.workers=1000000000"], "training.workers is 1000000000, which needs"),
+        (["observers=[posterior]", "training.pool=1000000000000"], "training.pool needs"),
         (["task.noise.sigma=nan"], "task.noise.sigma is nan"),
         (["seed=range(1000000000)", "-m"], "sweeping seed makes over 100,000 jobs"),
     ],
