@@ -217,12 +217,13 @@ def _work(
 ) -> Record:
     """Begin or continue a job. If it has already finished, its results may serve to `reuse`."""
     begun = None
-    with suppress(Damaged):  # checkpoints and stages still know whether they suit this run
-        begun = None if overwrite else _as_stored(folder)
-    if begun:
-        same_sweep = "frozen" in record and begun.get("frozen") == record["frozen"]
-        repeated, begun = same_sweep or legacy.is_repeated(begun, record), legacy.updated_run(begun)
-        record = begun if repeated else record
+    if not overwrite:
+        with suppress(Damaged):  # checkpoints and stages still know whether they suit this run
+            stored = _as_stored(folder)
+            begun = legacy.updated_run(stored)
+            same_sweep = "frozen" in record and stored.get("frozen") == record["frozen"]
+            if same_sweep or legacy.is_repeated(stored, record):
+                record = begun
     config = record["config"]
     with runs.announced(folder, record) if leads else nullcontext():
         lab, study = _build(folder, record, threads)
@@ -232,8 +233,10 @@ def _work(
     from eroc_lightning.studies.report import finish_run
 
     same = not begun or begun["config"] == config
-    if begun and same and runs.is_finished(folder) and ((leads and finish_run(folder)) or reuse):
-        return read_json(folder / (runs.RESULTS if study else runs.TRIAL))
+    if begun and same and runs.is_finished(folder):
+        lacked_its_report = leads and finish_run(folder)
+        if lacked_its_report or reuse:
+            return read_json(folder / (runs.RESULTS if study else runs.TRIAL))
     if is_first_process(lab.training.distributed):
         keep = Path(lab.checkpoint) if lab.checkpoint else None
         runs.claim_run(folder, record, same, overwrite, keep)
