@@ -49,7 +49,7 @@ def describe(value: Any, known: Collection[Any] = ()) -> Any:
     def described(part: Any) -> Any:
         if part is None or isinstance(part, bool):
             return part
-        if isinstance(part, Real) and abs(part) < 2**53:
+        if isinstance(part, Real) and abs(part) < 2**53:  # type: ignore[operator]
             return float(part)  # a setting may be typed as 2 or as 2.0
         if isinstance(part, Number | np.generic | str | bytes | PurePath):
             return str(part)
