@@ -127,10 +127,10 @@ def test_results_are_replaced_only_on_request(tmp_path, capsys):
     settings = [*SMALL, "observers=[npw]", f"hydra.run.dir={tmp_path}"]
     (tmp_path / "notes.txt").write_text("mine")
     assert main(settings) == 0
-    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert main([*settings, "seed=1"]) == main(settings) == 2
     assert "overwrite=true" in capsys.readouterr().err
-    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert main([*settings, "seed=1", "overwrite=true"]) == 0
     assert (
         load(tmp_path / "results.json")["config"]["seed"] == 1 and (tmp_path / "notes.txt").exists()
@@ -205,7 +205,8 @@ def test_reproduce_shares_networks_and_tabulates_every_study(tmp_path):
         "observers=[sub_ideal,posterior]",
     ]
     assert main(["reproduce", "--out", str(tmp_path), *small, "trainer.max_steps=2"]) == 0
-    trained = {p.parents[1].name + "/" + p.name for p in tmp_path.glob("lumpy*/tensorboard/*")}
+    logs = (log for log in tmp_path.glob("lumpy*/tensorboard/*") if log.name != "results")
+    trained = {f"{log.parents[1].name}/{log.name}" for log in logs}
     assert trained == {"lumpy_quadratic200/multitask", "lumpy_l1/multitask"}
     assert "preset=standard" not in load(tmp_path / "clb" / "run.json")["overrides"]
     ours = load(tmp_path / "clb" / "results.json")["observers"]["sub_ideal"]["aeroc"]
