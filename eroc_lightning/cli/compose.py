@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import hydra
 from hydra.core.config_search_path import SearchPathQuery
@@ -70,16 +70,15 @@ def preset(name: str) -> Any:
     return OmegaConf.load(CONF / f"preset/{name}.yaml")
 
 
+def with_preset(cfg: DictConfig, name: str) -> Any:
+    return OmegaConf.merge(cfg, preset(name))
+
+
 def built_in_observers() -> list[Any]:
     """Every list of observers that our own files give."""
     files: list[Any] = [OmegaConf.load(path) for path in CONF.rglob("*.yaml")]
     plain: list[Any] = [OmegaConf.to_container(file) for file in files]
     return [file["observers"] for file in plain if "observers" in file]
-
-
-def with_standard_training(cfg: DictConfig) -> DictConfig:
-    """For work that an earlier release began, when `preset=standard` was the default training."""
-    return cast(DictConfig, OmegaConf.merge(cfg, preset("standard")))
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:

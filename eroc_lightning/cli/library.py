@@ -9,11 +9,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from eroc_lightning.cli.build import build_lab
-from eroc_lightning.cli.compose import compose, explain, quoted, resolved, with_standard_training
+from eroc_lightning.cli.compose import compose, explain, quoted, resolved
 from eroc_lightning.cli.job import how_to_resume, split_arguments, stored_run
 from eroc_lightning.cli.launch import where_it_began
 from eroc_lightning.errors import InputError
-from eroc_lightning.legacy.checkpoints import holds_earlier_format
+from eroc_lightning.legacy import runs as legacy
 from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.lab import Lab
 
@@ -35,8 +35,8 @@ def load_lab(*settings: str, folder: str | Path | None = None) -> Lab:
         (('x', 'y'), 200)
     """
     cfg = _composed(settings)
-    if folder and holds_earlier_format(Path(folder).expanduser()):
-        cfg = with_standard_training(cfg)
+    if folder:
+        cfg = legacy.lab_in(cfg, Path(folder).expanduser())
     return build_lab(resolved(cfg), Path(folder) if folder else None)
 
 

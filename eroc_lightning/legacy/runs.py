@@ -1,8 +1,9 @@
 """Runs and sweeps that an earlier release began. Each goes on with the settings that it had."""
 
+from pathlib import Path
 from typing import Any
 
-from eroc_lightning.cli.compose import CONF, compose, resolved, with_standard_training
+from eroc_lightning.cli.compose import CONF, compose, resolved, with_preset
 from eroc_lightning.studies.folders import DEFAULTS
 
 Record = dict[str, Any]
@@ -47,4 +48,11 @@ def _holds(today: Any, stored: Any) -> bool:
 
 def job_of_sweep(cfg: Any, sweep: Record) -> Any:
     """All of a sweep's jobs train alike, and the first two releases did as `preset=standard`."""
-    return cfg if "defaults" in sweep else with_standard_training(cfg)
+    return cfg if "defaults" in sweep else with_preset(cfg, "standard")
+
+
+def lab_in(cfg: Any, folder: Path) -> Any:
+    """So does a lab whose folder has a network that they began."""
+    from eroc_lightning.legacy.checkpoints import holds_earlier_format  # it imports torch
+
+    return with_preset(cfg, "standard") if holds_earlier_format(folder) else cfg
