@@ -17,6 +17,8 @@ class Prior(ABC):
 
     mean: float
     std: float
+    period: float | None = None
+    """If values that lie this far apart are one and the same, as angles can be."""
 
     @property
     @abstractmethod
@@ -57,6 +59,21 @@ class Uniform(Prior):
         return torch.full_like(value, -math.log(self.high - self.low)).where(inside, -math.inf)
 
 
+class Circular(Uniform):
+    """A uniform prior for a parameter that wraps around, so that `high` is the same as `low`.
+
+    Errors and posterior means then go the short way round: from 0 to 180, 179 is 2 away from 1.
+
+    Args:
+        low: Where one turn starts, in the parameter's units.
+        high: Where it ends.
+    """
+
+    def __init__(self, low: float, high: float) -> None:
+        super().__init__(low, high)
+        self.period = self.high - self.low
+
+
 class Normal(Prior):
     """A Gaussian prior.
 
@@ -93,18 +110,20 @@ class Fixed:
         return self.mean, self.mean
 
 
+_KINDS = {"uniform": Uniform, "normal": Normal, "circular": Circular}
+
+
 def parameter(name: str, value: Any) -> Prior | Fixed:
-    """Read a number, a Prior, ["uniform", low, high] or ["normal", mean, std]."""
+    """Read a number, a Prior, or a prior's kind with its two numbers: ["uniform", low, high]."""
     match value:
         case Prior() | Fixed():
             return value
-        case ["uniform" | "normal" as kind, first, second]:
+        case ["uniform" | "normal" | "circular" as kind, first, second]:
             try:
-                return Uniform(first, second) if kind == "uniform" else Normal(first, second)
+                return _KINDS[kind](first, second)
             except SettingError as error:
                 raise SettingError(name, f"is {value!r}, whose {error}") from None
         case _ if is_number(value):
             return Fixed(float(value))
-    raise SettingError(
-        name, f"is {value!r}; give a number, [uniform,low,high] or [normal,mean,std]"
-    )
+    kinds = "[uniform,low,high], [normal,mean,std] or [circular,low,high]"
+    raise SettingError(name, f"is {value!r}; give a number, {kinds}")

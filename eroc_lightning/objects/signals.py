@@ -18,6 +18,7 @@ from eroc_lightning.errors import InputError, SettingError, require_finite, requ
 from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, sum_of_products, transformed
 from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.priors import Fixed, Normal, Prior, parameter
+from eroc_lightning.units import unit_of
 
 MAX_SIDE = 256  # of a patch
 MAX_VOLUME_SIDE = 64
@@ -102,6 +103,16 @@ class Signal(ABC):
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.priors)
+
+    @property
+    def periods(self) -> dict[str, float]:
+        """Of those parameters of θ that wrap around."""
+        return {name: prior.period for name, prior in self.priors.items() if prior.period}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of each parameter of θ: "pixels", "slices", "degrees", or "" if it is not known."""
+        return {name: unit_of(name) for name in self.names}
 
     def __str__(self) -> str:
         random = ", ".join(self.names).replace(", ".join(self.axes[::-1]), "location")

@@ -16,6 +16,7 @@ from eroc_lightning.analysis.areas import ideal_rating
 from eroc_lightning.chunks import Workers, even_sizes, in_chunks
 from eroc_lightning.errors import InputError
 from eroc_lightning.identity import is_ours
+from eroc_lightning.inference.credible import credible_limits
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.mcmc.sampler import Sampler
@@ -40,6 +41,7 @@ class Observation:
         details: Tensors for `Observer.diagnose`. Those of each chunk are joined along their first
             axis.
         utility_variance: Var[u(θ̂, θ) | g, H1], by which the calibration of U is judged (N).
+        credible: The limits of each parameter's credible interval (N, D, 2).
     """
 
     rating: Tensor
@@ -49,6 +51,7 @@ class Observation:
     posterior: Tensor | None = None
     details: dict[str, Tensor] = field(default_factory=dict)
     utility_variance: Tensor | None = None
+    credible: Tensor | None = None
 
     @classmethod
     def ideal(cls, log_lambda: Tensor, estimate: Tensor, expected_utility: Tensor) -> Self:
@@ -141,6 +144,8 @@ class Observer(ABC):
     """"threads" or "processes", if `rate` may run on several chunks at once and keeps no state."""
     images_in_all: int | None = None
     """How many images are being rated, in all the chunks."""
+    credibility = 0.9
+    """The share of the posterior within a credible interval. A study sets its `confidence`."""
     _fitted = False
 
     def __init__(self, lab: Bench) -> None:
@@ -251,6 +256,7 @@ class Observer(ABC):
             Observation.ideal(log_lambda, estimate, expected),
             posterior=posterior.unflatten(1, grid.shape),
             utility_variance=torch.cat(variance).cpu().double(),
+            credible=credible_limits(posterior, grid, self.credibility, self.task.signal.periods),
         )
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning import utilities
+from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.exact import ExactWeights, Precision
 from eroc_lightning.inference.hypotheses import Hypotheses
@@ -205,7 +206,10 @@ class Analytic(Observer):
             log_lambda = log_lambda - self.rival.weigh(statistic)[0]
         estimate = amplitude[:, None][:, : len(self.task.signal.names)]
         expected = torch.full_like(log_lambda, self.expected_utility)
-        return Observation.ideal(log_lambda, estimate, expected)
+        spread = math.sqrt(self.variance / (1 + self.variance * self.energy))
+        ends = estimate.new_tensor([-1, 1]) * critical_value(self.credibility) * spread
+        observation = Observation.ideal(log_lambda, estimate, expected)
+        return replace(observation, credible=observation.estimate[..., None] + ends.cpu())
 
 
 class Ceiling(Observer):
