@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -15,9 +16,10 @@ from eroc_lightning.analysis.covariance import (
     design_effect_of_ranks,
     estimate,
 )
-from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.estimation import estimation, variance_of_u
+from eroc_lightning.analysis.ratings import Ratings, numbers
 from eroc_lightning.analysis.student import ROUNDING, contrast, critical_value, finite, interval
-from eroc_lightning.errors import InputError
+from eroc_lightning.errors import InputError, require_positive
 
 
 def score(
@@ -26,6 +28,9 @@ def score(
     utility: ArrayLike | Mapping[str, ArrayLike] | None = None,
     confidence: float = 0.9,
     group: ArrayLike | None = None,
+    estimate: Mapping[str, Any] | None = None,
+    truth: Mapping[str, ArrayLike] | None = None,
+    period: Mapping[str, float] | None = None,
 ) -> dict[str, Any]:
     """The area under the EROC curve, with its interval, for one observer or several.
 
@@ -37,6 +42,10 @@ def score(
             Entries for absent cases are ignored. Without it, this is ROC analysis.
         confidence: Of the intervals.
         group: Each case's patient (N), if patients give several cases.
+        estimate: By parameter, each case's estimate (N); for several observers, a dictionary of
+            those by name. With `truth`, it gives each observer's `estimation`: bias and RMSE.
+        truth: By parameter, each case's true value (N). Entries for absent cases are ignored.
+        period: Of each parameter that wraps around, as an angle does.
 
     Returns:
         A dictionary laid out as results.json is. Under `observers`, each name has its `aeroc`,
@@ -57,7 +66,33 @@ def score(
     if set(worth) != set(by_name):
         raise InputError(f"utility names {list(worth)} and rating {list(by_name)}; make them equal")
     tables = {n: Ratings.of(r, present, worth[n], name=n, group=group) for n, r in by_name.items()}
+    estimate = {} if estimate is None else estimate
+    by_observer = isinstance(rating, Mapping) and isinstance(estimate, Mapping)
+    for name, own in (estimate if by_observer else {"observer": estimate}).items():
+        if name not in tables or not isinstance(own, Mapping):
+            raise InputError(
+                'estimate must be a dictionary by parameter, such as {"x": x}; if rating has '
+                "names, give one such dictionary for each name"
+            )
+        tables[name] = _with_estimates(
+            tables[name], name, own, {} if truth is None else truth, period or {}
+        )
     return compare(tables, confidence)
+
+
+def _with_estimates(
+    table: Ratings, name: str, estimate: Mapping, truth: Mapping, period: Mapping
+) -> Ratings:
+    if not isinstance(truth, Mapping):
+        raise InputError('truth must be a dictionary by parameter, such as {"x": x}')
+    if unknown := [str(parameter) for parameter in (*estimate, *period) if parameter not in truth]:
+        raise InputError(f"truth lacks {', '.join(unknown)}; give each parameter's true values")
+    require_positive(**{f"period of {parameter}": size for parameter, size in period.items()})
+    count = len(table.case)
+    period = {parameter: np.full(count, size) for parameter, size in period.items()}
+    kinds = {"estimate": estimate, "true": truth, "period": period}
+    given = {f"{kind}_{p}": values for kind, own in kinds.items() for p, values in own.items()}
+    return replace(table, columns={c: numbers(v, c, name, count) for c, v in given.items()})
 
 
 def compare(ratings: Mapping[str, Ratings], confidence: float = 0.9) -> dict[str, Any]:
@@ -81,6 +116,9 @@ def summarise(
     concerned: dict[str, list[str]] = {}
     for i, (name, table) in enumerate(ratings.items()):
         observers[name] = _observer(table, areas, i, confidence)
+        observers[name]["estimation"] = estimation(table, confidence)
+        if spread := variance_of_u(table, confidence):
+            observers[name]["variance_of_u"] = spread
         for remark in _remarks(observers[name], areas.effective[i]):
             concerned.setdefault(remark, []).append(name)
     notes = [f"{listed(own)}: {remark}" for remark, own in concerned.items()]

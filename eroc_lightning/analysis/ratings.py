@@ -34,15 +34,15 @@ class Ratings:
         group: ArrayLike | None = None,
     ) -> "Ratings":
         """Check the arrays. Without `utility` it is 1, and without `case` the position."""
-        rating = _numbers(rating, "rating", name)
-        labels = _numbers(present, "present", name, len(rating))
+        rating = numbers(rating, "rating", name)
+        labels = numbers(present, "present", name, len(rating))
         _require(np.isin(labels, (0, 1)), labels, "present", name, "0 or 1")
         _require(~np.isnan(rating), rating, "rating", name, "a number")
         present = labels == 1
         if problem := lacking_class(present, name):
             raise InputError(problem)
         worth = np.ones(len(rating)) if utility is None else utility
-        worth = _numbers(worth, "utility", name, len(rating))
+        worth = numbers(worth, "utility", name, len(rating))
         _require((np.abs(worth) < 1e100) | ~present, worth, "utility", name, "a finite number")
         case = np.arange(len(rating)) if case is None else np.asarray(case)
         if case.shape != rating.shape or len(np.unique(case)) != len(case):
@@ -93,7 +93,7 @@ def name_codes(names: ArrayLike, column: str, length: int) -> tuple[np.ndarray, 
     return codes, list(map(str, distinct.tolist()))
 
 
-def _numbers(values: ArrayLike, column: str, name: str, length: int | None = None) -> np.ndarray:
+def numbers(values: ArrayLike, column: str, name: str, length: int | None = None) -> np.ndarray:
     try:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ import numpy as np
 from eroc_lightning.analysis.areas import curve
 from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.cli import table_options
+from eroc_lightning.display.text import estimation_rows
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.choice import score_choices
 from eroc_lightning.readers.statistics import check_margin, score_study
@@ -21,6 +22,7 @@ from eroc_lightning.tables.columns import write_csv
 
 _OUTPUTS = ("results.json", "curves.csv", "eroc.png", "eroc.pdf")
 _OF_READERS = ("modality_curves.csv", "readers.png", "readers.pdf")
+_OF_ESTIMATES = ("estimates.png", "estimates.pdf")
 _AXES = ("false_positive_fraction", "utility")
 
 
@@ -30,6 +32,7 @@ def _parser() -> argparse.ArgumentParser:
         description="ROC, LROC and EROC analysis of ratings: a long or wide table (CSV, TSV, "
         "xlsx, npy, npz), iMRMC text or a JAFROC workbook. A long table needs the columns present "
         "and rating. With reader, readers are random too; with group, cases are clustered. With "
+        "estimate_P and true_P, it gives each parameter P's bias and RMSE. With "
         "--alternatives, it scores a forced-choice study, whose table needs the column correct.",
     )
     add = parser.add_argument
@@ -69,6 +72,7 @@ def score(arguments: list[str]) -> None:
             study, notes = table_options.read(options.files[0], options)
             table_options.check_out(options, _OF_READERS if study.design else ())
             results = score_study(study, **goal)
+            table_options.check_out(options, _OF_ESTIMATES if estimation_rows(results) else ())
     results["notes"] = notes + results["notes"]
     if options.out:
         _write(options.out, study, results)
@@ -101,3 +105,5 @@ def _write(folder: Path, study: ReaderStudy | None, results: dict[str, Any]) -> 
         else:
             figure = figures.eroc_figure(study.ratings, results)
         figures.publish(figure, folder / "eroc", png=True)
+        if estimation_rows(results):
+            figures.publish(figures.estimates_figure(study.ratings), folder / "estimates", png=True)

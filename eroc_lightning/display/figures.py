@@ -13,10 +13,11 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from eroc_lightning.analysis.areas import curve_with_error
+from eroc_lightning.analysis.areas import curve_with_error, weight_below
 from eroc_lightning.analysis.comparison import band_factor
+from eroc_lightning.analysis.estimation import estimates
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.display.text import Results, label, printable
+from eroc_lightning.display.text import Results, label, printable, with_unit
 from eroc_lightning.storage import atomic
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555")
@@ -79,6 +80,41 @@ def eroc_figure(ratings: Mapping[str, Ratings], results: Results) -> Figure:
     ]
     legend(figure, lines, labels, title="AEROC", loc="outside right center")
     return figure
+
+
+def estimates_figure(ratings: Mapping[str, Ratings]) -> Figure:
+    """A row for each parameter: the estimate against the truth, and its error against the rating.
+
+    Dots are some of the cases. Lines join the mean estimate, or the RMSE, in ten bins of them all.
+    """
+    found = {name: estimates(table) for name, table in ratings.items()}
+    units = {parameter: own.unit for each in found.values() for parameter, own in each.items()}
+    figure, lines = Figure((8.5, 0.3 + 2.7 * len(units))), {}
+    grid = figure.subplots(len(units), 2, squeeze=False)
+    for (parameter, unit), (left, right) in zip(units.items(), grid, strict=True):
+        title = printable(with_unit(parameter, unit))
+        left.set(xlabel=f"True {title}", ylabel="Estimate")
+        right.set(xlabel="Rating, as a percentile of the present cases", ylabel="Size of the error")
+        for (name, each), style in zip(found.items(), line_styles(), strict=False):
+            if not (own := each.get(parameter)):
+                continue
+            rating = ratings[name].rating[own.rows]
+            percentile = weight_below(rating, np.full(len(rating), 100 / len(rating)), rating)
+            # An estimate that wraps is drawn at the turn that lies nearest to the truth.
+            lines[name] = _binned(left, own.truth, own.truth + own.error, 1, style)
+            _binned(right, percentile, abs(own.error), 2, style)
+            ends = own.truth.min(), own.truth.max()
+        left.plot(ends, ends, color="black", linewidth=0.6)
+    legend(figure, list(lines.values()), [name[:24] for name in lines], loc="outside right center")
+    return figure
+
+
+def _binned(axes: Any, x: np.ndarray, y: np.ndarray, power: int, style: dict[str, Any]) -> Any:
+    dots = slice(None, None, len(x) // 300 + 1)
+    axes.plot(x[dots], y[dots], ".", color=style["color"], markersize=2, alpha=0.3)
+    which = np.unique(np.searchsorted(np.sort(x), x) * 10 // len(x), return_inverse=True)[1]
+    centres, means = (np.bincount(which, own) / np.bincount(which) for own in (x, y**power))
+    return axes.plot(centres, means ** (1 / power), linewidth=1.5, zorder=3, **style)[0]
 
 
 def bracket_figure(bracket: Mapping[str, Any]) -> Figure:

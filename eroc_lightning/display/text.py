@@ -5,6 +5,7 @@ from typing import Any
 
 Results = dict[str, Any]
 Rows = list[list[str]]
+ESTIMATED_OVER = "Errors are over all the signal-present cases, detected or not."
 
 
 def number(value: float | None, pattern: str = ".4f") -> str:
@@ -62,6 +63,40 @@ def two_alternative_rows(results: Results) -> Rows:
     return rows
 
 
+def estimation_rows(results: Results) -> Rows:
+    """A row for each observer and parameter, with intervals; or none at all."""
+    rows = []
+    for name, entry in results["observers"].items():
+        for parameter, own in entry.get("estimation", {}).items():
+            row = [label(name, entry), with_unit(parameter, own["unit"]), str(own["cases"])]
+            for key, pattern in (("bias", "+.3g"), ("rmse", ".3g"), ("coverage", ".1%")):
+                found = own.get(key)
+                row.append(number(found["value"], pattern) if found else "")
+                row.append(interval(found["ci"], pattern) if found else "")
+            rows.append(row)
+    header = ["observer", "parameter", "present cases"]
+    header += [word for name in ("bias", "RMSE", "coverage") for word in (name, level(results))]
+    width = None if any(row[-1] for row in rows) else -2
+    return [row[:width] for row in (header, *rows)] if rows else []
+
+
+def brief_estimation(results: Results) -> str:
+    """One line for each observer, with no intervals."""
+    cells: dict[str, dict[str, str]] = {}
+    for name, entry in results["observers"].items():
+        for parameter, own in entry.get("estimation", {}).items():
+            row = cells.setdefault(name, {"estimates of": label(name, entry)})
+            row[f"bias of {with_unit(parameter, own['unit'])}"] = f"{own['bias']['value']:+.3g}"
+            row[f"RMSE of {parameter}"] = f"{own['rmse']['value']:.3g}"
+    headings = list(dict.fromkeys(heading for row in cells.values() for heading in row))
+    rows = [headings, *([row.get(heading, "") for heading in headings] for row in cells.values())]
+    return f"{table(rows)}\n{ESTIMATED_OVER}" if cells else ""
+
+
+def with_unit(parameter: str, unit: str | None) -> str:
+    return f"{parameter} ({unit})" if unit else parameter
+
+
 def difference_rows(results: Results) -> Rows:
     rows = [["difference", "AEROC", "SE", level(results), "p"]]
     for entry in results["differences"]:
@@ -110,6 +145,11 @@ def for_terminal(results: Results) -> str:
     """The least important first, so that the table and the warnings stay on the screen."""
     differences = table(difference_rows(results)) if results["differences"] else ""
     return paragraphs(differences, table(observer_rows(results)), remarks(results))
+
+
+def estimation(results: Results) -> str:
+    rows = estimation_rows(results)
+    return f"{table(rows)}\n{ESTIMATED_OVER}" if rows else ""
 
 
 def training(records: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.covariance import with_groups
+from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, wrapped
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
@@ -117,8 +118,8 @@ def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> Non
 def _values(
     table: Table, present: np.ndarray, utility: ArrayUtility | None, decimal: str | None
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """Each row's rating and utility, and its log Λ under that name if the table has it."""
-    pairs = _estimate_columns(table) if utility else []
+    """Each row's rating and utility, and the other columns that `Ratings` may have."""
+    pairs = _pairs_for_utility(table) if utility else []
     needed = {"rating": np.ones_like(present)} | {name: present for pair in pairs for name in pair}
     if "utility" in table.columns and not utility:
         needed["utility"] = present
@@ -130,16 +131,45 @@ def _values(
     if infinite := np.isinf(values["rating"]).sum():
         table.notes.append(f"{infinite} ratings are infinite, and rank beyond all finite ones.")
     worth = values.get("utility", np.ones(len(present)))
+    columns = {LAMBDA: values[LAMBDA]} if LAMBDA in values else {}
+    try:
+        columns |= _about_estimates(table, present, decimal)
+    except InputError as error:
+        if utility:
+            raise
+        table.notes.append(f"The estimates were left out: {error}.")
     if utility:
         parameters = [estimate.removeprefix("estimate").lstrip("_") for estimate, _ in pairs]
-        errors = np.stack([values[estimate] - values[true] for estimate, true in pairs], 1)
-        worth = utility(errors, parameters)
+        errors = [
+            wrapped(values[estimate] - values[true], columns.get(f"period_{parameter}"))
+            for parameter, (estimate, true) in zip(parameters, pairs, strict=True)
+        ]
+        worth = utility(np.stack(errors, 1), parameters)
         table.notes += utility.notes(parameters)
         table.notes.append(
             f"Utilities were computed as {utility} from {', '.join(e for e, _ in pairs)}."
         )
     table.refuse(present & ~(abs(worth) < 1e100), "utility", "it must be a finite number")
-    return values["rating"], worth, {LAMBDA: values[LAMBDA]} if LAMBDA in values else {}
+    return values["rating"], worth, columns
+
+
+def _about_estimates(
+    table: Table, present: np.ndarray, decimal: str | None
+) -> dict[str, np.ndarray]:
+    """The estimates and what goes with them, under a run's names. Blank cells are NaN."""
+    names = {n: n for n in table.columns if n == LEVEL or n.startswith(ABOUT_A_PARAMETER)}
+    for estimate, true in _estimate_columns(table):
+        if true in table.columns:
+            parameter = estimate.removeprefix("estimate").lstrip("_") or "theta"
+            names |= {estimate: f"estimate_{parameter}", true: f"true_{parameter}"}
+    needed = {name: present & table.filled(name) for name in names}
+    if "expected_utility" in table.columns:
+        needed["expected_utility"] = table.filled("expected_utility")
+    if not needed:
+        return {}
+    values = numbers(table, {"rating": np.ones_like(present)} | needed, decimal)  # one decimal mark
+    table.notes[:] = dict.fromkeys(table.notes)
+    return {names.get(name, name): values[name] for name in needed}
 
 
 def _estimate_columns(table: Table) -> list[tuple[str, str]]:
@@ -147,6 +177,11 @@ def _estimate_columns(table: Table) -> list[tuple[str, str]]:
     for name in (name for name in table.columns if name.split("_")[0] == "estimate"):
         options = [truth + name.removeprefix("estimate") for truth in OF_THETA[1:]]
         pairs.append((name, next((o for o in options if o in table.columns), options[0])))
+    return pairs
+
+
+def _pairs_for_utility(table: Table) -> list[tuple[str, str]]:
+    pairs = _estimate_columns(table)
     paired = {name for pair in pairs for name in pair}
     lone = paired ^ {name for name in table.columns if name.split("_")[0] in OF_THETA}
     if lone or not pairs:

@@ -136,8 +136,10 @@ def by_observer(
         if problem := lacking_class(whole.present[rows], repr(name)):
             raise table.error(rows[0], "present", problem) if table else InputError(problem)
         own = whole.take(rows)
-        complete = {key: cells for key, cells in own.columns.items() if not np.isnan(cells).any()}
-        ratings[name] = replace(own, columns=complete)
+        kept = {key: cells for key, cells in own.columns.items() if not np.isnan(cells).all()}
+        if np.isnan(kept.get("log_lambda", 0)).any():  # it stands in for every rating, or for none
+            del kept["log_lambda"]
+        ratings[name] = replace(own, columns=kept)
     return ratings
 
 

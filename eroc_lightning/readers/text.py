@@ -10,12 +10,12 @@ from eroc_lightning.display.text import Results, Rows, number, p_value, sentence
 def study_for_terminal(results: Results) -> str:
     """Modalities if there are any, or else observers; then the verdicts on non-inferiority."""
     if "alternatives" in results:
-        tables, measure = _shares(results), "share"
+        estimates, tables, measure = "", _shares(results), "share"
     else:
         tables = _modalities(results) if "modalities" in results else text.for_terminal(results)
-        measure = "area"
+        estimates, measure = text.estimation(results), "area"
     verdicts = (_verdict(test, measure) for test in results.get("non_inferiority", []))
-    return text.paragraphs(tables, sentences(verdicts))
+    return text.paragraphs(estimates, tables, sentences(verdicts))
 
 
 def _modalities(results: Results) -> str:

@@ -43,6 +43,7 @@ _DERIVED = (
     "eroc.png",
     "eroc.pdf",
     "bracket.pdf",
+    "estimates.pdf",
     "rival.pdf",
     "samples.npz",
     "samples.pdf",

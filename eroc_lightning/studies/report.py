@@ -106,6 +106,15 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "All observers saw the same images. p is two-sided and not corrected for multiplicity."
         )
         sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
+    if rows := text.estimation_rows(results):
+        caption = (
+            f"{text.ESTIMATED_OVER} Bias is the mean of estimate less truth, and RMSE the root of "
+            f"its mean square. Coverage is how often an observer's {level} credible intervals hold "
+            "the truth. Lines show the mean estimate (left) and the RMSE (right). An estimate that "
+            "leans towards the prior has no bias overall, but a line flatter than the diagonal."
+        )
+        image = figures.publish(figures.estimates_figure(ratings), folder / "estimates")
+        sections.append(Section("Estimates", caption, image, rows))
     if "2afc" in first:
         caption = (
             "The share of trials in which each observer would pick the image with the signal, out "
@@ -116,7 +125,8 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
     if checks := check_rows(results):
         caption = (
             "R-hat near 1 means that independent chains agree. A calibration check passes within "
-            "three standard errors; an ideal observer must pass, but passing does not make one."
+            "three standard errors; an ideal observer must pass, but passing does not make one. "
+            "Where the variance of U(g) is small, rating by Λ·U gains little over Λ alone."
         )
         sections.append(Section("Checks", caption, rows=checks))
     if samples := _read_samples(folder):

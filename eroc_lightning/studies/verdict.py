@@ -11,9 +11,11 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display.text import (
     Results,
     Rows,
+    brief_estimation,
     difference_rows,
     interval,
     level,
+    number,
     observer_rows,
     paragraphs,
     remarks,
@@ -289,6 +291,8 @@ def _observer_checks(results: Results, name: str) -> list[Check]:
     if exact := found.get("exact_d_prime"):
         limits = f"{exact['estimate']:.2f} ({interval(exact['ci'], '.2f')})"
         checks.append(Check(f"fully trained d', exact {level(results)}", limits))
+    if spread := entry.get("variance_of_u"):
+        checks.append(Check("variance of U(g)", f"{spread['value']:.4f} ± {number(spread['se'])}"))
     if entry.get("family") in ("bound", "ceiling"):
         rivals = [rival for rival in _real(results) if rival != name]
         if winners := beaten(results, name, rivals):
@@ -312,6 +316,7 @@ def run_for_terminal(results: Results) -> str:
     if best and (others := [n for n, e in entries.items() if n != best and "shortfall" not in e]):
         against = [paired(results, name, best) for name in others]
         blocks.append(table(difference_rows(results | {"differences": against})))
+    blocks.append(brief_estimation(results))
     if failed := check_rows(results, failed_only=True):
         blocks.append(table(failed))
     return paragraphs(*blocks, remarks(results))

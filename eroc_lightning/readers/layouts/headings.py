@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 
+from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.tables.columns import Table, column_name, fill, find_table, shown
 from eroc_lightning.tables.rows import Source
@@ -140,7 +141,14 @@ class Headings:
         if not (found := find_table(source, required)):
             return None
         self.assign(found[0])
-        note_unused(table := fill(*found, self.wanted))
+        table = found[0]
+
+        def optional(name: str) -> bool:
+            """Areas need no estimates, so a column of them that cannot be read stops nothing."""
+            heading = table.headings[table.header.index(name)]
+            return _is_ours(name) and table.header.count(name) == 1 and heading not in table.unfit
+
+        note_unused(fill(*found, lambda name: self.wanted(name) or optional(name)))
         return table
 
 
@@ -155,4 +163,5 @@ def note_unused(table: Table, used: Sequence[str] = ()) -> None:
 
 
 def _is_ours(name: str) -> bool:
-    return name in (LAMBDA, "expected_utility") or name.split("_")[0] in OF_THETA
+    of_theta = name.split("_")[0] in OF_THETA or name.startswith(ABOUT_A_PARAMETER)
+    return of_theta or name in (LAMBDA, "expected_utility", LEVEL)
