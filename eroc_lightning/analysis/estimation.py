@@ -11,6 +11,7 @@ from eroc_lightning.analysis.areas import bounded_interval
 from eroc_lightning.analysis.covariance import estimate_means
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import critical_value, interval
+from eroc_lightning.units import wrapped
 
 LEVEL = "credible_level"
 ABOUT_A_PARAMETER = ("credible_low_", "credible_high_", "period_", "mm_per_pixel_")
@@ -31,7 +32,7 @@ def estimates(table: Ratings) -> dict[str, Estimates]:
     columns, found = table.columns, {}
     for name in (c.removeprefix("estimate_") for c in columns if c.startswith("estimate_")):
         truth = columns.get(f"true_{name}", np.full(len(table.case), np.nan))
-        error = wrapped(columns[f"estimate_{name}"] - truth, columns.get(f"period_{name}"))
+        error = shortest(columns[f"estimate_{name}"] - truth, columns.get(f"period_{name}"))
         mm = columns.get(f"mm_per_pixel_{name}")
         if mm is not None:
             truth, error = truth * mm, error * mm
@@ -40,12 +41,12 @@ def estimates(table: Ratings) -> dict[str, Estimates]:
     return found
 
 
-def wrapped(error: np.ndarray, period: np.ndarray | None) -> np.ndarray:
-    """The shorter way round, for the cases that have a period."""
+def shortest(error: np.ndarray, period: np.ndarray | None) -> np.ndarray:
+    """Errors (N) the shorter way round, for the cases whose `period` (N) is not blank."""
     if period is None:
         return error
     with np.errstate(all="ignore"):
-        return np.where(period > 0, error - period * np.round(error / period), error)
+        return np.where(period > 0, wrapped(error, period), error)
 
 
 def estimation(table: Ratings, confidence: float) -> dict[str, Any]:
@@ -87,7 +88,7 @@ def _held(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
     period = columns.get(f"period_{name}")
     if period is not None:  # an interval may run from 170° on to 10°
         high = np.where(high < low, high + period, high)
-    return 1.0 * (abs(wrapped(truth - (low + high) / 2, period)) <= (high - low) / 2)
+    return 1.0 * (abs(shortest(truth - (low + high) / 2, period)) <= (high - low) / 2)
 
 
 def _mean(values: np.ndarray, group: np.ndarray, confidence: float) -> dict[str, Any]:

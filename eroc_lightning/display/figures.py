@@ -235,6 +235,7 @@ def _marginal(
     for observer, style in zip(observers, line_styles(), strict=False):
         mass = samples[f"posterior_{observer}"][case]
         order = [axis for axis in _GRID_AXES if axis != "z" or mass.ndim == len(_GRID_AXES)]
+        order = samples["axes"].tolist() if "axes" in samples else order
         mass = mass.sum(tuple(i for i, axis in enumerate(order) if axis != name))
         low, high = samples["bounds"][column]
         edges = np.linspace(low, high, len(mass) + 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.covariance import with_groups
-from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, wrapped
+from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, shortest
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError
@@ -141,7 +141,7 @@ def _values(
     if utility:
         parameters = [estimate.removeprefix("estimate").lstrip("_") for estimate, _ in pairs]
         errors = [
-            wrapped(values[estimate] - values[true], columns.get(f"period_{parameter}"))
+            shortest(values[estimate] - values[true], columns.get(f"period_{parameter}"))
             for parameter, (estimate, true) in zip(parameters, pairs, strict=True)
         ]
         worth = utility(np.stack(errors, 1), parameters)

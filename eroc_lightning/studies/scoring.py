@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
+from eroc_lightning.analysis.estimation import LEVEL
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.observers.base import Observation, Observer
@@ -168,6 +169,8 @@ def observe(
     If `resumable`, its answers are kept in its lab's folder, and taken from there next time.
     """
     run = _rate_once if resumable else _rate
+    for observer in folds:
+        observer.credibility = confidence
     parts, times = zip(*(run(name, *pair) for pair in zip(folds, tests, strict=True)), strict=True)
     observer, observation = folds[0], Observation.join(parts)
     present = np.concatenate([test.present for test in tests])
@@ -181,13 +184,7 @@ def observe(
         utility = observer.utility(estimate.double(), torch.from_numpy(theta).double())
         return Ratings.of(rating.numpy(), present, utility.numpy(), case, name)
 
-    columns = {}
-    for i, parameter in enumerate(observer.task.signal.names):
-        columns[f"estimate_{parameter}"] = observation.estimate[:, i].double().numpy()
-        columns[f"true_{parameter}"] = theta[:, i]
-    for column in ("log_lambda", "expected_utility"):
-        if (values := getattr(observation, column)) is not None:
-            columns[column] = values.double().numpy()
+    columns = _columns(observer, observation, theta)
     ratings = replace(
         scored(observation.rating, observation.estimate), columns=columns, group=group
     )
@@ -224,6 +221,28 @@ def observe(
         "warnings": warnings,
     }
     return Outcome(observation, ratings, entry)
+
+
+def _columns(observer: Observer, observation: Observation, theta: np.ndarray) -> dict[str, Any]:
+    """The further columns of ratings.csv, which hold all that judging the estimates takes."""
+    signal, system, columns = observer.task.signal, observer.task.system, {}
+    for i, name in enumerate(signal.names):
+        columns[f"estimate_{name}"] = observation.estimate[:, i].double().numpy()
+        columns[f"true_{name}"] = theta[:, i]
+    for column in ("log_lambda", "expected_utility"):
+        if (values := getattr(observation, column)) is not None:
+            columns[column] = values.double().numpy()
+    in_pixels = {"pixels": 1.0, "slices": system.spacings[0]}
+    for i, name in enumerate(signal.names):
+        if observation.credible is not None:
+            low, high = observation.credible[:, i].double().numpy().T
+            columns[LEVEL] = np.full(len(theta), observer.credibility)
+            columns |= {f"credible_low_{name}": low, f"credible_high_{name}": high}
+        if period := signal.periods.get(name):
+            columns[f"period_{name}"] = np.full(len(theta), period)
+        if system.pixel_size and (length := in_pixels.get(signal.units[name])):
+            columns[f"mm_per_pixel_{name}"] = np.full(len(theta), length * system.pixel_size)
+    return columns
 
 
 def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, Outcome]) -> None:

@@ -162,6 +162,8 @@ class Study(Panel):
         for name, outcome in outcomes.items():
             results["observers"][name] |= outcome.summary
             results["observers"][name]["2afc"] = two_alternatives(outcome.ratings, self.confidence)
+            for parameter, found in results["observers"][name]["estimation"].items():
+                found["unit"] = found["unit"] or task.signal.units[parameter] or None
         results["notes"] += lab.utility.notes(task.signal.names)
         if len(self.folds) > 1:
             results["notes"].append(

@@ -38,7 +38,8 @@ def test_utilities_come_from_estimates_and_files_are_not_overwritten(tmp_path, c
     (entry,) = json.loads(capsys.readouterr().out)["observers"].values()
     assert (entry["aeroc"], entry["auc"]) == pytest.approx(((0.9 / 2 + 0.7) / 2, 0.75))
     assert entry["d_prime"] == pytest.approx(0.95387, abs=1e-5)
-    assert {p.name for p in out.iterdir()} == {"results.json", "curves.csv", "eroc.png", "eroc.pdf"}
+    plots = {f"{name}.{kind}" for name in ("eroc", "estimates") for kind in ("png", "pdf")}
+    assert {p.name for p in out.iterdir()} == {"results.json", "curves.csv", *plots}
     assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
 
 
