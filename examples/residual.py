@@ -1,6 +1,6 @@
 """A plain residual CNN. It gives features alone, so eroc_lightning adds the heads.
 
-eroc task=lumpy utility=quadratic network.module=residual.ResidualCnn trainer.max_steps=3000
+Train it from this folder, with network.module=residual.ResidualCnn.
 """
 
 from torch import Tensor, nn
