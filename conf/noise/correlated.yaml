@@ -7,3 +7,4 @@ std: null # rescales the spectrum to this standard deviation of a pixel; a norma
 region: null # the side, in pixels, of the regions on which it was measured; 0 if it is exact
 trend: null # the order, 0 to 3, of the polynomial that was removed from each region; 0 is its mean
 padding: null # the side to which each region was padded with zeros
+centred: null # whether an array has zero frequency in its middle; by default that is guessed

@@ -20,7 +20,7 @@ from eroc_lightning.thresholds import detectability as index
 _OUTPUTS = (*(f"detectability.{kind}" for kind in ("json", "csv", "png", "pdf")), "report.html")
 _SETTINGS = (
     *("profile", "pixel_size", "std", "slice_spacing"),
-    *("region", "trend", "padding", "as_measured"),
+    *("region", "trend", "padding", "centred", "as_measured"),
     *("distance", "magnification", "cycles_per_degree"),
 )
 _BESIDE = re.compile(
@@ -34,6 +34,12 @@ def _numbers(given: str) -> list[float]:
         return [float(part) for part in given.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{given!r} is not a number, or a list of them") from None
+
+
+def _truth(given: str) -> bool:
+    if given.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{given!r} is neither true nor false")
+    return given.lower() == "true"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,6 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--region", metavar="PIXELS", type=int, help="the regions' side, or 0 if it is exact")
     add("--trend", metavar="ORDER", type=int, help="removed from each region: 0 (its mean) to 3")
     add("--padding", metavar="PIXELS", type=int, help="the side after padding with zeros")
+    add("--centred", metavar="true|false", type=_truth, help="whether an array had fftshift")
     add("--as-measured", action="store_true", help="use it as it is, like --region 0")
 
     add = parser.add_argument_group("the eye filter").add_argument

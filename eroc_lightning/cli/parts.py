@@ -86,8 +86,9 @@ def correlated(
     region: int | None = None,
     trend: int | None = None,
     padding: int | None = None,
+    centred: bool | None = None,
 ) -> CorrelatedNoise:
-    stated = Stated(region, trend, padding)
+    stated = Stated(region, trend, padding, centred)
     with _file("spectrum", spectrum) as name:
         if locate(name)[0].suffix.lower() in TABLES:
             curve = read_curve(name, NPS, column)

@@ -7,17 +7,24 @@ import numpy as np
 _DEEP = 0.45  # of the mean power; no smooth filter leaves such a pit at the highest frequencies
 
 
-def centred(power: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """The spectrum with zero frequency in its middle, and a note if that is in doubt."""
+def uncentred(
+    power: np.ndarray, centred: bool | None, setting: str
+) -> tuple[np.ndarray, list[str]]:
+    """A copy of the spectrum in the order of `fftn`, and a note on any doubtful guess of whether
+    it came `centred`."""
+    if centred is not None:
+        return np.fft.ifftshift(power) if centred else power.copy(), []
     if is_cornered(power):
-        note = "The noise spectrum was not centred, so fftshift was applied to it."
-        return np.fft.fftshift(power), [note]
-    radius = np.fft.fftshift(_radii(power.shape))
+        return power.copy(), [
+            "The noise spectrum looks uncentred, so fftshift was applied to it. If it was centred "
+            f"already, set {setting}=true."
+        ]
+    power, radius = np.fft.ifftshift(power), _radii(power.shape)
     corners, middle = power[radius > 0.55], power[(radius > 0) & (radius < 0.3)]
     if corners.size and middle.size and corners.mean() > 2 * middle.mean():
         return power, [
-            "The noise spectrum is highest in its corners. It was read as centred; if zero "
-            "frequency is in its corner, apply fftshift."
+            "The noise spectrum is highest in its corners. It was read as centred; if it needs "
+            f"fftshift, set {setting}=false."
         ]
     return power, []
 
@@ -25,8 +32,8 @@ def centred(power: np.ndarray) -> tuple[np.ndarray, list[str]]:
 def is_cornered(power: np.ndarray) -> bool:
     """Whether a spectrum has zero frequency in its corner, and not in its middle.
 
-    That is the place that is empty, if one is, or that lies in a deep pit, as in CT. Or else it is
-    the one about which whole rings explain more of the spectrum's variation.
+    That is the place that is empty, if one is, or that lies in much the deeper pit, as in CT. Or
+    else it is the one about which whole rings explain more of the spectrum's variation.
     """
     orders = [np.nan_to_num(own) for own in (np.fft.ifftshift(power), power)]
     empty = [not own.flat[0] > 1e-3 * abs(own.flat[1]) for own in orders]
@@ -34,7 +41,8 @@ def is_cornered(power: np.ndarray) -> bool:
         return empty[1]
     f, side = _radii(power.shape), min(power.shape[-2:])
     around = (f > 0.1) & (f < max(0.2, 1.5 / side))
-    pits = [own[around].mean() - own.flat[0] > _DEEP * own.mean() for own in orders]
+    depths = [own[around].mean() - own.flat[0] for own in orders]
+    pits = [depth > max(_DEEP * orders[0].mean(), max(depths) / 2) for depth in depths]
     if pits[0] != pits[1]:
         return bool(pits[1])
     ring = np.rint(f[f < 0.5] * side).astype(int)

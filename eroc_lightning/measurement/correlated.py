@@ -46,6 +46,7 @@ class CorrelatedNoise(Noise):
         region: The side, in pixels, of the regions on which it was measured; 0 takes it as exact.
         trend: The order, from 0 to 3, of the polynomial that was removed from each region.
         padding: The side to which each region was padded with zeros.
+        centred: Whether an array has zero frequency in its middle. By default that is guessed.
     """
 
     eigenvalues: Tensor
@@ -65,6 +66,7 @@ class CorrelatedNoise(Noise):
         region: int | None = None,
         trend: int | None = None,
         padding: int | None = None,
+        centred: bool | None = None,
     ) -> None:
         scans = len(getattr(spectrum, "shape", ())) == 3
         self._given: Any = (
@@ -73,7 +75,7 @@ class CorrelatedNoise(Noise):
         if std is not None:
             require_positive(std=std)
         self.std, self.region, self.trend, self.padding = std, region, trend, padding
-        self._stated = nps.Stated(region, trend, padding)
+        self._stated = nps.Stated(region, trend, padding, centred)
 
     def on(self, system: System, shape: tuple[int, ...]) -> "CorrelatedNoise":
         if len(shape) != 2 and shape != system.shape:
@@ -150,7 +152,8 @@ class CorrelatedNoise(Noise):
         shape, power = tuple(signal.shape), torch.fft.fftn(signal).abs().square()
         spectra = (_periodic(reading.spectrum, shape) for reading in self._readings)
         seen = np.array([(power / own).sum() * (own.mean() if self.std else 1) for own in spectra])
-        chosen = [self._readings[i] for i in dict.fromkeys([0, seen.argmin(), seen.argmax()])]
+        ends = 0, int(seen.argmin()), int(seen.argmax())
+        chosen = [self._readings[i] for i in dict.fromkeys(ends)]
         figures = [d_prime(self), *(d_prime(self._as(own, shape)) for own in chosen[1:])]
         return nps.doubt(chosen, figures, self._stated, _PREFIX)
 

@@ -11,15 +11,15 @@ Frequencies are in cycles a pixel, in the order of an array's axes: ([z,] y, x).
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from eroc_lightning.errors import SettingError, require_choice, require_count
-from eroc_lightning.measurement.centring import centred, mirrored
+from eroc_lightning.measurement.centring import mirrored, uncentred
 from eroc_lightning.measurement.periodogram import (
     TRENDS,
     Periodogram,
@@ -48,10 +48,12 @@ class Stated:
     region: int | None = None
     trend: int | None = None
     padding: int | None = None
+    centred: bool | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
+        require_choice((None, True, False), centred=self.centred)
         for name, value in vars(self).items():
-            if value is None:
+            if value is None or name == "centred":
                 continue
             is_side = name == "padding" or (name == "region" and value != 0)
             require_count(8 if is_side else 0, **{name: value})
@@ -66,8 +68,8 @@ class Stated:
     def over(self, header: dict[str, int]) -> "Stated":
         """These settings, with what they leave open taken from a file's `header`."""
         given = {name: value for name, value in vars(self).items() if value is not None}
-        overruled = given and 0 in (self.region, header.get("region"))
-        return self if overruled else Stated(**header | given)
+        overruled = self != Stated() and 0 in (self.region, header.get("region"))
+        return self if overruled else Stated(**{**header, **given})
 
 
 class Reading(NamedTuple):
@@ -108,10 +110,10 @@ def read(
     """
     if isinstance(given, RadialCurve):
         data: _Table | _Array = _Table(given, stated)
-        notes = []
+        notes: list[str] = []
     else:
-        power, notes = centred(np.asarray(given, float))
-        data = _Array(np.fft.ifftshift(power), stated)
+        power, notes = uncentred(np.asarray(given, float), stated.centred, f"{prefix}centred")
+        data = _Array(power, stated)
     found = _readings(data, stated)
     if protocol := found[0].protocol:
         note = f"The noise spectrum was read as {found[0]}."
@@ -222,7 +224,7 @@ def _candidates(data: "_Table | _Array", protocol: Protocol) -> list[_Candidate]
 def _allowed(candidates: list[_Candidate]) -> list[Reading]:
     """The best first, and those that it does not rule out. A poor best rules out less."""
     best, *_ = ranked = sorted(candidates, key=lambda own: own.cost)
-    limit = best.cost + _RULED_OUT * max(1, best.fit.misfit)
+    limit = best.cost + _RULED_OUT * max(1.0, float(best.fit.misfit))
     return [own.reading for own in ranked if own.cost <= limit]
 
 
@@ -351,31 +353,27 @@ class _Array:
         bins = [np.fft.fftfreq(n) for n in self.shape]
         smooth, added = curve(np.ix_(*bins)), np.zeros(self.shape)
         ratio = self.power / smooth
-        ratio[..., 0, 0] = np.median(ratio[..., [0, 0, 1, -1], [1, -1, 0, 0]], -1)
-        added[..., 0, 0] = (self.power - smooth * ratio)[..., 0, 0]
+        ratio[..., 0, 0] = 1  # a ramp is 0 there, so no factor would do
+        added[..., 0, 0] = (self.power - smooth)[..., 0, 0]
         *axes, ratio, added = map(np.fft.fftshift, (*bins, ratio, added))
         return partial(_detailed, curve, axes, ratio, added)
 
     def problem(self, protocol: Protocol) -> tuple[Problem, Callable[[Fit], Spectrum]]:
         """Means over bands of neighbouring values, and the spectrum that a fit to them gives."""
-        bins, growth = (
-            [np.fft.fftfreq(n) for n in self.shape],
-            0.15 if len(self.shape) == 2 else 0.3,
-        )
-        bands = [
-            _bands(len(k), stride, growth) for k, stride in zip(bins, self.strides, strict=True)
-        ]
+        bins = [np.fft.fftfreq(n) for n in self.shape]
+        growth = 0.15 if len(bins) == 2 else 0.3
+        bands = [_bands(n, step, growth) for n, step in zip(self.shape, self.strides, strict=True)]
         centres = [band @ k for band, k in zip(bands, bins, strict=True)]
         periodogram, f = Periodogram(protocol, bins, bands, growth), np.ix_(*centres)
-        shares = [
-            (band > 0).sum(1) / stride for band, stride in zip(bands, self.strides, strict=True)
-        ]
-        noise = self.error / reduce(np.multiply.outer, shares).clip(min=1) ** 0.5
+        shares = [(band > 0).sum(1) / step for band, step in zip(bands, self.strides, strict=True)]
+        count: np.ndarray = reduce(np.multiply.outer, shares)  # of independent values in each band
+        noise = self.error / np.sqrt(count.clip(min=1))
         used = np.broadcast_to(np.hypot(*f[-2:]) > 1e-9, noise.shape)
         kept = periodogram(np.ones((1, *map(len, periodogram.nodes))))[0]
-        kept *= used & (reduce(np.hypot, f) > protocol.lost)
+        radius: np.ndarray = reduce(np.hypot, f)
+        kept *= used & (radius > protocol.lost)
         # A value and its mirror image are one, so each counts half.
-        error = np.sqrt(2 * (noise**2 + 4 * _slack(reduce(np.hypot, f), kept) ** 2))[used]
+        error = np.sqrt(2 * (noise**2 + 4 * _slack(radius, kept) ** 2))[used]
 
         def spectrum(fit: Fit) -> Spectrum:
             misses = np.zeros(noise.shape)
@@ -410,7 +408,7 @@ def _roughness(values: np.ndarray, weight: np.ndarray | float) -> float:
     rest, order = np.stack([values, np.log(values.clip(min=1e-300))]), 6 if values.ndim == 1 else 4
     for axis in range(1, rest.ndim)[-2:]:
         rest = np.diff(rest, order, axis) / math.sqrt(math.comb(2 * order, order))
-    middle = (..., *[slice(order // 2, -order // 2)] * min(2, values.ndim))
+    middle: tuple[Any, ...] = (..., *[slice(order // 2, -order // 2)] * min(2, values.ndim))
     # A ramp is smoother than its log, and a steep fall is not.
     least = np.minimum(np.abs(rest[0]) / values[middle].clip(min=1e-300), np.abs(rest[1]))
     return 1.483 * float(np.median(least * np.broadcast_to(weight, values.shape)[middle]))

@@ -152,9 +152,9 @@ def _shapes(f: Sequence[np.ndarray]) -> Iterator[tuple[tuple[int, ...], np.ndarr
             if n <= 2:
                 yield from ((kernel, 20 * r**2 * part / n**2) for part in (wave.real, wave.imag))
     if len(f) > 2:
-        z = f[0]
-        yield from ((term, 10 * (2 * z) ** n / n) for term in (floor, kernel) for n in (2, 4))
+        z, every = f[0], (1, 1, 1)
+        yield from ((term, 10 * (2 * z) ** n / n) for term in (every, kernel) for n in (2, 4))
         yield from ((kernel, 10 * z * other) for other in (f[1], f[2], z * r**2))
         for width in (0.08, 0.2):
-            yield (1, 1, 1), 0.3 * np.log1p((z / width) ** 2)
+            yield every, 0.3 * np.log1p((z / width) ** 2)
             yield kernel, 0.3 * np.log1p((z**2 + r**2) / width**2)

@@ -62,6 +62,7 @@ def detectability(
     region: int | None = None,
     trend: int | None = None,
     padding: int | None = None,
+    centred: bool | None = None,
     slice_spacing: float | None = None,
 ) -> dict[str, Any]:
     """The detectability index d′ of AAPM TG-233, from a measured TTF and NPS.
@@ -84,6 +85,7 @@ def detectability(
         region: The side, in pixels, of the regions on which the NPS was measured; 0 if it is exact.
         trend: The order, from 0 to 3, of the polynomial that was removed from each region.
         padding: The side to which each region was padded with zeros.
+        centred: Whether an array has zero frequency in its middle. By default that is guessed.
         slice_spacing: In mm, for a 3-D NPS.
 
     Returns:
@@ -112,7 +114,7 @@ def detectability(
         raise SettingError("contrast", f"is {contrast!r}; give finite numbers other than 0")
     if as_measured and region:
         raise SettingError("region", "asks for a correction, and as_measured for none; drop one")
-    stated = Stated(0 if as_measured else region, trend, padding)
+    stated = Stated(0 if as_measured else region, trend, padding, centred)
     ttfs = {name: _ttf(name, own, pixel_size) for name, own in _named("ttf", ttf).items()}
     spectra = {name: _Noise(name, own, stated, **sizes) for name, own in _named("nps", nps).items()}
     pairs = [(n, n) for n in ttfs] if set(ttfs) == set(spectra) else list(product(ttfs, spectra))
@@ -173,6 +175,9 @@ def _ttf(name: str, table: Any, pixel_size: float | None) -> RadialCurve:
 class _Noise:
     """An NPS. Each of its `readings` has a row of `means` over the rings at `radii`, in cycles/mm,
     and one of `harmonic` means, which prewhitening needs."""
+
+    means: np.ndarray
+    harmonic: np.ndarray
 
     def __init__(
         self,

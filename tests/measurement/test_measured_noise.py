@@ -21,6 +21,7 @@ from benchmarks.spectra import (
     periodogram,
     plane,
     radii,
+    random_spectrum,
     regions,
     rings,
     task_of,
@@ -274,6 +275,16 @@ def test_a_streaky_spectrum_is_read_as_given_centred_or_not(widths, rise, side):
         read = ready(saved, side).eigenvalues.numpy().ravel()
         # The first value is the mean over the bin around zero, which a ramp does not share.
         assert read[1:] == pytest.approx(power.ravel()[1:], rel=0.02)
+
+
+def test_a_stated_order_is_believed_and_streaks_do_not_mislead_the_guess():
+    power = random_spectrum("streaked", np.random.default_rng(119))(plane(64))
+    guessed = ready(np.fft.fftshift(power), 64).eigenvalues
+    assert torch.equal(guessed, ready(power, 64, centred=False).eigenvalues)
+    assert guessed[0, 1] == pytest.approx(power[0, 1])
+    shifted = ready(power, 64, region=0, centred=True)
+    assert shifted.eigenvalues[32, 33] == pytest.approx(power[0, 1])
+    assert not shifted.notes()
 
 
 def test_std_scales_a_spectrum_and_a_missing_pixel_size_is_noted():
