@@ -214,7 +214,8 @@ class _Noise:
         else:
             pixel = 0.5 / end
         self.readings, self.notes = read(table.per_pixel(pixel), self.stated, "--")
-        if self.notes and not (self.pixel_size or self.stated.padding):
+        protocol = self.readings[0].protocol
+        if protocol and protocol.trend is not None and not (self.pixel_size or self.stated.padding):
             self.notes.append(f"Its pixels were taken as {pixel:.3g} mm; give --pixel-size.")
         rows = table.frequency[table.frequency < end]
         self.radii = np.union1d(rows, end * np.linspace(0, 1, 400) ** 2)
