@@ -53,7 +53,7 @@ class Draw:
             operator, ("smooth", "clip")
         )
         unknown = pick("nothing", "nothing", "location", "location", "amplitude", "width")
-        return cls(
+        draw = cls(
             shape=tuple(int(side) for side in rng.integers(11, 21, 2)),
             operator=operator,
             coils=pick(0, 1, 3) if operator == "mri" else 0,
@@ -67,6 +67,16 @@ class Draw:
             else pick("one", "l1", "quadratic", "gaussian", "hit"),
             seed=seed,
         )
+        if rng.random() < 0.3:
+            turns = unknown != "nothing" and pick(True, False)
+            draw = replace(draw, signal="custom", unknown="angle" if turns else unknown)
+        return draw
+
+
+def comma(x: Any, y: Any, width: Any, angle: Any, side: Any) -> torch.Tensor:
+    """A spot with a faint one beside it. A `side` of −1 mirrors it."""
+    tail = (x * side - 2 * angle.cos()) ** 2 + (y - 2 * angle.sin()) ** 2
+    return torch.exp(-(x**2 + y**2) / (2 * width**2)) + 0.7 * torch.exp(-tail / 2)
 
 
 def build(
@@ -86,6 +96,10 @@ def build(
         width = eroc.Uniform(0.7 * width, 1.5 * width)
     if draw.signal == "patch":
         signal = eroc.PatchSignal(PATCH[:, ::-1] if mirrored else PATCH, amplitude, location, width)
+    elif draw.signal == "custom":
+        angle = eroc.Circular(0, 2 * np.pi) if draw.unknown == "angle" else 1
+        shape = {"width": width, "angle": angle, "side": -1 if mirrored else 1}
+        signal = eroc.CustomSignal(comma, amplitude, location, **shape)
     else:
         kind = eroc.DiskSignal if draw.signal == "disk" else eroc.GaussianSignal
         signal = kind(amplitude, width, location)

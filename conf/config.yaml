@@ -44,7 +44,8 @@ task:
     slice_width: null # the blur along z, in slices; null: as many mm as width
   operator: null
   process: null
-  cells: {x: null, y: null, z: null, amplitude: null, width: null} # null: follow the posterior's width
+  cells: # null: follow the posterior's width
+    {x: null, y: null, z: null, amplitude: null, width: null, aspect: null, length: null, separation: null, angle: null}
 
 network:
   kind: compact # or paper
@@ -134,6 +135,7 @@ hydra:
         eroc task=bke preset=smoke                 check the installation, in seconds
         eroc task=lumpy observers=[mcmc,cho]       choose the observers
         eroc task=lumpy network.module=mine.Net    train and judge your own network
+        eroc experiment=orientation                find an ellipse, and estimate its angle
         eroc -m task=bke task.noise.sigma=20,40    a sweep
         eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
         eroc -m experiment=rayleigh                tell two points from a line, against acceleration
@@ -160,7 +162,7 @@ hydra:
       Common settings:
         seed  test_size  test_set=FILE.npz  checkpoint=FILE  hydra.run.dir=DIR  trainer.max_steps
         task.noise.sigma  task.system.*  task.background.*  task.signal.{amplitude,width,location}
-      A signal parameter is a number, [uniform,low,high] or [normal,mean,std].
+      A signal parameter is a number, [uniform,low,high], [normal,mean,std] or [circular,low,high].
       rival=gaussian puts a signal in the absent images too, with the settings task.rival.*.
 
       --cfg job prints every setting, and --hydra-help lists Hydra's own flags.

@@ -36,8 +36,9 @@ _MODULES = {
     ],
     "objects.clustered": ["ClusteredLumpyBackground"],
     "objects.crops": ["StoredBackground"],
+    "objects.custom": ["CustomSignal", "EllipseSignal"],
     "objects.generator": ["GeneratorBackground"],
-    "objects.priors": ["Normal", "Uniform"],
+    "objects.priors": ["Circular", "Normal", "Uniform"],
     "objects.signals": [
         "DiskSignal",
         "DoubletSignal",

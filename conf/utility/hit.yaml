@@ -1,4 +1,5 @@
 _target_: eroc_lightning.utilities.HitUtility
 radius: 5
 parameters: null # the ones to score; null: the location, if it is random
-scales: {x: null, y: null, z: null, amplitude: null, width: null} # each error is divided by its scale
+scales: # each error is divided by its scale
+  {x: null, y: null, z: null, amplitude: null, width: null, aspect: null, length: null, separation: null, angle: null}

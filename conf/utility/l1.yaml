@@ -1,4 +1,5 @@
 _target_: eroc_lightning.utilities.L1Utility
 epsilon: 20
 parameters: null # the ones to score; null: all of θ
-scales: {x: null, y: null, z: null, amplitude: null, width: null} # each error is divided by its scale
+scales: # each error is divided by its scale
+  {x: null, y: null, z: null, amplitude: null, width: null, aspect: null, length: null, separation: null, angle: null}

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.errors import SettingError, is_number, require_choice, require_positive
+from eroc_lightning.units import unit_of
 
 _LOCATION = ("x", "y", "z")
-_LENGTHS = (*_LOCATION, "width", "size", "radius", "diameter")
 PARAMETERS = {
     "gaussian": ("sigma", 3.0),
     "quadratic": ("epsilon", 200.0),
@@ -71,12 +71,13 @@ def unit_notes(names: Sequence[str], weights: Sequence[float], scaled: bool, how
     """What a reader should know of the errors that were added. `how` names the settings."""
     scored = [name for name, weight in zip(names, weights, strict=True) if weight]
     notes = [f"The utility scores {', '.join(scored)} alone."] if len(scored) < len(names) else []
-    lengths = [name for name in scored if name in _LENGTHS]
-    others = [name for name in scored if name not in _LENGTHS]
-    if lengths and others and not scaled:
+    lengths = [name for name in scored if name in _LOCATION or unit_of(name) == "pixels"]
+    kinds = [f"{', '.join(lengths)} (pixels)"] if lengths else []
+    kinds += [f"{name} (other units)" for name in scored if name not in lengths]
+    if len(kinds) > 1 and not scaled:
         notes.append(
-            f"The utility adds errors in {', '.join(lengths)} (pixels) to errors in "
-            f"{', '.join(others)} (other units), so the area depends on the units; set {how}."
+            f"The utility adds errors in {kinds[0]} to errors in {' and '.join(kinds[1:])}, so the "
+            f"area depends on the units; set {how}."
         )
     return notes
 

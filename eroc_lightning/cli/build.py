@@ -29,6 +29,7 @@ from eroc_lightning.learning.settings import Architecture, Training, UsualRate
 from eroc_lightning.mcmc.sampler import Sampler
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.crops import StoredBackground
+from eroc_lightning.objects.custom import CustomSignal
 from eroc_lightning.observers.base import on_raw
 from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import read_truth
@@ -80,6 +81,20 @@ def _stack(name: str, path: Any, **reading: Any) -> Any:
         raise InputError(f"task.{error}") from None
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def custom_signal(profile: Any, amplitude: Any, location: Any, **parameters: Any) -> CustomSignal:
+    """The `profile` is a function or its dotted name. It need not take the task's width."""
+    if profile is None:
+        raise SettingError("profile", "is not set; name a function, such as mine.streak")
+    profile = named("profile", profile)[0] if isinstance(profile, str) else profile
+    parameters = {name: value for name, value in parameters.items() if value is not None}
+    if "width" in parameters and callable(profile):
+        try:
+            require_accepted("profile", profile, {"width": 1}, complete=False)
+        except InputError:
+            notify(f"The profile takes no width, so width={parameters.pop('width')} is not used.")
+    return CustomSignal(profile, amplitude, location, **parameters)
 
 
 def _rival(rival: Any, signal: Config) -> Any:

@@ -179,7 +179,7 @@ def samples_figure(samples: Mapping[str, np.ndarray], observers: list[str]) -> F
     """
     names, images = samples["names"].tolist(), samples["images"]
     shown = [i for i in range(len(observers)) if f"posterior_{i}" in samples and names][:3]
-    others = [name for name in names if not ({"x", "y"} <= set(names) and name in "xy")]
+    others = [name for name in names if not ({"x", "y"} <= set(names) and name in ("x", "y"))]
     located = len(others) < len(names)
     panels = [(i, "") for i in shown if located] + [(0, name) for name in others if shown]
     cuts = 3 if images.ndim == 4 else 1

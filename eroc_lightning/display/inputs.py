@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eroc_lightning.display.figures import legend, line_styles, planes
+from eroc_lightning.display.text import printable
 
 _MOST_COILS = 8
 _ACROSS = 4
@@ -28,8 +29,7 @@ def rival_figure(shown: Mapping[str, np.ndarray]) -> Figure:
         depth = np.abs(signal - rival if (signal != rival).any() else signal).max((1, 2)).argmax()
         signal, rival = signal[depth], rival[depth]
     both = np.stack([signal, rival])
-    _, rows, columns = np.nonzero(np.abs(both) >= 0.01 * np.abs(both).max((1, 2), keepdims=True))
-    top, left, bottom, right = rows.min(), columns.min(), rows.max() + 1, columns.max() + 1
+    left, right, bottom, top = _box_about(both)
     figure, most = Figure((10, 2.6), layout="compressed"), np.abs(signal - rival).max() or 1
     grey = {"cmap": "gray", "vmin": both.min(), "vmax": both.max()}
     panels = {
@@ -42,6 +42,28 @@ def rival_figure(shown: Mapping[str, np.ndarray]) -> Figure:
     for axes, (title, (image, scale)) in zip(row, panels.items(), strict=True):
         _map(axes, image[top:bottom, left:right], title, extent=(left, right, bottom, top), **scale)
     return figure
+
+
+def priors_figure(shown: Mapping[str, np.ndarray]) -> Figure:
+    """A row for each random parameter of a shape, close up. Of a volume, the fullest slice."""
+    images = shown["across"]
+    if images.ndim == 5:
+        images = images[:, :, np.square(images).sum((0, 1, 3, 4)).argmax()]
+    left, right, bottom, top = box = _box_about(np.concatenate(images))
+    figure = Figure((1.7 * images.shape[1], 1.8 * len(images) + 0.3), layout="compressed")
+    panels = figure.subplots(*images.shape[:2], sharex=True, sharey=True, squeeze=False)
+    grey = {"cmap": "gray", "vmin": images.min(), "vmax": images.max(), "extent": box}
+    for (row, column), axes in np.ndenumerate(panels):
+        axes.imshow(images[row, column, top:bottom, left:right], interpolation="nearest", **grey)
+        name, value = shown["across_names"][row], shown["across_values"][row, column]
+        axes.set_title(printable(f"{name} {round(float(value), 4):.3g}"), fontsize=9)
+    return figure
+
+
+def _box_about(images: np.ndarray) -> tuple[int, int, int, int]:
+    """The left, right, bottom and top of all that shows in images (N, H, W)."""
+    _, rows, columns = np.nonzero(abs(images) >= 0.01 * abs(images).max((1, 2), keepdims=True))
+    return columns.min(), columns.max() + 1, rows.max() + 1, rows.min()
 
 
 def system_figure(shown: Mapping[str, np.ndarray]) -> Figure:

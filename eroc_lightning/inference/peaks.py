@@ -44,13 +44,15 @@ def _lagrange(position: Tensor, count: int) -> Tensor:
     return weights
 
 
-def _interpolated(maps: Tensor, positions: list[Tensor]) -> Tensor:
-    """Maps (N, V, Y, X) at every combination of fractional indices (N, P) along each axis."""
-    for position in positions:  # each pass takes the first axis, and leaves it last
-        size = maps.shape[1]
+def _interpolated(maps: Tensor, positions: list[Tensor], closed: list[bool]) -> Tensor:
+    """Maps (N, ...) at every combination of fractional indices (N, P) along each axis, of which
+    the `closed` ones are circles."""
+    for position, circle in zip(positions, closed, strict=True):
+        size = maps.shape[1]  # each pass takes the first axis, and leaves it last
         count = min(_STENCIL, size)
-        first = (position.mean(1) - (count - 1) / 2).round().clamp(0, size - count)
-        nodes = first.long()[:, None] + torch.arange(count)
+        first = (position.mean(1) - (count - 1) / 2).round()
+        first = first if circle else first.clamp(0, size - count)
+        nodes = (first.long()[:, None] + torch.arange(count)) % size
         near = maps[torch.arange(len(maps))[:, None], nodes]
         maps = torch.einsum("npk,nk...->n...p", _lagrange(position - first[:, None], count), near)
     return maps
@@ -64,7 +66,10 @@ def peak(
     The amplitude has a closed form. The other parameters zoom in from the best node, on cubics
     through c / √e and log e, which vary more gently than t does.
     """
-    count, rows, axes = len(correlation), torch.arange(len(correlation)), ("width", *signal.axes)
+    count, rows = len(correlation), torch.arange(len(correlation))
+    axes = (*signal.shape_names, *signal.axes)
+    sizes, closed = [len(nodes[name]) for name in axes], [name in signal.closed for name in axes]
+    correlation, energy = correlation.reshape(count, *sizes), energy.reshape(sizes)
     energy = energy.clamp(min=1e-12 * energy.max().item() + 1e-300).expand_as(correlation)
     standard, log_energy = correlation * energy.rsqrt(), energy.log()
     positions = [torch.arange(len(nodes[name])).double().expand(count, -1) for name in axes]
@@ -75,6 +80,8 @@ def peak(
         for name, position in zip(axes, positions, strict=True):
             prior = signal.parameters[name]
             low, high = prior.bounds
+            if name in signal.closed:
+                position = (position + 0.5) % len(nodes[name]) - 0.5
             value = low + (position + 0.5) * (high - low) / len(nodes[name])
             values[name] = value.clamp(low, high)
             if isinstance(prior, Prior):
@@ -87,12 +94,12 @@ def peak(
         if zoom == _ZOOMS or not set(axes) & set(signal.names):
             break
         reach = torch.linspace(-1, 1, 7).double() * 0.75 / 3**zoom
-        positions = [
-            (p[rows, i, None] + reach).clamp(-0.5, len(nodes[n]) - 0.5) if n in signal.names else p
-            for n, p, i in zip(axes, positions, index, strict=True)
-        ]
-        e = _interpolated(log_energy, positions).exp()
-        c = _interpolated(standard, positions) * e.sqrt()
+        for axis, name in enumerate(axes):
+            if name in signal.names:
+                near = positions[axis][rows, index[axis], None] + reach
+                positions[axis] = near if closed[axis] else near.clamp(-0.5, sizes[axis] - 0.5)
+        e = _interpolated(log_energy, positions, closed).exp()
+        c = _interpolated(standard, positions, closed) * e.sqrt()
     estimate = [found[name] for name in signal.names]
     return best, torch.stack(estimate, 1).float() if estimate else torch.empty(count, 0)
 
@@ -106,15 +113,18 @@ def magnified(
     parts. Cubics through the log posterior, which is close to a parabola, share out the mass.
     """
     spans = [min(_WINDOW, grid.cells[name]) for name in grid.names]
-    while math.prod(spans) * math.prod(factors) > _MOST_FINE_CELLS:
+    while math.prod(spans) * math.prod(factors) > _MOST_FINE_CELLS and max(factors) > 1:
         factors = [max(1, min(factor, max(factors) - 1)) for factor in factors]
     count, order = len(posterior), [grid.names.index(n) for n in grid.axes if n in grid.names]
     sizes = near.new_tensor([grid.cells[name] for name in grid.names])
-    first = ((near - grid.centres[0]) / grid.steps).round() - sizes.new_tensor(spans) // 2
-    first = first.nan_to_num().clamp(min=0).minimum(sizes - sizes.new_tensor(spans))
+    first = ((grid.within(near) - grid.centres[0]) / grid.steps).round() - sizes.new_tensor(
+        spans
+    ) // 2
+    first, closed = first.nan_to_num(), near.new_tensor([n in grid.closed for n in grid.names])
+    first = first.where(closed > 0, first.clamp(min=0).minimum(sizes - sizes.new_tensor(spans)))
     cells = near.new_zeros(count, 1, dtype=torch.long)
     for d in order:
-        along = first[:, d, None].long() + torch.arange(spans[d], device=near.device)
+        along = (first[:, d, None] + torch.arange(spans[d]).to(first)).remainder(sizes[d]).long()
         cells = (cells[:, :, None] * int(sizes[d]) + along[:, None]).flatten(1)
     window = posterior.gather(1, cells)
     peak = window.amax(1, keepdim=True).clamp(min=1e-30)
@@ -130,5 +140,5 @@ def magnified(
     mass = fine.flatten(1).clamp(max=1).softmax(1) * window.sum(1, keepdim=True)
     offsets = torch.cartesian_prod(*places).view(-1, len(order))[:, np.argsort(order)]
     centres = grid.centres[0] + (first[:, None] + offsets.to(first)) * grid.steps
-    parts = grid.placed(centres, grid.steps / grid.steps.new_tensor(factors))
+    parts = grid.placed(grid.within(centres), grid.steps / grid.steps.new_tensor(factors))
     return posterior.scatter(1, cells, 0), mass, parts

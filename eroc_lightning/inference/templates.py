@@ -16,7 +16,7 @@ _MOST_PAIRED = 256  # terms
 
 
 class Templates(PerAxis):
-    """Unit-amplitude signals at widths (V) and places (Y, X), with one factor for each axis.
+    """Unit-amplitude signals in shapes (V) and at places (Y, X), with one factor for each axis.
 
     A factor is (V, terms, nodes, pixels), for the nodes and the pixels along its axis.
     """
@@ -25,11 +25,7 @@ class Templates(PerAxis):
 
     @classmethod
     def at(cls, signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> "Templates":
-        def along(axis: int, name: str) -> Tensor:
-            width, centre = torch.meshgrid(nodes["width"], nodes[name], indexing="ij")
-            return signal.factor(system, axis, centre, width).transpose(1, 2)
-
-        return cls(*(along(axis, name) for axis, name in enumerate(system.axes)))
+        return cls(*signal.factors(system, nodes))
 
     def in_basis(self, *bases: Tensor) -> "Templates":
         """The templates' coefficients on separable functions, (functions, pixels) for each axis."""
@@ -88,7 +84,7 @@ def log_ratio(amplitude: Tensor, correlation: Tensor, energy: Tensor) -> Tensor:
 
 def unit_signals(signal: Signal, system: System, nodes: Mapping[str, Tensor]) -> Iterator[Tensor]:
     """Blocks (M, H, W) of the unit-amplitude signals at the nodes, in the order (V, Y, X)."""
-    names = ("width", *system.axes)
+    names = (*signal.shape_names, *system.axes)
     places = torch.cartesian_prod(*(nodes[name] for name in names))
     for block in places.split(max(16, 2**19 // system.pixels)):
         values = dict(zip(names, block.T, strict=True))

@@ -32,6 +32,7 @@ from eroc_lightning.learning.networks import (
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.tasks.symmetry import Symmetry
+from eroc_lightning.units import wrapped
 from eroc_lightning.utilities import Utility
 
 _DENSE_WEIGHT = 30.0
@@ -44,7 +45,7 @@ _PLAIN_D_PRIME = 3.0  # past it, a rivalled signal's corrections are scaled down
 class Output(NamedTuple):
     """`logits` (N, cells) are log Λ(g | θ) + log p(θ).
 
-    `cleaned` (N, widths, h, w) predicts the matched filter's response to the image less its
+    `cleaned` (N, shapes, h, w) predicts the matched filter's response to the image less its
     true background, in units of its noise. `features` is (N, channels, h / 4, w / 4).
     """
 
@@ -95,11 +96,11 @@ class PosteriorNetwork(Network):
         square = grid.shape[-1] == grid.shape[-2]
         self.build([s for s in task.symmetries() if square or not s.transpose])
         self.to_grid = ToGrid(front, grid)
-        each_width = (front.widths, *[1] * len(front.patch))
-        self.filter_gain = nn.Parameter(torch.full(each_width, 0.5))
+        each_shape = (front.shapes, *[1] * len(front.patch))
+        self.filter_gain = nn.Parameter(torch.full(each_shape, 0.5))
         self.cleaning_gain = nn.Parameter(torch.tensor(0.0))
         self.register_buffer("amplitudes", grid.nodes["amplitude"], persistent=False)
-        self.register_buffer("response_noise", torch.ones(each_width))
+        self.register_buffer("response_noise", torch.ones(each_shape))
         self.teacher: GaussianRatio | None = None
         if (acquisition := task.offer("acquisition")) and acquisition.gaussian:
             self.teacher = GaussianRatio(signal, grid, acquisition).float()
@@ -122,7 +123,8 @@ class PosteriorNetwork(Network):
             own.front.calibrate(alone, seed)
             residual = next(alone.cases("train", True, 64, seed)).residual
             if residual is not None:
-                own.response_noise = channel_deviations(own.front.plain.correlate(residual))
+                noise = channel_deviations(own.front.plain.correlate(residual))
+                own.response_noise = noise.clamp(min=1e-30)  # a shape may vanish at a prior's end
 
     def blocks(self) -> Blocks:
         return {"detection": [(self, 1)]}
@@ -155,7 +157,7 @@ class PosteriorNetwork(Network):
             alpha, beta, gamma = alpha * damping**2, beta * damping, gamma * damping**2
         correlation = correlation * (1 + alpha) + energy.sqrt() * beta
         logits = log_ratio(self.amplitudes, correlation, energy * (1 + gamma))
-        cleaned = corrections[:, 0] + self.filter_gain * maps[:, : self.front.widths]
+        cleaned = corrections[:, 0] + self.filter_gain * maps[:, : self.front.shapes]
         return Output(logits + self.grid.log_prior, cleaned, features)
 
     def averaged(self, logits_of: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
@@ -279,7 +281,12 @@ class CompactMultiTask(Network):
     def _decide(self, logits: Tensor, reweighted: Tensor) -> tuple[Tensor, Tensor]:
         posterior = softmax(logits)
         estimate = self.best_estimate(posterior.detach(), self.grid)
-        shift = (softmax(reweighted) - posterior) @ self.grid.centres
+        change = softmax(reweighted) - posterior
+        shift = change @ self.grid.centres
+        for name, period in self.grid.periods.items():  # its mean is taken about the estimate
+            column, nodes = self.grid.names.index(name), self.grid.nodes[name].to(change)
+            offsets = wrapped(nodes - estimate[:, column, None], period)
+            shift[:, column] = (self.grid.marginal(change, name) * offsets).sum(1)
         return self.shared.log_lambda(logits), estimate + shift
 
     def forward(self, images: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -12,10 +13,11 @@ from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.spectrum import cosine_bases, mean_and_power
 from eroc_lightning.inference.templates import Templates
 from eroc_lightning.measurement.axes import PerAxis, transformed
-from eroc_lightning.measurement.system import bell
+from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.fitted import MovedBack
+from eroc_lightning.units import wrapped
 
 SAMPLES_PER_PATCH = 4
 _PATCH_IN_SIGNAL_EXTENTS = 2.6
@@ -70,31 +72,26 @@ class MatchedFilters(nn.Module):
         """Of the task's signal, or of the `signal` that is its rival. Both get the same samples."""
         super().__init__()
         signal, system = signal or task.signal, task.system
-        width = signal.parameters["width"]
         self.patch = tuple(SAMPLES_PER_PATCH if size > 1 else 1 for size in system.shape)
         """How many of the maps' samples make one patch, along each axis."""
         self.kernel = tuple(3 if size > 1 else 1 for size in system.shape)
         """The patches that a convolution spans."""
-        self.nodes = {"width": torch.tensor([width.mean])}
-        if "width" in signal.names:
-            self.nodes["width"] = torch.linspace(*width.bounds, 4)
-        # Gaussians of the signal's extent stand in for it here, since they are separable.
-        extents = torch.tensor([signal.extents(system, w) for w in self.nodes["width"].tolist()])
-        typical = min(own.extents(system, own.parameters["width"].mean) for own in task.signals)
-        blur, probes = [], []
+        self.nodes = _few_shapes(signal)
+        self.shapes = math.prod(map(len, self.nodes.values()))
+        """How many of the signal's shapes have maps. Those between them are interpolated."""
+        typical = min(own.extents(system, own.widths(system).typical) for own in task.signals)
+        blur = []
         for axis, (name, size) in enumerate(zip(system.axes, system.shape, strict=True)):
             patch = max(_PATCH_IN_SIGNAL_EXTENTS * typical[axis], SAMPLES_PER_PATCH)
             samples = self.patch[axis] * max(1, math.ceil(size / patch - 0.2))
             self.nodes[name] = (torch.arange(samples) + 0.5) * size / samples
             offsets = system.offsets(axis, self.nodes[name])[None, None]
             blur.append(bell(offsets, (0.6 * size / samples) ** 2))
-            probes.append(bell(offsets, extents[:, axis].clamp(min=0.5).view(-1, 1, 1, 1) ** 2))
         bases = cosine_bases(system.shape)
-        self.blur, self.plain = Templates(*blur), Templates(*probes)
+        self.blur, self.plain = Templates(*blur), _probes(signal, system, self.nodes)
         self.white = self.plain.in_basis(*bases)
         self.on_grid = Templates.at(signal, system, grid.nodes).in_basis(*bases)
-        self.widths = len(self.nodes["width"])
-        self.channels = 2 * self.widths + 1
+        self.channels = 2 * self.shapes + 1
         self.bases, self.moved_back = PerAxis(*bases), MovedBack.of(task)
         self.register_buffer("mean", torch.zeros(system.shape, dtype=torch.float64))
         self.register_buffer("gain", torch.ones(system.shape))
@@ -119,6 +116,29 @@ class MatchedFilters(nn.Module):
             self.blur.correlate(centred),
         ]
         return Filtered(torch.cat(maps, 1) / self.scale, self.on_grid.correlate(whitened))
+
+
+def _few_shapes(signal: Signal) -> dict[str, Tensor]:
+    """Nodes for each parameter of the shape. A circle needs more, and its ends are one node."""
+    random = [name for name in signal.shape_names if name in signal.names]
+    nodes = {name: torch.tensor([signal.parameters[name].mean]) for name in signal.shape_names}
+    for name in random:
+        count, (low, high) = max(2, 5 - len(random)), signal.priors[name].bounds
+        if high - low >= (period := signal.periods.get(name, math.inf)):
+            nodes[name] = low + torch.arange(count + 2) * period / (count + 2)
+        else:
+            nodes[name] = torch.linspace(low, high, count)
+    return nodes
+
+
+def _probes(signal: Signal, system: System, nodes: dict[str, Tensor]) -> Templates:
+    """Where only its width varies, Gaussians of the signal's extent stand in: one term each."""
+    if not signal.width_alone:
+        return Templates.at(signal, system, nodes)
+    extents = torch.tensor([signal.extents(system, width) for width in nodes["width"].tolist()])
+    variances = extents.clamp(min=0.5).T[..., None, None, None] ** 2
+    offsets = (system.offsets(axis, nodes[name]) for axis, name in enumerate(system.axes))
+    return Templates(*map(bell, offsets, variances))
 
 
 class Conv(nn.Module):
@@ -194,14 +214,14 @@ def interpolation(source: Tensor, target: Tensor) -> Tensor:
 
 
 class Head(nn.Module):
-    """Turns patch features (N, C, h/4, w/4) into `count` maps (N, count, widths, h, w), from 0."""
+    """Turns patch features (N, C, h/4, w/4) into `count` maps (N, count, shapes, h, w), from 0."""
 
     def __init__(self, channels: int, count: int, front: MatchedFilters, gain: float = 1) -> None:
         super().__init__()
-        self.shape, self.patch = (count, front.widths), front.patch
+        self.shape, self.patch = (count, front.shapes), front.patch
         self.gain = gain * channels**-0.5
         layer = nn.Conv2d if len(self.patch) == 2 else nn.Conv3d
-        self.linear = layer(channels, count * front.widths * math.prod(self.patch), 1)
+        self.linear = layer(channels, count * front.shapes * math.prod(self.patch), 1)
         for parameter in self.linear.parameters():
             nn.init.zeros_(parameter)
 
@@ -211,19 +231,27 @@ class Head(nn.Module):
 
 
 class ToGrid(nn.Module):
-    """Resamples maps (..., widths, h, w) onto the grid's nodes (..., V, Y, X)."""
+    """Resamples maps (..., shapes, h, w) onto the grid's nodes (..., V, Y, X)."""
 
     def __init__(self, front: MatchedFilters, grid: Grid) -> None:
         super().__init__()
-        self.matrices = PerAxis(
-            *(interpolation(front.nodes[name], grid.nodes[name]) for name in grid.axes[1:])
-        )
+        each = []
+        for name in grid.axes[1:]:
+            source, target, period = front.nodes[name], grid.nodes[name], grid.periods.get(name)
+            low, high = grid.bounds[name]
+            if period and high - low >= period and name in grid.shapes:
+                distance = wrapped(target[:, None] - source, period).abs() * len(source) / period
+                each.append((1 - distance).clamp(min=0))
+            else:
+                each.append(interpolation(source, target).contiguous())
+        shapes = reduce(torch.kron, each[: len(grid.shapes)], torch.ones(1, 1))
+        self.matrices = PerAxis(shapes, *each[len(grid.shapes) :])
 
     def forward(self, maps: Tensor) -> Tensor:
-        width, *places = self.matrices.each
+        shapes, *places = self.matrices.each
         for axis, matrix in enumerate(reversed(places), 1):
             maps = (maps.transpose(-axis, -1) @ matrix.T).transpose(-axis, -1)
-        if width.shape == (1, 1):
+        if shapes.shape == (1, 1):
             return maps
-        resampled = torch.einsum("vk,...kp->...vp", width, maps.flatten(-len(places)))
+        resampled = torch.einsum("vk,...kp->...vp", shapes, maps.flatten(-len(places)))
         return resampled.unflatten(-1, maps.shape[-len(places) :])

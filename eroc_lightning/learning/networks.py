@@ -1,5 +1,6 @@
 """What training and the observers expect of a network, and the paper's own."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -91,6 +92,8 @@ class Standardised(Network):
         moments = [[p.mean, p.std] for p in parts.task.signal.priors.values()]
         self.register_buffer("theta_scale", torch.tensor(moments).view(-1, 2).T, persistent=False)
         self.register_buffer("image_scale", torch.tensor([0.0, 1.0]))
+        grid = parts.grid
+        self.circles = {grid.names.index(name): grid.periods[name] for name in grid.closed}
 
     def calibrate(self, task: Task, seed: int) -> None:
         images = torch.cat(list(task.examples(256, seed)))
@@ -102,9 +105,17 @@ class Standardised(Network):
         return ((images - mean) / std).to(mean.dtype)[:, None]
 
     def in_units(self, standard: Tensor) -> Tensor:
-        """θ̂ (N, D), from its distance to the prior's mean in standard deviations."""
+        """θ̂ (N, D), from its distance to the prior's mean in standard deviations.
+
+        No one number goes round a circle without a jump. So each of the `circles` may have one more
+        column, and is then the direction of the two.
+        """
         mean, std = self.theta_scale
-        return mean + std * standard[:, : len(std)]
+        estimate, across = mean + std * standard[:, : len(std)], standard[:, len(std) :].T
+        for (column, period), other in zip(self.circles.items(), across, strict=False):
+            turns = standard[:, column].atan2(other + 0.01) / math.tau
+            estimate[:, column] = mean[column] + period * turns
+        return estimate
 
 
 class PaperNetwork(Standardised):
@@ -126,7 +137,9 @@ class PaperNetwork(Standardised):
         self.shared = nn.Sequential(*block(1, self.architecture.shared_layers))
         self.detection = nn.Sequential(*head(1))
         estimation = block(channels, self.architecture.estimation_layers)
-        self.estimation = nn.Sequential(*estimation, *head(len(parts.grid.names)))
+        self.estimation = nn.Sequential(
+            *estimation, *head(len(parts.grid.names) + len(self.circles))
+        )
 
     def blocks(self) -> Blocks:
         heads = {"estimation": self.estimation, "detection": self.detection}

@@ -304,7 +304,7 @@ class ClusterWalk(Walk):
 
     def _box_about(self, signal: Signal) -> Tensor:
         """The corners (2, 2) of the region whose blobs can pass for the signal, as (x, y)."""
-        extent = signal.extent(self.system, signal.parameters["width"].bounds[1])
+        extent = signal.extent(self.system, signal.widths(self.system).most)
         reach = _NEAR_IN_EXTENTS * max(extent, self.model.length_x, self.model.length_y)
         box = torch.tensor([signal.parameters[name].bounds for name in "xy"]).T.float()
         return box + torch.tensor([[-reach], [reach]])

@@ -225,7 +225,7 @@ class PlainChains:
             uniform = self.random.uniform(2, 2 * half)
             normal = self.random.normal(*self.theta.shape)
             size = self.signal_step or self.spread * 0.1 ** uniform[1, :, None]
-            theta = self.theta + size * normal
+            theta = self.grid.within(self.theta + size * normal)
             log_odds = signal.log_prior(theta) - signal.log_prior(self.theta)
             theta = theta.where(log_odds[:, None] > -math.inf, self.theta)
             offered = self._log_likelihood(self._signal(theta).add_(self.background))

@@ -190,6 +190,8 @@ class Sampler:
             images = 2**20 // (2 * self.chains * values)
         elif method == "latent":
             size, places = task.offer("latent").size, task.hypotheses.places
+            with settings_under("task."):  # these chains keep the signal's data at every place
+                require_memory(8 * places * values, cells=task.hypotheses.cells)
             images = min(250, images, 2**22 // (self.chains * size**2), 2**26 // (size * places))
         elif method == "clusters":
             model = task.offer("clusters")

@@ -192,5 +192,5 @@ class SignalProposal:
 
 def _neighbours(grid: Grid) -> Tensor:
     """What a step along each of θ's axes adds to a cell's number."""
-    steps = [math.prod(grid.shape[axis + 1 :]) for axis, n in enumerate(grid.shape) if n > 1]
+    steps = [math.prod(grid.sizes[axis + 1 :]) for axis, n in enumerate(grid.sizes) if n > 1]
     return torch.tensor(steps or [0], device=grid.log_prior.device)

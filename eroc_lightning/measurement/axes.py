@@ -1,7 +1,7 @@
 """Arithmetic on images (N, *shape) that holds for any number of axes."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import reduce
 
 import torch
@@ -35,6 +35,12 @@ def inner(first: Tensor, second: Tensor, keepdim: bool = False) -> Tensor:
     """⟨first, second⟩ for each image: (N)."""
     product = first * second
     return product.sum(image_axes(product), keepdim)
+
+
+def combinations(values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Every combination of the values (n) under each name, with the last varying fastest."""
+    mesh = torch.meshgrid(*values.values(), indexing="ij") if values else ()
+    return {name: own.flatten() for name, own in zip(values, mesh, strict=True)}
 
 
 def outer(factors: Sequence[Tensor]) -> Tensor:

@@ -86,6 +86,11 @@ class System:
     def is_volume(self) -> bool:
         return len(self.shape) == 3
 
+    @property
+    def is_deep(self) -> bool:
+        """Whether it is a volume of more than one slice."""
+        return self.is_volume and self.shape[0] > 1
+
     def is_depth(self, axis: int) -> bool:
         """Whether this axis counts slices."""
         return axis < len(self.shape) - 2

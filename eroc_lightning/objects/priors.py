@@ -110,7 +110,7 @@ class Fixed:
         return self.mean, self.mean
 
 
-_KINDS = {"uniform": Uniform, "normal": Normal, "circular": Circular}
+_KINDS: dict[str, Any] = {"uniform": Uniform, "normal": Normal, "circular": Circular}
 
 
 def parameter(name: str, value: Any) -> Prior | Fixed:

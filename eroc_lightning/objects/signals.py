@@ -1,10 +1,14 @@
-"""Signals, as sums of terms with a factor for each axis: s(θ) = A · Σ_r f_r(y, w) ⊗ f_r(x, w)."""
+"""Signals, as sums of terms with a factor for each axis: s(θ) = A · Σ_r f_r(y) ⊗ f_r(x).
+
+The factors depend on the signal's shape: all its parameters but its place and amplitude.
+"""
 
 import copy
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -14,11 +18,17 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 from torch.special import ndtr
 
-from eroc_lightning.errors import InputError, SettingError, require_finite, require_positive
-from eroc_lightning.measurement.axes import COORDINATES, DIMENSIONS, sum_of_products, transformed
+from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.measurement.axes import (
+    COORDINATES,
+    DIMENSIONS,
+    combinations,
+    sum_of_products,
+    transformed,
+)
 from eroc_lightning.measurement.system import System, bell
-from eroc_lightning.objects.priors import Fixed, Normal, Prior, parameter
-from eroc_lightning.units import unit_of
+from eroc_lightning.objects.priors import Circular, Fixed, Normal, Prior, Uniform, parameter
+from eroc_lightning.units import unit_of, wrapped
 
 MAX_SIDE = 256  # of a patch
 MAX_VOLUME_SIDE = 64
@@ -28,18 +38,28 @@ _LOBES = 4  # of Lanczos's kernel
 _LONGEST_LINE = 200  # in widths
 _LARGEST_DISK = 100  # a radius, in sides of the image
 _LEAST_MAGNIFICATION = 1e-3  # of a patch
+_HALF_TURN = 180.0
+
+
+class Widths(NamedTuple):
+    """Over a signal's prior."""
+
+    least: float
+    typical: float
+    most: float
 
 
 class Signal(ABC):
     """A signal whose parameters are each fixed or random. The random ones make up θ.
 
-    θ is ordered x, y, z, amplitude, width. `location` is (x, y), (x, y, z), or one prior for all.
-    In a volume, (x, y) lies halfway through the slices. In finished images the amplitude may be
-    None, and is then estimated from training images.
+    θ is ordered x, y, z, amplitude, then the shape's parameters. `location` is (x, y), (x, y, z),
+    or one prior for all. In a volume, (x, y) lies halfway through the slices. In finished images
+    the amplitude may be None, and is then estimated from training images.
     """
 
     _one_prior = False
     _assumed_z = False
+    _in_degrees = False  # whether it has an angle, and is the same after half a turn
 
     def __init__(self, amplitude: Any, width: Any, location: Any) -> None:
         listed = isinstance(location, list | tuple) and len(location) in DIMENSIONS
@@ -107,19 +127,56 @@ class Signal(ABC):
     @property
     def periods(self) -> dict[str, float]:
         """Of those parameters of θ that wrap around."""
-        return {name: prior.period for name, prior in self.priors.items() if prior.period}
+        own = {"angle": _HALF_TURN} if self._in_degrees and "angle" in self.names else {}
+        return own | {name: prior.period for name, prior in self.priors.items() if prior.period}
+
+    @property
+    def closed(self) -> list[str]:
+        """Those whose prior goes exactly once round."""
+        spans = {name: prior.bounds[1] - prior.bounds[0] for name, prior in self.priors.items()}
+        return [name for name, period in self.periods.items() if math.isclose(spans[name], period)]
 
     @property
     def units(self) -> dict[str, str]:
         """Of each parameter of θ: "pixels", "slices", "degrees", or "" if it is not known."""
-        return {name: unit_of(name) for name in self.names}
+        return {n: unit_of(n) if n != "angle" or self._in_degrees else "" for n in self.names}
+
+    @property
+    def shape_names(self) -> tuple[str, ...]:
+        return tuple(name for name in self.parameters if name not in (*COORDINATES, "amplitude"))
+
+    @property
+    def width_alone(self) -> bool:
+        """Whether its shapes differ by a width in pixels, and by nothing else."""
+        return self.shape_names == ("width",)
+
+    def shapes(self, nodes: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The V shapes that combine the `nodes` (n) of each parameter: name → (V)."""
+        return combinations({name: nodes[name] for name in self.shape_names})
+
+    def probes(self) -> dict[str, Tensor]:
+        """Some shapes, at most about a hundred, which span the prior to its ends: name → (V)."""
+        random = len(set(self.shape_names) & set(self.names))
+        count = 2 if self.width_alone or random > 3 else 3 if random == 3 else 5
+        ends = {name: p.bounds for name, p in self.parameters.items()}
+        nodes = {name: torch.linspace(*own, count).double().unique() for name, own in ends.items()}
+        return {name: own[:: len(own) // 64 | 1] for name, own in self.shapes(nodes).items()}
+
+    def nudge(self, name: str, values: Tensor) -> Tensor:
+        """The steps from these values of a parameter, over which to take the image's slope."""
+        return torch.full_like(values, 1e-3 * self.priors[name].std)
+
+    def widths(self, system: System) -> Widths:
+        width = self.parameters["width"]
+        return Widths(width.bounds[0], width.mean, width.bounds[1])
 
     def __str__(self) -> str:
         random = ", ".join(self.names).replace(", ".join(self.axes[::-1]), "location")
         kind = type(self).__name__.removesuffix("Signal")
         kind = "Spherical" if kind == "Disk" and "z" in self.axes else kind
-        kind = kind if kind == "Gaussian" else kind.lower()
-        return f"a {kind} signal of unknown {random}" if random else f"a known {kind} signal"
+        kind = {"Gaussian": "Gaussian", "Ellipse": "elliptical"}.get(kind, kind.lower())
+        a = "an" if kind[0] in "aeiou" else "a"
+        return f"{a} {kind} signal of unknown {random}" if random else f"a known {kind} signal"
 
     def settings(self) -> str:
         """Its parameters in words, with the range of each random one."""
@@ -132,15 +189,28 @@ class Signal(ABC):
         words |= {} if self._stated else {"amplitude": "unstated"}
         return ", ".join(f"{name} {value}" for name, value in words.items())
 
-    def typical(self, system: System) -> Tensor:
-        """Its image (H, W) at its mean place and width, and its typical amplitude."""
-        values = {n: torch.tensor([p.mean]) for n, p in self.parameters.items()}
+    def typical(self, system: System, **chosen: float) -> Tensor:
+        """Its image (H, W) at a typical amplitude, and its mean place and shape unless `chosen`."""
+        values = {n: torch.tensor([chosen.get(n, p.mean)]) for n, p in self.parameters.items()}
         values["amplitude"] = torch.tensor([self.typical_amplitude])
         return self.image(system, **values)[0]
 
     @abstractmethod
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
-        """The terms along one axis, at unit amplitude: (...), (...) → (..., terms, pixels)."""
+        """The terms along one axis, at unit amplitude: (...), (...) → (..., terms, pixels).
+
+        Any other parameters of the shape come by name.
+        """
+
+    def factors(self, system: System, nodes: Mapping[str, Tensor]) -> list[Tensor]:
+        """For each axis, the terms (V, terms, nodes, pixels) of all the shapes at its nodes."""
+        shapes, factors = self.shapes(nodes), []
+        for axis, name in enumerate(system.axes):
+            centre = nodes[name].expand(len(shapes["width"]), -1)
+            own = {other: values[:, None].expand_as(centre) for other, values in shapes.items()}
+            terms = self.factor(system, axis, centre, own.pop("width"), **own)
+            factors.append(terms.transpose(1, 2))
+        return factors
 
     def extent(self, system: System, width: float) -> float:
         """The standard deviation, in pixels, of the image of a signal of this width."""
@@ -168,7 +238,8 @@ class Signal(ABC):
         """Why true values (N, D) cannot have come from the prior, or "" if they may have."""
         for (name, prior), values in zip(self.priors.items(), theta.T, strict=True):
             low, high = prior.bounds
-            if np.mean((values < low) | (values > high)) > 0.25:
+            values = (low + high) / 2 + wrapped(values - (low + high) / 2, self.periods.get(name))
+            if np.mean((values < low - 1e-9) | (values > high + 1e-9)) > 0.25:
                 return f"has many {name} values outside task.signal's prior, {low:g} to {high:g}"
         return ""
 
@@ -182,16 +253,20 @@ class Signal(ABC):
         return self.image(system, **self.unpack(theta))
 
     def image(
-        self, system: System, x: Tensor, y: Tensor, amplitude: Tensor, width: Tensor, **more: Tensor
+        self, system: System, x: Tensor, y: Tensor, amplitude: Tensor, width: Any, **more: Tensor
     ) -> Tensor:
-        """s for parameters (N) each, with any `more` coordinates by name → (N, H, W)."""
-        centre = {"x": x, "y": y} | more
-        if missing := set(system.axes) - set(centre):
-            raise InputError(f"the signal's location has no {missing.pop()}; give (x, y, z)")
-        *leading, last = (
-            self.factor(system, axis, centre[name], width) for axis, name in enumerate(system.axes)
-        )
+        """s for parameters (N) each, with any `more` by name → (N, H, W)."""
+        centres, own = self._centres_and_shapes(system, x=x, y=y, width=width, **more)
+        del own["width"]
+        *leading, last = (self.factor(system, a, at, width, **own) for a, at in enumerate(centres))
         return sum_of_products(leading, last, amplitude[:, None, None])
+
+    def _centres_and_shapes(
+        self, system: System, **values: Tensor
+    ) -> tuple[list[Tensor], dict[str, Tensor]]:
+        if missing := set(system.axes) - set(values):
+            raise InputError(f"the signal's location has no {missing.pop()}; give (x, y, z)")
+        return [values[name] for name in system.axes], {n: values[n] for n in self.shape_names}
 
 
 class GaussianSignal(Signal):
@@ -217,6 +292,14 @@ class GaussianSignal(Signal):
         return system.gaussian(axis, centre, width)[..., None, :]
 
 
+def angle_of(value: Any) -> Prior | Fixed:
+    """The angle of a shape that half a turn leaves alone. Whole half turns count as one."""
+    angle = parameter("angle", value)
+    if type(angle) in (Uniform, Circular) and np.ptp(angle.bounds) % _HALF_TURN == 0:
+        return Circular(angle.bounds[0], angle.bounds[0] + _HALF_TURN)
+    return angle
+
+
 class RowSignal(Signal):
     """f(r) ∝ Σ_k c_k · exp(−|r − r_s − t_k·u|² / 2w²): Gaussians in a row, with the peak A.
 
@@ -224,36 +307,59 @@ class RowSignal(Signal):
     direction u is `angle` degrees from the x axis towards the y axis, and lies within a slice.
     """
 
-    def __init__(self, amplitude: Any, width: Any, location: Any, angle: float = 0.0) -> None:
+    angle: Any
+    _in_degrees = True
+
+    def __init__(
+        self, amplitude: Any, width: Any, location: Any, angle: Any = 0.0, **size: Any
+    ) -> None:
+        """The one `size` and the angle are attributes, and if random they are `parameters` too."""
         super().__init__(amplitude, width, location)
-        require_finite(angle=angle)
-        self.angle = angle
+        ((name, value),) = size.items()
+        self._size = own = parameter(name, value)
+        if own.bounds[0] < 0 or own.mean == 0:
+            raise SettingError(
+                name, f"is {value!r}; set it to a positive number, or a prior of them"
+            )
+        self._own = {name: own, "angle": angle_of(angle)}
+        self.parameters |= {n: p for n, p in self._own.items() if isinstance(p, Prior)}
+        vars(self).update({n: p if isinstance(p, Prior) else p.mean for n, p in self._own.items()})
 
     @property
     @abstractmethod
     def row(self) -> tuple[np.ndarray, np.ndarray]:
-        """The `offsets` in pixels, and the `weights`."""
+        """The `offsets` in pixels, at its mean size, and the `weights`."""
 
     def settings(self) -> str:
-        sizes = (n for n in ("separation", "length", "angle") if hasattr(self, n))
-        return ", ".join([super().settings(), *(f"{n} {getattr(self, n):g}" for n in sizes)])
+        fixed = (f"{n} {p.mean:g}" for n, p in self._own.items() if isinstance(p, Fixed))
+        return ", ".join([super().settings(), *fixed])
 
     @property
     def along(self) -> str | None:
         """The axis that it is parallel to, if any."""
-        return {0: "x", 90: "y"}.get(self.angle % 180)  # type: ignore[call-overload]
+        return None if "angle" in self.names else {0: "x", 90: "y"}.get(self.angle % 180)
 
-    def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
-        name, width, turn = system.axes[axis], width[..., None], math.radians(self.angle)
+    def factor(
+        self, system: System, axis: int, centre: Tensor, width: Tensor, **random: Tensor
+    ) -> Tensor:
+        name, width = system.axes[axis], width[..., None]
         if self.along not in (None, name):  # parallel to an axis, the whole row is one term
             return system.gaussian(axis, centre[..., None], width)
         offsets, weights = (torch.from_numpy(part).to(centre) for part in self.row)
-        step = {"x": math.cos(turn), "y": math.sin(turn), "z": 0}[name]
+        step: Any
+        if "angle" in random:
+            turn = random.pop("angle").deg2rad()[..., None]
+            step = {"x": turn.cos(), "y": turn.sin(), "z": 0}[name]
+        else:
+            step = {"x": math.cos, "y": math.sin, "z": lambda _: 0}[name](math.radians(self.angle))
+        for size in random.values():
+            offsets = offsets * size[..., None] / self._size.mean
         terms = system.gaussian(axis, centre[..., None] + step * offsets, width)
         if name != (self.along or "x"):
             return terms
-        tried = offsets[-1] * torch.linspace(0, 1, 65 if len(offsets) == 2 else 1).to(centre)
-        peak = (bell(tried[:, None] - offsets, width[..., None] ** 2) @ weights).amax(-1, True)
+        tried = offsets[..., -1:] * torch.linspace(0, 1, 65 if len(weights) == 2 else 1).to(centre)
+        each = bell(tried[..., None] - offsets[..., None, :], width[..., None] ** 2)
+        peak = (each @ weights).amax(-1, True)
         terms = terms * (weights / peak)[..., None]
         return terms.sum(-2, keepdim=True) if self.along else terms
 
@@ -265,20 +371,21 @@ class DoubletSignal(RowSignal):
         amplitude: The peak of their sum: a number or a prior.
         width: Each one's standard deviation, in pixels: a number or a prior.
         location: Their midpoint, as for `GaussianSignal`.
-        separation: The distance between them, in pixels.
-        angle: Of the line that joins them, in degrees from the x axis towards the y axis.
+        separation: The distance between them, in pixels: a number or a prior.
+        angle: Of the line that joins them, in degrees from the x axis towards the y axis: a number
+            or a prior. It wraps at 180.
     """
 
+    separation: Any
+
     def __init__(
-        self, amplitude: Any, width: Any, location: Any, separation: float = 6, angle: float = 0.0
+        self, amplitude: Any, width: Any, location: Any, separation: Any = 6, angle: Any = 0.0
     ) -> None:
-        super().__init__(amplitude, width, location, angle)
-        require_positive(separation=separation)
-        self.separation = separation
+        super().__init__(amplitude, width, location, angle, separation=separation)
 
     @property
     def row(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([-0.5, 0.5]) * self.separation, np.ones(2)
+        return np.array([-0.5, 0.5]) * self._size.mean, np.ones(2)
 
 
 class LineSignal(RowSignal):
@@ -288,23 +395,24 @@ class LineSignal(RowSignal):
         amplitude: Its peak: a number or a prior.
         width: The blur's standard deviation, in pixels: a number or a prior.
         location: Its midpoint, as for `GaussianSignal`.
-        length: In pixels.
-        angle: In degrees, from the x axis towards the y axis.
+        length: In pixels: a number or a prior.
+        angle: In degrees, from the x axis towards the y axis: a number or a prior. It wraps at 180.
     """
 
+    length: Any
+
     def __init__(
-        self, amplitude: Any, width: Any, location: Any, length: float = 9, angle: float = 0.0
+        self, amplitude: Any, width: Any, location: Any, length: Any = 9, angle: Any = 0.0
     ) -> None:
-        super().__init__(amplitude, width, location, angle)
-        require_positive(length=length)
-        self.length, widths = length, length / self.parameters["width"].bounds[0]
+        super().__init__(amplitude, width, location, angle, length=length)
+        widths = self._size.bounds[1] / self.parameters["width"].bounds[0]
         if widths > _LONGEST_LINE:
             raise SettingError("length", f"is {length}; the limit is {_LONGEST_LINE} widths")
         self._nodes = np.polynomial.legendre.leggauss(5 + math.ceil(1.3 * widths))
 
     @property
     def row(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._nodes[0] * self.length / 2, self._nodes[1]
+        return self._nodes[0] * self._size.mean / 2, self._nodes[1]
 
 
 class DiskSignal(Signal):
@@ -327,12 +435,12 @@ class DiskSignal(Signal):
         return super().within(system)
 
     def extent(self, system: System, width: float) -> float:
-        return math.hypot(width / math.sqrt(5 if _is_deep(system) else 4), system.width)
+        return math.hypot(width / math.sqrt(5 if system.is_deep else 4), system.width)
 
     def factor(self, system: System, axis: int, centre: Tensor, width: Tensor) -> Tensor:
         blurs = tuple(blur if blur >= _LEAST_BLUR else 0.0 for blur in system.blurs)
         blur, largest = blurs[axis], self.parameters["width"].bounds[1]
-        if _is_deep(system):
+        if system.is_deep:
             terms = _sphere(tuple(largest / s for s in system.spacings), blurs)[axis].to(width)
             shells = _shells(
                 system.offsets(axis, centre), width / system.spacings[axis], terms.shape[1], blur
@@ -353,10 +461,6 @@ class DiskSignal(Signal):
             return weight * bell(offset - radius * angle.cos(), blur**2)
         low, high = radius * (angle + step / 2).cos(), radius * (angle - step / 2).cos()
         return system.height * _slab(offset, low, high, 0.0)
-
-
-def _is_deep(system: System) -> bool:
-    return system.is_volume and system.shape[0] > 1
 
 
 def _shells(offset: Tensor, radius: Tensor, count: int, blur: float) -> Tensor:
@@ -381,11 +485,17 @@ def _sphere(radii: tuple[float, ...], blurs: tuple[float, ...]) -> list[Tensor]:
         seen = _shells(offsets, torch.tensor(radius).double(), steps, blur)
         values, vectors = torch.linalg.eigh(seen @ seen.T)
         roots.append((vectors * (values + 1e-6 * values[-1]).sqrt()).T)
-    *factors, sizes = _separated(transformed(table, roots)[0].numpy())
-    order = np.argsort(sizes)
-    kept = order[np.square(sizes[order]).cumsum() > _SPHERE_ERROR**2 * np.square(sizes).sum()]
+    factors = main_terms(transformed(table, roots)[0].numpy(), _SPHERE_ERROR)
     pairs = zip(factors, roots, strict=True)
-    return [torch.linalg.solve(root, torch.from_numpy(own[kept]).T).T for own, root in pairs]
+    return [torch.linalg.solve(root, torch.from_numpy(own).T).T for own, root in pairs]
+
+
+def main_terms(array: np.ndarray, error: float) -> list[np.ndarray]:
+    """The fewest of an array's separable terms that leave out only this share of its norm."""
+    *factors, sizes = _separated(array)
+    order = np.argsort(sizes)
+    kept = order[np.square(sizes[order]).cumsum() > error**2 * np.square(sizes).sum()]
+    return [factor[kept] for factor in factors]
 
 
 def _separated(array: np.ndarray) -> list[np.ndarray]:
@@ -450,8 +560,8 @@ class PatchSignal(Signal):
         self._depth = math.sqrt(energy / (2 * slopes[0]))
 
     def within(self, system: System) -> Self:
-        if self.patch.ndim != 2 + _is_deep(system) and self.patch.shape[:-2] != (1,):
-            wanted = "a volume (slices, rows, columns)" if _is_deep(system) else "one image"
+        if self.patch.ndim != 2 + system.is_deep and self.patch.shape[:-2] != (1,):
+            wanted = "a volume (slices, rows, columns)" if system.is_deep else "one image"
             shapes = f"has shape {self.patch.shape}, and the task's images {system.shape}"
             raise SettingError("image", f"{shapes}; give {wanted}")
         return super().within(system)

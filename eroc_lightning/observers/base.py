@@ -37,7 +37,8 @@ class Observation:
         estimate: Of θ (N, D).
         log_lambda: The log of the likelihood ratio (N).
         expected_utility: U, what each estimate can be expected to earn if there is a signal (N).
-        posterior: p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x).
+        posterior: p(θ | g, H1) over the grid's axes, (N, amplitudes, widths, y, x). Each
+            parameter of the shape has an axis, as the width has here.
         details: Tensors for `Observer.diagnose`. Those of each chunk are joined along their first
             axis.
         utility_variance: Var[u(θ̂, θ) | g, H1], by which the calibration of U is judged (N).
@@ -254,7 +255,7 @@ class Observer(ABC):
         ]
         return replace(
             Observation.ideal(log_lambda, estimate, expected),
-            posterior=posterior.unflatten(1, grid.shape),
+            posterior=posterior.unflatten(1, grid.sizes),
             utility_variance=torch.cat(variance).cpu().double(),
             credible=credible_limits(posterior, grid, self.credibility, self.task.signal.periods),
         )

@@ -219,7 +219,7 @@ class Cho(ScanningObserver):
     def _depth(self) -> float:
         """The signal's standard deviation along z, in the image's slices. Sampling leaves ½."""
         signal, scale = self.task.signal, abs(self.task.geometry.scale[0])
-        depth = signal.extents(self.task.system, signal.parameters["width"].mean)[0]
+        depth = signal.extents(self.task.system, signal.widths(self.task.system).typical)[0]
         return max(0.5, depth * scale)
 
     @property
@@ -311,10 +311,10 @@ class Cho(ScanningObserver):
 
     def _share_seen(self, signals: Tensor) -> float:
         """How much of a template's energy its channels span, away from the grid's diagonal."""
-        shape = dict(zip(self.grid.axes[1:], self.grid.shape[1:], strict=True))
+        shape = dict(zip(self.grid.axes[1:], self.grid.sizes[1:], strict=True))
         node = {name: count // 2 for name, count in shape.items()}
         node |= {"y": shape["y"] // 4, "x": 3 * shape["x"] // 4}
-        at_nodes = self._sheets(signals).unflatten(0, self.grid.shape[1:])
+        at_nodes = self._sheets(signals).unflatten(0, self.grid.sizes[1:])
         signal = at_nodes[tuple(node.values())].double()
         centre = (self.grid.nodes[name][node[name], None] for name in self.axes)
         channels = self.channels(*centre)[0].double()

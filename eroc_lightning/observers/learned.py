@@ -29,6 +29,7 @@ class Learned(Observer):
             )
         if not self.task.knows_truth:
             raise InputError("needs the true θ of the present images (task.theta) to train")
+        _ = self.task.hypotheses  # a grid that is too large is refused now
 
     def fit(self) -> None:
         super().fit()
@@ -86,7 +87,8 @@ class SubIdeal(Learned):
         return self.lab.shared(key, lambda: predicted(network, block))
 
     def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return joined(self.predict(images))
+        log_lambda, estimate = joined(self.predict(images))
+        return log_lambda, self.task.grid.within(estimate)
 
     def rate(self, images: Tensor) -> Observation:
         log_lambda, estimate = self.log_lambda_and_estimate(images)
@@ -125,7 +127,7 @@ class Hybrid(Observer):
         return self.log_lambda_and_estimate(self.task.processed(images))
 
     def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return joined(self.predict(images))
+        return self.network.log_lambda_and_estimate(images)
 
     def predict(self, images: Tensor) -> Any:
         return self.network.predict(images)

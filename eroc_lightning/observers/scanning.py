@@ -221,8 +221,9 @@ class ScanningObserver(Observer):
         system = self.task.system
         coarse: dict[str, Tensor] = {}
         for signal, grid in zip(self.task.signals, self.task.hypotheses.grids, strict=True):
-            along = signal.extents(system, signal.parameters["width"].bounds[0])
-            extents = dict(zip(system.axes, along, strict=True)) | {"width": along[-1]}
+            along = signal.extents(system, signal.widths(system).least)
+            extents = dict(zip(system.axes, along, strict=True))
+            extents |= {"width": along[-1]} if signal.width_alone else {}
             steps = zip(grid.names, grid.steps, strict=True)
             coarse |= {n: s for n, s in steps if n in extents and s > 1.2 * max(extents[n], 0.5)}
         warning = (

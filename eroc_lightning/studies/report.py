@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader
 
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display import figures, text
-from eroc_lightning.display.inputs import rival_figure, system_caption, system_figure
+from eroc_lightning.display.inputs import priors_figure, rival_figure, system_caption, system_figure
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import damaged_in_run, ratings_of_run, write_ratings
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
@@ -140,6 +140,13 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             )
             image = figures.publish(rival_figure(samples), folder / "rival")
             sections.append(Section("The signal and its rival", caption, image))
+        if "across" in samples:
+            caption = (
+                "Each row varies one parameter, and holds the others at their means. The signal "
+                "has the system's blur, but no operator, background or noise."
+            )
+            image = figures.publish(priors_figure(samples), folder / "priors")
+            sections.append(Section("The signal across its priors", caption, image))
         figure = figures.samples_figure(samples, list(results["observers"]))
         caption = (
             "The first test images that hold the signal. Any panels below them show which values "

@@ -251,6 +251,7 @@ def save_samples(path: Path, task: Task, test: TestSet, outcomes: Mapping[str, O
     arrays: dict[str, Any] = {
         "format": SAMPLES_FORMAT,
         "names": np.array(task.signal.names, dtype=str),
+        "axes": np.array(["amplitude", *task.signal.shape_names, *task.signal.axes]),
         "bounds": np.array([prior.bounds for prior in task.signal.priors.values()]),
         "images": task.geometry.to_system(torch.as_tensor(test.images[index]).float()).numpy(),
         "theta": test.theta[index],

@@ -25,6 +25,7 @@ from eroc_lightning.tasks.response import Geometry, mean_response, stage_gain
 from eroc_lightning.tasks.symmetry import Symmetry
 
 _COARSEST_GRID = 2.5
+_SHOWN = 5  # values of a parameter
 
 
 class Task(ABC):
@@ -164,11 +165,25 @@ class Task(ABC):
         return notes
 
     def shown(self) -> dict[str, np.ndarray]:
-        """Arrays for a reader to check: a typical "signal" and "rival" if there is a rival, and
-        any measured parts of the system as the study uses them."""
-        if self.rival is None:
-            return {}
-        return {name: own.typical(self.system).numpy() for name, own in self.named_signals.items()}
+        """Arrays for a reader to check: a typical "signal" and "rival" if there is a rival, their
+        images "across" the prior of each random parameter of their shapes, and any measured parts
+        of the system as the study uses them."""
+        shown: dict[str, np.ndarray] = {}
+        rows = {}
+        for role, own in self.named_signals.items():
+            shown |= {role: own.typical(self.system).numpy()} if self.rival else {}
+            for name, prior in own.priors.items():
+                if name in own.shape_names:
+                    values = prior.mean + prior.std * 3**0.5 * torch.linspace(-1, 1, _SHOWN)
+                    values = values.clamp(*prior.bounds)
+                    images = [
+                        own.typical(self.system, **{name: v}).numpy() for v in values.tolist()
+                    ]
+                    rows[name if role == "signal" else f"{role} {name}"] = values.numpy(), images
+        if rows:
+            every, pictures = (np.array(part) for part in zip(*rows.values(), strict=True))
+            shown |= {"across": pictures, "across_names": np.array([*rows]), "across_values": every}
+        return shown
 
     def warnings(self) -> list[str]:
         """What may make every observer's result wrong."""
@@ -250,7 +265,7 @@ class Task(ABC):
     @property
     def signal_extent(self) -> float:
         """The standard deviation of a typical signal, in pixels of the observer's image."""
-        width = self.signal.parameters["width"].mean
+        width = self.signal.widths(self.system).typical
         return self.signal.extent(self.system, width) * self.geometry.zoom
 
     @cached_property

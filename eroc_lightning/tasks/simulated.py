@@ -22,6 +22,7 @@ from eroc_lightning.measurement.operators import Mtf
 from eroc_lightning.measurement.processing import Processing, Reconstruction
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
+from eroc_lightning.objects.custom import CustomSignal
 from eroc_lightning.objects.signals import GaussianSignal, RowSignal, Signal
 from eroc_lightning.offers import offered
 from eroc_lightning.seeds import stream
@@ -226,14 +227,14 @@ class SimulatedTask(Task):
     def symmetries(self) -> list[Symmetry]:
         if not (self.background.symmetric and self.linear) or self._resampling:
             return super().symmetries()
-        kept = [signal_symmetries(signal, self.system.shape) for signal in self.signals]
+        kept = [signal_symmetries(signal, self.system) for signal in self.signals]
         return [s for s in kept[0] if s in kept[-1] and s in self._even]
 
     @cached_property
     def _even(self) -> list[Symmetry]:
         """The symmetries of the operator, the noise and the reconstruction."""
         acquisition = self.acquisition
-        candidates = signal_symmetries(self.signal, self.system.shape)
+        candidates = signal_symmetries(self.signal, self.system)
         if not acquisition.gaussian:
             return candidates[:1] if self.transforms else candidates
         probe = torch.randn(1, *self.system.shape, generator=torch.Generator().manual_seed(0))
@@ -285,9 +286,9 @@ class SimulatedTask(Task):
 
     def _sampling_notes(self, name: str, signal: Signal) -> list[str]:
         system = self.system
-        depth = signal.extents(system, signal.parameters["width"].bounds[0])[0]
-        smooth = isinstance(signal, GaussianSignal | RowSignal)
-        if not (smooth and system.is_volume and system.shape[0] > 1 and depth < _THINNEST):
+        depth = signal.extents(system, signal.widths(system).least)[0]
+        sampled = isinstance(signal, GaussianSignal | RowSignal | CustomSignal)
+        if not (sampled and system.is_deep and depth < _THINNEST):
             return []
         return [
             f"The {name}'s standard deviation along z is only {depth:.2g} slices, and a slice "

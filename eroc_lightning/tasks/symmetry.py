@@ -1,6 +1,7 @@
 """Flips and transposes, as they act on images and on maps over θ."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.identity import describe
-from eroc_lightning.measurement.axes import COORDINATES
+from eroc_lightning.measurement.axes import COORDINATES, image_axes
+from eroc_lightning.measurement.system import System
+from eroc_lightning.objects.custom import CustomSignal, EllipseSignal
 from eroc_lightning.objects.priors import Fixed, Normal, Uniform
 from eroc_lightning.objects.signals import (
     DiskSignal,
@@ -19,7 +22,8 @@ from eroc_lightning.objects.signals import (
 )
 
 _ROWS = {DoubletSignal, LineSignal}
-_EVEN = {GaussianSignal, DiskSignal, *_ROWS, Fixed, Uniform, Normal}  # a subclass may not be
+_KNOWN = {GaussianSignal, DiskSignal, *_ROWS, CustomSignal, EllipseSignal}  # no subclass is
+_EVEN = {Fixed, Uniform, Normal}
 
 
 class Symmetry(NamedTuple):
@@ -53,10 +57,11 @@ class Symmetry(NamedTuple):
         return torch.stack(list(values.values()), 1) if values else theta
 
 
-def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:
-    """Those symmetries of the image that leave the signal and its prior unchanged."""
-    centre = {name: signal.parameters[name] for name in signal.axes}
-    if set(map(type, [signal, *centre.values()])) - _EVEN:
+def signal_symmetries(signal: Signal, system: System) -> list[Symmetry]:
+    """Those symmetries of the image that leave the prior of the signal's place unchanged, and
+    each one of its shapes."""
+    centre, shape = {name: signal.parameters[name] for name in signal.axes}, system.shape
+    if type(signal) not in _KNOWN or set(map(type, centre.values())) - _EVEN:
         return [Symmetry()]
     centred = {n for n, size in zip(centre, shape, strict=True) if centre[n].mean == size / 2}
     alike = shape[-2] == shape[-1] and describe(centre["x"]) == describe(centre["y"])
@@ -65,4 +70,12 @@ def signal_symmetries(signal: Signal, shape: tuple[int, ...]) -> list[Symmetry]:
     if type(signal) in _ROWS:  # a slanted row survives only a half turn
         upright = signal.along is not None  # type: ignore[attr-defined]
         allowed = [s for s in allowed if not s.transpose and (upright or s.flip_x == s.flip_y)]
-    return [symmetry for symmetry in allowed if centred.issuperset(symmetry.flipped)]
+    allowed = [symmetry for symmetry in allowed if centred.issuperset(symmetry.flipped)]
+    return [*_of_profile(signal, system, *allowed)] if isinstance(signal, CustomSignal) else allowed
+
+
+@lru_cache(maxsize=8)
+def _of_profile(signal: CustomSignal, system: System, *tried: Symmetry) -> list[Symmetry]:
+    tables = signal.overview(system)[1]
+    slack = 1e-4 * tables.abs().amax(image_axes(tables), True)
+    return [s for s in tried if ((s.apply(tables) - tables).abs() <= slack).all()]

@@ -107,7 +107,10 @@ class Utility(ABC):
         """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
         distances = grid.steps.new_tensor([2 / parts for parts in range(1, _FINEST)] + [0, 12])
         middle = grid.centres[grid.size // 2]
-        worth = self(middle + distances[:, None, None] * grid.steps.diag(), middle)
+        farthest = middle.new_tensor([grid.periods.get(name, torch.inf) / 2 for name in grid.names])
+        worth = self(
+            middle + (distances[:, None, None] * grid.steps.diag()).minimum(farthest), middle
+        )
         fallen = worth[-2] - worth[:-2] > 0.5 * (worth[-2] - worth[-1]).abs()
         return (1 + fallen.sum(0)).tolist()
 
@@ -121,13 +124,13 @@ class Utility(ABC):
         """
         strides = _strides(grid)
         every = tuple(slice(stride // 2, None, stride) for stride in strides)
-        candidates = grid.centres.view(*grid.shape, -1)[every].flatten(0, -2)
+        candidates = grid.centres.view(*grid.sizes, -1)[every].flatten(0, -2)
         worths = (self.over_cells(some, grid).to(posterior) for (some,) in grid.blocks(candidates))
         scan = torch.cat([posterior @ worth.T for worth in worths], 1)
         flat, (lowest, highest) = self._flat_axes(grid), scan.aminmax(dim=1)
         slack = _TIE * highest.abs() + 1e-7 * (highest - lowest)  # the top may be 0
         if flat.any():
-            errors = (candidates - (posterior @ grid.centres)[:, None]) / grid.steps
+            errors = grid.errors(candidates, grid.mean(posterior)[:, None]) / grid.steps
             tied = scan >= (highest - slack)[:, None]
             scan = (-errors.square().sum(2)).where(tied, -torch.inf)
         best = candidates[scan.argmax(1)]
@@ -139,9 +142,9 @@ class Utility(ABC):
             worth_of = self._worth(posterior, grid, best)
         best, value = climb(worth_of, best, value, grid.steps, max(strides) / 2)
         if not flat.any():
-            return best
+            return grid.within(best)
         centre = self._centre_of_hits(best, posterior, grid).where(flat, best)
-        return centre.where((worth_of(centre) >= value - slack)[:, None], best)
+        return grid.within(centre.where((worth_of(centre) >= value - slack)[:, None], best))
 
     def _flat_axes(self, grid: Grid) -> Tensor:
         """Along which parameters (D) an error of half a cell, one way or the other, is free."""
@@ -156,7 +159,8 @@ class Utility(ABC):
         for own, mass in grid.blocks(estimate, posterior):
             earned = self.over_cells(own, grid).to(mass)
             weight = mass * (earned - earned.amin(1, keepdim=True) + 1e-12)
-            centres.append(weight @ grid.centres / weight.sum(1, keepdim=True))
+            total = weight.sum(1, keepdim=True)
+            centres.append(grid.mean(weight / total) if grid.periods else grid.mean(weight) / total)
         return torch.cat(centres)
 
 
@@ -183,7 +187,7 @@ def climb(
 
 def _strides(grid: Grid) -> list[int]:
     """Strides along the grid's axes that leave at most _CANDIDATES cells."""
-    strides, counts = [1] * len(grid.shape), torch.tensor(grid.shape)
+    strides, counts = [1] * len(grid.sizes), torch.tensor(grid.sizes)
     while (left := counts / torch.tensor(strides)).prod() > _CANDIDATES:
         strides[int(left.argmax())] += 1
     return strides

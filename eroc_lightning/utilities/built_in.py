@@ -18,12 +18,16 @@ from eroc_lightning.analysis.utility import (
 from eroc_lightning.errors import InputError, require_positive
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.objects.signals import Signal
+from eroc_lightning.units import wrapped
 from eroc_lightning.utilities.base import Utility
 
 
 @dataclass(frozen=True, kw_only=True)
 class OfErrors(Utility):
-    """Scores the errors in `parameters`, by default all of θ, each over its entry in `scales`."""
+    """Scores the errors in `parameters`, by default all of θ, each over its entry in `scales`.
+
+    The error of a parameter that wraps around is taken the short way.
+    """
 
     parameters: Sequence[str] | None = field(default=None, hash=False)
     scales: Mapping[str, float] | None = field(default=None, hash=False)
@@ -39,14 +43,17 @@ class OfErrors(Utility):
         """What each error is multiplied by, once `over` has matched the names to θ."""
         return vars(self).get("_weights")
 
-    def _weighted(self, weights: tuple[float, ...]) -> Self:
+    def _weighted(self, weights: tuple[float, ...], theta: Signal | Grid | None = None) -> Self:
+        """With these weights, and the periods of any new `theta`, by column."""
         bound = copy.copy(self)
         vars(bound)["_weights"] = weights
+        if theta is not None:
+            vars(bound)["_periods"] = {theta.names.index(n): p for n, p in theta.periods.items()}
         return bound
 
     def over(self, signal: Signal) -> Self:
         names, location = signal.names, self.prefers_location
-        return self._weighted(error_weights(names, self.parameters, self.scales, location))
+        return self._weighted(error_weights(names, self.parameters, self.scales, location), signal)
 
     def spaced(self, names: tuple[str, ...], spacing: float) -> Self:
         """An error in z counts in pixels, as the others do, unless z has a scale of its own."""
@@ -71,13 +78,23 @@ class OfErrors(Utility):
         return f"{type(self).__name__.removesuffix('Utility').lower()} ({settings})"
 
     def _summed(
-        self, function: Callable[[Tensor], Tensor], estimate: Tensor, truth: Tensor
+        self,
+        function: Callable[[Tensor], Tensor],
+        estimate: Tensor,
+        truth: Tensor,
+        stretch: Tensor | None = None,
     ) -> Tensor:
-        """Σ_d f(weight_d · (θ̂_d − θ_d)). A loop, as torch is slow to reduce a short last axis."""
+        """Σ_d f(weight_d · stretch_d · (θ̂_d − θ_d)). A loop, as torch is slow over a short axis."""
         if self.weights is None and {"parameters", "scales"} & set(self._settings()):
             raise InputError("the utility names parameters; call it as lab.utility, which knows θ")
-        weights = enumerate(self.weights or [1.0] * truth.shape[-1])
-        terms = [function(estimate[..., d] * w - truth[..., d] * w) for d, w in weights if w]
+        periods, terms = vars(self).get("_periods", {}), []
+        if stretch is not None:
+            estimate, truth = estimate * stretch, truth * stretch
+            periods = {d: period * stretch[d] for d, period in periods.items()}
+        for d, w in enumerate(self.weights or [1.0] * truth.shape[-1]):
+            if w:
+                error = estimate[..., d] * w - truth[..., d] * w
+                terms.append(function(wrapped(error, periods[d] * w) if d in periods else error))
         return sum(terms[1:], terms[0]) if terms else estimate.sum(-1) + truth.sum(-1)
 
     def _squared_error(self, estimate: Tensor, truth: Tensor) -> Tensor:
@@ -88,8 +105,8 @@ class OfErrors(Utility):
         if not self.weights or all(self.weights):
             return None
         columns = [d for d, weight in enumerate(self.weights) if weight]
-        reduced = self._weighted(tuple(self.weights[d] for d in columns))
-        return reduced, columns, grid.over(tuple(grid.names[d] for d in columns))
+        part = grid.over(tuple(grid.names[d] for d in columns))
+        return self._weighted(tuple(self.weights[d] for d in columns), part), columns, part
 
     def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
         if (scored := self._scored(grid)) is None:
@@ -101,7 +118,7 @@ class OfErrors(Utility):
         """A parameter that is not scored gets its posterior mean."""
         if (scored := self._scored(grid)) is None:
             return super().best_estimate(posterior, grid)
-        (reduced, columns, part), estimate = scored, posterior @ grid.centres
+        (reduced, columns, part), estimate = scored, grid.mean(posterior)
         estimate[:, columns] = reduced.best_estimate(grid.marginal(posterior, *part.names), part)
         return estimate
 
@@ -142,7 +159,7 @@ class QuadraticUtility(OfErrors):
         return worth("quadratic", self._squared_error(estimate, truth), self.epsilon, torch)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
-        return posterior @ grid.centres
+        return grid.mean(posterior)
 
 
 @dataclass(frozen=True)
@@ -175,7 +192,18 @@ class L1Utility(OfErrors):
             mass = grid.marginal(posterior, name)
             below = mass.cumsum(1) - mass
             cells.append(((0.5 - below) / mass.clamp(min=1e-30)).clamp(0, 1).sum(1))
-        return grid.centres[0] + (torch.stack(cells, 1) - 0.5) * grid.steps
+        median = grid.centres[0] + (torch.stack(cells, 1) - 0.5) * grid.steps
+        for name, period in grid.periods.items():  # it lies in the cell of the best node
+            mass, d = grid.marginal(posterior, name), grid.names.index(name)
+            node = grid.central_node(mass, name, 1)
+            side = (
+                wrapped(grid.nodes[name].to(mass) - node[:, None], period) / grid.steps[d]
+            ).round()
+            own = (mass * (side == 0)).sum(1).clamp(min=1e-30)
+            median[:, d] = (
+                node + ((mass * side.sign()).sum(1) / own).clamp(-1, 1) * grid.steps[d] / 2
+            )
+        return median
 
 
 @dataclass(frozen=True)
@@ -204,7 +232,7 @@ class HitUtility(OfErrors):
         # The share of each cell inside the radius. A hard edge would let the search overstate U.
         steps, tiny = grid.steps * grid.steps.new_tensor(self.weights or 1), 1e-12 * self.radius**2
         squared = self._squared_error(estimate[:, None], grid.centres) + tiny
-        scaled = self._squared_error(estimate[:, None] * steps, grid.centres * steps)
+        scaled = self._summed(torch.square, estimate[:, None], grid.centres, steps)
         depth = ((scaled + tiny * steps.square().mean()) / squared).sqrt()
         return (0.5 + (self.radius - squared.sqrt()) / depth).clamp(0, 1)
 
@@ -225,7 +253,7 @@ class UnitUtility(OfErrors):
         pass
 
     def over(self, signal: Signal) -> Self:
-        return self._weighted(tuple(1 / prior.std for prior in signal.priors.values()))
+        return self._weighted(tuple(1 / prior.std for prior in signal.priors.values()), signal)
 
     def notes(self, names: tuple[str, ...]) -> list[str]:
         return []
@@ -241,4 +269,4 @@ class UnitUtility(OfErrors):
         return posterior.new_ones(len(posterior))
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
-        return posterior @ grid.centres
+        return grid.mean(posterior)

@@ -88,7 +88,7 @@ def test_symmetries_of_a_volume_move_the_signal_and_theta_alike():
     system, across = eroc.System((6, 8, 8)), eroc.Uniform(2, 6)
     signal = eroc.GaussianSignal(1, 1, (across, across, eroc.Uniform(2, 4)))
     theta, size = signal.sample(2, np.random.default_rng(0)), {"x": 8, "y": 8, "z": 6}
-    assert len(symmetries := signal_symmetries(signal, system.shape)) == 16
+    assert len(symmetries := signal_symmetries(signal, system)) == 16
     for symmetry in symmetries:
         original = signal.render(system, symmetry.undo_theta(theta, signal.names, size))
         assert torch.allclose(symmetry.apply(original), signal.render(system, theta), atol=1e-5)

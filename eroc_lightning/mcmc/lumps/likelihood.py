@@ -391,7 +391,7 @@ def _amplitudes(of_cells: Tensor, span: Span) -> Tensor:
 
 
 class _Overlaps(nn.Module):
-    """⟨lump, signal⟩ for the signals of one span, from a table (nodes, widths, grid nodes, terms)
+    """⟨lump, signal⟩ for the signals of one span, from a table (nodes, shapes, grid nodes, terms)
     for each axis. Any other cell has the `amplitude` 0."""
 
     def __init__(self, seen: Templates, span: Span, amplitude: Tensor) -> None:
@@ -406,8 +406,8 @@ class _Overlaps(nn.Module):
         """Of each chain's `cell` (C) with `signs` times the lumps at (`row`, `column`), (C, P)."""
         shape = *self.along_y.shape[1:3], self.along_x.shape[2]
         place = self.place[cell, None]
-        width, y, x = place // (shape[1] * shape[2]), place // shape[2] % shape[1], place % shape[2]
-        terms = self.along_y[row, width, y] * self.along_x[column, width, x]
+        form, y, x = place // (shape[1] * shape[2]), place // shape[2] % shape[1], place % shape[2]
+        terms = self.along_y[row, form, y] * self.along_x[column, form, x]
         return (terms.sum(2) * signs).sum(1) * self.amplitude[cell]
 
     def everywhere(self, row: Tensor, column: Tensor, alive: Tensor) -> Tensor:

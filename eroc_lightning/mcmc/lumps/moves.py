@@ -171,7 +171,7 @@ def split_or_merge(lattice: Lattice, random: Random, state: State) -> Proposal:
 class SignalJumps:
     """Jumps between one span's signal and a lump near it, which each can otherwise hide for good.
 
-    A cell is a form (an amplitude and a width) at a place (y, x). Along each axis, one table of
+    A cell is a form (an amplitude and a shape) at a place (y, x). Along each axis, one table of
     weights (nodes, places) proposes in both directions, so only its sums enter the odds.
     """
 

@@ -269,7 +269,8 @@ def _relative_volume(hypotheses: Hypotheses) -> Tensor:
     """
     shares = []
     for grid in hypotheses.grids:
-        volume = torch.outer(grid.nodes["amplitude"].abs(), grid.nodes["width"].square()).flatten()
+        widths = grid.shapes.get("width", torch.ones(grid.shape[1]))
+        volume = torch.outer(grid.nodes["amplitude"].abs(), widths.square()).flatten()
         share = volume / volume.max().clamp(min=1e-30)
         shares.append(share.repeat_interleave(grid.size // len(volume)))
     return hypotheses.with_no_signal(joined(shares) - 1).to(hypotheses.grid.log_prior)

@@ -1,0 +1,7 @@
+# @package task.rival
+# Add the profile's own parameters with a +, as in +task.rival.radius=4.
+_target_: eroc_lightning.cli.build.custom_signal
+profile: null # the dotted name of a function of x, y and those parameters
+amplitude: null # null: the signal's
+width: null
+location: null

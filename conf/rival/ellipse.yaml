@@ -1,0 +1,7 @@
+# @package task.rival
+_target_: eroc_lightning.objects.custom.EllipseSignal # a Gaussian, drawn out
+aspect: 2 # its length over its breadth
+angle: 0 # degrees from the x axis towards the y axis
+amplitude: null # null: the signal's
+width: null
+location: null
