@@ -83,6 +83,8 @@ class Adapter(Standardised):
     def __init__(self, parts: Parts) -> None:
         super().__init__(parts)
         self.module, self.shape = parts.architecture.build(parts.task), parts.task.system.shape
+        if not self.module.training:  # single layers that the user froze stay so
+            self.module.train()
         output = self._tried()
         self.heads = Heads(output[0].shape[1:], parts.task) if len(output) == 1 else None
         if not any(weight.requires_grad for weight in self.parameters()):

@@ -38,9 +38,11 @@ class Lanes:
             return losses_of(cases)
         weights = [weight for weight in net.parameters() if weight.requires_grad]
 
-        def part(half: Cases) -> tuple[Losses, tuple[Tensor, ...]]:
+        def part(half: Cases) -> tuple[Losses, tuple[Tensor | None, ...]]:
             share = len(half.images) / len(cases.images)
             own = {name: share * loss for name, loss in losses_of(half).items()}
+            if not own["objective"].requires_grad:  # the utility may have no gradient
+                return own, (None,) * len(weights)
             return own, torch.autograd.grad(own["objective"], weights, allow_unused=True)
 
         halves = self.map(part, cases.split(math.ceil(len(cases.images) / 2)))

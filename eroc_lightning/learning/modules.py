@@ -36,7 +36,7 @@ class Learner(LightningModule):
         super().__init__()
         self.automatic_optimization, self.strict_loading = False, False
         self.network, self.utility, self.recipe, self.lanes = network, utility, recipe, lanes
-        self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.users)
+        self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.user_supplied)
 
     def configure_optimizers(self) -> list[Optimizer]:
         return [
@@ -138,11 +138,16 @@ class MultiTaskLearner(Learner):
     """The paper's training, in which the two tasks take turns on every mini-batch."""
 
     def training_step(self, batch: Cases, batch_idx: int) -> Losses:
-        """A step on −utility for the present images, then one on cross-entropy for all of them."""
+        """A step on −utility for present images, then one on cross-entropy for all the images.
+
+        The present images come last, and the recipe says how many the first step reads. The second
+        step's loss is the network's own: the paper's is binary, and the default network's is over
+        "no signal" and every value of θ (`PosteriorNetwork.detection_losses`).
+        """
         for_estimation, for_detection = self.optimizers()  # type: ignore[attr-defined]
         losses: Losses = {}
         if batch.theta.shape[1]:  # a signal that is known exactly leaves nothing to estimate
-            count = math.ceil(self.recipe.estimated * self.batch_size)
+            count = math.ceil(self.recipe.estimation_share * self.batch_size)
             present = batch.take(slice(-count, None))
             losses = self.descend(for_estimation, self.estimation_losses, present, last=False)
         return losses | self.descend(for_detection, self.network.detection_losses, batch)
@@ -151,7 +156,7 @@ class MultiTaskLearner(Learner):
         """−u(θ̂, θ), to which any absent image among the cases adds 0."""
         estimate, present = self.network(cases.images)[1], cases.present
         worth = self.utility.surrogate(estimate[present], cases.theta[present])
-        loss = -worth.sum() / (len(estimate) / max(1, self.recipe.estimated))
+        loss = -worth.sum() / (len(estimate) / max(1, self.recipe.estimation_share))
         return {"estimation": loss, "objective": loss}
 
 

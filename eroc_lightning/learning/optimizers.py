@@ -17,7 +17,9 @@ def make_optimizer(
 ) -> Optimizer:
     """Each block moves at its share of the `rate`, or of the `lr` that `make` has of its own."""
     groups: Any = [{"params": list(block.parameters()), "share": share} for block, share in blocks]
-    own = "lr" in getattr(make, "keywords", ()) or "lr" not in inspect.signature(make).parameters
+    taken = inspect.signature(make).parameters.values()
+    takes_rate = any(each.name == "lr" or each.kind is each.VAR_KEYWORD for each in taken)
+    own = "lr" in getattr(make, "keywords", ()) or not takes_rate
     weights = groups if len(groups) > 1 else groups[0]["params"]
     try:
         optimizer = make(weights) if own else make(weights, lr=rate)

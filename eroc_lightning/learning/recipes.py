@@ -18,7 +18,7 @@ from eroc_lightning.learning.settings import Training
 
 @dataclass(frozen=True)
 class Recipe:
-    """A network and its training. The defaults are the paper's: plain Adam, to the last step."""
+    """A network and its training. A field left out is as in the paper: plain Adam, to the end."""
 
     network: Callable[[Parts], Network]
     estimation: Callable[..., Optimizer] = torch.optim.Adam
@@ -32,7 +32,7 @@ class Recipe:
     stops_early: bool = False
     hard_cases: bool = False
     """Whether to draw twice the cases, and keep those on which a network errs most."""
-    estimated: float = 1
+    estimation_share: float = 1
     """How many of a batch's last images the estimation step reads, in units of `batch_size`."""
     micro_batch: int | None = None
     """Gradients are summed over pieces of at most this many images, to bound memory."""
@@ -41,7 +41,7 @@ class Recipe:
     bfloat16: bool = False
     """Whether `Architecture.bfloat16` applies."""
     most_steps: int | None = None
-    users: bool = False
+    user_supplied: bool = False
     """Whether the network or its optimizer is the user's, for which our rates were not tuned."""
 
     def under(self, training: Training) -> "Recipe":
@@ -50,36 +50,38 @@ class Recipe:
         if chosen.pop("precision", None) == "64-true" and self.bfloat16:
             raise InputError("trainer.precision is 64, which compact networks lack; set it to 32")
         if optimizer := chosen.pop("optimizer", None):
-            chosen |= {"estimation": optimizer, "detection": optimizer, "users": True}
+            chosen |= {"estimation": optimizer, "detection": optimizer, "user_supplied": True}
         return replace(self, **chosen)
 
 
-_REFINED = Recipe(
-    RefinedMultiTask,
+_DEFAULT = Recipe(
+    CompactMultiTask,
     estimation=partial(torch.optim.Adam, fused=True),
     detection=MuonAndAdam,
     schedule="decay",
     gradient_clip_val=1,
     average=True,
-    lanes=True,
-    bfloat16=True,
-    most_steps=100,
-)
-# A posterior teaches far more than one utility for each image does, so a few of those are enough.
-_COMPACT = replace(
-    _REFINED,
-    network=CompactMultiTask,
     loss="posterior_loss",
     stops_early=True,
     hard_cases=True,
-    estimated=1 / 8,
-    most_steps=None,
+    estimation_share=1 / 8,  # a posterior teaches far more than one utility for each image does
+    lanes=True,
+    bfloat16=True,
 )
 RECIPES = {
-    "compact": _COMPACT,
-    "posterior": replace(_COMPACT, network=PosteriorNetwork),
-    "refined": _REFINED,
+    "compact": _DEFAULT,
+    "posterior": replace(_DEFAULT, network=PosteriorNetwork),
+    # A trained posterior network is only fitted to a utility.
+    "refined": replace(
+        _DEFAULT,
+        network=RefinedMultiTask,
+        loss="detection_loss",
+        stops_early=False,
+        hard_cases=False,
+        estimation_share=1,
+        most_steps=100,
+    ),
     "paper": Recipe(PaperNetwork, micro_batch=50),
     # Batch norm must see both classes in both steps, as it will in a test.
-    "module": Recipe(Adapter, schedule="decay", estimated=2, users=True),
+    "module": Recipe(Adapter, schedule="decay", estimation_share=2, user_supplied=True),
 }

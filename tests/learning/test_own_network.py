@@ -21,6 +21,7 @@ from test_networks import aeroc
 from torch import nn
 
 import eroc_lightning as eroc
+from eroc_lightning.learning.adapter import Heads
 
 pytestmark = pytest.mark.usefixtures("no_report")
 DESIGNS = {
@@ -100,6 +101,33 @@ def test_batch_norm_sees_both_classes_and_an_images_rating_is_its_own():
     together, alone = observer(images).rating, [observer(g[None]).rating for g in images]
     assert sizes == {8}
     torch.testing.assert_close(together, torch.cat(alone), atol=1e-5, rtol=0)
+
+
+def test_a_module_that_was_left_in_eval_mode_still_trains_its_batch_norm():
+    norm = lab_of(lambda: Backbone().eval(), 2).network("multitask").module[1]
+    assert norm.num_batches_tracked == 4
+
+
+def test_a_utility_with_no_gradient_trains_on_two_threads(set_threads):
+    class Near(eroc.Utility):
+        def __call__(self, estimate, truth):
+            return ((estimate - truth).norm(dim=-1) < 3).float()
+
+    set_threads(2)
+    lab = tiny_lab(lumpy(), Near(), 2, {"logger": False})
+    lab.network("posterior")
+    assert ratings(lab).isfinite().all()
+
+
+def test_our_heads_learn_the_place_that_lies_between_their_own():
+    task = lumpy()
+    heads, cases = Heads(torch.Size([1, 3, 4]), task), draw(task, 4)
+    evidence = torch.zeros(8, 12, requires_grad=True)
+    heads.misplacing(evidence, cases).sum().backward()
+    labels = (1 / 12 - evidence.grad[4:]).view(4, 3, 4)  # the gradient is softmax − label
+    x, y = labels.sum(1) @ torch.arange(4.0, 32, 8), labels.sum(2) @ torch.arange(4.0, 24, 8)
+    torch.testing.assert_close(torch.stack([x, y], 1), cases.theta[4:].float())
+    assert not evidence.grad[:4].any()
 
 
 class Returns(nn.Module):
@@ -250,6 +278,7 @@ def test_each_step_of_sgd_is_as_long_as_the_clipped_gradient(design, algorithm, 
         ("module", {"learning_rate": 0.01}, 0.01),
         ("compact", {"optimizer": torch.optim.RMSprop}, 0.001),
         ("module", {"optimizer": partial(torch.optim.SGD, lr=0.3), "learning_rate": 0.1}, 0.3),
+        ("module", {"optimizer": lambda w, **k: torch.optim.SGD(w, **k), "learning_rate": 2}, 2),
         ("module", {"optimizer": lambda weights: torch.optim.LBFGS(weights, 0.2, 2)}, 0.2),
     ],
 )
