@@ -37,6 +37,8 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/readers.py
 	$(BIN)/python benchmarks/choices.py
 	$(BIN)/python benchmarks/coverage.py
+	$(BIN)/python benchmarks/estimates.py
+	$(BIN)/python benchmarks/realism.py
 	$(BIN)/python benchmarks/thresholds.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/volumes.py

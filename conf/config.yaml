@@ -57,6 +57,7 @@ network:
   bfloat16: true # where the hardware has it
 
 training: # sizes count images of each class
+  seed: null # of the weights and the batches alone; null: seed
   batch_size: 32
   learning_rate: ${per_task.rate} # left as it is, 0.001 for your own module or optimizer
   schedule: null # decay or constant; null: the network's own

@@ -2,7 +2,8 @@
 
     python generator.py backgrounds.npy
 
-It is a variational autoencoder on random crops, and saves its decoder as decoder.pt.
+It is a variational autoencoder on random crops, and saves its decoder as decoder.pt. That bound
+is the model's, not your images'; task.background.reference=backgrounds.npy shows how they differ.
 """
 
 import argparse

@@ -3,6 +3,7 @@
 The files under conf/ name these functions as their `_target_`. Each is followed by its readers.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -21,7 +22,7 @@ from eroc_lightning.measurement.fourier import RadialTable
 from eroc_lightning.measurement.mri import Mri
 from eroc_lightning.measurement.nps import Stated
 from eroc_lightning.measurement.operators import Mtf
-from eroc_lightning.objects.generator import GeneratorBackground
+from eroc_lightning.objects.generator import GeneratorBackground, stored_reference
 from eroc_lightning.objects.signals import PatchSignal
 from eroc_lightning.progress import notify
 from eroc_lightning.tables.columns import clean, read_table
@@ -148,8 +149,13 @@ def read_array(name: str) -> Any:
     return stack[0] if len(stack) == 1 else stack
 
 
-def generator(generator: Any, weights: Any, latents: int) -> GeneratorBackground:
-    """A module, or a class or function that makes one, with the `weights` of a state dict."""
+def generator(
+    generator: Any, weights: Any, latents: int, reference: Any = None, patients: Any = None
+) -> GeneratorBackground:
+    """A module, or a class or function that makes one, with the `weights` of a state dict.
+
+    `reference` names a stack of real images, and `patients` gives their groups.
+    """
     path = "task.background.generator"
     if generator is None:
         raise SettingError("generator", "is not set; name a torch module, as in mine.Decoder")
@@ -165,7 +171,11 @@ def generator(generator: Any, weights: Any, latents: int) -> GeneratorBackground
             raise SettingError(
                 "weights", f"cannot be loaded ({cause}); save the generator's state_dict()"
             ) from None
-    return GeneratorBackground(module, latents)
+    if reference is not None:
+        with _file("reference", reference) as name:
+            images = open_stack(os.path.join(os.getcwd(), os.path.expanduser(name)))  # read later
+        reference = stored_reference(images, groups(patients))
+    return GeneratorBackground(module, latents, reference)
 
 
 def groups(value: Any) -> Any:

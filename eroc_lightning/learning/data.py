@@ -74,7 +74,7 @@ class TaskData(LightningDataModule):
         require_count(1, batch_size=batch_size, validation_size=validation_size)
         require_count(0, seed=seed, workers=workers)
         self.task, self.batch_size, self.seed = task, batch_size, seed
-        self.validation_size, self.workers = validation_size, workers
+        self.validation_size, self.validation_seed, self.workers = validation_size, seed, workers
         stage = getattr(task.process, "function", None)
         stage = getattr(stage, "func", stage)
         if workers and ("jax" in sys.modules or stage and not is_ours(stage)):
@@ -100,7 +100,7 @@ class TaskData(LightningDataModule):
         return Loader(Batches(self), self.workers)
 
     def validation_cases(self) -> Cases:
-        size, seed = self.validation_size, self.seed
+        size, seed = self.validation_size, self.validation_seed
         classes = (self.task.cases("validation", c, size, seed) for c in (False, True))
         return Cases.join([self.completed(block) for blocks in classes for block in blocks])
 
@@ -120,6 +120,7 @@ class TrainingData(TaskData):
     ) -> None:
         size, workers = training.batch_size, training.workers
         super().__init__(task, size, seed, training.validation_size, workers)
+        self.seed = seed if training.seed is None else training.seed
         self.training, self.loaders = training, list[Loader]()
         self.source: Task | Pool = task
         self.seen = task

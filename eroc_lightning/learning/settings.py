@@ -144,6 +144,8 @@ class Training:
         schedule: "decay", in which the rate warms up, holds and falls to 0, or "constant". By
             default only the paper's network has a constant one.
         average: Whether to end on a running mean of the weights; by default compact networks do.
+        seed: Of the first weights and the batches alone, so that a training can be repeated on the
+            same pool, validation and test images. By default it is the lab's.
     """
 
     batch_size: int = 32
@@ -159,11 +161,12 @@ class Training:
     optimizer: Callable[..., torch.optim.Optimizer] | None = None
     schedule: str | None = None
     average: bool | None = None
+    seed: int | None = None
 
     def __post_init__(self) -> None:
         require_count(1, batch_size=self.batch_size, checkpoint_every=self.checkpoint_every)
         require_count(2, validation_size=self.validation_size)
-        require_count(0, workers=self.workers)
+        require_count(0, workers=self.workers, seed=0 if self.seed is None else self.seed)
         require_positive(learning_rate=self.learning_rate)
         require_choice((True, False), augment=self.augment, keep_best=self.keep_best)
         require_count(1, **{n: v for n in ("pool", "patience") if (v := vars(self)[n]) is not None})

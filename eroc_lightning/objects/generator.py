@@ -12,6 +12,7 @@ from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.identity import describe
 from eroc_lightning.measurement.system import System
 from eroc_lightning.objects.backgrounds import Background
+from eroc_lightning.objects.crops import StoredBackground
 
 MAX_LATENTS = 1024
 _BATCH = 256
@@ -47,15 +48,22 @@ class GeneratorBackground(Background):
         generator: A differentiable torch module that maps standard normal numbers (N, latents) to
             images (N, H, W) or (N, 1, H, W).
         latents: How many numbers make one image; at most 1024.
+        reference: Real backgrounds (N, H′, W′) in the generator's units, which a study compares
+            with the generator's. Larger ones are cropped at random. To name their patients or
+            their tissue, give a `StoredBackground`.
     """
 
-    def __init__(self, generator: nn.Module, latents: int) -> None:
+    reference: StoredBackground | None = None
+
+    def __init__(self, generator: nn.Module, latents: int, reference: Any = None) -> None:
         require_count(1, latents=latents)
         if not isinstance(generator, nn.Module):
             raise SettingError("generator", f"is {generator!r}; give a torch module")
         if latents > MAX_LATENTS:
             raise SettingError("latents", f"is {latents}; the limit is {MAX_LATENTS}")
         self.generator, self.latents, self._map = generator, latents, LatentMap(generator, latents)
+        if reference is not None:
+            self.reference = stored_reference(reference)
         self.notes = [
             "The results, and any bound, are those of the generator's images, not of the real ones "
             "that it learned from."
@@ -90,6 +98,11 @@ class GeneratorBackground(Background):
                 "task.background.generator is random beyond its latents, or mixes a batch; make "
                 "each image a function of its own latents"
             )
+        if self.reference:
+            try:
+                self.reference.check(system)
+            except InputError as error:
+                raise InputError(f"task.background.reference does not fit: {error}") from None
 
     def sample(self, count: int, system: System, rng: np.random.Generator) -> Tensor:
         return in_batches(self._map, normal_latents(count, self.latents, rng))
@@ -97,5 +110,21 @@ class GeneratorBackground(Background):
     def as_latent(self, system: System) -> LatentMap:
         return self._map
 
+    def as_reference(self, system: System) -> StoredBackground | None:
+        return self.reference
+
     def __str__(self) -> str:
         return f"a generator's backgrounds ({self.latents} latents)"
+
+
+def stored_reference(images: Any, groups: Any = None) -> StoredBackground:
+    if isinstance(images, StoredBackground):
+        return images
+    if len(getattr(images, "shape", ())) not in (3, 4):
+        raise SettingError("reference", "must be a stack of images (N, H, W), or of volumes")
+    try:
+        return StoredBackground(images, groups=groups)
+    except SettingError as error:
+        if error.name != "images":
+            raise
+        raise SettingError("reference", "holds under three images or patients; give more") from None

@@ -137,6 +137,12 @@ def clear_stages(folder: Path) -> None:
     _remove(folder, (STAGES, f"raw/{STAGES}"))
 
 
+def stages_of_sweep(folder: Path) -> Path | None:
+    """Where a sweep's jobs can share work until it ends; None if this folder is no job's."""
+    sweeps = (parent for parent in folder.absolute().parents if (parent / SWEEP).exists())
+    return next((sweep / STAGES for sweep in sweeps), None) if (folder / JOB).exists() else None
+
+
 def holds_results(folder: Path) -> bool:
     """Whether a study finished here. `score` writes a results.json too, with no `training`."""
     try:

@@ -11,6 +11,7 @@ import torch
 
 from eroc_lightning.errors import InputError, require_count, require_memory, settings_under
 from eroc_lightning.learning.networks import Network
+from eroc_lightning.studies.folders import stages_of_sweep
 from eroc_lightning.studies.networks import Networks
 from eroc_lightning.studies.provenance import Setup
 
@@ -66,7 +67,9 @@ class Lab(Setup):
         self._scratch = None if self.folder else tempfile.TemporaryDirectory(prefix="eroc-")
         self.path = Path(self._scratch.name if self._scratch else str(self.folder)).expanduser()
         self.stages = self.path / "stages"
-        self.chains = Path(self.chain_cache).expanduser() if self.chain_cache else self.stages
+        # The jobs of a sweep that differ only in their training need the same chains.
+        self.common = None if self.training.seed is None else stages_of_sweep(self.path)
+        self.chains = Path(self.chain_cache or self.common or self.stages).expanduser()
         setup = Setup(**{each.name: getattr(self, each.name) for each in fields(Setup)})
         self.networks = Networks(setup, self.path)
         self.checkpoints = self.networks.checkpoints

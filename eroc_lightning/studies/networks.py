@@ -118,6 +118,8 @@ class Networks:
                 "its network was trained for another utility, so its estimates may not be the "
                 "best for this one."
             )
+        if self.setup.training.seed not in (None, checkpoint["seed"]):
+            notes.append("its network came from checkpoint=, so training.seed had no effect.")
         if not checkpoint["finished"]:
             notes.append(
                 f"its network's training stopped early, at mini-batch {checkpoint['steps_done']}."
@@ -149,7 +151,8 @@ class Networks:
             architecture = replace(architecture, module=None, depth=None)
         if "precision" in setup.training.choices():
             architecture = replace(architecture, bfloat16=False)
-        new = new_checkpoint(kind, setup.task.aligned, setup.utility, architecture, setup.seed)
+        task, seed = setup.task.aligned, setup.training_seed
+        new = new_checkpoint(kind, task, setup.utility, architecture, seed)
         new |= self.provenance
         earlier = "posterior" in self.checkpoints or self._file("posterior").exists()
         if new["design"] == "compact" and earlier:
@@ -177,7 +180,7 @@ class Networks:
         if "state_dict" not in checkpoint and "steps_before" in checkpoint:
             network.get_submodule("shared").load_state_dict(self["posterior"].state_dict())
         elif "state_dict" not in checkpoint:
-            network.calibrate(data.seen, setup.seed)
+            network.calibrate(data.seen, setup.training_seed)
         logged = setup.settings or self.provenance["protocol"]
         return fit(checkpoint, network, setup.utility.on(training.device), data, self.path, logged)
 

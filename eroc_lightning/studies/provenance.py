@@ -51,6 +51,10 @@ class Setup:
     chain_cache: str | Path | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
 
+    @property
+    def training_seed(self) -> int:
+        return self.seed if self.training.seed is None else self.training.seed
+
 
 def provenance(setup: Setup) -> Provenance:
     """The `task`, `utility` and `protocol` from which a lab's results come.
@@ -65,6 +69,8 @@ def provenance(setup: Setup) -> Provenance:
         **{name: getattr(training, name) for name in _OF_TRAINING},
         **training.choices(),
     }
+    if setup.training_seed != setup.seed:
+        protocol["training.seed"] = setup.training_seed
     if setup.architecture.module or training.optimizer:
         protocol["own_rate"] = training.rate(own=True)
     protocol = {name: describe(value) for name, value in protocol.items()}

@@ -231,14 +231,13 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     rows, remarks = sweeps.summary_rows(summary), sweeps.summary_remarks(summary)
     image = figures.publish(sweeps.summary_figure(summary), folder / "summary", png=True)
     caption = (
-        "All the jobs use the same random draws. So how far an area lies below that observer's "
+        "Jobs of one seed share their random draws. So how far an area lies below that observer's "
         "best is a paired difference, and more precise than the intervals suggest. The best job "
         "was picked after seeing the results, and p allows for that."
     )
-    for job, row in {row["job"]: row for row in summary.rows if row["status"] == "ok"}.items():
-        label = " ".join(f"{k}={v}" for k, v in zip(summary.swept, row["settings"], strict=True))
+    for job, row in {row["job"]: row for row in summary.jobs if row["status"] == "ok"}.items():
         sections = _run_sections(folder / job, _read_results(folder / job))
-        points.append((f"Job {job}: {label}", sections))
+        points.append((f"Job {job}: {row['title']}", sections))
     areas = Section("AEROC", caption, image, rows)
     found = _thresholds_of_sweep(folder)
     _write(folder, "EROC sweep", remarks, [*found.sections[:2], areas, repeat], points=points)

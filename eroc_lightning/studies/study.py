@@ -1,7 +1,7 @@
 """The whole flow: check, draw the test images, find the bound, train, observe, report."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from eroc_lightning.storage import write_json
 from eroc_lightning.studies.bracket import Bracket, add_bracket
 from eroc_lightning.studies.folders import RESULTS, clear_stages, held, versions
 from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.realism import realism
 from eroc_lightning.studies.report import write_run_report, write_unfinished_report
 from eroc_lightning.studies.scoring import (
     Maker,
@@ -28,7 +29,7 @@ from eroc_lightning.studies.scoring import (
     save_samples,
 )
 from eroc_lightning.studies.test_sets import TestSet
-from eroc_lightning.studies.verdict import answer, beaten, dependence, opening
+from eroc_lightning.studies.verdict import answer, beaten, dependence, opening, unrealistic
 
 
 class Study(Panel):
@@ -70,6 +71,7 @@ class Study(Panel):
         critical_value(confidence)
         super().__init__(lab, observers, test_size, test_set)
         self.confidence, self.bracket = confidence, bracket or Bracket()
+        self.realism: dict[str, Any] | None = None
         # A study with no bound still gets a ceiling, where that is cheap.
         cheap = (acquisition := lab.task.offer("acquisition")) and acquisition.gaussian
         unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(self.families)
@@ -96,17 +98,20 @@ class Study(Panel):
         lab = self.lab
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
+        self.realism = realism(lab, self.confidence) if lab.task.offer("reference") else None
         tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling))
         outcomes: dict[str, Outcome] = {}
         try:
             if not lab.training.distributed:  # other processes would wait for this one
-                self._answer_early(outcomes, tests)
+                with self._in_turn(tests):
+                    self._answer_early(outcomes, tests)
             self._train()
             # Networks first: `hybrid` reuses their answers, but its workers would keep their own.
             rest = sorted(self.observers, key=lambda n: self.observers[n][0].workers == "processes")
-            self._observe(rest, outcomes, tests)
-            outcomes = {name: outcomes[name] for name in self.observers}
-            results = self._results(outcomes, tests) | record
+            with self._in_turn(tests):
+                self._observe(rest, outcomes, tests)
+                outcomes = {name: outcomes[name] for name in self.observers}
+                results = self._results(outcomes, tests) | record
         except KeyboardInterrupt as stop:
             if outcomes:
                 stop.add_note(f"Finished so far: {'; '.join(map(self._area, outcomes.items()))}.")
@@ -117,6 +122,11 @@ class Study(Panel):
         clear_stages(lab.path)
         write_run_report(lab.path)
         return results
+
+    def _in_turn(self, tests: list[TestSet]) -> AbstractContextManager[None]:
+        """Jobs that run side by side on the same images wait for the first one's chains."""
+        common = self.lab.common
+        return held(common / tests[0].digest, wait=True) if common else nullcontext()
 
     def _train(self) -> None:
         for kind in sorted(self.networks):  # "multitask" first, as it holds the other
@@ -178,6 +188,9 @@ class Study(Panel):
         results["warnings"] = task.warnings() + dependence(
             ratings, bool(self.given) or not simulated
         )
+        if self.realism:
+            results["realism"] = self.realism
+            results["warnings"] += unrealistic(self.realism)
         observers = {name: self.observers[name][0] for name in outcomes}
         observations = {name: outcome.observation for name, outcome in outcomes.items()}
         add_bracket(
@@ -187,7 +200,7 @@ class Study(Panel):
         ceiling = self._unasked_ceiling(ratings, tests, results["notes"])
         return results | {
             "task": f"Find {task}. The utility is {lab.utility}.",
-            "answer": answer(results, ceiling, staged=bool(task.process)),
+            "answer": answer(results, ceiling, bool(task.process), bool(task.offer("latent"))),
             "pixel_size": task.system.millimetres,
             "device": device_name(lab.device),
             "training": lab.training_records(),

@@ -19,6 +19,7 @@ from eroc_lightning.thresholds.text import typed
 
 CURVE = "threshold.curve"
 """The setting that numbers the curve to which a search's job belongs."""
+_TRAINING = "training.seed"
 
 
 def find_thresholds(
@@ -86,10 +87,13 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
     if search and (own_along := read_json(folder / SWEEP)["threshold"]["along"]) not in swept:
         swept.append(own_along)  # it stopped at its first point
     question = replace(question, along=swept_key(question.along, swept))
-    points, sizes, notes = [], {}, []
+    trainings = _TRAINING in swept and not search and question.along != _TRAINING
+    swept = [key for key in swept if not (trainings and key == _TRAINING)]
+    points, sizes, notes = list[Point](), {}, []
     for job, own in zip(jobs, settings, strict=True):
         labels = {key: own.get(key, "") for key in swept if key != question.along}
-        points += job_points(job, question.along, labels)
+        found = job_points(job, question.along, labels)
+        points = _with_training(points, found, own[_TRAINING]) if trainings else points + found
         if (job / ERROR).exists():
             notes.append(f"Job {job.name} failed, so its point is missing.")
         else:
@@ -103,6 +107,17 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
         if width and "task.signal.width" in entry["settings"]:
             entry["width_mm"] = width
     return results | {"notes": results["notes"] + notes}
+
+
+def _with_training(points: list[Point], found: list[Point], seed: str) -> list[Point]:
+    """Repeated trainings make one point, at which they count as random readers do."""
+    joined = {(repr(point.labels), point.at): point for point in points}
+    for point in found:
+        known = joined.get(key := (repr(point.labels), point.at), replace(point, ratings={}))
+        ratings = known.ratings | ({seed: point.ratings[""]} if point.ratings else {})
+        warnings = tuple(dict.fromkeys(known.warnings + point.warnings))
+        joined[key] = replace(known, ratings=ratings, warnings=warnings)
+    return list(joined.values())
 
 
 def swept_key(name: str, swept: list[str]) -> str:

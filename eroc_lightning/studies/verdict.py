@@ -28,6 +28,10 @@ _FALSE_ALARMS = 0.003
 _LEAST_GAP = 0.002
 NARROW = 0.01
 """With a bracket no wider than this, the ideal area is said to be known."""
+FEWEST_REAL_IMAGES = 20
+"""With fewer, the realism check could miss a large difference, and so does not pass."""
+SAME_POWER = 0.05
+"""Spectra that lie this near each other count as the same."""
 _CALIBRATION = {"probability": "mean of Λ/(1+Λ)", "utility": "mean U, against that earned"}
 _RESULTS = {True: "passed", False: "FAILED", None: ""}
 _OF_RAW_DATA = (
@@ -126,12 +130,15 @@ def _how_to_narrow(bracket: Mapping[str, Any]) -> str:
 
 
 def answer(
-    results: Results, ceiling: Mapping[str, Any] | None = None, staged: bool = False
+    results: Results,
+    ceiling: Mapping[str, Any] | None = None,
+    staged: bool = False,
+    generated: bool = False,
 ) -> dict[str, Any]:
     """The bound; or else the range from the best observer to a ceiling; or that observer alone.
 
     `ceiling` is an entry to use if none is among the observers. `staged` says whether the task has
-    a stage.
+    a stage, and `generated` whether its backgrounds come from a generator.
     """
     observers, ideal = results["observers"], _unchallenged(results)
     rejected = [] if ideal else _of_family(results, "bound")
@@ -148,12 +155,14 @@ def answer(
     used = [name for name in (best, *([] if bounds(results) else listed)) if name is not None]
     checks = [check for name in used for check in _observer_checks(results, name)]
     others = [check for name in rejected for check in _observer_checks(results, name)]
+    others += _bracket_checks(results) + _realism_checks(results.get("realism"))
     return found | {
-        "passed": all(c.passed is not False for c in checks + others + _bracket_checks(results)),
+        "passed": all(check.passed is not False for check in checks + others),
         "checked": any(check.passed is not None for check in checks),
         "warned": any([rejected, results["warnings"], *(observers[n]["warnings"] for n in used)]),
         "rejected": rejected,
         "staged": staged,
+        "generated": generated,
     }
 
 
@@ -162,16 +171,42 @@ def opening(results: Results) -> list[str]:
     if not (stored := stored_answer(results)):
         return []
     found = answer(results, stored.get("ceiling"), stored["staged"])
-    bracket = results.get("bracket")
+    bracket, realism = results.get("bracket"), results.get("realism")
     # An exact bound among the observers says the same on all the cases, or has failed.
     if bracket and is_sound(bracket) and not (bracket["exact"] and _of_family(results, "bound")):
         (claim, *more), top = _by_bracket(results, bracket)
-        verdict = _verdict(found | {"passed": True, "checked": True})  # the bracket's own checks
+        passed = not realism or realism["passed"]  # the bracket's own checks did
+        verdict = _verdict(found | {"passed": passed, "checked": True})
     else:
         (claim, *more), top = _by_observers(results, found)
         verdict = _verdict(found)
+    if stored["generated"]:
+        claim = f"For the generator's images, and not for real ones: {claim[0].lower()}{claim[1:]}"
+        more = [_of_the_model(realism), *more]
     lines = [results["task"], f"{claim} {verdict}", *more, *_above(results, top)]
     return [*lines, _OF_RAW_DATA] if found["staged"] else lines
+
+
+def _of_the_model(realism: Mapping[str, Any] | None) -> str:
+    whose = "bound is the model's, and not the real stack's, which may be higher or lower."
+    if realism is None:
+        return f"The {whose} To compare their images, set task.background.reference."
+    if realism["passed"]:
+        return f"The realism check passed, on {realism['images']} real images. Even so, the {whose}"
+    return f"THE REALISM CHECK FAILED. The {whose}"
+
+
+def unrealistic(realism: Mapping[str, Any]) -> list[str]:
+    """A warning, if the realism check failed."""
+    failed = [
+        f"{check.name} ({check.found})" for check in _realism_checks(realism) if not check.passed
+    ]
+    if not failed:
+        return []
+    return [
+        f"The generator fails the realism check on: {'; '.join(failed)}. These results are the "
+        "model's, and not the real stack's. For a lower limit on that, use task=inserted."
+    ]
 
 
 class _Top(NamedTuple):
@@ -262,6 +297,7 @@ def check_rows(results: Results, failed_only: bool = False) -> Rows:
     """One row for each check on each observer and on the bracket, or none at all."""
     checks = [(n, check) for n in results["observers"] for check in _observer_checks(results, n)]
     checks += [("the bracket", check) for check in _bracket_checks(results)]
+    checks += [("the generator", check) for check in _realism_checks(results.get("realism"))]
     checks = [(name, check) for name, check in checks if check.passed is False or not failed_only]
     rows = [[name, *check[:3], _RESULTS[check.passed]] for name, check in checks]
     return [["observer", "check", "found", "expected", "result"], *rows] if rows else []
@@ -271,6 +307,21 @@ def _bracket_checks(results: Results) -> list[Check]:
     """An exact bound among the observers has had the same checks, on more cases."""
     bracket = results.get("bracket")
     return _calibration(bracket) if bracket and not (bracket["exact"] and bounds(results)) else []
+
+
+def _realism_checks(realism: Mapping[str, Any] | None) -> list[Check]:
+    if not realism:
+        return []
+    images, area, spectrum = realism["images"], realism["area"], realism["spectrum"]
+    areas = f"{area['generator']['aeroc']:.3f}, {area['reference']['aeroc']:.3f}"
+    ratios = " ".join(f"{band['ratio']:.2f}" for band in spectrum["bands"])
+    classifier, enough = realism["classifier"], images >= FEWEST_REAL_IMAGES
+    return [
+        Check("real images or patients", str(images), f"at least {FEWEST_REAL_IMAGES}", enough),
+        Check("SLO's AEROC: generated, real", areas, "equal", area["passed"]),
+        Check("power over the real, coarse to fine", ratios, "1", spectrum["passed"]),
+        Check("AUC of telling them apart", f"{classifier['auc']:.3f}", "0.5", classifier["passed"]),
+    ]
 
 
 def _observer_checks(results: Results, name: str) -> list[Check]:

@@ -4,8 +4,8 @@ from scipy.stats import norm
 
 from eroc_lightning import score
 from eroc_lightning.analysis.areas import curve_with_error
-from eroc_lightning.analysis.comparison import below_best
 from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.repeats import below_best
 
 
 def test_intervals_and_bands_cover_at_their_stated_rate():
@@ -59,10 +59,10 @@ def test_equal_systems_are_rarely_called_below_best(observers, shared):
     rng, present = np.random.default_rng(0), np.arange(200) >= 100
 
     def sweep(loss):
-        common = shared * rng.normal(size=200)
+        common, shifts = shared * rng.normal(size=200), [1 - loss, 1, 1, 1, 1]
         points = {
             str(i): {
-                name: Ratings.of(common + rng.normal(present * (1 - loss * (i == 0))), present)
+                name: {"": [Ratings.of(common + rng.normal(present * shifts[i]), present)]}
                 for name in observers
             }
             for i in range(5)

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from eroc_lightning.analysis.ratings import Ratings
+from eroc_lightning.analysis.repeats import below_best, mean_of
+from eroc_lightning.analysis.student import interval
+
+PRESENT = np.arange(200) >= 100
+
+
+def trainings(rng, images, spread, count=3):
+    """Each training has a d′ of its own, from N(1, spread²)."""
+    ratings = (images + PRESENT * rng.normal(1, spread) for _ in range(count))
+    return {str(i): [Ratings.of(rating, PRESENT)] for i, rating in enumerate(ratings)}
+
+
+@pytest.mark.parametrize("spread", [0.05, 0.5])
+def test_the_interval_over_trainings_covers_at_its_rate(spread):
+    rng, covered, trials = np.random.default_rng(0), 0, 400
+    for _ in range(trials):
+        mean = mean_of((1, trainings(rng, rng.normal(size=200), spread)))
+        low, high = interval(mean.value, mean.variance, 0.9, mean.df)["ci"]
+        covered += low <= norm.cdf(1 / np.sqrt(2 + spread**2)) <= high
+    assert covered / trials == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / trials))
+
+
+def test_luck_in_training_is_not_taken_for_a_better_system():
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(100):
+        images = rng.normal(size=200)
+        points = {point: {"net": trainings(rng, images, 0.3)} for point in "ab"}
+        alarms += min(entry["p"] for entry in below_best(points).values()) < 0.05
+    assert alarms <= 11
