@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eroc_lightning.analysis.areas import bounded_interval
+from eroc_lightning.analysis.areas import bounded_interval, weight_below
 from eroc_lightning.analysis.covariance import estimate_means
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.student import critical_value, interval
+from eroc_lightning.analysis.student import ROUNDING, critical_value, interval
 from eroc_lightning.units import wrapped
 
 LEVEL = "credible_level"
@@ -62,10 +62,10 @@ def estimation(table: Ratings, confidence: float) -> dict[str, Any]:
             "rmse": _root_mean(own.error**2, group, confidence),
         }
         columns = {column: values[own.rows] for column, values in table.columns.items()}
-        if (held := _held(columns, name)) is not None:
+        if (misses := _misses(columns, name)) is not None:
             levels = np.unique(columns.get(LEVEL, np.nan))
             nominal = float(levels[0]) if len(levels) == 1 and levels[0] > 0 else None
-            found[name]["coverage"] = _share(held, group, confidence) | {"nominal": nominal}
+            found[name]["coverage"] = _coverage(misses, group, confidence) | {"nominal": nominal}
     return found
 
 
@@ -79,8 +79,8 @@ def variance_of_u(table: Ratings, confidence: float) -> dict[str, Any] | None:
     return found | {"ci": found["ci"] and np.maximum(found["ci"], 0).tolist()}
 
 
-def _held(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
-    """Whether each credible interval holds the truth; None unless every case has one."""
+def _misses(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
+    """How far each truth lies outside its credible interval; None unless every case has one."""
     low, high = (columns.get(f"credible_{end}_{name}") for end in ("low", "high"))
     if low is None or high is None or not np.isfinite([low, high]).all():
         return None
@@ -88,7 +88,7 @@ def _held(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
     period = columns.get(f"period_{name}")
     if period is not None:  # an interval may run from 170° on to 10°
         high = np.where(high < low, high + period, high)
-    return 1.0 * (abs(shortest(truth - (low + high) / 2, period)) <= (high - low) / 2)
+    return abs(shortest(truth - (low + high) / 2, period)) - (high - low) / 2 * (1 + ROUNDING)
 
 
 def _mean(values: np.ndarray, group: np.ndarray, confidence: float) -> dict[str, Any]:
@@ -97,15 +97,23 @@ def _mean(values: np.ndarray, group: np.ndarray, confidence: float) -> dict[str,
     return {"value": value, **interval(value, mean.covariance[0, 0], confidence, df)}
 
 
-def _share(held: np.ndarray, group: np.ndarray, confidence: float) -> dict[str, Any]:
-    """Wilson's interval, on as many independent cases as these are worth."""
-    found, mean = _mean(held, group, confidence), estimate_means([held], [group])
+def _coverage(misses: np.ndarray, group: np.ndarray, confidence: float) -> dict[str, Any]:
+    """Wilson's interval, on as many independent cases as these are worth.
+
+    Few intervals miss, so a sample may not show that a patient's miss together. The ranks of the
+    `misses` show it in every sample, so they give half of the design effect.
+    """
+    held, ranks = 1.0 * (misses <= 0), weight_below(misses, np.ones(len(misses)), misses)
+    found, means = _mean(held, group, confidence), estimate_means([held, ranks], [group] * 2)
     if found["se"] is None:
         return found
-    variance, groups = found["se"] ** 2, mean.effective[0, 0]
-    worth = len(held) * mean.independent[0] / variance if variance else groups
-    count, z = float(np.clip(worth, groups, len(held))), critical_value(confidence, mean.df[0])
-    return found | {"ci": bounded_interval(found["value"], variance, z, count, False)}
+    varies, groups = means.independent > 0, means.effective[0, 0]
+    effects = means.covariance.diagonal()[varies] / means.independent[varies]
+    count = len(held) / np.clip(effects.mean() if varies.any() else np.inf, 1, len(held) / groups)
+    z = critical_value(confidence, means.df[0])
+    return found | {
+        "ci": bounded_interval(found["value"], found["se"] ** 2, z, float(count), False)
+    }
 
 
 def _root_mean(squares: np.ndarray, group: np.ndarray, confidence: float) -> dict[str, Any]:

@@ -47,8 +47,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--confidence", type=float, default=0.9, help="of the intervals (default 0.9)")
     add("--margin", type=float, help="test non-inferiority: the loss of area that is tolerated")
     add("--reference", metavar="NAME", help="what --margin tests against (default: the first)")
+    add("--period", metavar="P=SIZE", action="append", help="P wraps around, as in angle=180")
     table_options.add_options(parser, "results.json, the curves and their plots")
-    # Abbreviations that scripts may use, which --column and --reference would make ambiguous.
+    # Abbreviations that scripts may use, which later flags would make ambiguous.
+    add("--p", dest="parameters", help=argparse.SUPPRESS)
     add("--c", "--co", dest="confidence", type=float, help=argparse.SUPPRESS)
     add("--r", dest="radius", type=float, help=argparse.SUPPRESS)
     return parser

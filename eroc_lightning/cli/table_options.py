@@ -71,7 +71,7 @@ def read(path: Path, options: argparse.Namespace) -> tuple[ReaderStudy, list[str
     """The study in a table, or in the ratings.csv of a run's folder."""
     if path.is_dir() and not (path := path / "ratings.csv").exists():
         raise InputError(f"{path.parent} holds no ratings.csv; name a table or one finished run")
-    study, notes = read_study(path, **reading(options))
+    study, notes = read_study(path, **reading(options), periods=_sizes(options, "period"))
     return study if options.model is None else study.with_model(options.model), notes
 
 
@@ -111,12 +111,16 @@ def _utility(options: argparse.Namespace) -> ArrayUtility | None:
             raise SettingError("parameters", "and --scale need a --utility; see score --help")
         return None
     parameters = options.parameters and [column_name(p) for p in options.parameters.split(",")]
-    return ArrayUtility(options.utility, given.get(own, default), parameters, _scales(options))
+    return ArrayUtility(
+        options.utility, given.get(own, default), parameters, _sizes(options, "scale")
+    )
 
 
-def _scales(options: argparse.Namespace) -> dict[str, float]:
-    pairs = (entry.partition("=") for entry in options.scale or [])
+def _sizes(options: argparse.Namespace, flag: str) -> dict[str, float]:
+    pairs = (entry.partition("=") for entry in getattr(options, flag, None) or [])
     try:
         return {column_name(name): float(size) for name, _, size in pairs}
     except ValueError:
-        raise SettingError("scale", "takes a name and a number, as in amplitude=2") from None
+        raise SettingError(
+            flag, "takes a name and a number, as in amplitude=2 or angle=180"
+        ) from None

@@ -12,7 +12,7 @@ from eroc_lightning.analysis.covariance import with_groups
 from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, shortest
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import ArrayUtility
-from eroc_lightning.errors import InputError
+from eroc_lightning.errors import InputError, SettingError, require_positive
 from eroc_lightning.readers.layouts.detect import read_long
 from eroc_lightning.readers.layouts.headings import LAMBDA, OF_THETA, Chosen, Headings
 from eroc_lightning.readers.study import (
@@ -39,6 +39,7 @@ def read_study(
     encoding: str | None = None,
     sheet: str | None = None,
     columns: Chosen | None = None,
+    periods: Mapping[str, float] | None = None,
 ) -> tuple[ReaderStudy, list[str]]:
     """Read a table of ratings: long, wide, iMRMC or JAFROC, as text, a workbook or NumPy's.
 
@@ -50,6 +51,7 @@ def read_study(
         encoding: Of text that is not Unicode.
         sheet: Of a workbook with several tables.
         columns: Gives a role its heading, as in {"rating": "Q3"}. None leaves the role unfilled.
+        periods: Of the parameters that wrap around, where no column period_P gives them.
 
     Returns:
         The `ReaderStudy`, and a list of notes on how the file was understood.
@@ -58,7 +60,7 @@ def read_study(
     if {"reader", "modality"} & set(table.columns):
         drop_gaps(table)
     observer, names, design = observers(table)
-    ratings = ratings_of(table, observer, names, design, utility, decimal)
+    ratings = ratings_of(table, observer, names, design, utility, decimal, periods=periods)
     if not utility and "utility" not in table.columns:
         table.notes.append(
             "There is no utility column, so this is plain ROC analysis: AEROC = AUC."
@@ -74,10 +76,11 @@ def ratings_of(
     utility: ArrayUtility | None,
     decimal: str | None,
     hint: str = "",
+    periods: Mapping[str, float] | None = None,
 ) -> dict[str, Ratings]:
     """The ratings under each of the `names`, among which `observer` numbers each row's."""
     present = flags(table, "present")
-    rating, worth, columns = _values(table, present, utility, decimal)
+    rating, worth, columns = _values(table, present, utility, decimal, periods or {})
     case, group = cases_and_groups(table, observer, present, design, hint)
     whole = Ratings(case, present, rating, worth, columns, group)
     return by_observer(whole, observer, names, table)
@@ -116,7 +119,11 @@ def drop_gaps(table: Table, column: str = "rating", cell: str = "rating") -> Non
 
 
 def _values(
-    table: Table, present: np.ndarray, utility: ArrayUtility | None, decimal: str | None
+    table: Table,
+    present: np.ndarray,
+    utility: ArrayUtility | None,
+    decimal: str | None,
+    periods: Mapping[str, float],
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """Each row's rating and utility, and the other columns that `Ratings` may have."""
     pairs = _pairs_for_utility(table) if utility else []
@@ -138,6 +145,13 @@ def _values(
         if utility:
             raise
         table.notes.append(f"The estimates were left out: {error}.")
+    for parameter, period in periods.items():
+        if f"estimate_{parameter}" not in columns:
+            raise SettingError(
+                "period", f"needs the columns estimate_{parameter} and true_{parameter}"
+            )
+        require_positive(period=period)
+        columns[f"period_{parameter}"] = np.full(len(present), period)
     if utility:
         parameters = [estimate.removeprefix("estimate").lstrip("_") for estimate, _ in pairs]
         errors = [

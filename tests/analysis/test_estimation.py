@@ -76,3 +76,10 @@ def test_a_credible_interval_may_run_round_the_end_of_the_period(tmp_path, capsy
     text += "1,1,0,175,170,10,180\n1,1,0,175,-10,10,180\n1,1,0,5,170,190,180\n1,1,0,20,170,10,180\n"
     found = scored(tmp_path, capsys, text)["observers"]["observer"]["estimation"]["a"]["coverage"]
     assert (found["value"], found["nominal"]) == (0.75, None)
+
+
+def test_a_period_wraps_both_the_errors_and_the_utility(tmp_path, capsys):
+    text = "present,rating,estimate_angle,true_angle\n0,0,,\n1,1,179,1\n"
+    results = scored(tmp_path, capsys, text, "--period", "angle=180", "--utility", "l1")
+    entry = results["observers"]["observer"]
+    assert (entry["estimation"]["angle"]["bias"]["value"], entry["aeroc"]) == (-2, 0.9)
