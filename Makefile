@@ -40,6 +40,7 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/estimates.py
 	$(BIN)/python benchmarks/realism.py
 	$(BIN)/python benchmarks/thresholds.py
+	$(BIN)/python benchmarks/designs.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/machines.py

@@ -24,11 +24,13 @@ defaults:
 
 seed: 0
 observers: [hybrid, sub_ideal, mcmc, posterior, slo, slo_centered]
+objective: null # the observer whose area a search or a sweeper raises; null: the ideal one, or the first
 test_size: 1000 # images of each class
 test_set: null # an .npz with images, present and theta
 confidence: 0.9
 checkpoint: null # a trained network to use
 overwrite: false
+report: true # whether to draw report.html and its figures
 threads: null # null: all processors
 cache: null # for pools of backgrounds; null: ~/.cache/eroc_lightning
 chain_cache: null # a folder in which runs share finished chains
@@ -110,6 +112,16 @@ threshold: # where the curves of a sweep reach a level
   images: null # the most of each class, for one curve; null: 4 × test_size
   whole: null # whether the setting takes only whole numbers; null: find out
 
+design: # the best system for the task
+  over: null # for search=design: each setting's range, as in {task.system.width: [0.5, 8]}
+  whole: null # a list of those that take only whole numbers; null: find out
+  images: null # of each class, for a design that the search looks at closely; null: 0.3 × test_size
+  points: null # the most designs that its optimiser tries; null: 7 for one setting, 25 for three
+  learn: false # whether to train the operator's torch parameters first
+  steps: null # the mini-batches for that; null: trainer.max_steps, up to 1000
+  learning_rate: 0.03
+  weights: null # a run's design.pt, whose parameters the operator starts with
+
 # Each task's values for the noise group and for the presets.
 per_task:
   brief: {steps: 1050, rate: 0.02, layers: 4} # the lumpy task's training, which preset=standard lengthens
@@ -141,6 +153,8 @@ hydra:
         eroc -m experiment=mri_acceleration        the bound on raw data, beside a reconstruction
         eroc -m experiment=rayleigh                tell two points from a line, against acceleration
         eroc -m search=capacity task=bke           choose the network's depth
+        eroc -m search=design experiment=collimator '+design.over={task.system.width:[1,8]}'
+        eroc experiment=scan_time                  learn how MRI should share its scan time
         eroc -m experiment=contrast_detail         the faintest lesion found, at each size
         eroc task=images task.absent=a.npy task.present=p.npy task.signal.width=4
         eroc score ratings.csv                     analyse anyone's ratings (score --help)

@@ -64,7 +64,7 @@ class CapacitySweeper(Sweeper):
                 return done[0]
             overrides = [*arguments, *(f"{key}={depths[name]}" for name, key in settings.items())]
             losses = launcher.launch([overrides], initial_job_idx=len(trials))[0].return_value
-            if losses is None:
+            if not losses:
                 raise InputError(f"trial {len(trials)} failed; error.txt in its folder says why")
             trials.append(
                 depths | {name: losses[name] for name in ("detection_loss", "estimation_loss")}

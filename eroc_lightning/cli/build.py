@@ -23,7 +23,7 @@ from eroc_lightning.cli.targets import (
     require_accepted,
     target_of,
 )
-from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.errors import InputError, SettingError, require_choice, settings_under
 from eroc_lightning.images.stacks import open_stack
 from eroc_lightning.learning.settings import Architecture, Training, UsualRate
 from eroc_lightning.mcmc.sampler import Sampler
@@ -35,6 +35,7 @@ from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import read_truth
 from eroc_lightning.studies.bracket import Bracket
 from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.learned_design import check_learnable, learn_design, with_own_operator
 from eroc_lightning.studies.study import Study
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.finished import StackTask
@@ -263,8 +264,11 @@ def build_lab(config: Config, folder: Path | None) -> Lab:
     # Our own builders make a task's parts in the order in which they need each other.
     read = target_of if config["task"].get("_recursive_") else named
     build_task, parts = read("task", config["task"])
+    task, design = call("task", build_task, **parts), config.get("design") or {}
+    if design.get("learn") or design.get("weights"):  # other jobs may name the same object
+        task = with_own_operator(task, _path(design.get("weights")))
     return Lab(
-        task=call("task", build_task, **parts),
+        task=task,
         utility=instance("utility", config["utility"]),
         seed=config["seed"],
         architecture=build_architecture(config["network"]),
@@ -290,10 +294,10 @@ def _observer(name: str, config: Config, folders: Sequence[Path]) -> Callable[..
         close = difflib.get_close_matches(name, known, 1)
         hint = f" (did you mean {close[0]}?)" if close else ""
         raise InputError(f"observers: {name} is unknown{hint}; choose from {', '.join(known)}")
-    own: Any = (
-        OmegaConf.to_container(OmegaConf.load(added[name]), resolve=True) if name in added else {}
-    )
-    config["observer"][name] = own | config["observer"].get(name, {})  # recorded with the results
+    given = config["observer"].get(name, {})
+    if name in added and "_target_" not in given:  # a sweep's copy has the built-in files too
+        own: Any = OmegaConf.to_container(OmegaConf.load(added[name]), resolve=True)
+        config["observer"][name] = own | given  # recorded with the results
     return maker(f"observer.{name}", config["observer"][name])
 
 
@@ -331,10 +335,31 @@ def build_study(
     names = config["observers"] if isinstance(config["observers"], list) else [config["observers"]]
     if config["network"].get("module"):
         names = config["observers"] = _for_module(list(map(str, names)), chosen)
+    if (objective := config.get("objective")) is not None and objective not in names:
+        names = config["observers"] = [*names, objective]
     observers = {str(name): _observer(str(name), config, config_folders) for name in names}
     settings = config["test_size"], _path(config["test_set"]), config["confidence"]
     lab = build_lab(config, folder)
     if not chosen and lab.task.system.is_volume and lab.task.offer("acquisition"):
         observers = _suited(observers, lab)
     bracket = call("bracket", Bracket, **config.get("bracket", {}))
-    return Study(lab, observers, *settings, bracket)
+    if design := _to_learn(config):
+        check_learnable(lab, *design)
+    return Study(lab, observers, *settings, bracket, objective)
+
+
+def _to_learn(config: Config) -> tuple[Any, Any] | None:
+    design = config.get("design") or {"learn": False}
+    with settings_under("design."):
+        require_choice((True, False), learn=design["learn"])
+    if design["learn"] and config["test_set"]:
+        raise InputError("test_set holds another system's images than design.learn finds; drop it")
+    return (design["steps"], design["learning_rate"]) if design["learn"] else None
+
+
+def after_learning(study: Study, config: Config) -> Study:
+    """The same study of the learned system, if the settings ask for that."""
+    if not (design := _to_learn(config)):
+        return study
+    lab, settings = learn_design(study.lab, *design, study.lab.path), (study.test_size, None)
+    return Study(lab, study.makers, *settings, study.confidence, study.bracket, study.objective)

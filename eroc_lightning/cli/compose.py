@@ -108,6 +108,11 @@ def typed_overrides(config: DictConfig) -> list[str]:
     return overrides
 
 
+def types_ranges(config: DictConfig) -> bool:
+    """Whether the command gives `design.over`, which only `search=design` reads."""
+    return any(own.lstrip("+").startswith("design.over") for own in typed_overrides(config))
+
+
 def config_folders(settings: Any) -> list[Path]:
     """The folders that the user added with --config-dir."""
     sources = settings.runtime.config_sources

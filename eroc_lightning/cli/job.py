@@ -5,6 +5,7 @@ the work needs, so a run resumes without being composed again.
 """
 
 import argparse
+import math
 import os
 import shlex
 import sys
@@ -35,6 +36,7 @@ from eroc_lightning.storage import (
     write_text,
 )
 from eroc_lightning.studies import folders as runs
+from eroc_lightning.studies.designs import objective_of, sentences
 from eroc_lightning.studies.verdict import run_for_terminal
 
 Record = dict[str, Any]
@@ -43,6 +45,22 @@ _BYTES_A_THREAD = 2**23  # its stack
 
 class Refused(BaseException):
     """Carries an InputError past Hydra, which adds to an Exception or reduces it to a warning."""
+
+
+class JobResults(dict):
+    """What a job returns: its results, of which `float()` is the area that a sweeper is to raise.
+
+    A job that failed has none, and the `worst` of all numbers, since NaN would stop Optuna.
+    """
+
+    objective: str | None = None
+    worst = -math.inf
+
+    def __float__(self) -> float:
+        if not (entries := self.get("observers")):
+            return self.worst
+        families = {name: entry.get("family") for name, entry in entries.items()}
+        return float(entries[objective_of(families, self.objective)]["aeroc"])
 
 
 def invocation(arguments: list[str]) -> Record:
@@ -90,12 +108,15 @@ def _as_stored(folder: Path) -> Record:
     return invocation([]) | {key: results[key] for key in ("config", "command")} | {"overrides": []}
 
 
-def run_job(cfg: DictConfig) -> Record | None:
+def run_job(cfg: DictConfig) -> JobResults | None:
     """The function that Hydra calls."""
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
     if hydra.mode == RunMode.MULTIRUN:
-        return _run_in_sweep(cfg, folder, hydra)
+        results = JobResults(_run_in_sweep(cfg, folder, hydra) or {})
+        results.objective = results.get("config", {}).get("objective")
+        results.worst = math.inf if minimises(hydra.sweeper) else -math.inf
+        return results
     try:
         record = _record(cfg, hydra, sys.argv[1:], hydra.runtime.cwd)
         run_alone(folder, record, cfg.overwrite)
@@ -105,6 +126,11 @@ def run_job(cfg: DictConfig) -> Record | None:
         if not any(folder.iterdir()) and folder != Path.cwd():
             folder.rmdir()  # Hydra made it for a run that was refused
     return None
+
+
+def minimises(sweeper: DictConfig) -> bool:
+    """Whether Optuna's sweeper seeks the lowest area, as it does by default."""
+    return str(sweeper.get("direction")).endswith("minimize")
 
 
 def _record(cfg: DictConfig, hydra: Any, typed: list[str], cwd: str) -> Record:
@@ -146,7 +172,10 @@ def run_alone(folder: Path, record: Record, overwrite: bool = False) -> None:
             stop.add_note(how_to_resume(folder))
         raise
     if results and not record["trial"]:
-        print(f"\n{run_for_terminal(results)}\n\nResults: {folder}")
+        print(f"\n{run_for_terminal(results)}\n")
+        if "design" in results:
+            print(*sentences(results["design"]), sep="\n", end="\n\n")
+        print(f"Results: {folder}")
         for line in _next_commands(folder, record, results):
             print(line)
 
@@ -229,6 +258,7 @@ def _work(
         lab, study = _build(folder, record, threads)
     record.pop("config_folders", None)  # the observers' files have now been read into the config
 
+    from eroc_lightning.cli.build import after_learning
     from eroc_lightning.devices import device_name
     from eroc_lightning.studies.report import finish_run
 
@@ -245,7 +275,11 @@ def _work(
             device += f", training in {lab.training.processes} processes"
         notify(f"Device: {device}")
     if study:
-        return study.run({"command": record["command"], "config": config})
+        study, stored = (
+            after_learning(study, config),
+            {"command": record["command"], "config": config},
+        )
+        return study.run(stored, config.get("report", True))
     lab.network("multitask")
     history = lab.checkpoints["multitask"]["history"]
     best = min(history, key=lambda entry: entry["detection_loss"])
@@ -259,6 +293,7 @@ def _build(folder: Path, record: Record, threads: int) -> tuple[Any, Any]:
     config = record["config"]
     if record["trial"] and config["checkpoint"]:
         raise InputError("checkpoint= would skip the training that the search compares; drop it")
+    require_choice((True, False), report=config.get("report", True))
     threads = config["threads"] or threads
     require_count(1, threads=threads)
     require_memory(threads * _BYTES_A_THREAD, threads=threads)

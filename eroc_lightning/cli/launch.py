@@ -14,12 +14,20 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from eroc_lightning.cli.compose import CONF, as_setting, explain, quoted, typed_overrides
+from eroc_lightning.cli.compose import (
+    CONF,
+    as_setting,
+    explain,
+    quoted,
+    typed_overrides,
+    types_ranges,
+)
 from eroc_lightning.cli.frozen import compose_jobs_from, freeze, thaw
 from eroc_lightning.cli.job import (
     Refused,
     how_to_resume,
     invocation,
+    minimises,
     run_alone,
     run_job,
     split_arguments,
@@ -29,6 +37,7 @@ from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.cli.processes import as_command, environment, is_slurm, tie_joblib_workers
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import own_process_group
+from eroc_lightning.progress import notify
 from eroc_lightning.storage import write_json
 from eroc_lightning.studies import folders as runs
 
@@ -51,6 +60,7 @@ class ClaimSweep(Callback):
             raise Refused(error) from None
         except (HydraException, OmegaConfBaseException) as error:
             raise Refused(explain(error, sys.argv[1:])) from None
+        _prepare_optuna(config)
         if "Joblib" in config.hydra.launcher._target_:
             tie_joblib_workers()
 
@@ -72,6 +82,19 @@ class ClaimSweep(Callback):
             raise Refused(InputError("search=capacity is a sweep; put -m before it"))
         if config.threshold.along or config.hydra.runtime.choices.get("search") == "threshold":
             raise Refused(InputError("a threshold needs a sweep; put -m before the settings"))
+        if config.hydra.runtime.choices.get("search") == "design" or types_ranges(config):
+            raise Refused(InputError("a design is searched by a sweep; add -m and search=design"))
+
+
+def _prepare_optuna(config: DictConfig) -> None:
+    """With no seed, a resumed sweep would propose other trials than its folders hold."""
+    sweeper = config.hydra.sweeper
+    if OmegaConf.select(sweeper, "sampler.seed", default=0) is None:
+        sweeper.sampler.seed = config.seed
+    if minimises(sweeper):
+        notify(
+            "This sweep seeks the lowest area; add hydra.sweeper.direction=maximize for the best."
+        )
 
 
 def _require_workable_launcher(config: DictConfig) -> None:

@@ -62,6 +62,8 @@ def load_run(folder: str | Path, *overrides: str) -> Lab:
     # posterior.ckpt serves any utility, and brings the other network along if that suits.
     saved = sorted(folder.glob("checkpoints/*.ckpt"))
     config["checkpoint"] = str(saved[-1]) if saved else None
+    if (folder / runs.WEIGHTS).exists():
+        config["design"] = config["design"] | {"weights": str(folder / runs.WEIGHTS)}
     with where_it_began(record):
         if overrides:
             config = _overridden(config, record["arguments"], overrides)

@@ -1,6 +1,7 @@
 """The LightningDataModule, its IterableDataset of simulated batches, and their DataLoader."""
 
 import itertools
+import math
 import shutil
 import signal
 import sys
@@ -105,7 +106,12 @@ class TaskData(LightningDataModule):
         return Cases.join([self.completed(block) for blocks in classes for block in blocks])
 
     def val_dataloader(self) -> DataLoader:
-        batches: Any = self.validation_cases().split(2 * self.batch_size)
+        """Each batch holds both classes, as a loss such as d′ needs."""
+        cases = self.validation_cases()
+        classes = [torch.where(cases.present == own)[0] for own in (False, True)]
+        count = math.ceil(min(map(len, classes)) / self.batch_size)
+        shares = zip(*(rows.tensor_split(count) for rows in classes), strict=True)
+        batches: Any = [cases.take(torch.cat(rows)) for rows in shares]
         return DataLoader(batches, batch_size=None)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.measurement.covariance import Covariance, Periodic
 from eroc_lightning.measurement.noise import Noise
-from eroc_lightning.measurement.operators import Operator, OwnOperator
+from eroc_lightning.measurement.operators import Operator, OwnOperator, as_input
 from eroc_lightning.measurement.system import System
 from eroc_lightning.offers import offered
 
@@ -66,15 +66,15 @@ class Acquisition:
         return 1.0 if self.covariance is None else self.covariance.variance
 
     def forward(self, images: Tensor) -> Tensor:
-        return images if self.operator is None else self.operator.A(images)
+        return images if self.operator is None else as_input(self.operator.A(images), images)
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return data if self.operator is None else self.operator.A_adjoint(data)
+        return data if self.operator is None else as_input(self.operator.A_adjoint(data), data)
 
     def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
         if self.operator is None:
             return self.noise.apply(clean, rng).to(clean.dtype)
-        return self.operator.noisy(clean, self.noise, rng).to(clean.dtype)
+        return as_input(self.operator.noisy(clean, self.noise, rng), clean).to(clean.dtype)
 
     def notes(self) -> list[str]:
         return (self.operator.notes() if self.operator else []) + self.noise.notes()
@@ -110,6 +110,7 @@ class Acquisition:
             return None
         return gain / noise
 
+    @torch.no_grad()
     def gain(self) -> Tensor | None:
         """HᵀH's eigenvalues (H, W), if the Fourier transform diagonalises it."""
         ones = torch.ones(self.system.shape, dtype=torch.float64)

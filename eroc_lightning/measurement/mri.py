@@ -1,4 +1,4 @@
-"""Cartesian MRI, and its zero-filled reconstruction."""
+"""Cartesian MRI, the same with a scan time to share out, and its zero-filled reconstruction."""
 
 import math
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from scipy.special import rel_entr
-from torch import Tensor
+from torch import Tensor, nn
 
-from eroc_lightning.errors import InputError, SettingError, is_number, require_choice
+from eroc_lightning.errors import InputError, SettingError, is_number, require_choice, require_count
 from eroc_lightning.measurement.fourier import mirrored
 from eroc_lightning.measurement.noise import Noise
-from eroc_lightning.measurement.operators import Operator
+from eroc_lightning.measurement.operators import Operator, as_input
 from eroc_lightning.measurement.processing import Reconstruction
 from eroc_lightning.measurement.system import System
 from eroc_lightning.seeds import stream
@@ -226,6 +226,58 @@ class Mri(Operator):
     def __str__(self) -> str:
         coils = "" if self.coils is None else f" and {len(self.coils)} coils"
         return f"MRI with {self._sampled.double().mean():.0%} of k-space{coils}"
+
+
+class ScanTime(Mri, nn.Module):
+    """MRI in which a fixed scan time is shared among the columns of k-space, for `learn_design`.
+
+    A column that is measured t times as long has √t times the signal, against the same noise:
+
+        g = √t · fftshift(DFT(f)).
+
+    The `times` t start even. They are a softmax of the parameter `logits`, so their mean stays 1.
+
+    Args:
+        columns: How many the images have.
+    """
+
+    def __init__(self, columns: int) -> None:
+        require_count(1, columns=columns)
+        nn.Module.__init__(self)
+        Mri.__init__(self)
+        self.logits = nn.Parameter(torch.zeros(columns))
+
+    @property
+    def times(self) -> Tensor:
+        """t (W), with zero frequency in the middle."""
+        return self.logits.softmax(0) * len(self.logits)
+
+    def prepare(self, system: System) -> None:
+        if (given := len(self.logits)) != system.shape[1]:
+            raise InputError(f"task.operator.columns is {given}; the images have {system.shape[1]}")
+        super().prepare(system)
+
+    def _root(self, like: Tensor) -> Tensor:
+        return as_input(self.times.clamp(min=1e-30).sqrt().to(like.device), like)
+
+    def A(self, images: Tensor) -> Tensor:
+        return super().A(images) * self._root(images)
+
+    def combined(self, data: Tensor, weighted: bool = False) -> Tensor:
+        return super().combined(data * self._root(data) ** (-1 if weighted else 1))
+
+    def power(self) -> Tensor:
+        times = torch.fft.ifftshift(self.times).cpu().double().expand(self._sampled.shape)
+        return (times + mirrored(times)) / 2
+
+    def design(self) -> dict[str, Tensor]:
+        return {"times": self.times}
+
+    def shown(self) -> dict[str, Tensor]:
+        return {}
+
+    def __str__(self) -> str:
+        return f"MRI with times from {self.times.min():.2g} to {self.times.max():.2g} a column"
 
 
 @dataclass

@@ -82,6 +82,10 @@ class Operator(ABC):
         """What was read of it, for a reader to see: "mtf", "mask" or "coils", all centred."""
         return {}
 
+    def design(self) -> dict[str, Tensor]:
+        """What to report of it once it has been trained: by default, its parameters."""
+        return trainable(getattr(self, "own", self))
+
     def noisy(self, clean: Tensor, noise: Noise, rng: np.random.Generator) -> Tensor:
         return noise.apply(clean, rng)
 
@@ -165,7 +169,7 @@ class OwnOperator(Operator):
         held = self.own.state_dict() if isinstance(self.own, torch.nn.Module) else vars(self.own)
         device = next((t.device for t in held.values() if isinstance(t, Tensor)), "cpu")
         single = torch.complex64 if given.is_complex() else torch.float32
-        result = torch.as_tensor(method(given.to(device, single, copy=True))).detach()
+        result = as_input(torch.as_tensor(method(given.to(device, single, copy=True))), given)
         real = given.real.dtype
         return result.to(given.device, real.to_complex() if result.is_complex() else real)
 
@@ -181,6 +185,27 @@ class OwnOperator(Operator):
 
     def __str__(self) -> str:
         return type(self.own).__name__
+
+
+def as_input(result: Tensor, given: Tensor) -> Tensor:
+    """The result keeps its gradient only if the input has one: to simulate is not to train."""
+    return result if given.requires_grad else result.detach()
+
+
+def trainable(operator: Any) -> dict[str, Tensor]:
+    """By name, the tensors that require a gradient in an operator, or in modules that it holds."""
+    found = dict(operator.named_parameters()) if isinstance(operator, torch.nn.Module) else {}
+    for name, part in getattr(operator, "__dict__", {}).items():
+        if isinstance(part, torch.nn.Module):
+            found |= dict(part.named_parameters(name))
+        elif isinstance(part, Tensor) and not part.is_leaf:
+            raise InputError(
+                f"task.operator keeps {name}, which would not follow its parameters as they "
+                "train; compute it inside A and A_adjoint"
+            )
+        elif isinstance(part, Tensor):
+            found[name] = part
+    return {name: own for name, own in found.items() if own.requires_grad}
 
 
 def unsoundness(operator: Operator, system: System) -> str:

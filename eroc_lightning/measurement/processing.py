@@ -104,7 +104,7 @@ class Processing:
         if images.is_complex() or not images.isfinite().all():
             raise InputError("task.process gave complex or non-finite pixels; return real ones")
         self._shape = shape
-        return images.to(data.real.dtype)
+        return images.detach().to(data.real.dtype)
 
     def _each(self, data: Tensor, seeds: Sequence[int] | np.ndarray) -> Tensor:
         randomness, images = Randomness(self.function), []

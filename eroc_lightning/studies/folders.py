@@ -23,6 +23,9 @@ SWEEP = "sweep.json"
 SEARCH = "search.json"
 THRESHOLD = "threshold.json"
 THRESHOLD_FILES = (THRESHOLD, "threshold.csv", "threshold.png", "threshold.pdf")
+DESIGN = "design.json"
+DESIGN_FILES = (DESIGN, "design.png", "design.pdf")
+WEIGHTS = "design.pt"
 JOB = "job.json"
 ERROR = "error.txt"
 STAGES = "stages"
@@ -36,6 +39,7 @@ _WORK = (
     "checkpoints/last.ckpt",
     "checkpoints/posterior.ckpt",
     "raw/checkpoints",
+    WEIGHTS,
     STAGES,
 )
 _DERIVED = (
@@ -49,11 +53,14 @@ _DERIVED = (
     "samples.pdf",
     "system.pdf",
     "training.pdf",
+    *DESIGN_FILES,
 )
 _LOGS = (
     "tensorboard/multitask",
     "tensorboard/posterior",
     "tensorboard/results",
+    "tensorboard/design",
+    "logs/design",
     "logs/multitask",
     "logs/posterior",
     "raw/tensorboard",
@@ -222,7 +229,7 @@ def claim_sweep(folder: Path, record: dict[str, Any], overwrite: bool) -> None:
                     raise _occupied(folder, "hydra.sweep.dir")
                 write_json(folder / SWEEP, earlier | {"frozen": record["frozen"]})
                 return
-        _remove(folder, (SEARCH, *THRESHOLD_FILES))
+        _remove(folder, (SEARCH, *THRESHOLD_FILES, *DESIGN_FILES))
     own = {"id": uuid.uuid4().hex, "overwrite": overwrite, "defaults": DEFAULTS}
     write_json(folder / SWEEP, record | own)
 

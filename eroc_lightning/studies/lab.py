@@ -70,6 +70,12 @@ class Lab(Setup):
         # The jobs of a sweep that differ only in their training need the same chains.
         self.common = None if self.training.seed is None else stages_of_sweep(self.path)
         self.chains = Path(self.chain_cache or self.common or self.stages).expanduser()
+        self.learned: Any = None
+        """Of a lab from `learn_design`: the starting task, and the course of the training."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Begin anew, with no network or anything else that observers have shared."""
         setup = Setup(**{each.name: getattr(self, each.name) for each in fields(Setup)})
         self.networks = Networks(setup, self.path)
         self.checkpoints = self.networks.checkpoints

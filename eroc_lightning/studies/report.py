@@ -13,8 +13,9 @@ from eroc_lightning.display.inputs import priors_figure, rival_figure, system_ca
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import damaged_in_run, ratings_of_run, write_ratings
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
-from eroc_lightning.studies import sweeps
+from eroc_lightning.studies import designs, sweeps
 from eroc_lightning.studies.folders import (
+    DESIGN,
     RESULTS,
     SAMPLES_FORMAT,
     SEARCH,
@@ -79,6 +80,10 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
     first = next(iter(results["observers"].values()))
     answer = opening(results)
     sections = [Section("Answer", items=answer)] if answer else []
+    if design := results.get("design"):
+        image = figures.publish(designs.learned_figure(design), folder / "design", png=True)
+        caption = "A network guided the training, and has no part in the verdict."
+        sections.append(Section("The design", caption, image, items=designs.sentences(design)))
     sections.append(
         Section(
             "EROC curves",
@@ -213,6 +218,8 @@ def write_sweep_report(folder: Path) -> tuple[str, bool]:
     with figures.styled():
         if (folder / SEARCH).exists():
             return _search_report(folder, repeat)
+        if "design_search" in read_sweep(folder):
+            return _design_report(folder, repeat)
         return (_threshold_search_report if search_of(folder) else _grid_report)(folder, repeat)
 
 
@@ -224,6 +231,24 @@ def _search_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     losses = Section("Validation losses", verdict, image, rows)
     _write(folder, "Capacity search", [], [losses, repeat])
     return f"{text.table(rows)}\n\n{verdict}", search["shared_layers"] is not None
+
+
+def _design_report(folder: Path, repeat: Section) -> tuple[str, bool]:
+    """The search has succeeded if it has an answer, though some designs may have failed."""
+    if not (folder / DESIGN).exists():
+        return "The search has not finished.", False
+    design = read_json(folder / DESIGN, "best", "points")
+    answer, rows = designs.sentences(design), designs.search_rows(design)
+    image = figures.publish(designs.search_figure(design), folder / "design", png=True)
+    caption = (
+        "Designs with as many images share them, so each is paired with the best, and the bars are "
+        "one standard error of that difference. These areas chose the best design, so they flatter "
+        f"it. Those of the answer do not, and job {design['job']} has their report."
+    )
+    sections = [Section("Answer", items=answer), Section("The search", caption, image, rows)]
+    _write(folder, "Design search", design["warnings"], [*sections, repeat])
+    warnings = text.sentences(design["warnings"], "Warning: ")
+    return text.paragraphs(text.table(rows), text.sentences(answer), warnings), True
 
 
 def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:

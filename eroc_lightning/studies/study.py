@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ from eroc_lightning.analysis.comparison import compare, critical_value, two_alte
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.devices import device_name
 from eroc_lightning.display.text import interval, label, level, printable, sentences
-from eroc_lightning.errors import InputError
+from eroc_lightning.errors import InputError, require_choice
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.observers.ideal import Ceiling
 from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
+from eroc_lightning.studies import designs
 from eroc_lightning.studies.bracket import Bracket, add_bracket
-from eroc_lightning.studies.folders import RESULTS, clear_stages, held, versions
+from eroc_lightning.studies.folders import DESIGN, RESULTS, clear_stages, held, versions
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.realism import realism
 from eroc_lightning.studies.report import write_run_report, write_unfinished_report
@@ -45,6 +47,7 @@ class Study(Panel):
         test_set: An .npz file with `images`, `present` and `theta`, to test on instead.
         confidence: Of the intervals.
         bracket: How to find the two limits on the ideal observer's area.
+        objective: The observer that judges a design. By default the ideal one, or else the first.
 
     Example:
         This signal has a d′ of 0.5 · 2 · √π = 1.77, and so an ideal AUC of about 0.9.
@@ -67,11 +70,17 @@ class Study(Panel):
         test_set: str | Path | None = None,
         confidence: float = 0.9,
         bracket: Bracket | None = None,
+        objective: str | None = None,
     ) -> None:
         critical_value(confidence)
         super().__init__(lab, observers, test_size, test_set)
         self.confidence, self.bracket = confidence, bracket or Bracket()
         self.realism: dict[str, Any] | None = None
+        require_choice((None, *observers), objective=objective)
+        families = {name: own[0].family for name, own in self.observers.items()}
+        self.makers, self.objective = observers, designs.objective_of(families, objective)
+        if self.given and lab.learned:
+            raise InputError("test_set holds another system's images than the learned one; drop it")
         # A study with no bound still gets a ceiling, where that is cheap.
         cheap = (acquisition := lab.task.offer("acquisition")) and acquisition.gaussian
         unbounded = cheap and not self.given and not {"bound", "ceiling"} & set(self.families)
@@ -79,11 +88,12 @@ class Study(Panel):
         with suppress(InputError):  # nobody asked for it, so it must not stop the study
             self.ceiling = Ceiling.on_own_grid(lab) if unbounded else None
 
-    def run(self, record: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    def run(self, record: Mapping[str, Any] | None = None, report: bool = True) -> dict[str, Any]:
         """Train what is needed, rate the test images, and write the results to the lab's folder.
 
         Args:
             record: More keys to store with the results.
+            report: Whether to draw report.html and its figures.
 
         Returns:
             What results.json holds. Under `observers`, each name has its `aeroc`, `se` and `ci`.
@@ -92,7 +102,12 @@ class Study(Panel):
             self._train()  # the other processes of DDP are there for nothing else
             return {}
         with held(self.lab.path):
-            return self._run(dict(record or {}))
+            results = self._run(dict(record or {}))
+            if report:
+                write_run_report(self.lab.path)
+            else:  # any page is one that was drawn before the training
+                (self.lab.path / "report.html").unlink(missing_ok=True)
+            return results
 
     def _run(self, record: dict[str, Any]) -> dict[str, Any]:
         lab = self.lab
@@ -112,6 +127,9 @@ class Study(Panel):
                 self._observe(rest, outcomes, tests)
                 outcomes = {name: outcomes[name] for name in self.observers}
                 results = self._results(outcomes, tests) | record
+            if lab.learned:
+                results["design"] = self._judge_design(outcomes[self.objective].ratings)
+                write_json(lab.path / DESIGN, results["design"])
         except KeyboardInterrupt as stop:
             if outcomes:
                 stop.add_note(f"Finished so far: {'; '.join(map(self._area, outcomes.items()))}.")
@@ -120,13 +138,30 @@ class Study(Panel):
         save_samples(lab.path / "samples.npz", lab.task, tests[0], outcomes)
         write_json(lab.path / RESULTS, results)
         clear_stages(lab.path)
-        write_run_report(lab.path)
         return results
 
     def _in_turn(self, tests: list[TestSet]) -> AbstractContextManager[None]:
         """Jobs that run side by side on the same images wait for the first one's chains."""
         common = self.lab.common
         return held(common / tests[0].digest, wait=True) if common else nullcontext()
+
+    def _judge_design(self, ratings: Ratings) -> dict[str, Any]:
+        """The learned system against the one that it started from, on the same cases."""
+        lab, name = self.lab, self.objective
+        start = replace(lab, task=lab.learned.start, folder=lab.stages / "start")
+        panel = Panel(start, {name: self.makers[name]}, self.test_size, None)
+        before = observe(
+            name, panel.observers[name], panel.test_sets(start.stages), self.confidence
+        )
+        pairs = (
+            (designs.values_of(lab.task), ratings),
+            (designs.values_of(start.task), before.ratings),
+        )
+        notes = [f"With the starting design, {name}: {line}" for line in before.summary["warnings"]]
+        if self.observers[name][0].family != "bound":
+            notes.append(f"{name} is not the ideal observer, whose verdict may differ.")
+        more = {"observer": name, "losses": lab.learned.losses, "notes": notes}
+        return designs.verdict(*pairs, self.confidence) | more
 
     def _train(self) -> None:
         for kind in sorted(self.networks):  # "multitask" first, as it holds the other

@@ -23,6 +23,33 @@ _NEAR = 0.25  # a large point is put where the height is within about this share
 _FEWEST_SCOUTS, _MOST_SCOUTS, _MOST_POINTS = 5, 8, 16
 
 
+class Range:
+    """The values between two `ends` that a search may give a setting, which may be `whole`."""
+
+    def __init__(self, ends: Any, whole: bool = False, name: str = "range") -> None:
+        pair = ends if isinstance(ends, list | tuple) else ()
+        if len(pair) != 2 or not all(map(is_number, pair)) or pair[0] >= pair[1]:
+            raise SettingError(name, f"is {ends!r}; give [low,high], as in [0.5,50]")
+        if whole and math.ceil(pair[0]) < math.floor(pair[1]):
+            pair = math.ceil(pair[0]), math.floor(pair[1])
+        self.ends, self.whole, self.axis = tuple(pair), whole, Axis(np.array(ends, float))
+        self._low, self._high = self.axis.place(np.array(ends, float))
+
+    def at(self, share: float) -> float:
+        """The value this far along the range, whose scale is logarithmic if it has one sign."""
+        return self.rounded(self.axis.setting(self._low + share * (self._high - self._low)))
+
+    def share(self, setting: float) -> float:
+        return float((self.axis.place(setting) - self._low) / (self._high - self._low))
+
+    def rounded(self, setting: float) -> float:
+        """To four digits of the range, or of the setting, so that a job's command is legible."""
+        low, high = self.ends
+        size = min(abs(setting), high - low) or high - low
+        digits = None if self.whole else 3 - math.floor(math.log10(size))
+        return min(max(round(float(setting), digits), low), high)
+
+
 @dataclass(frozen=True)
 class Search:
     """For the threshold within `range`, until its interval is within ±`precision` of it.
@@ -38,9 +65,7 @@ class Search:
     whole: bool = False
 
     def __post_init__(self) -> None:
-        ends = self.range if isinstance(self.range, list | tuple) else ()
-        if len(ends) != 2 or not all(map(is_number, ends)) or ends[0] >= ends[1]:
-            raise SettingError("range", f"is {self.range!r}; give [low,high], as in [0.5,50]")
+        Range(self.range)
         if self.question.level is None:
             raise SettingError("level", "is not set, and a search needs one")
         require_positive(precision=self.precision)
@@ -50,12 +75,12 @@ class Search:
 
     def next(self, points: Sequence[Point]) -> tuple[float, int] | None:
         """The setting and test size of one curve's next point, or None if the search is over."""
-        axis, scout = Axis(np.array(self.range, float)), max(16, min(self.images // 64, 128))
+        values, scout = Range(self.range, self.whole), max(16, min(self.images // 64, 128))
         spent = sum(point.test_size for point in points)
         if len(points) < 2:
             return self.range[len(points)], scout
         if len(points) == 2:
-            return self._rounded(axis.setting(axis.place(np.array(self.range)).mean())), scout
+            return values.at(0.5), scout
         if spent + scout > self.images or len(points) == _MOST_POINTS:
             return None
         found = _threshold(trusted(points, self.question), self.question)
@@ -69,14 +94,14 @@ class Search:
             low, high = places[gap : gap + 2]
             reach = 0 if aimless else (high - low) / 4
             place = np.clip(nearest, (low + high) / 2 - reach, (low + high) / 2 + reach)
-            return self._rounded(axis.setting(place)), scout
+            return values.rounded(axis.setting(place)), scout
         short = spread(found.value, found.ci) / self.precision
         hopeless = crossing.is_ruled_out(self.question.confidence)
         if short <= 1 or hopeless or found.status == "not monotone":
             return None
         place = nearest if aimless else self._flank(crossing, points)
         size = spent * np.clip(1.1 * short**2 - 1, 0.25, 1)
-        return self._rounded(axis.setting(place)), min(max(int(size), scout), self.images - spent)
+        return values.rounded(axis.setting(place)), min(max(int(size), scout), self.images - spent)
 
     def _flank(self, crossing: Crossing, points: Sequence[Point]) -> float:
         """The end of the interval on the side that has had fewer images."""
@@ -85,13 +110,6 @@ class Search:
         low, high = np.clip(crossing.interval(self.question.confidence), near.min(), near.max())
         lean = sum(p.test_size * np.sign(curve.axis.place(p.at) - middle) for p in points)
         return float((low if lean > 0 else high) - middle) * 0.8 + middle
-
-    def _rounded(self, setting: float) -> float:
-        """To four digits of the range, or of the setting, so that a job's command is legible."""
-        low, high = self.range
-        size = min(abs(setting), high - low) or high - low
-        digits = None if self.whole else 3 - math.floor(math.log10(size))
-        return min(max(round(float(setting), digits), low), high)
 
 
 def spread(value: float | None, ci: Sequence[Any]) -> float:

@@ -78,11 +78,11 @@ def test_from_python_the_noise_threshold_matches_its_closed_form():
 def test_a_crossed_search_resumes_and_gives_contrast_against_detail(tmp_path, monkeypatch, capsys):
     ran, run = [], eroc.Study.run
 
-    def run_but_stop_once(study, record):
+    def run_but_stop_once(study, *arguments):
         ran.append(study.lab.path.name)
         if len(ran) == 8:
             raise KeyboardInterrupt
-        return run(study, record)
+        return run(study, *arguments)
 
     monkeypatch.setattr(eroc.Study, "run", run_but_stop_once)
     settings = ["threshold.along=task.signal.amplitude", "threshold.range=[3,300]"]
