@@ -3,6 +3,7 @@
 import inspect
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,11 +21,16 @@ def make_optimizer(
     taken = inspect.signature(make).parameters.values()
     takes_rate = any(each.name == "lr" or each.kind is each.VAR_KEYWORD for each in taken)
     own = "lr" in getattr(make, "keywords", ()) or not takes_rate
-    weights = groups if len(groups) > 1 else groups[0]["params"]
+    weights = [weight for group in groups for weight in group["params"]]
+    made = make if own else partial(make, lr=rate)
     try:
-        optimizer = make(weights) if own else make(weights, lr=rate)
+        optimizer = made(groups if len(groups) > 1 else weights)
     except (TypeError, ValueError) as error:
-        raise InputError(f"optimizer: {error}") from error
+        if len(groups) == 1:
+            raise InputError(f"optimizer: {error}") from error
+        # Some, such as LBFGS, take one group alone. It then moves as gently as any block would.
+        together = nn.ModuleList(block for block, _ in blocks), min(share for _, share in blocks)
+        return make_optimizer(make, [together], rate)
     for group in optimizer.param_groups:
         group["lr"] = group["peak_lr"] = group["lr"] * group.get("share", groups[0]["share"])
     # In float16 a fused optimizer would unscale the gradients itself, after they were clipped.

@@ -40,6 +40,8 @@ def test_a_run_writes_its_files_and_score_reads_them_back(finished, capsys):
         "true_y",
         "log_lambda",
         "expected_utility",
+        "credible_level",
+        *(f"credible_{end}_{name}" for name in "xy" for end in ("low", "high")),
     ]
     for flags in ([], ["--utility", "l1"]):
         capsys.readouterr()

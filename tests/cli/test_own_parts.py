@@ -51,7 +51,7 @@ def test_a_folder_of_configs_extends_each_group_and_the_run_reopens(tmp_path, mo
     assert [path.name for path in (folder / "checkpoints").iterdir()] == ["last.ckpt"]
     assert not (folder / "tensorboard").exists()
     (metrics,) = folder.glob("logs/multitask/*/metrics.csv")
-    assert {row["lr-RMSprop"] for row in csv.DictReader(metrics.open())} - {""} == {"0.003"}
+    assert {row["lr-RMSprop-1"] for row in csv.DictReader(metrics.open())} - {""} == {"0.003"}
 
     monkeypatch.chdir(ROOT)
     assert eroc.load_run(folder, "task.noise.sigma=9", "checkpoint=null").task.noise.sigma == 9

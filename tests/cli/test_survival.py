@@ -78,9 +78,10 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     stopped(resume, lambda: state(broken)["finished"], signal.SIGKILL, log)
     assert not (broken / "results.json").exists()  # killed while sampling
 
-    logs = set((broken / "tensorboard").rglob("*"))
+    logs = set(broken.glob("tensorboard/[mp]*/**/*"))  # of the two networks
     run("resume", broken)
-    assert set((broken / "tensorboard").rglob("*")) == logs
+    assert logs
+    assert set(broken.glob("tensorboard/[mp]*/**/*")) == logs
     for name, weights in state(whole)["state_dict"].items():
         assert torch.equal(weights, state(broken)["state_dict"][name])
     assert (whole / "ratings.csv").read_bytes() == (broken / "ratings.csv").read_bytes()

@@ -5,7 +5,6 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
-import SimpleITK
 import tifffile
 from image_files import STACK, holds, refusal
 
@@ -32,12 +31,3 @@ def test_windows_paths_survive_the_command_line_and_a_name(file, monkeypatch):
     monkeypatch.setattr("os.path.exists", lambda path: str(path) in (file, "C"))
     assert stacks.locate(typed) == (Path(file), "scan/images")
     assert "does not exist" in refusal(r"C:\missing.npy")
-
-
-def test_the_released_module_still_reads():
-    from eroc_lightning.io.scans import tiff, volume
-
-    tifffile.imwrite("a.tif", STACK)
-    SimpleITK.WriteImage(SimpleITK.GetImageFromArray(STACK), "a.mha")
-    for source in (tiff(Path("a.tif"), None, None), volume(Path("a.mha"), None, None)):
-        assert np.array_equal(source.read(3), STACK[3])

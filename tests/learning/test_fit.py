@@ -71,6 +71,7 @@ def test_training_seeds_no_gpu(monkeypatch):
 def test_a_wrong_world_size_stops_training(monkeypatch):
     options = fit._trainer_options
     alone = {"devices": 1, "strategy": "auto"}
+    monkeypatch.setattr(sys.modules["__main__"], "__file__", "script.py", raising=False)
     monkeypatch.setattr(fit, "_trainer_options", lambda *given: options(*given) | alone)
     with pytest.raises(eroc.InputError, match="ask for 2 .* started 1"):
         tiny_lab(lumpy(), eroc.L1Utility(), trainer={"devices": 2}).network("posterior")

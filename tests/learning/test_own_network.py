@@ -183,9 +183,10 @@ def test_a_stopped_training_resumes_to_the_same_bits(tmp_path, design, at, how):
         trainer["callbacks"] = [Noisy(), EarlyStopping("validation/loss", patience=9), *more]
         return lab_of(module, 10, training, trainer=trainer, folder=folder)
 
+    handler = signal.getsignal(signal.SIGINT)
     with pytest.raises(KeyboardInterrupt):
         ratings(lab(tmp_path, Stop(at, how)))
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    assert signal.getsignal(signal.SIGINT) is handler
     others = {
         "optimizer": {"optimizer": partial(torch.optim.AdamW, weight_decay=0.5)},
         "network": {"module": partial(Backbone, dropout=0.5)},
