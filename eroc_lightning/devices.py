@@ -1,12 +1,19 @@
-"""Whether CUDA can be trusted, and what to call a device."""
+"""Whether CUDA can be trusted, what to call a device, and how the user's parts follow it."""
 
+import copy
 import functools
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from eroc_lightning.progress import notify
+
+_OF_ANY_MODULE = frozenset(vars(nn.Module()))
 
 
 @functools.cache
@@ -43,3 +50,62 @@ def device_name(device: torch.device) -> str:
     threads = torch.get_num_threads()
     instructions = torch.backends.cpu.get_cpu_capability()
     return f"cpu ({instructions}, {threads} thread{'s' * (threads > 1)})"
+
+
+def moved(part: Any, device: torch.device) -> Any:
+    """A copy of the part, with the tensors and modules among its attributes on the device."""
+
+    def there(value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(there, value))
+        if type(value) is dict:
+            return {name: there(each) for name, each in value.items()}
+        if isinstance(value, nn.Module):
+            return moved(value, device)
+        return value.to(device) if isinstance(value, Tensor) else value
+
+    if not isinstance(part, nn.Module):
+        part = copy.copy(part)
+        vars(part).update(there(vars(part)))
+        return part
+    part = copy.deepcopy(part).to(device)
+    for layer in part.modules():  # `to` passes over a tensor that is no parameter or buffer
+        vars(layer).update({n: there(v) for n, v in vars(layer).items() if n not in _OF_ANY_MODULE})
+    return part
+
+
+class Following:
+    """Gives a part for each tensor: itself on the CPU, and one copy on each other device."""
+
+    def __init__(self, part: Any, move: Callable[[Any, torch.device], Any] = moved) -> None:
+        self.part, self.move, self._copies = part, move, dict[torch.device, Any]()
+
+    def __call__(self, like: Tensor) -> Any:
+        if like.is_cpu:
+            return self.part
+        if like.device not in self._copies:
+            with torch.inference_mode(False):  # or no later gradient could pass through the copy
+                self._copies[like.device] = self.move(self.part, like.device)
+        return self._copies[like.device]
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """A GPU may multiply float32 numbers with 10 bits (TF32), which can move log Λ by 1."""
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    kernels: Any = cudnn.conv, cudnn.rnn, matmul  # type: ignore[attr-defined]
+    before = [each.fp32_precision for each in kernels]
+
+    def use(precisions: list[str]) -> None:
+        # torch has an old and a new switch, and refuses to go on if they differ.
+        cudnn.allow_tf32 = precisions[0] == "tf32"
+        if before[2] == "tf32":
+            matmul.allow_tf32 = precisions[2] == "tf32"
+        for each, precision in zip(kernels, precisions, strict=True):
+            each.fp32_precision = precision
+
+    use(["ieee"] * len(kernels))
+    try:
+        yield
+    finally:
+        use(before)

@@ -115,7 +115,7 @@ def test_a_public_name_is_listed_explains_its_arguments_and_its_examples_hold(na
     assert f"`{name}`" in (ROOT / "docs/api.md").read_text("utf-8")
     arguments = set() if name == "InputError" else set(inspect.signature(public).parameters)
     # Every observer takes a lab, which their base class explains.
-    assert arguments - {"lab"} <= set(re.findall(r"^ +(\w+): ", public.__doc__, re.MULTILINE))
+    assert arguments - {"lab"} <= set(re.findall(r"^ +\**(\w+): ", public.__doc__, re.MULTILINE))
     for example in doctest.DocTestFinder().find(public, name, globs={}):
         doctest.DebugRunner().run(example)
 

@@ -178,7 +178,7 @@ def run_search(sweeper: Any, params: Mapping[str, Any], arguments: list[str]) ->
             read.add(job)
             points[int(job_settings(job)[CURVE])].append(job_points(job, along, {})[0])
         with settings_under("threshold."):
-            batch = [job for i, curve in enumerate(curves) if (job := curve.job(i, points[i]))]
+            batch = [new for i, curve in enumerate(curves) if (new := curve.job(i, points[i]))]
         if not batch:
             return
         jobs.launch(batch)

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor, nn
 
+from eroc_lightning.devices import without_tf32
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.hypotheses import Hypotheses, joined
@@ -206,6 +207,7 @@ class ExactWeights:
         if acquisition.gaussian:
             self.ratios = [GaussianRatio(*pair, acquisition, power) for pair in self.pairs]
 
+    @without_tf32()
     def __call__(self, data: Tensor, mean: Tensor) -> Tensor:
         """g (N, ...) and ḡ (N or 1, ...) → (N, filled cells), in float64 on the data's device."""
         if not self.acquisition.gaussian:

@@ -186,9 +186,10 @@ class Grid(nn.Module):
         vars(other).update(centres=centres, steps=steps, size=centres.shape[1])
         return other
 
-    def blocks(self, *parts: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """The rows of these tensors, so few at a time that each can meet every cell in memory."""
-        size = max(1, _CELLS_AT_ONCE // self.size)
+    def blocks(self, *parts: Tensor, each: int = 1) -> Iterator[tuple[Tensor, ...]]:
+        """The rows of these tensors, so few at a time that each can meet every cell in memory,
+        `each` times over."""
+        size = max(1, _CELLS_AT_ONCE // (self.size * each))
         return zip(*(part.split(size) for part in parts), strict=True)
 
     def marginal(self, mass: Tensor, *names: str) -> Tensor:

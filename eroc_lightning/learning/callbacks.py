@@ -28,7 +28,7 @@ from eroc_lightning.seeds import stream
 _WARM_UP_STEPS, _DECAY_SHARE = 30, 0.7
 _REMEMBERED_SHARE = 0.05
 _LEAST_GAIN, _CLEARLY_WORSE = 1e-3, 0.01  # in nats
-_READ_LOSSES_EVERY = 10  # reading one waits for the device
+_READ_LOSSES_EVERY = 100  # reading one waits for the device
 
 
 @dataclass(eq=False)
@@ -73,10 +73,9 @@ class Averaging(callbacks.Checkpoint):
         get_ema_multi_avg_fn(decay)(self.means, self.weights, None)
 
     def swap(self, *_: Any) -> None:
-        for weight, mean in zip(self.weights, self.means, strict=True):
-            own = weight.clone()
-            weight.copy_(mean)
-            mean.copy_(own)
+        own = torch._foreach_mul(self.weights, 1)  # a copy of them all, in one operation
+        torch._foreach_copy_(self.weights, self.means)
+        torch._foreach_copy_(self.means, own)
 
     on_validation_start = on_validation_end = on_train_epoch_end = swap  # type: ignore[assignment]
 
@@ -135,7 +134,8 @@ class History(Callback):
         trainer.should_stop |= done == trainer.max_steps  # so that Lightning validates the last
         intervals = _READ_LOSSES_EVERY, self.checkpoint_every
         if trainer.should_stop or any(done % interval == 0 for interval in intervals):
-            self._require_finite(losses, done)
+            values = torch.stack(list(losses.values())).tolist()
+            self._require_finite(dict(zip(losses, values, strict=True)), done)
 
     def on_validation_batch_end(self, trainer: Trainer, learner: Any, found: Any, *_: Any) -> None:
         self._require_finite(found["metrics"], trainer.global_step)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -197,7 +197,7 @@ class PosteriorNetwork(Network):
 
     def validated(self, cases: Cases, utility: Utility) -> Prediction:
         logits = self(cases.images).logits
-        estimate = utility.best_estimate(softmax(logits), self.grid)
+        estimate = utility.quick_estimate(softmax(logits), self.grid)
         return self.judged(logits, estimate, cases, utility)
 
     def judged(self, logits: Tensor, estimate: Tensor, cases: Cases, u: Utility) -> Prediction:
@@ -254,7 +254,7 @@ class CompactMultiTask(Network):
             *gated_layers(channels, self.architecture.estimation_layers, front.kernel),
             Head(channels, 1, front),
         )
-        self.best_estimate = parts.utility.best_estimate
+        self.utility = parts.utility.following()
 
     def calibrate(self, task: Task, seed: int) -> None:
         self.shared.calibrate(task, seed)
@@ -278,9 +278,11 @@ class CompactMultiTask(Network):
         reweighted = logits.unflatten(1, self.grid.shape) + self.shared.to_grid(maps)
         return torch.stack([logits, reweighted.flatten(1)])
 
-    def _decide(self, logits: Tensor, reweighted: Tensor) -> tuple[Tensor, Tensor]:
-        posterior = softmax(logits)
-        estimate = self.best_estimate(posterior.detach(), self.grid)
+    def _decide(self, logits: Tensor, reweighted: Tensor, final: bool = False) -> Any:
+        """log Λ and θ̂. Only a `final` answer is worth the full search for the best estimate."""
+        posterior, utility = softmax(logits), self.utility(logits)
+        search = utility.best_estimate if final else utility.quick_estimate
+        estimate = search(posterior.detach(), self.grid)
         change = softmax(reweighted) - posterior
         shift = change @ self.grid.centres
         for name, period in self.grid.periods.items():  # its mean is taken about the estimate
@@ -297,7 +299,7 @@ class CompactMultiTask(Network):
         return self.shared.judged(logits, self._decide(logits, reweighted)[1], cases, utility)
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return self._decide(*self.shared.averaged(self._logits, images))
+        return self._decide(*self.shared.averaged(self._logits, images), final=True)
 
 
 class RefinedMultiTask(CompactMultiTask):

@@ -141,7 +141,8 @@ class TrainingData(TaskData):
         self.selective = recipe.hard_cases and bool(varied)
         # A user's stage stays on the main thread, as it may not be made for another.
         spare = torch.get_num_threads() > training.devices and not task.process
-        self.ahead = spare and recipe.lanes
+        self.on_gpu = training.device.type == "cuda"
+        self.ahead = spare and (recipe.lanes or self.on_gpu)
 
     def draw(self, rng: np.random.Generator) -> Cases:
         size = 2 * self.batch_size if self.selective else self.batch_size
@@ -153,6 +154,7 @@ class TrainingData(TaskData):
 
     def train_dataloader(self) -> "Loader":
         self.loaders.append(Loader(Batches(self), self.workers, self.ahead))
+        self.loaders[-1].pin_memory = self.on_gpu  # so that the copy waits for no kernel
         return self.loaders[-1]
 
     def val_dataloader(self) -> DataLoader:

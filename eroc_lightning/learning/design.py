@@ -63,7 +63,7 @@ class DesignLearner(LightningModule):
         groups.append({"params": list(self.parameters(recurse=False)), "lr": _GAINS_RATE})
         return torch.optim.Adam([*groups, {"params": self.network.parameters()}], _LAYERS_RATE)
 
-    def transfer_batch_to_device(self, batch: Cases, *_: Any) -> Cases:  # type: ignore[override]
+    def transfer_batch_to_device(self, batch: Cases, *_: Any) -> Cases:
         return batch
 
     def acquired(self, scenes: Tensor, step: int) -> Tensor:

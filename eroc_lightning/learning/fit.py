@@ -43,6 +43,7 @@ from eroc_lightning.progress import duration, notify
 from eroc_lightning.seeds import stream
 from eroc_lightning.utilities import Utility
 
+_LOG_EVERY = {"cpu": 10, "cuda": 200}  # to log a loss waits for the device
 _LEARNERS = {"multitask": MultiTaskLearner, "posterior": PosteriorLearner}
 
 
@@ -135,7 +136,10 @@ def _trainer_options(training: Training, recipe: Recipe, folder: Path, kind: str
     given = {name: value for name, value in training.trainer.items() if value is not None}
     steps = min(training.steps, recipe.most_steps or training.steps)
     # Under SLURM, Lightning would resume from any hpc_ckpt_* in its root folder.
-    options = {"log_every_n_steps": 10, "default_root_dir": folder / "logs"} | given
+    options = {
+        "log_every_n_steps": _LOG_EVERY[training.device.type],
+        "default_root_dir": folder / "logs",
+    } | given
     options |= {
         "accelerator": training.device.type,
         "devices": training.devices,

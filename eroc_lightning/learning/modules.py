@@ -21,7 +21,7 @@ from eroc_lightning.learning.settings import Training
 from eroc_lightning.tasks.cases import Cases
 from eroc_lightning.utilities import Utility
 
-_VALIDATED_AT_ONCE = 128
+_VALIDATED_AT_ONCE = {"cpu": 128, "cuda": 1024}
 
 
 class Learner(LightningModule):
@@ -35,7 +35,8 @@ class Learner(LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization, self.strict_loading = False, False
-        self.network, self.utility, self.recipe, self.lanes = network, utility, recipe, lanes
+        self.network, self.recipe, self.lanes = network, recipe, lanes
+        self.utility = utility.following()
         self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.user_supplied)
 
     def configure_optimizers(self) -> list[Optimizer]:
@@ -79,7 +80,7 @@ class Learner(LightningModule):
         if losses.pop("objective", None) is None:
             raise InputError("optimizer: its step() must call the closure that it is given")
         logged = {f"train/{name}_loss": loss for name, loss in losses.items()}
-        self.log_dict(logged | {"step": float(self.global_step)})
+        self.log_dict(logged | {"step": torch.tensor(float(self.global_step))})
         return losses
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
@@ -95,18 +96,20 @@ class Learner(LightningModule):
 
         @torch.no_grad()  # each thread has its own mode
         def validated(block: Cases) -> Prediction:
-            return self.network.validated(move_data_to_device(block, self.device), self.utility)
+            block = move_data_to_device(block, self.device)
+            return self.network.validated(block, self.utility(block.images))
 
-        size = _VALIDATED_AT_ONCE if self.recipe.lanes else 2 * self.batch_size
+        size = _VALIDATED_AT_ONCE[self.device.type]
+        size = size if self.recipe.lanes else 2 * self.batch_size
         with self._full_precision():
             blocks = self.lanes.map(validated, cases.split(self.recipe.micro_batch or size))
-            joined = (torch.cat(p).cpu() for p in zip(*blocks, strict=True) if p[0] is not None)
-            prediction = Prediction(*joined)
-            earned = self.utility(prediction.estimate, cases.theta)
+            prediction = _on_cpu(blocks)
+            earned = self.utility(cases.theta)(prediction.estimate, cases.theta)
             metrics = self._metrics(prediction, earned, cases)
         logged = {f"validation/{name}": value for name, value in metrics.items()}
         logged |= {"validation/loss": metrics[self.recipe.loss], "step": float(self.global_step)}
-        self.log_dict(logged, batch_size=1)
+        # Lightning would send plain numbers to the device, and wait to read each one back.
+        self.log_dict({name: torch.tensor(value) for name, value in logged.items()}, batch_size=1)
         return {"metrics": metrics, "log_lambda": prediction.log_lambda, "utility": earned}
 
     def _metrics(self, prediction: Prediction, earned: Tensor, cases: Cases) -> dict[str, float]:
@@ -115,7 +118,7 @@ class Learner(LightningModule):
         log_lambda, estimate, expected, cross_entropy = prediction
         rating, present, utility = log_lambda.numpy(), cases.present.numpy(), earned.numpy()
         classes = (detection_loss(log_lambda[c], cases.present[c]) for c in (present, ~present))
-        worth = self.utility.surrogate(estimate, cases.theta)[present]
+        worth = self.utility(estimate).surrogate(estimate, cases.theta)[present]
         metrics = {
             "detection_loss": sum(loss.item() for loss in classes) / 2,
             "estimation_loss": -worth.mean().item(),
@@ -132,6 +135,14 @@ class Learner(LightningModule):
     def _full_precision(self) -> torch.autocast:
         """The network applies the Trainer's precision itself, to its learned layers."""
         return torch.autocast(self.device.type, enabled=False)
+
+
+def _on_cpu(blocks: list[Prediction]) -> Prediction:
+    """Joined, in one copy from the device."""
+    fields = [torch.cat(parts) for parts in zip(*blocks, strict=True) if parts[0] is not None]
+    copied = torch.cat([field.flatten() for field in fields]).cpu()
+    pairs = zip(copied.split([field.numel() for field in fields]), fields, strict=True)
+    return Prediction(*(own.view(like.shape).to(like.dtype) for own, like in pairs))
 
 
 class MultiTaskLearner(Learner):
@@ -155,7 +166,9 @@ class MultiTaskLearner(Learner):
     def estimation_losses(self, cases: Cases) -> Losses:
         """−u(θ̂, θ), to which any absent image among the cases adds 0."""
         estimate, present = self.network(cases.images)[1], cases.present
-        worth = self.utility.surrogate(estimate[present], cases.theta[present])
+        # Picking the present cases would wait for the device, so the rest borrow the last one's θ.
+        theta = cases.theta.where(present[:, None], cases.theta[-1])
+        worth = self.utility(estimate).surrogate(estimate, theta) * present
         loss = -worth.sum() / (len(estimate) / max(1, self.recipe.estimation_share))
         return {"estimation": loss, "objective": loss}
 

@@ -97,16 +97,18 @@ class Muon(torch.optim.Muon):
                 if matrix.grad is not None:
                     alike[matrix.shape].append(matrix)
             for (rows, columns), matrices in alike.items():
-                directions = torch.stack([self._direction(m, group["momentum"]) for m in matrices])
+                directions = torch.stack(self._directions(matrices, group["momentum"]))
                 updates = orthogonalise(
                     directions, group["ns_coefficients"], group["ns_steps"], group["eps"]
                 )
                 rate = group["lr"] * max(1, rows / columns) ** 0.5
-                for matrix, update in zip(matrices, updates, strict=True):
-                    matrix.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+                torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_sub_(matrices, updates.unbind(), alpha=rate)
 
-    def _direction(self, matrix: Any, momentum: float) -> Tensor:
-        state = self.state[matrix]
-        if "momentum_buffer" not in state:
-            state["momentum_buffer"] = torch.zeros_like(matrix)
-        return matrix.grad.lerp(state["momentum_buffer"].lerp_(matrix.grad, 1 - momentum), momentum)
+    def _directions(self, matrices: list[Any], momentum: float) -> Any:
+        for matrix in (each for each in matrices if not self.state[each]):
+            self.state[matrix]["momentum_buffer"] = torch.zeros_like(matrix)
+        means = [self.state[matrix]["momentum_buffer"] for matrix in matrices]
+        gradients = [matrix.grad for matrix in matrices]
+        torch._foreach_lerp_(means, gradients, 1 - momentum)
+        return torch._foreach_lerp(gradients, means, momentum)

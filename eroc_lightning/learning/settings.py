@@ -181,6 +181,11 @@ class Training:
 
     def _check_trainer(self) -> None:
         require_count(1, max_steps=self.steps, val_check_interval=self.validate_every)
+        if self._option("accelerator") == "mps":
+            raise InputError(
+                "accelerator is mps, a Mac's GPU, which lacks the 64-bit numbers that likelihoods "
+                "need; set it to cpu, where a Mac runs every study with the same accuracy"
+            )
         require_choice(("auto", "cpu", "gpu", "cuda"), accelerator=self._option("accelerator"))
         require_choice(("auto", "ddp"), strategy=self._option("strategy"))
         chosen = self.choices()
@@ -194,7 +199,10 @@ class Training:
             require_matching_tasks(devices, nodes)
         if self._option("accelerator") in ("gpu", "cuda"):
             if not torch.cuda.is_available():
-                raise InputError("accelerator asks for a GPU, but torch finds none; set it to cpu")
+                raise InputError(
+                    "accelerator asks for a GPU, but torch finds none that runs CUDA (a Mac's does "
+                    "not); set it to cpu"
+                )
             if failure := kernel_failure():
                 raise InputError(
                     f"accelerator asks for a GPU, but torch cannot compute on it ({failure}); "

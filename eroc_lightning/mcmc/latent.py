@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.inference.exact import ExactWeights
@@ -22,7 +23,8 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 
 _LEAPFROG_STEPS = 3
 _ACCEPTANCE = 0.75
-_VALUES_AT_ONCE = 2**20
+_NUDGE = 0.05
+_VALUES_AT_ONCE = {"cpu": 2**20, "cuda": 2**26}
 
 
 class LatentState(NamedTuple):
@@ -51,7 +53,7 @@ class LatentWalk(Walk):
         signals = torch.cat(list(placed_signals(task)))
         self.signals = task.acquisition.forward(signals.to(device))
         self.place, self.amplitude = (part.to(device) for part in cell_parts(hypotheses))
-        self.at_once = max(1, _VALUES_AT_ONCE // self.signals[0].numel())
+        self.at_once = max(1, _VALUES_AT_ONCE[device.type] // self.signals[0].numel())
         self.step_size = torch.full_like(image, 0.4, dtype=torch.float32)
         self.axes = torch.eye(latent.size, device=device).repeat(len(data), 1, 1)
         self.curvature = self.axes.new_zeros(len(data), latent.size)
@@ -142,30 +144,33 @@ class LatentWalk(Walk):
         spread = (1 + self.curvature[image]).rsqrt()
         pull = ((bare - z)[:, None] @ self.axes[image]) * spread[:, None]
         amplitude, place = self.amplitude[:-1], self.place[:-1]
-        for row, own, force, scale in zip(log_ratios, image.tolist(), pull, spread, strict=True):
-            coupling = self.coupling[own] * scale
-            energy, push = coupling.square().sum(1)[place], (coupling @ force[0])[place]
-            row += amplitude**2 * energy / 2 - amplitude * push
+        size = max(1, _VALUES_AT_ONCE[z.device.type] // self.coupling[0].numel())
+        blocks = (part.split(size) for part in (log_ratios, image, pull, spread))
+        for rows, own, force, scale in zip(*blocks, strict=True):
+            coupling = self.coupling[own] * scale[:, None]
+            energy, push = coupling.square().sum(2), (coupling @ force.mT)[..., 0]
+            rows += amplitude**2 * energy[:, place] / 2 - amplitude * push[:, place]
         self.proposal.adapt(log_ratios, image)
 
     def _linearise(self, cold: int) -> None:
         """At two chains of each image, fit JᵀGJ = axes · curvature · axesᵀ, with G the noise's
         precision. The `coupling` of each signal s is JᵀG·s, on those axes."""
-        acquisition, state = self.acquisition, self.state
-        nudges = 0.05 * torch.eye(self.latent.size, device=state.z.device)
-        images, counts = state.image[:cold].unique_consecutive(return_counts=True)
-        by_image = (chains[:2] for chains in state.z[:cold].split(counts.tolist()))
-        for image, chains in zip(images.tolist(), by_image, strict=True):
-            gram, cross = torch.zeros_like(self.axes[0]), torch.zeros_like(self.coupling[0])
-            for z in chains:
-                clean = acquisition.forward(self.latent(torch.cat([z[None], z + nudges])))
-                columns = (clean[1:] - clean[0]) / 0.05
-                weighted = acquisition.weighted(columns, clean[:1]).flatten(1).conj() / len(chains)
-                gram = gram + (columns.flatten(1) @ weighted.T).real
-                cross = cross + (self.signals.flatten(1) @ weighted.T).real
-            values, axes = torch.linalg.eigh(gram)
+        acquisition, state, size = self.acquisition, self.state, self.latent.size
+        nudges = F.pad(_NUDGE * torch.eye(size, device=state.z.device), (0, 0, 1, 0))
+        images = state.image[:cold].unique_consecutive()
+        chains = state.z[:cold].unflatten(0, (len(images), -1))[:, :2]
+        at_once = max(1, self.at_once // (2 * len(nudges)))
+        for image, z in zip(images.split(at_once), chains.split(at_once), strict=True):
+            clean = acquisition.forward(self.latent((z[:, :, None] + nudges).flatten(0, 2)))
+            clean = clean.unflatten(0, (-1, len(nudges)))
+            level = clean[:, :1].expand_as(clean[:, 1:]).flatten(0, 1)
+            columns = (clean[:, 1:].flatten(0, 1) - level) / _NUDGE
+            weighted = acquisition.weighted(columns, level).conj()
+            columns, weighted = (part.reshape(*z.shape, -1) for part in (columns, weighted))
+            values, axes = torch.linalg.eigh((columns @ weighted.mT).real.mean(1))
             self.axes[image], self.curvature[image] = axes, values.clamp(min=0)
-            self.coupling[image] = cross @ self.axes[image]
+            cross = (weighted.mean(1) @ self.signals.flatten(1).T).real.mT
+            self.coupling[image] = cross @ axes
 
     def init(self, image: Tensor, latents: Tensor | None, cell: Tensor) -> LatentState:
         z = self.random.normal(len(image), self.latent.size) if latents is None else latents

@@ -3,8 +3,8 @@
 import math
 import time
 import weakref
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.chunks import Workers, at_once, one_thread
+from eroc_lightning.devices import without_tf32
 from eroc_lightning.errors import (
     InputError,
     SettingError,
@@ -129,7 +130,7 @@ class Sampler:
             self._require_memory(task, len(data))
             stop = self._stop(task, len(data), total)
             random = Random.for_chunk(seed, "chains", data, device)
-            with without_gradients(task):
+            with sampling(task):
                 schedule = self._schedule(task, data.to(device), random)
                 sampled = in_rounds(schedule, AreaTerms(utility, task.grid, len(data)), stop)
             return [*sampled[:4], *sampled.checks]
@@ -215,7 +216,7 @@ class Sampler:
     def prepare(self, task: SimulatedTask, device: torch.device, fine: bool = False) -> None:
         """Make the tables that all the chunks share, before any worker would make its own."""
         if self.method(task) == "fast":
-            with without_gradients(task):
+            with sampling(task):
                 _lump_likelihood(task, device, fine)
 
     def walk(self, task: SimulatedTask, data: Tensor, random: Random) -> Walk:
@@ -273,6 +274,8 @@ def walk_on(
     return LumpWalk(likelihood, task.hypotheses.on(data.device), image, random)
 
 
-def without_gradients(task: Task) -> AbstractContextManager[Any]:
-    """The fastest mode for a task's chains. Those of a generator ask for gradients themselves."""
-    return torch.no_grad() if task.offer("latent") else torch.inference_mode()
+@contextmanager
+def sampling(task: Task) -> Iterator[None]:
+    """The fastest exact mode for chains. Those of a generator ask for gradients themselves."""
+    with without_tf32(), torch.no_grad() if task.offer("latent") else torch.inference_mode():
+        yield

@@ -23,7 +23,7 @@ from eroc_lightning.inference.hypotheses import Span
 from eroc_lightning.mcmc.chains import Random
 from eroc_lightning.mcmc.ladder import MOST_LOG_ODDS, Ladder
 from eroc_lightning.mcmc.metropolis import chosen
-from eroc_lightning.mcmc.sampler import walk_on, without_gradients
+from eroc_lightning.mcmc.sampler import sampling, walk_on
 from eroc_lightning.mcmc.schedules import phases
 from eroc_lightning.mcmc.walk import Stage, Target, Walk, blocks, likelihood_cost
 from eroc_lightning.measurement.system import System
@@ -112,7 +112,7 @@ def paths_through(
 ) -> Paths:
     """A path through each case's truth. Nothing about the walk is chosen by looking at it."""
     truth = Truth(*(part.to(random.device) for part in truth))
-    with without_gradients(task):
+    with sampling(task):
         walk = walk_on(task, truth.data, 2, random, fine=True)
         step = 2 * walk.sweep_cost(Stage.ALONE) + walk.costly_move_cost
         weighing = 2 * likelihood_cost(task.acquisition)

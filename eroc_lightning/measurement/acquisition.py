@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eroc_lightning.devices import Following
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.measurement.covariance import Covariance, Periodic
 from eroc_lightning.measurement.noise import Noise
@@ -26,12 +27,14 @@ class Acquisition:
             operator = OwnOperator(operator)
         self.system = system
         self.operator: Operator | None = None if operator is None else operator.on(system)
+        self._operator_for = Following(self.operator)
         blank = self.forward(torch.zeros(1, *system.shape))
         self.shape, self.is_complex = tuple(blank.shape[1:]), blank.is_complex()
         try:
             self.noise = noise.on(system, self.shape)
         except SettingError as error:
             raise InputError(f"task.noise.{error}") from None
+        self._noise_for = Following(self.noise)
         gaussian, whole = (
             offered(self.noise, f"as_{n}", "apply") for n in ("gaussian", "covariance")
         )
@@ -66,10 +69,14 @@ class Acquisition:
         return 1.0 if self.covariance is None else self.covariance.variance
 
     def forward(self, images: Tensor) -> Tensor:
-        return images if self.operator is None else as_input(self.operator.A(images), images)
+        if self.operator is None:
+            return images
+        return as_input(self._operator_for(images).A(images), images)
 
     def adjoint(self, data: Tensor) -> Tensor:
-        return data if self.operator is None else as_input(self.operator.A_adjoint(data), data)
+        if self.operator is None:
+            return data
+        return as_input(self._operator_for(data).A_adjoint(data), data)
 
     def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
         if self.operator is None:
@@ -82,7 +89,7 @@ class Acquisition:
     def weighted(self, data: Tensor, clean: Tensor) -> Tensor:
         """K⁻¹g; in noise that is not Gaussian, g over the variance at the noiseless data."""
         if self.covariance is None:
-            return data / self.noise.variance(clean).clamp(min=1e-30)
+            return data / self._noise_for(clean).variance(clean).clamp(min=1e-30)
         return self.covariance.solve(data)
 
     def score(self, data: Tensor, images: Tensor, added: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,4 +133,4 @@ class Acquisition:
                 error = data - clean
                 return (error * self.covariance.solve(error)).flatten(-len(self.shape)).sum(-1) / -2
             data, clean = (part.flatten(-len(self.shape)).unsqueeze(-2) for part in (data, clean))
-        return self.noise.log_likelihood(data, clean)
+        return self._noise_for(clean).log_likelihood(data, clean)

@@ -355,8 +355,8 @@ class _Array:
         ratio = self.power / smooth
         ratio[..., 0, 0] = 1  # a ramp is 0 there, so no factor would do
         added[..., 0, 0] = (self.power - smooth)[..., 0, 0]
-        *axes, ratio, added = map(np.fft.fftshift, (*bins, ratio, added))
-        return partial(_detailed, curve, axes, ratio, added)
+        axes = [np.fft.fftshift(axis) for axis in bins]
+        return partial(_detailed, curve, axes, np.fft.fftshift(ratio), np.fft.fftshift(added))
 
     def problem(self, protocol: Protocol) -> tuple[Problem, Callable[[Fit], Spectrum]]:
         """Means over bands of neighbouring values, and the spectrum that a fit to them gives."""

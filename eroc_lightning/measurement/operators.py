@@ -194,7 +194,9 @@ def as_input(result: Tensor, given: Tensor) -> Tensor:
 
 def trainable(operator: Any) -> dict[str, Tensor]:
     """By name, the tensors that require a gradient in an operator, or in modules that it holds."""
-    found = dict(operator.named_parameters()) if isinstance(operator, torch.nn.Module) else {}
+    found: dict[str, Tensor] = {}
+    if isinstance(operator, torch.nn.Module):
+        found |= dict(operator.named_parameters())
     for name, part in getattr(operator, "__dict__", {}).items():
         if isinstance(part, torch.nn.Module):
             found |= dict(part.named_parameters(name))

@@ -179,7 +179,7 @@ class Randomness:
     def seed(self, seed: int) -> None:
         for index, generator in enumerate(self.generators):
             own = (seed + index) % 2**32
-            if isinstance(generator, torch.Generator):
+            if hasattr(generator, "manual_seed"):
                 generator.manual_seed(own)
             elif isinstance(generator, np.random.Generator):
                 generator.bit_generator.state = type(generator.bit_generator)(own).state

@@ -1,6 +1,5 @@
 """Backgrounds from the user's generative network."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from eroc_lightning.devices import moved
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.identity import describe
 from eroc_lightning.measurement.system import System
@@ -26,7 +26,7 @@ class LatentMap:
 
     def __call__(self, latents: Tensor) -> Tensor:
         if latents.device not in self._copies:
-            module = copy.deepcopy(self._given).to(latents.device, torch.float32)
+            module = moved(self._given, latents.device).float()
             self._copies[latents.device] = module.eval().requires_grad_(False)
         images = self._copies[latents.device](latents)
         return images.squeeze(1) if images.ndim > 3 else images

@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from eroc_lightning.errors import InputError, SettingError
+from eroc_lightning.identity import is_ours
 from eroc_lightning.measurement.axes import (
     COORDINATES,
     DIMENSIONS,
@@ -249,7 +250,9 @@ class Signal(ABC):
         return values | dict(zip(self.names, theta.unbind(-1), strict=True))
 
     def render(self, system: System, theta: Tensor) -> Tensor:
-        """s(θ): (N, D) → (N, H, W)."""
+        """s(θ): (N, D) → (N, H, W). The user's code runs on the CPU, with whatever it holds."""
+        if not (theta.is_cpu or is_ours(getattr(self, "profile", type(self)))):
+            return self.render(system, theta.cpu()).to(theta.device)
         return self.image(system, **self.unpack(theta))
 
     def image(

@@ -100,7 +100,7 @@ class Networks:
 
     def _built(self, checkpoint: Checkpoint, half: Any = None) -> Network:
         setup, device = self.setup, self.setup.training.device
-        utility, module = setup.utility.on(device), setup.architecture.module
+        utility, module = setup.utility, setup.architecture.module
         return build_network(checkpoint, setup.task.aligned, utility, module, half, device)
 
     def records(self) -> dict[str, Any]:
@@ -182,7 +182,7 @@ class Networks:
         elif "state_dict" not in checkpoint:
             network.calibrate(data.seen, setup.training_seed)
         logged = setup.settings or self.provenance["protocol"]
-        return fit(checkpoint, network, setup.utility.on(training.device), data, self.path, logged)
+        return fit(checkpoint, network, setup.utility, data, self.path, logged)
 
 
 def _last(name: str | None) -> str:

@@ -142,14 +142,15 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
     Each has its shortfall from that observer's best point, which is paired through shared draws.
     The jobs' own `rows` get that too.
     """
-    means, together = [], defaultdict(list)
+    means, together = [], defaultdict[tuple[str, str], list[Row]](list)
     for row in rows:
         values = dict(zip(swept, row["settings"], strict=True))
-        point = [value for key, value in values.items() if key not in _SEEDS]
+        settings = [value for key, value in values.items() if key not in _SEEDS]
         # An ideal observer learns nothing, so its seeds only give it more test images.
         learns = row.get("family") not in ("bound", "ceiling")
         row["training"] = values.get("training.seed", values.get("seed", "")) if learns else ""
-        together[repr(point), row.get("observer", row["job"])].append(row | {"settings": point})
+        key = repr(settings), row.get("observer", row["job"])
+        together[key].append(row | {"settings": settings})
     jobs = {row["job"] for row in rows if row["status"] == "ok"}
     ratings = {job: read_ratings(folder / job / "ratings.csv")[0] for job in jobs}
     points: dict[str, dict[str, Repeats]] = defaultdict(dict)
@@ -157,7 +158,8 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
         if own[0]["status"] == "ok":
             points[point][name] = _repeats(own, ratings, name)
     only_seeds = bool(swept) and set(swept) <= set(_SEEDS)
-    shortfalls, of_job = {} if only_seeds else below_best(points), {}
+    shortfalls = {} if only_seeds else below_best(points)
+    of_job: dict[tuple[str, str], Row] = {}
     for (point, name), own in together.items():
         found = shortfalls.get((point, name), {})
         common = dict(zip(_BELOW_BEST, map(found.get, ("difference", "se", "p")), strict=True))

@@ -1,6 +1,5 @@
 """The utility interface u(θ̂, θ), and the estimate that maximises one under a posterior."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -9,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from eroc_lightning.devices import Following, moved
 from eroc_lightning.errors import InputError
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.peaks import magnified
@@ -17,6 +17,7 @@ from eroc_lightning.objects.signals import Signal
 _CANDIDATES = 2048
 _REFINEMENTS = 12
 _FINEST = 12
+_QUICK_STEPS = 9
 _TIE = 1e-4  # under a flat top, estimates whose worths differ by less than this share are tied
 
 
@@ -58,12 +59,10 @@ class Utility(ABC):
 
     def on(self, device: torch.device) -> Self:
         """This utility, with any tensors that it holds on the device."""
-        if isinstance(self, torch.nn.Module):
-            return copy.deepcopy(self).to(device)
-        held = {n: v for n, v in vars(self).items() if isinstance(v, Tensor | torch.nn.Module)}
-        moved = copy.copy(self) if held else self
-        vars(moved).update({name: copy.deepcopy(value).to(device) for name, value in held.items()})
-        return moved
+        return moved(self, device)
+
+    def following(self) -> Following:
+        return Following(self, type(self).on)
 
     def notes(self, names: tuple[str, ...]) -> list[str]:
         return []
@@ -122,11 +121,7 @@ class Utility(ABC):
         the scan keeps the one nearest the posterior's mean, and the answer is the centre of the
         mass which that one hits, if this ties too.
         """
-        strides = _strides(grid)
-        every = tuple(slice(stride // 2, None, stride) for stride in strides)
-        candidates = grid.centres.view(*grid.sizes, -1)[every].flatten(0, -2)
-        worths = (self.over_cells(some, grid).to(posterior) for (some,) in grid.blocks(candidates))
-        scan = torch.cat([posterior @ worth.T for worth in worths], 1)
+        candidates, scan = self._scanned(posterior, grid)
         flat, (lowest, highest) = self._flat_axes(grid), scan.aminmax(dim=1)
         slack = _TIE * highest.abs() + 1e-7 * (highest - lowest)  # the top may be 0
         if flat.any():
@@ -140,11 +135,32 @@ class Utility(ABC):
         best, value = _better(peak, best, worth_of(peak), worth_of(best))
         if max(self.refinement(grid), default=1) > 1:
             worth_of = self._worth(posterior, grid, best)
-        best, value = climb(worth_of, best, value, grid.steps, max(strides) / 2)
+        best, value = climb(worth_of, best, value, grid.steps, max(_strides(grid)) / 2)
         if not flat.any():
             return grid.within(best)
         centre = self._centre_of_hits(best, posterior, grid).where(flat, best)
         return grid.within(centre.where((worth_of(centre) >= value - slack)[:, None], best))
+
+    def quick_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        """Nearly `best_estimate`, for training. After the scan it tries some steps along each axis
+        at once, so that it takes few operations and never waits for a GPU."""
+        candidates, scan = self._scanned(posterior, grid)
+        best, steps = candidates[scan.argmax(1)], grid.steps * max(_strides(grid))
+        shares = torch.linspace(-0.5, 0.5, _QUICK_STEPS, device=steps.device)[:, None]
+        for axis in steps.diag():
+            tried, worths = best[:, None] + shares * axis, []
+            for own, mass in grid.blocks(tried, posterior, each=_QUICK_STEPS):
+                each = self.over_cells(own.flatten(0, 1), grid).to(mass)
+                worths.append(each.unflatten(0, own.shape[:2]) @ mass[..., None])
+            best = tried.take_along_dim(torch.cat(worths).argmax(1, keepdim=True), 1)[:, 0]
+        return grid.within(best)
+
+    def _scanned(self, posterior: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Candidates (K, D) all over the grid, and what each is worth (N, K)."""
+        every = tuple(slice(stride // 2, None, stride) for stride in _strides(grid))
+        candidates = grid.centres.view(*grid.sizes, -1)[every].flatten(0, -2)
+        worths = (self.over_cells(some, grid).to(posterior) for (some,) in grid.blocks(candidates))
+        return candidates, torch.cat([posterior @ worth.T for worth in worths], 1)
 
     def _flat_axes(self, grid: Grid) -> Tensor:
         """Along which parameters (D) an error of half a cell, one way or the other, is free."""

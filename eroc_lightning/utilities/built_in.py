@@ -115,11 +115,19 @@ class OfErrors(Utility):
         return reduced.expected(estimate[:, columns], grid.marginal(posterior, *part.names), part)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        return self._of_scored(Utility.best_estimate, posterior, grid)
+
+    def quick_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
+        if type(self).best_estimate is not OfErrors.best_estimate:  # it has a closed form
+            return self.best_estimate(posterior, grid)
+        return self._of_scored(Utility.quick_estimate, posterior, grid)
+
+    def _of_scored(self, search: Callable[..., Tensor], posterior: Tensor, grid: Grid) -> Tensor:
         """A parameter that is not scored gets its posterior mean."""
         if (scored := self._scored(grid)) is None:
-            return super().best_estimate(posterior, grid)
+            return search(self, posterior, grid)
         (reduced, columns, part), estimate = scored, grid.mean(posterior)
-        estimate[:, columns] = reduced.best_estimate(grid.marginal(posterior, *part.names), part)
+        estimate[:, columns] = search(reduced, grid.marginal(posterior, *part.names), part)
         return estimate
 
 
