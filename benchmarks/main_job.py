@@ -1,6 +1,6 @@
 """The README's first command beside an earlier release, in one run: time, memory and areas.
 
-    mkdir old && git archive 6276bee | tar -x -C old && python benchmarks/main_job.py old
+    mkdir old && git archive 2bd032a | tar -x -C old && python benchmarks/main_job.py old
 
 Both are limited to AVX2, as most laptops are. Settings after the folder go to both commands.
 """
@@ -22,7 +22,7 @@ AVX2 = {
 
 
 class Measured(NamedTuple):
-    """Seconds until the first line with an AEROC and its interval, and until the end."""
+    """Seconds until the first line that gives the bound, and until the end."""
 
     first: float
     seconds: float
@@ -42,7 +42,7 @@ def measure(code: Path, settings: list[str]) -> Measured:
         )
         for text in job.stdout:
             now = time.perf_counter() - start
-            first = first or (now if "AEROC" in text and "interval" in text else None)
+            first = first or (now if "The bound is" in text else None)
             print(f"{now:5.0f} s  {text.rstrip()}", flush=True)
         _, status, usage = os.wait4(job.pid, 0)
         seconds = time.perf_counter() - start
@@ -57,5 +57,5 @@ if __name__ == "__main__":
     ours, theirs = (
         measure(p, sys.argv[2:]) for p in (Path(__file__).parents[1], Path(sys.argv[1]))
     )
-    print(f"The bound comes after {ours.first / theirs.seconds:.3f} of the release's time.")
-    print(f"The command ends after {ours.seconds / theirs.seconds:.3f} of it.")
+    print(f"The bound comes after {ours.first / theirs.first:.3f} of the release's time.")
+    print(f"The command ends after {ours.seconds / theirs.seconds:.3f} of its time.")

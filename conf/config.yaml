@@ -97,6 +97,7 @@ sampler:
   compile: null # has no effect
 
 bracket: # two limits on the ideal observer's area, from chains that start at the truth
+  gap: null # how near the limits should come, such as 0.01; trials then choose both budgets
   size: null # cases of each class; 0: no bracket; null: as many as it needs
   budget: null # nominal seconds a case; null: by what the blind chains needed
   blind: false # if no observer is a bound, let mcmc rate these cases anyway

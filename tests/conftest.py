@@ -26,7 +26,7 @@ def set_threads():
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
     for name in ("write_run_report", "write_unfinished_report"):
-        monkeypatch.setattr(f"eroc_lightning.studies.study.{name}", lambda *_: None)
+        monkeypatch.setattr(f"eroc_lightning.studies.report.{name}", lambda *_: None)
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def _no_tensorboard_figures(monkeypatch, request):
 def _short_brackets(monkeypatch):
     """Studies still get their bracket, but a default one is far too long for a test."""
     monkeypatch.setattr("eroc_lightning.studies.bracket._STEPS", 4)
-    monkeypatch.setattr("eroc_lightning.studies.bracket.Limits._default_size", lambda *_: 30)
+    monkeypatch.setattr("eroc_lightning.studies.bracket._default_size", lambda *_: 30)
 
 
 @pytest.fixture(autouse=True, scope="session")

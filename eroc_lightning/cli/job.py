@@ -260,10 +260,11 @@ def _work(
 
     from eroc_lightning.cli.build import after_learning
     from eroc_lightning.devices import device_name
-    from eroc_lightning.studies.report import finish_run
 
     same = not begun or begun["config"] == config
     if begun and same and runs.is_finished(folder):
+        from eroc_lightning.studies.report import finish_run
+
         lacked_its_report = leads and finish_run(folder)
         if lacked_its_report or reuse:
             return read_json(folder / (runs.RESULTS if study else runs.TRIAL))

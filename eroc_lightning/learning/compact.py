@@ -278,7 +278,7 @@ class CompactMultiTask(Network):
         reweighted = logits.unflatten(1, self.grid.shape) + self.shared.to_grid(maps)
         return torch.stack([logits, reweighted.flatten(1)])
 
-    def _decide(self, logits: Tensor, reweighted: Tensor, final: bool = False) -> Any:
+    def _decide(self, logits: Tensor, reweighted: Tensor, *, final: bool = False) -> Any:
         """log Λ and θ̂. Only a `final` answer is worth the full search for the best estimate."""
         posterior, utility = softmax(logits), self.utility(logits)
         search = utility.best_estimate if final else utility.quick_estimate

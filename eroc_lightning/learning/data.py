@@ -154,7 +154,8 @@ class TrainingData(TaskData):
 
     def train_dataloader(self) -> "Loader":
         self.loaders.append(Loader(Batches(self), self.workers, self.ahead))
-        self.loaders[-1].pin_memory = self.on_gpu  # so that the copy waits for no kernel
+        # A copy from pinned memory waits for no kernel.
+        self.loaders[-1].pin_memory = self.on_gpu and torch.accelerator.is_available()
         return self.loaders[-1]
 
     def val_dataloader(self) -> DataLoader:

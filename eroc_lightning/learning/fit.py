@@ -136,10 +136,8 @@ def _trainer_options(training: Training, recipe: Recipe, folder: Path, kind: str
     given = {name: value for name, value in training.trainer.items() if value is not None}
     steps = min(training.steps, recipe.most_steps or training.steps)
     # Under SLURM, Lightning would resume from any hpc_ckpt_* in its root folder.
-    options = {
-        "log_every_n_steps": _LOG_EVERY[training.device.type],
-        "default_root_dir": folder / "logs",
-    } | given
+    options: dict[str, Any] = {"default_root_dir": folder / "logs"}
+    options |= {"log_every_n_steps": _LOG_EVERY[training.device.type]} | given
     options |= {
         "accelerator": training.device.type,
         "devices": training.devices,

@@ -1,10 +1,11 @@
 """What all chains share: their random numbers and their results."""
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
 import torch
-from scipy.stats import poisson
+from scipy.special import pdtrik
 from torch import Tensor
 
 from eroc_lightning.seeds import stream
@@ -111,4 +112,4 @@ class Random(NamedTuple):
 
 def lump_capacity(mean_count: float) -> int:
     """Slots for all but a millionth of the Poisson prior."""
-    return max(4, int(poisson.isf(1e-6, mean_count)))
+    return max(4, math.ceil(pdtrik(1 - 1e-6, mean_count)))

@@ -52,7 +52,7 @@ _MOST_ROUNDS = 40  # no run could finish so many, and the cost of far more would
 _MOST = {"chains": 10**4, "burn_in": 10**7, "sweeps": 10**7}  # more would take months
 _BYTES_FOR_A_DRAW = 36  # most of them while its effective sample size is worked out
 _LUMPS_IN_A_BUDGET = 12
-_tables: weakref.WeakKeyDictionary[Task, tuple[Any, Likelihood]] = weakref.WeakKeyDictionary()
+_tables: weakref.WeakKeyDictionary[Task, dict[Any, Likelihood]] = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -115,16 +115,8 @@ class Sampler:
 
         `first` has no effect.
         """
-        data = images.to(torch.complex64 if images.is_complex() else torch.float32)
-        utility, total = utility or UnitUtility(), total or len(data)
-
-        def name(describe: Callable[[Any], Any]) -> str:
-            # The default tolerance is loose enough for one utility's chains to serve another.
-            aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
-            key = content_key(asdict(self), *key_parts(task, seed, describe), aim, data.numpy())
-            return f"chains-{CACHE_FORMAT}-{key}.npz"
-
-        path = cache and cache_file(cache, name)
+        data, utility, total = _single(images), utility or UnitUtility(), total or len(images)
+        path = cache and self.file(task, data, seed, cache, utility, total)
 
         def sample() -> list[Tensor]:
             self._require_memory(task, len(data))
@@ -140,6 +132,19 @@ class Sampler:
         shapes += [each[:1]] * len(Checks._fields)
         (mass, present, absent, moves, *checks), saved = cached(path, shapes, sample)
         return Sampled(mass, present, absent, moves, Checks(*checks), torch.tensor(saved))
+
+    def file(
+        self, task: Task, data: Tensor, seed: int, cache: Path, utility: Utility, total: int
+    ) -> Path:
+        """Where a chunk's chains are kept."""
+
+        def name(describe: Callable[[Any], Any]) -> str:
+            # The default tolerance is loose enough for one utility's chains to serve another.
+            aim = [describe(utility), total] if self.tolerance or self.max_seconds else []
+            parts = *key_parts(task, seed, describe), aim, _single(data).numpy()
+            return f"chains-{CACHE_FORMAT}-{content_key(asdict(self), *parts)}.npz"
+
+        return cache_file(cache, name)
 
     def _schedule(self, task: SimulatedTask, data: Tensor, random: Random) -> Schedule:
         if self.method(task) != "plain":
@@ -224,6 +229,10 @@ class Sampler:
         return walk_on(task, data, self.chains, random)
 
 
+def _single(data: Tensor) -> Tensor:
+    return data.to(torch.complex64 if data.is_complex() else torch.float32)
+
+
 def method_for(task: Task, kind: str) -> str:
     """Which of "exact", "fast" (lumps), "clusters", "latent" and "plain" suits the task."""
     offers = {name: task.offer(name) for name in ("gaussian", "lumps", "clusters", "latent")}
@@ -253,12 +262,14 @@ def method_for(task: Task, kind: str) -> str:
 def _lump_likelihood(task: SimulatedTask, device: torch.device, fine: bool) -> Likelihood:
     """Its tables are slow to make and large, so those of the last task alone are kept."""
     device = torch.empty(0, device=device).device  # "cuda" and "cuda:0" are unequal
-    if _tables.get(task, [None])[0] != (key := (task.grid.cells, device, fine)):
+    if task not in _tables:
         _tables.clear()
+    kept, key = _tables.setdefault(task, {}), (*task.grid.cells.items(), device, fine)
+    if key not in kept:
         with one_thread():
             lattice = Lattice.resolving(task.offer("lumps"), task.acquisition, fine)
-            _tables[task] = key, lump_target(task, lattice).to(device)
-    return _tables[task][1]
+            kept[key] = lump_target(task, lattice).to(device)
+    return kept[key]
 
 
 def walk_on(

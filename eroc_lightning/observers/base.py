@@ -193,9 +193,9 @@ class Observer(ABC):
         if not self._fitted:
             self.fit()
             self._fitted = True
-        self.images_in_all = len(images)
+        self.images_in_all = getattr(images, "whole", None) or len(images)
         parts: list[Observation] = []
-        order = stream(self.lab.seed, "order").permutation(len(images))
+        order = self._order(len(images))
         wanted = sorted(map(int, posterior_of))
         kept = np.isin(order, wanted)
 
@@ -222,6 +222,12 @@ class Observer(ABC):
         place = {case: row for row, case in enumerate(order[kept].tolist())}
         maps = np.array([place[case] for case in wanted if case in place], int)
         return parts[0].take(np.argsort(order), maps)
+
+    def _order(self, count: int) -> np.ndarray:
+        return stream(self.lab.seed, "order").permutation(count)
+
+    def _first_chunk(self, images: Stack) -> Tensor:
+        return _read(images, self._order(len(images))[: self._chunk_sizes(len(images))[0]])
 
     def _chunk_sizes(self, count: int) -> list[int]:
         most = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))

@@ -21,6 +21,7 @@ from eroc_lightning.objects.backgrounds import KnownBackground
 from eroc_lightning.objects.priors import Fixed, Normal
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.observers.base import Bench, Observation, Observer
+from eroc_lightning.storage import Stack
 from eroc_lightning.tasks.simulated import SimulatedTask
 
 UNCONVERGED_SHARE_ALLOWED = 0.02
@@ -56,6 +57,12 @@ class Mcmc(Observer):
 
     def rate(self, images: Tensor) -> Observation:
         return self.rate_by(images, rule_of(self, images), self.images_in_all)
+
+    def has_begun(self, data: Stack) -> bool:
+        """Whether the lab holds chains from rating all these raw data (N, ...) in one call."""
+        lab, chunk = self.lab, self._first_chunk(data)
+        file = lab.sampler.file(self.task, chunk, lab.seed, lab.chains, self.utility, len(data))
+        return file.exists()
 
     def known_without_chains(self, images: Tensor) -> tuple[Tensor | None, Tensor | None]:
         """log Λ and θ̂, where something other than the chains supplies them."""

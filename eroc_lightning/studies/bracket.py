@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -45,13 +46,13 @@ from eroc_lightning.storage import content_key
 from eroc_lightning.studies.lab import Lab
 from eroc_lightning.studies.test_sets import Derived, TestSet, draw_test_set
 from eroc_lightning.studies.verdict import NARROW, is_sound
+from eroc_lightning.tasks.base import Task
 from eroc_lightning.tasks.simulated import SimulatedTask
 from eroc_lightning.utilities.base import climb
 
 PATHS_FORMAT = 1
 _BLIND = "mcmc"
 _STEPS = 512
-_MOST_SECONDS = 1.0  # for a chain, by default
 _MOST_BUDGET = 100_000  # over a day for each of hundreds of cases
 _HARD = 0.45, 0.75, 1.3  # rounds after the first, for the mean image
 _WIDE_VARIANCES = 0.125, 0.25, 0.5  # of the utility, given the image and a signal
@@ -70,11 +71,14 @@ class Bracket:
         budget: Nominal seconds for each such chain, as in `Sampler.budget`. By default it
             follows what the blind chains needed.
         blind: If no observer of the study is a bound, whether `mcmc` rates these cases anyway.
+        gap: How near each other the limits should come. Trials on other images then choose the
+            length of all the chains, within any `Sampler.max_seconds`.
     """
 
     size: int | None = None
     budget: float | None = None
     blind: bool = False
+    gap: float | None = None
 
     def __post_init__(self) -> None:
         if self.size != 0 and self.size is not None:
@@ -85,6 +89,20 @@ class Bracket:
                 limit = f"set it to {_MOST_BUDGET} or less"
                 raise SettingError("budget", f"is {self.budget:g} seconds for each case; {limit}")
         require_choice((True, False), blind=self.blind)
+        if self.gap is not None:
+            require_positive(gap=self.gap)
+            if self.size == 0:
+                raise SettingError("gap", "needs a bracket, but bracket.size is 0; set it to null")
+
+    def size_for(self, task: Task, cases: int) -> int:
+        """Out of so many `cases` of each class."""
+        return min(self.size or _default_size(task, cases), cases)
+
+
+def _default_size(task: Task, cases: int) -> int:
+    """Scored by its posterior, an image is worth some 4 counted ones, and 25 on clusters."""
+    fewest, share = (100, 0.04) if task.offer("clusters") else (300, 0.15)
+    return max(fewest, round(share * cases))
 
 
 class Worth(NamedTuple):
@@ -142,6 +160,9 @@ def add_bracket(
 class Limits:
     """The bracket of one test set, from the `blind` observers' `observations` of it, by name."""
 
+    most_seconds = 1.0
+    """The nominal seconds of a chain that has no `budget`."""
+
     def __init__(
         self,
         lab: Lab,
@@ -153,7 +174,7 @@ class Limits:
         self.lab, self.settings, self.started = lab, settings, time.perf_counter()
         self.task = cast(SimulatedTask, lab.task)
         self.exact = method_for(lab.task, "auto") == "exact"
-        self.size = min(settings.size or self._default_size(test), int(test.present.sum()))
+        self.size = settings.size_for(lab.task, int(test.present.sum()))
         # Those that should be best come first.
         self.order = sorted(
             blind, key=lambda n: (blind[n].family != "bound", not blind[n].best_of_family)
@@ -168,6 +189,9 @@ class Limits:
         classes = [np.flatnonzero(test.present == c)[: self.size] for c in (False, True)]
         self.test, self.cases = test, np.concatenate(classes)
         self.present = test.present[self.cases]
+        early = np.arange(2 * self.size) % self.size < (test.first or self.size)
+        self.blocks = [np.flatnonzero(rows) for rows in (early, ~early) if rows.any()]
+        """Which of the `cases` belong to each of the test set's blocks."""
         self.answers = {
             name: _part(observations[name], self.cases) if observations else self._rated(name, own)
             for name, own in blind.items()
@@ -213,15 +237,9 @@ class Limits:
         }
         return entry | more, {n: _shortfall(upper, area) for n, area in lowers.items()}
 
-    def _default_size(self, test: TestSet) -> int:
-        """Scored by its posterior, an image is worth some 4 counted ones, and 25 on clusters."""
-        fewest, share = (100, 0.04) if self.task.offer("clusters") else (300, 0.15)
-        return max(fewest, round(share * test.present.sum()))
-
     def _rated(self, name: str, observer: Observer) -> Observation:
         stack = self.test.view(observer.reads, observer.task)
-        shape = len(self.cases), *stack.shape[1:]
-        return observer(Derived(shape, lambda index: stack[self.cases[index]]), label=name)
+        return observer(Derived.part(stack, self.cases), label=name)
 
     def _data(self, cases: np.ndarray) -> Tensor:
         return torch.as_tensor(self.test.view("raw", self.task)[cases])
@@ -233,7 +251,7 @@ class Limits:
         if self.settings.budget:
             return Effort(math.inf, self.settings.budget)
         steps = _STEPS * (1 if self.task.offer("lumps") else 2) / (1 if self.strong else 4)
-        first = self.answers[self.order[0]]
+        first = _part(self.answers[self.order[0]], self.blocks[0])  # or its paths would not serve
         if "retries" in first.details:
             rounds = first.details["retries"].mean().item()
             steps *= 2 ** sum(rounds > limit for limit in _HARD)
@@ -241,42 +259,46 @@ class Limits:
             chance = first.log_lambda.sigmoid()
             variance = (chance * first.utility_variance).sum() / chance.sum()
             steps *= 2 ** sum(variance.item() > limit for limit in _WIDE_VARIANCES)
-        return Effort(steps, _MOST_SECONDS)
+        return Effort(steps, self.most_seconds)
 
     def paths(self, effort: Effort) -> Paths:
-        """Through the truth of every case, in chunks of about equal size."""
+        """Through the truth of every case. Each block is cut into chunks of about equal size."""
         lab, found = self.lab, list[tuple[Paths, float]]()
         sampler = replace(lab.sampler, kind="auto", chains=2)
-        sizes = even_sizes(len(self.cases), sampler.chunk(self.task, lab.device))
+        most, order = sampler.chunk(self.task, lab.device), np.concatenate(self.blocks)
+        sizes = [size for block in self.blocks for size in even_sizes(len(block), most)]
         run = partial(_chunk_of_paths, self.task, effort, lab.seed, lab.device, lab.chains)
-        chunks = zip(_regrouped(self._truths(), sizes), self._guides(sizes), strict=True)
+        truths = _regrouped(chain.from_iterable(map(self._truths, self.blocks)), sizes)
+        chunks = zip(truths, self._guides(order, sizes), strict=True)
         work = (partial(run, truth, guide) for truth, guide in chunks)
         sampler.prepare(self.task, lab.device, fine=True)
         in_chunks("bracket", sizes, work, found.append, sampler.workers(self.task, lab.device))
         parts, saved = zip(*found, strict=True)
         self.started -= sum(saved)  # work that is reused still counts
-        return Paths.join(parts)
+        *each, cost = Paths.join(parts)
+        return Paths._make([*(part[order.argsort()] for part in each), cost])
 
-    def _truths(self) -> Iterator[Truth]:
-        """The cases in order, in blocks. Their latents come from drawing them again."""
-        task, test, seed = self.told.unprocessed(), self.test, self.lab.seed
-        for present in (False, True):
-            left = self.cases[self.present == present]
-            for block in task.cases("test", present, int(test.present.sum()), seed):
-                own, left = np.split(left, [len(block.images)])
-                latents, origin = self.recorder.latents, block.origin
-                made: Any = latents, origin.background, block.present, block.theta, origin.rival
-                yield Truth(self._data(own), *(part[: len(own)] for part in made))
-                if len(left) == 0:
+    def _truths(self, block: np.ndarray) -> Iterator[Truth]:
+        """A block's cases in order, a few at a time. Their latents come from drawing them again."""
+        task, test = self.told.unprocessed(), self.test
+        for present, wanted in zip((False, True), np.split(block, 2), strict=True):
+            numbers = wanted % self.size  # within their class
+            for drawn in task.cases("test", present, test.drawn, self.lab.seed):
+                count, origin = len(drawn.images), drawn.origin
+                if (here := (numbers >= 0) & (numbers < count)).any():
+                    made: Any = origin.background, drawn.present, drawn.theta, origin.rival
+                    parts = (part[numbers[here]] for part in (self.recorder.latents, *made))
+                    yield Truth(self._data(self.cases[wanted[here]]), *parts)
+                if (numbers := numbers - count)[-1] < 0:
                     break
 
-    def _guides(self, sizes: list[int]) -> list[Guide | None]:
-        """For each chunk, what the blind chains found."""
+    def _guides(self, order: np.ndarray, sizes: list[int]) -> list[Guide | None]:
+        """For each chunk of the cases in this `order`, what the blind chains found."""
         blind: Any = self.answers[self.order[0]]
         cells = blind.details.get("typical_cells")
         if cells is None or cells.max() >= self.task.grid.size:  # none ran, or on a finer grid
             return [None] * len(sizes)
-        return list(map(Guide, blind.log_lambda.split(sizes), cells.split(sizes)))
+        return list(map(Guide, *(part[order].split(sizes) for part in (blind.log_lambda, cells))))
 
     def along(self, paths: Paths, length: int) -> Worth:
         """By the first `length` places of each path."""
@@ -323,17 +345,15 @@ class Limits:
         return best_possible(worth.best, worth.q, self.present), lower
 
     def _advice(self, name: str, history: list[dict[str, float]]) -> list[str]:
-        """What would narrow a wide bracket. The part of the gap that is due to the paths' length
-        falls about as fast as they grow, so their last doublings show how much of it is left."""
-        gaps = [point["upper"] - point["lower"] for point in history]
-        if gaps[-1] <= NARROW:
+        """What would narrow a wide bracket."""
+        left, rest = looseness(history)
+        if left + rest <= NARROW:
             return []
-        left = min(gaps[-1], (gaps[-3] - gaps[-1]) / 2) if len(gaps) > 5 else gaps[-1]
         advice = []
-        if left > NARROW / 2 or left > gaps[-1] / 2:
+        if left > NARROW / 2 or left > rest:
             budget = history[-1]["seconds"] * max(2, 3 * left / NARROW)
             advice.append(f"bracket.budget={budget:.2g} should bring the upper limit down")
-        if gaps[-1] - left > NARROW / 2 or name not in self.bounds:
+        if rest > NARROW / 2 or name not in self.bounds:
             budget = 4 * self.lab.sampler.budget_for(self.task)
             remedy = f"sampler.budget={budget:.2g}" if name in self.bounds else "bracket.blind=true"
             advice.append(f"{remedy} should bring the lower limit up")
@@ -364,6 +384,16 @@ class Limits:
         for column in ("log_lambda", "expected_utility"):
             ratings.columns[column] = getattr(claims, column).numpy()
         return calibration(ratings, claims.utility_variance.numpy())
+
+
+def looseness(history: list[dict[str, float]]) -> tuple[float, float]:
+    """How much of the gap is due to the upper limit, and how much to the lower.
+
+    The first falls about as fast as the paths grow, so their last doublings show what is left.
+    """
+    gaps = [max(point["upper"] - point["lower"], 0) for point in history]
+    upper = min(gaps[-1], max(gaps[-3] - gaps[-1], 0) / 2) if len(gaps) > 5 else gaps[-1]
+    return upper, gaps[-1] - upper
 
 
 def _regrouped(blocks: Iterator[Truth], sizes: list[int]) -> Iterator[Truth]:

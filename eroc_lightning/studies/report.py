@@ -13,7 +13,7 @@ from eroc_lightning.display.inputs import priors_figure, rival_figure, system_ca
 from eroc_lightning.errors import InputError
 from eroc_lightning.readers.files import damaged_in_run, ratings_of_run, write_ratings
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
-from eroc_lightning.studies import designs, sweeps
+from eroc_lightning.studies import design_figures, designs, sweeps
 from eroc_lightning.studies.folders import (
     DESIGN,
     RESULTS,
@@ -81,7 +81,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
     answer = opening(results)
     sections = [Section("Answer", items=answer)] if answer else []
     if design := results.get("design"):
-        image = figures.publish(designs.learned_figure(design), folder / "design", png=True)
+        image = figures.publish(design_figures.learned_figure(design), folder / "design", png=True)
         caption = "A network guided the training, and has no part in the verdict."
         sections.append(Section("The design", caption, image, items=designs.sentences(design)))
     sections.append(
@@ -239,7 +239,7 @@ def _design_report(folder: Path, repeat: Section) -> tuple[str, bool]:
         return "The search has not finished.", False
     design = read_json(folder / DESIGN, "best", "points")
     answer, rows = designs.sentences(design), designs.search_rows(design)
-    image = figures.publish(designs.search_figure(design), folder / "design", png=True)
+    image = figures.publish(design_figures.search_figure(design), folder / "design", png=True)
     caption = (
         "Designs with as many images share them, so each is paired with the best, and the bars are "
         "one standard error of that difference. These areas chose the best design, so they flatter "

@@ -15,6 +15,7 @@ from eroc_lightning.analysis.estimation import LEVEL
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.observers.base import Observation, Observer
+from eroc_lightning.observers.ideal import Mcmc
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import atomic, read_cached
 from eroc_lightning.studies.folders import SAMPLES_FORMAT
@@ -27,6 +28,8 @@ from eroc_lightning.utilities import UnitUtility
 
 Maker = Callable[[Lab], Observer]
 _SAMPLES = 4
+FIRST_BLOCK = 160
+"""Cases of each class, which give the bound a 90% interval about 0.045 wide."""
 _CLAIMS = {
     "probability": "Λ/(1+Λ) does not average ½",
     "utility": "U differs from the utility earned",
@@ -106,12 +109,23 @@ class Panel:
         others = ["raw"] if self.lab.task.transforms else []
         if backgrounds or "ceiling" in self.families:
             others.append("background")
-        return [
+        tests = [
             draw_test_set(
                 lab.task, self.test_size, lab.seed, folder and folder / f"test-{fold}.npy", others
             )
             for fold, lab in enumerate(self.folds)
         ]
+        return [replace(test, first=self._first_block(test)) for test in tests]
+
+    def _first_block(self, test: TestSet) -> int:
+        """Its size, if chains on all the cases would keep the user waiting for the bound.
+
+        Which observers are listed does not matter, so that their ratings do not depend on it.
+        """
+        if self.test_size < 4 * FIRST_BLOCK or not has_chains(self.lab):
+            return 0
+        ideal = Mcmc(self.lab)
+        return 0 if ideal.has_begun(test.view("raw", ideal.task)) else FIRST_BLOCK
 
     def _make_observers(self, makers: Mapping[str, Maker], holdout: bool) -> None:
         lab = self.lab
@@ -119,6 +133,14 @@ class Panel:
             lab if t is lab.task else replace(lab, task=t) for t in lab.task.folds(holdout)
         ]
         self.observers = {n: [_make(n, make, f) for f in self.folds] for n, make in makers.items()}
+
+
+def has_chains(lab: Lab) -> bool:
+    """Whether the task has an ideal observer, and that needs chains."""
+    try:
+        return Mcmc(lab).method != "exact"
+    except InputError:
+        return False
 
 
 def _make(name: str, make: Maker, lab: Lab) -> Observer:
@@ -135,9 +157,16 @@ def _samples(test: TestSet) -> list[int]:
 
 
 def _rate(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
-    start = time.perf_counter()
-    observation = observer(test.view(observer.reads, observer.task), _samples(test), label=name)
-    return observation, time.perf_counter() - start
+    """Its answers, and the seconds that they took. No block is rated twice."""
+    for block in (block for block in test.blocks if name not in block.rated):
+        start, images = time.perf_counter(), block.view(observer.reads, observer.task)
+        answers = observer(images, _samples(block), label=name)
+        block.rated[name] = answers, time.perf_counter() - start
+    parts, times = zip(*(block.rated[name] for block in test.blocks), strict=True)
+    if len(parts) == 1:
+        return parts[0], times[0]
+    order = np.concatenate([block.case for block in test.blocks]).argsort()
+    return Observation.join(parts).take(order, np.arange(_SAMPLES)), sum(times)
 
 
 def _stored_rating(path: Path) -> tuple[Observation, float]:

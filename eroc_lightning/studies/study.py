@@ -1,8 +1,9 @@
 """The whole flow: check, draw the test images, find the bound, train, observe, report."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from eroc_lightning.devices import device_name
 from eroc_lightning.display.text import interval, label, level, printable, sentences
 from eroc_lightning.errors import InputError, require_choice
 from eroc_lightning.learning.ranks import is_first_process
-from eroc_lightning.observers.ideal import Ceiling
+from eroc_lightning.observers.ideal import Ceiling, Mcmc
+from eroc_lightning.observers.learned import Hybrid
 from eroc_lightning.progress import notify
 from eroc_lightning.readers.files import write_ratings
 from eroc_lightning.storage import write_json
@@ -20,18 +22,24 @@ from eroc_lightning.studies import designs
 from eroc_lightning.studies.bracket import Bracket, add_bracket
 from eroc_lightning.studies.folders import DESIGN, RESULTS, clear_stages, held, versions
 from eroc_lightning.studies.lab import Lab
+from eroc_lightning.studies.pilot import missed, plan
 from eroc_lightning.studies.realism import realism
-from eroc_lightning.studies.report import write_run_report, write_unfinished_report
 from eroc_lightning.studies.scoring import (
     Maker,
     Outcome,
     Panel,
     add_standing,
+    has_chains,
     observe,
     save_samples,
 )
 from eroc_lightning.studies.test_sets import TestSet
 from eroc_lightning.studies.verdict import answer, beaten, dependence, opening, unrealistic
+
+
+def _reports() -> Any:
+    """Imported late, so that the bound need not wait for matplotlib."""
+    return import_module("eroc_lightning.studies.report")
 
 
 class Study(Panel):
@@ -76,6 +84,7 @@ class Study(Panel):
         super().__init__(lab, observers, test_size, test_set)
         self.confidence, self.bracket = confidence, bracket or Bracket()
         self.realism: dict[str, Any] | None = None
+        self.pilot: dict[str, Any] | None = None
         require_choice((None, *observers), objective=objective)
         families = {name: own[0].family for name, own in self.observers.items()}
         self.makers, self.objective = observers, designs.objective_of(families, objective)
@@ -101,24 +110,39 @@ class Study(Panel):
         if not is_first_process(self.lab.training.distributed):
             self._train()  # the other processes of DDP are there for nothing else
             return {}
-        with held(self.lab.path):
+        with held(self.lab.path), self._piloted():
             results = self._run(dict(record or {}))
             if report:
-                write_run_report(self.lab.path)
+                _reports().write_run_report(self.lab.path)
             else:  # any page is one that was drawn before the training
                 (self.lab.path / "report.html").unlink(missing_ok=True)
             return results
 
-    def _run(self, record: dict[str, Any]) -> dict[str, Any]:
-        lab = self.lab
+    @contextmanager
+    def _piloted(self) -> Iterator[None]:
+        """With the lengths of chains that a pilot chooses, if the bracket asks for a `gap`."""
+        lab, settings = self.lab, (self.lab.sampler, self.bracket)
         if (lab.path / RESULTS).exists():
             raise InputError(f"{lab.path} already holds results; use another folder")
+        if self.bracket.gap and self.test_size > 1 and not self.given and has_chains(lab):
+            size = self.bracket.size_for(lab.task, self.test_size)
+            chained = any(isinstance(own[0], Mcmc | Hybrid) for own in self.observers.values())
+            chosen = plan(lab, self.bracket, size, self.test_size if chained else size)
+            lab.sampler, self.bracket, self.pilot = chosen
+        try:
+            yield
+        finally:
+            lab.sampler, self.bracket = settings
+
+    def _run(self, record: dict[str, Any]) -> dict[str, Any]:
+        lab = self.lab
         self.realism = realism(lab, self.confidence) if lab.task.offer("reference") else None
         tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling))
         outcomes: dict[str, Outcome] = {}
         try:
             if not lab.training.distributed:  # other processes would wait for this one
                 with self._in_turn(tests):
+                    self._first_answer(tests[0])
                     self._answer_early(outcomes, tests)
             self._train()
             # Networks first: `hybrid` reuses their answers, but its workers would keep their own.
@@ -169,6 +193,15 @@ class Study(Panel):
                 if observer.network_kind == kind:
                     observer.lab.network(kind)
 
+    def _first_answer(self, test: TestSet) -> None:
+        """Give the bound from the first block of images. Its chains and paths serve again later."""
+        name = self.families.get("bound")
+        if name and test.first and self.bracket.size != 0:
+            block = test.blocks[:1]
+            outcome = observe(name, self.observers[name], block, self.confidence)
+            claim = opening(self._results({name: outcome}, block))[1]
+            notify(sentences([f"From the first {test.first} + {test.first} images: {claim}"]))
+
     def _answer_early(self, outcomes: dict[str, Outcome], tests: list[TestSet]) -> None:
         """Run the observers that need no training, the bound first. If training is still to come,
         say what they show, and leave a report of it."""
@@ -177,7 +210,7 @@ class Study(Panel):
         bounded = any(observer.family == "bound" for observer in ready.values())
         if self.networks and (bounded or (ready and self.bracket.blind)):
             results = self._results(outcomes, tests)
-            write_unfinished_report(
+            _reports().write_unfinished_report(
                 self.lab.path, results, {n: o.ratings for n, o in outcomes.items()}
             )
             notify(sentences(opening(results)[1:]))
@@ -231,6 +264,9 @@ class Study(Panel):
         add_bracket(
             results, lab, self.bracket, None if self.given else tests[0], observers, observations
         )
+        if self.pilot and "bracket" in results:
+            results["bracket"]["pilot"] = self.pilot
+            results["notes"] += missed(self.bracket, results["bracket"])
         add_standing(results, observers)
         ceiling = self._unasked_ceiling(ratings, tests, results["notes"])
         return results | {

@@ -142,7 +142,7 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
     Each has its shortfall from that observer's best point, which is paired through shared draws.
     The jobs' own `rows` get that too.
     """
-    means, together = [], defaultdict[tuple[str, str], list[Row]](list)
+    means, together = [], defaultdict[tuple[str, Any], list[Row]](list)
     for row in rows:
         values = dict(zip(swept, row["settings"], strict=True))
         settings = [value for key, value in values.items() if key not in _SEEDS]
@@ -159,7 +159,7 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
             points[point][name] = _repeats(own, ratings, name)
     only_seeds = bool(swept) and set(swept) <= set(_SEEDS)
     shortfalls = {} if only_seeds else below_best(points)
-    of_job: dict[tuple[str, str], Row] = {}
+    of_job: dict[tuple[str, Any], Row] = {}
     for (point, name), own in together.items():
         found = shortfalls.get((point, name), {})
         common = dict(zip(_BELOW_BEST, map(found.get, ("difference", "se", "p")), strict=True))

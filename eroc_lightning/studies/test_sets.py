@@ -28,10 +28,16 @@ _BYTES_A_CASE = 200  # at the least: its truth, and one observer's answers
 
 @dataclass(frozen=True)
 class Derived:
-    """A stack that is computed, a block at a time, when it is indexed."""
+    """A stack that is computed, a block at a time, when it is indexed. It may be a part of a
+    `whole` of so many cases."""
 
     shape: tuple[int, ...]
     compute: Callable[[Any], np.ndarray]
+    whole: int | None = None
+
+    @classmethod
+    def part(cls, stack: Stack, rows: np.ndarray, whole: int | None = None) -> "Derived":
+        return cls((len(rows), *stack.shape[1:]), lambda index: stack[rows[index]], whole)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -44,7 +50,9 @@ class Derived:
 class TestSet:
     """`images` (N, H, W), `present` (N), `theta` (N, D), and each case's number and `group` (N).
 
-    `others` holds the "raw" data and their noiseless "background", where they are needed.
+    `others` holds the "raw" data and their noiseless "background", where they are needed. A
+    simulated set was `drawn` with so many cases of each class, and may have its `first` few of each
+    rated before the rest.
     """
 
     images: Stack
@@ -53,6 +61,26 @@ class TestSet:
     case: np.ndarray
     group: np.ndarray | None = None
     others: dict[str, Stack] = field(default_factory=dict)
+    drawn: int = 0
+    first: int = 0
+    rated: dict[str, Any] = field(default_factory=dict, init=False)
+    """By name, what observers have made of these cases."""
+
+    @cached_property
+    def blocks(self) -> list["TestSet"]:
+        """The first cases and the rest, or else all the cases together."""
+        if not self.first:
+            return [self]
+        number = np.where(self.present, self.present.cumsum(), (~self.present).cumsum())
+        early = number <= self.first
+        return [self._part(np.flatnonzero(rows)) for rows in (early, ~early)]
+
+    def _part(self, rows: np.ndarray) -> "TestSet":
+        stacks = self.others | {"images": self.images}
+        own: Any = {name: Derived.part(s, rows, len(self.case)) for name, s in stacks.items()}
+        truth = self.present[rows], self.theta[rows], self.case[rows]
+        group = None if self.group is None else self.group[rows]
+        return TestSet(own.pop("images"), *truth, group, own, self.drawn)
 
     @cached_property
     def digest(self) -> str:
@@ -120,9 +148,8 @@ def draw_test_set(
             bar.update(len(cases.images))
     stacks: dict[str, Stack] = {name: DiskArray(file) for name, file in paths.items()}
     stacks |= {name: np.concatenate(parts) for name, parts in held.items()}
-    return TestSet(
-        stacks.pop("images"), present, theta, case, None if own is None else group, stacks
-    )
+    groups = None if own is None else group
+    return TestSet(stacks.pop("images"), present, theta, case, groups, stacks, size)
 
 
 def read_test_set(path: Path, task: Task, seed: int = 0) -> TestSet:

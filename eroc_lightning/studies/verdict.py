@@ -126,7 +126,8 @@ def wide_bracket(results: Results) -> list[str]:
 
 
 def _how_to_narrow(bracket: Mapping[str, Any]) -> str:
-    return f"To narrow them: {', and '.join(bracket['advice'])}."
+    easier = "" if "pilot" in bracket else f" With bracket.gap={NARROW}, the run chooses for you."
+    return f"To narrow them: {', and '.join(bracket['advice'])}.{easier}"
 
 
 def answer(
