@@ -56,6 +56,7 @@ def publish(figure: Figure, stem: Path, png: bool = False) -> str:
     """Save the figure as PDF, and as PNG if asked. Returns the PNG in base 64, for a page."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=150)
+    figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
     with atomic(stem.with_suffix(".pdf")) as partial:
         figure.savefig(partial)
     if png:

@@ -90,7 +90,15 @@ class Paths(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["Paths"]) -> "Paths":
-        return cls._make([*map(torch.cat, list(zip(*parts, strict=True))[:3]), parts[0].cost])
+        """A shorter path is filled out with places that have no weight."""
+        longest = max(parts, key=lambda part: part.present.shape[1])
+
+        def filled(part: Paths) -> tuple[Tensor, ...]:
+            room = 0, longest.present.shape[1] - part.present.shape[1]
+            weights = F.pad(part.log_weight, room, value=-math.inf)
+            return F.pad(part.present, room), F.pad(part.theta, (0, 0, *room)), weights
+
+        return cls._make([*map(torch.cat, zip(*map(filled, parts), strict=True)), longest.cost])
 
 
 class Effort(NamedTuple):

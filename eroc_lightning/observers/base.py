@@ -143,6 +143,8 @@ class Observer(ABC):
     """The most images that `rate` gets at once."""
     workers: Workers = None
     """"threads" or "processes", if `rate` may run on several chunks at once and keeps no state."""
+    even_chunks = True
+    """Whether workers get chunks of equal size, in place of full ones."""
     images_in_all: int | None = None
     """How many images are being rated, in all the chunks."""
     credibility = 0.9
@@ -231,7 +233,7 @@ class Observer(ABC):
 
     def _chunk_sizes(self, count: int) -> list[int]:
         most = max(1, min(self.chunk, 2**23 // math.prod(self.input_shape)))
-        if self.workers:
+        if self.workers and self.even_chunks:
             return even_sizes(count, most)
         return [min(most, count - start) for start in range(0, count, most)]
 

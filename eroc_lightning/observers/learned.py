@@ -17,6 +17,7 @@ _BLOCK = 50  # images that a network rates at once
 class Learned(Observer):
     network_kind: str
     family, chunk = "learned", 4 * _BLOCK
+    even_chunks = False  # whole blocks, which `hybrid` is likely to ask about too
 
     def __init__(self, lab: Bench) -> None:
         super().__init__(lab)

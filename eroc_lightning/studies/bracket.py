@@ -267,16 +267,23 @@ class Limits:
         sampler = replace(lab.sampler, kind="auto", chains=2)
         most, order = sampler.chunk(self.task, lab.device), np.concatenate(self.blocks)
         sizes = [size for block in self.blocks for size in even_sizes(len(block), most)]
-        run = partial(_chunk_of_paths, self.task, effort, lab.seed, lab.device, lab.chains)
+        run = partial(_chunk_of_paths, self.task, lab.seed, lab.device, lab.chains)
+        early = len(even_sizes(len(self.blocks[0]), most))
+        efforts = [self._at_first(effort)] * early + [effort] * (len(sizes) - early)
         truths = _regrouped(chain.from_iterable(map(self._truths, self.blocks)), sizes)
-        chunks = zip(truths, self._guides(order, sizes), strict=True)
-        work = (partial(run, truth, guide) for truth, guide in chunks)
+        chunks = zip(efforts, truths, self._guides(order, sizes), strict=True)
+        work = (partial(run, *chunk) for chunk in chunks)
         sampler.prepare(self.task, lab.device, fine=True)
         in_chunks("bracket", sizes, work, found.append, sampler.workers(self.task, lab.device))
         parts, saved = zip(*found, strict=True)
         self.started -= sum(saved)  # work that is reused still counts
         *each, cost = Paths.join(parts)
         return Paths._make([*(part[order.argsort()] for part in each), cost])
+
+    def _at_first(self, effort: Effort) -> Effort:
+        """On an easy task, the paths that give the first answer are half as long."""
+        easy = self.test.first and effort.steps == _STEPS
+        return effort._replace(steps=_STEPS / 2) if easy else effort
 
     def _truths(self, block: np.ndarray) -> Iterator[Truth]:
         """A block's cases in order, a few at a time. Their latents come from drawing them again."""
@@ -409,10 +416,10 @@ def _regrouped(blocks: Iterator[Truth], sizes: list[int]) -> Iterator[Truth]:
 
 def _chunk_of_paths(
     task: SimulatedTask,
-    effort: Effort,
     seed: int,
     device: torch.device,
     folder: Path,
+    effort: Effort,
     truth: Truth,
     guide: Guide | None,
 ) -> tuple[Paths, float]:

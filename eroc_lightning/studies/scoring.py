@@ -28,8 +28,8 @@ from eroc_lightning.utilities import UnitUtility
 
 Maker = Callable[[Lab], Observer]
 _SAMPLES = 4
-FIRST_BLOCK = 160
-"""Cases of each class, which give the bound a 90% interval about 0.045 wide."""
+FIRST_BLOCK = 150
+"""Cases of each class, which give the bound a 90% interval under 0.05 wide."""
 _CLAIMS = {
     "probability": "Λ/(1+Λ) does not average ½",
     "utility": "U differs from the utility earned",

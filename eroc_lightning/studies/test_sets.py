@@ -69,18 +69,18 @@ class TestSet:
     @cached_property
     def blocks(self) -> list["TestSet"]:
         """The first cases and the rest, or else all the cases together."""
-        if not self.first:
+        if self.first in (0, self.present.sum()):
             return [self]
         number = np.where(self.present, self.present.cumsum(), (~self.present).cumsum())
         early = number <= self.first
-        return [self._part(np.flatnonzero(rows)) for rows in (early, ~early)]
+        return [self._part(np.flatnonzero(early), self.first), self._part(np.flatnonzero(~early))]
 
-    def _part(self, rows: np.ndarray) -> "TestSet":
+    def _part(self, rows: np.ndarray, first: int = 0) -> "TestSet":
         stacks = self.others | {"images": self.images}
         own: Any = {name: Derived.part(s, rows, len(self.case)) for name, s in stacks.items()}
         truth = self.present[rows], self.theta[rows], self.case[rows]
         group = None if self.group is None else self.group[rows]
-        return TestSet(own.pop("images"), *truth, group, own, self.drawn)
+        return TestSet(own.pop("images"), *truth, group, own, self.drawn, first)
 
     @cached_property
     def digest(self) -> str:
