@@ -49,7 +49,11 @@ def measure(code: Path, settings: list[str]) -> Measured:
         assert status == 0 and first
         observers = json.loads(Path(folder, "results.json").read_text("utf-8"))["observers"]
     areas = ", ".join(f"{name} {entry['aeroc']:.4f}" for name, entry in observers.items())
-    print(f"{code}: {seconds:.0f} s, {usage.ru_maxrss / 1e6:.2f} GB; {areas}", flush=True)
+    busy = usage.ru_utime + usage.ru_stime
+    print(
+        f"{code}: {seconds:.0f} s ({busy:.0f} of CPU), {usage.ru_maxrss / 1e6:.2f} GB; {areas}",
+        flush=True,
+    )
     return Measured(first, seconds)
 
 

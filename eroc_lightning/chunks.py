@@ -83,12 +83,12 @@ def spanning(start: float, end: float) -> Iterator[None]:
         yield
 
 
-def paced(steps: int, start: float = 0) -> Iterator[int]:
-    """range(steps), for equal steps that fill the present span from `start`, and move the bar."""
+def paced(steps: int) -> Iterator[int]:
+    """range(steps), for equal steps that fill the present span, and move the bar."""
     for step in range(steps):
         yield step
         if span := _current.get():
-            span.tell("share", span.at(start + (1 - start) * (step + 1) / steps))
+            span.tell("share", span.at((step + 1) / steps))
 
 
 def reused() -> None:

@@ -299,7 +299,11 @@ class CompactMultiTask(Network):
         return self.shared.judged(logits, self._decide(logits, reweighted)[1], cases, utility)
 
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
-        return self._decide(*self.shared.averaged(self._logits, images), final=True)
+        return self.predict_all(images)[0]
+
+    def predict_all(self, images: Tensor) -> tuple[Any, dict[nn.Module, Tensor]]:
+        logits, reweighted = self.shared.averaged(self._logits, images)
+        return self._decide(logits, reweighted, final=True), {self.shared: logits}
 
 
 class RefinedMultiTask(CompactMultiTask):

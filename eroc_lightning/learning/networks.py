@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -66,6 +66,10 @@ class Network(nn.Module, ABC):
     def predict(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """As `forward`, with whatever more is worth its cost at test time."""
         return self(images)
+
+    def predict_all(self, images: Tensor) -> tuple[Any, dict[nn.Module, Tensor]]:
+        """What `predict` gives, and what that of any network inside this one would give."""
+        return self.predict(images), {}
 
     def warnings(self, task: Task) -> list[str]:
         return []

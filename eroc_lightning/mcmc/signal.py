@@ -178,7 +178,8 @@ class SignalProposal:
     def candidates(self, cell: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
         """Some cells from q for each span, (C, K) in all, with their log importance weights.
 
-        The chain's own cell is one of them, which makes a choice among them an exact Gibbs step.
+        The chain's own cell is one of them, which makes a choice among them an exact Gibbs step
+        (iterated sampling importance resampling).
         """
         drawn = []
         for span, q in zip(self.spans, self.q, strict=True):

@@ -10,7 +10,7 @@ as well as the image, so their mean is π, at any length. docs/methods.md has th
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -128,18 +128,19 @@ def paths_through(
         cost, each = repeats * step + weighing, walk.sweep_cost(Stage.ANNEALING)
         affordable = int(_TUNING_SHARE * (length * cost) / each)
         sweeps = min(_MOST_TUNING, affordable) if walk.adapts else 0
-        tuning, walking = phases(2 * sweeps * each, length * cost)
-        with tuning:
-            target = _tune(walk, len(truth.data), sweeps, guide)
+        # Each phase of tuning adapts the proposals about three times.
+        work = [2 * n * each + min(n, 3) * walk.adapt_cost for n in (2 * sweeps // 3, sweeps // 3)]
+        *tuning, walking = phases(*work, length * cost)
+        target = _tune(walk, len(truth.data), sweeps, guide, tuning)
         with walking:
             found = _from_the_truth(task, walk, target, truth, length, repeats)
     return Paths._make([*(part.cpu() for part in found), torch.tensor(cost)])
 
 
-def _tune(walk: Walk, images: int, sweeps: int, guide: Guide | None) -> Target:
+def _tune(walk: Walk, images: int, sweeps: int, guide: Guide | None, spans: list[Any]) -> Target:
     """Let two blind chains on each image tune the proposals, and then keep room for one. This
     settles the target too, before the truth is used."""
-    ladder, (annealing, tuning) = Ladder(walk, images, 2), phases(2, 1)
+    ladder, (annealing, tuning) = Ladder(walk, images, 2), spans
     with annealing:
         ladder.anneal(2 * sweeps // 3)
     with tuning:

@@ -70,6 +70,8 @@ class Walk(ABC):
     """How many chains make a step's arithmetic outweigh its overhead."""
     adapts = True
     """Whether `adapt` changes anything."""
+    adapt_cost = 0.0
+    """About the seconds that `adapt` takes for one image, where that is more than a sweep."""
     costly_move_cost = 0.0
     """About the seconds that one chain's `costly_move` takes."""
     by_candidates = False

@@ -12,6 +12,7 @@ from eroc_lightning.storage import content_key
 
 FEWEST_TRAINING_IMAGES = 50
 _BLOCK = 50  # images that a network rates at once
+_MOST_KEPT_CELLS = 2048
 
 
 class Learned(Observer):
@@ -60,12 +61,22 @@ class Posterior(Learned):
     network_kind = "posterior"
     best_of_family = True
 
+    def _predicted(self, network: Any, block: Tensor) -> Any:
+        known = self.lab.shared("inner answers", dict[Any, Tensor]).pop(
+            (network, _key(block)), None
+        )
+        return super()._predicted(network, block) if known is None else known
+
     def rate(self, images: Tensor) -> Observation:
         hypotheses: Any = self.lab.network(self.network_kind).hypotheses
         weights = hypotheses.with_no_signal(torch.cat(self.predict(images)))
         return self.decide(
             hypotheses.log_lambda(weights), hypotheses.posterior(weights), hypotheses.grid
         )
+
+
+def _key(block: Tensor) -> str:
+    return content_key(block.numpy())
 
 
 def joined(blocks: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -83,9 +94,18 @@ class SubIdeal(Learned):
     network_kind = "multitask"
 
     def _predicted(self, network: Any, block: Tensor) -> Any:
-        """`hybrid` asks the same network about the same blocks, so the answers are shared."""
-        predicted, key = super()._predicted, f"multitask {content_key(block.numpy())}"
-        return self.lab.shared(key, lambda: predicted(network, block))
+        """`hybrid` asks the same network about the same blocks, and `posterior` may ask a part of
+        it, so the answers are shared."""
+        key, for_posterior = _key(block), self.lab.shared("inner answers", dict[Any, Tensor])
+
+        def predicted() -> Any:
+            own, inner = network.predict_all(block.to(self.lab.device))
+            for part, logits in inner.items():
+                if logits.shape[1] <= _MOST_KEPT_CELLS:
+                    for_posterior[part, key] = logits.clone()
+            return own
+
+        return self.lab.shared(f"multitask {key}", predicted)
 
     def log_lambda_and_estimate(self, images: Tensor) -> tuple[Tensor, Tensor]:
         log_lambda, estimate = joined(self.predict(images))

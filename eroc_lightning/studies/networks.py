@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from eroc_lightning.errors import InputError
 from eroc_lightning.identity import describe
@@ -55,7 +55,8 @@ class Networks:
             return
         if block := shared_block(self.checkpoints["multitask"]):
             self.checkpoints["posterior"] = block
-            self["posterior"]
+            self._save(block)
+            self._ready["posterior"] = cast(Network, self._ready["multitask"].shared)
 
     def _given_checkpoints(self) -> dict[str, Checkpoint]:
         """The named checkpoint, and the other network beside it if that suits this study."""

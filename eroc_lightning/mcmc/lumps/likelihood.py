@@ -93,9 +93,9 @@ class Likelihood(ABC):
     """Over a larger grid, θ is chosen among a few candidates, not summed over."""
     bases: list[Tensor] | None = None
     """Functions (K, pixels) along the rows and the columns, if it has a `gradient`."""
-    value_cost, gradient_cost = 7e-10, 0.0
+    value_cost, gradient_cost, cell_cost = 7e-10, 0.0, 0.0
     """About the seconds that one chain takes in a full batch on two cores: for each value of its
-    cache in a step, and for a gradient."""
+    cache in a step, for a gradient, and for each cell of `log_ratios` if that is slow."""
 
     def to(self, device: torch.device) -> Self:
         for name, part in vars(self).items():
@@ -492,6 +492,7 @@ class Direct(Tabulated):
         signals = torch.cat([self.rows(self.acquisition.forward(block)) for block in blocks])
         self.tabulate(lattice, rows_of, signals, task.hypotheses)
         self.table = _flushed(self.table)
+        self.cell_cost = self.value_cost * (self.dimension + 80)
 
     def rows(self, clean: Tensor) -> Tensor:
         return clean.flatten(1)

@@ -274,7 +274,8 @@ class Hamiltonian:
 
     Crowded lumps can hide much of a signal, but only by moving together, which steps of one or
     two seldom find. Under a slow fade they give way by themselves. The forces only shape a
-    proposal, which the Metropolis-Hastings test then accepts or not.
+    proposal, which the Metropolis-Hastings test then accepts or not. Such a move is known as
+    nonequilibrium candidate Monte Carlo.
 
     Places (2, C, slots) are in units of the lattice's boxes, rows first. Past an edge they
     continue in the lattice's mirror image, so a lump bounces at no cost.

@@ -3,6 +3,12 @@
 Random walks shift lumps, reversible jumps change their number, and a Hamiltonian move shifts them
 all at once. moves.py has the proposals, and likelihood.py the `State` and what a change gains.
 `Ladder.sweep` runs the moves, and ends with a Gibbs draw of the signal.
+
+    stage       random walks   reversible jumps                     the signal's own move
+    ANNEALING   one, a pair    birth, split, exchange or convert    random walk or independence
+    TEMPERED    one, a pair    the same                             the same
+    COLD        one, a pair    birth, split or convert              none
+    ALONE       one, a pair    birth, split, convert and exchange   Gibbs, then Hamiltonian
 """
 
 import math
@@ -68,6 +74,7 @@ class LumpWalk(Walk):
         self.full_batch = 400_000 // (likelihood.dimension + 60)
         gradients = (LEAPFROG_STEPS + 3) * likelihood.gradient_cost
         self.costly_move_cost = gradients * (0.5 + self.mean_count / 20)
+        self.adapt_cost = hypotheses.filled * likelihood.cell_cost
         self.start(image)
 
     def moves(self, target: Target, stage: Stage) -> list[Kernel]:
