@@ -7,7 +7,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 SUPPORTED := import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))
 
-.PHONY: run install test lint docs benchmarks venv
+.PHONY: run install test test-gpu lint docs benchmarks venv
 
 run: .venv/installed
 	$(BIN)/python -m eroc_lightning $(ARGS)
@@ -16,6 +16,10 @@ install: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# Chains, bracket and training on a CUDA device, against the CPU. It fails if there is none.
+test-gpu: .venv/installed-dev
+	EROC_TEST_DEVICE=gpu $(BIN)/python -m pytest -q tests/gpu/test_real_gpu.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -44,6 +48,7 @@ benchmarks: .venv/installed-benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/volumes.py
 	$(BIN)/python benchmarks/machines.py
+	$(BIN)/python benchmarks/devices.py
 
 # Keeps a .venv that works, and replaces one whose Python is gone, unsupported or without pip.
 venv:
