@@ -46,7 +46,8 @@ def measure(code: Path, settings: list[str]) -> Measured:
             print(f"{now:5.0f} s  {text.rstrip()}", flush=True)
         _, status, usage = os.wait4(job.pid, 0)
         seconds = time.perf_counter() - start
-        assert status == 0 and first
+        assert status == 0
+        assert first
         observers = json.loads(Path(folder, "results.json").read_text("utf-8"))["observers"]
     areas = ", ".join(f"{name} {entry['aeroc']:.4f}" for name, entry in observers.items())
     busy = usage.ru_utime + usage.ru_stime

@@ -44,7 +44,8 @@ class CapacitySweeper(Sweeper):
         from eroc_lightning.studies.capacity import choose_depths
         from eroc_lightning.studies.folders import SEARCH
 
-        assert self.config is not None and self.launcher is not None
+        assert self.config is not None
+        assert self.launcher is not None
         launcher, path = self.launcher, Path(self.config.hydra.sweep.dir) / SEARCH
         try:
             self._check(arguments)

@@ -1,5 +1,6 @@
 import gc
 import os
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -25,8 +26,7 @@ def set_threads():
 @pytest.fixture
 def no_report(monkeypatch):
     """Drawing a report takes longer than most of the studies in these tests."""
-    for name in ("write_run_report", "write_unfinished_report"):
-        monkeypatch.setattr(f"eroc_lightning.studies.report.{name}", lambda *_: None)
+    monkeypatch.setattr("eroc_lightning.studies.study._reports", Mock)
 
 
 @pytest.fixture
@@ -47,8 +47,8 @@ def _no_tensorboard_figures(monkeypatch, request):
         monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *_, **__: 0)
 
 
-@pytest.fixture(autouse=True)
-def _short_brackets(monkeypatch):
+@pytest.fixture
+def short_brackets(monkeypatch):
     """Studies still get their bracket, but a default one is far too long for a test."""
     monkeypatch.setattr("eroc_lightning.studies.bracket._STEPS", 4)
     monkeypatch.setattr("eroc_lightning.studies.bracket._default_size", lambda *_: 30)

@@ -18,7 +18,9 @@ from eroc_lightning.progress import progress
 @given(st.integers(1, 5000), st.integers(1, 1200))
 def test_even_sizes_hold_every_item_and_share_well_between_two_cores(count, most):
     sizes = chunks.even_sizes(count, most)
-    assert sum(sizes) == count and min(sizes) >= 1 and max(sizes) <= min(most, min(sizes) + 1)
+    assert sum(sizes) == count
+    assert min(sizes) >= 1
+    assert max(sizes) <= min(most, min(sizes) + 1)
     assert len(sizes) % 2 == 0 or count < 200 or max(sizes) == 1
 
 
@@ -34,7 +36,8 @@ def test_ratings_do_not_depend_on_how_the_chunks_are_shared(forks, monkeypatch, 
         found.append(eroc.Mcmc(eroc.Lab(task, eroc.L1Utility(), sampler=sampler))(images))
         assert torch.get_num_threads() == threads
     for other in found[1:]:
-        assert other.rating.equal(found[0].rating) and other.estimate.equal(found[0].estimate)
+        assert other.rating.equal(found[0].rating)
+        assert other.estimate.equal(found[0].estimate)
 
 
 each_kind = pytest.mark.parametrize("workers", ["threads", "processes"])
@@ -52,7 +55,8 @@ def test_chunks_run_at_once_and_are_kept_in_order(workers, set_threads):
     work = [lambda: second_has_run.wait(20), second_has_run.set, chunks.at_once]
     set_threads(2)
     chunks.in_chunks("test", [1] * 3, work, kept.append, workers)
-    assert kept == [True, None, 1.5] and nobody_is_left()
+    assert kept == [True, None, 1.5]
+    assert nobody_is_left()
 
 
 def endless():
@@ -69,7 +73,8 @@ def test_an_interruption_stops_the_chunks_that_are_running(workers, set_threads)
     set_threads(2)
     with pytest.raises(KeyboardInterrupt):
         chunks.in_chunks("test", [1] * 3, interrupted(), print, workers)
-    assert torch.get_num_threads() == 2 and nobody_is_left()
+    assert torch.get_num_threads() == 2
+    assert nobody_is_left()
 
 
 @each_kind
@@ -96,7 +101,8 @@ def test_the_bar_follows_the_work_inside_a_chunk(monkeypatch):
             seen.extend(bar.n for _ in chunks.paced(4))
 
     chunks.in_chunks("test", [60, 40], [chunks.reused, work], print, None)
-    assert seen == pytest.approx([60, 82, 84, 86]) and (bar.n, bar.initial) == (100, 60)
+    assert seen == pytest.approx([60, 82, 84, 86])
+    assert (bar.n, bar.initial) == (100, 60)
 
 
 def test_a_reused_chunk_needs_no_bar(monkeypatch):

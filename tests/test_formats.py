@@ -12,6 +12,8 @@ from hydra.utils import get_object
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 STORED = ROOT / "tests" / "data" / "format_1"
 
 
@@ -38,7 +40,8 @@ def test_stored_checkpoints_give_the_stored_ratings(tmp_path, version):
 )
 def test_stored_results_are_reported_and_newer_ones_refused(tmp_path, capsys, run, figure):
     shutil.copytree(STORED.with_name(run), tmp_path, dirs_exist_ok=True)
-    assert main(["report", str(tmp_path)]) == 0 and (tmp_path / f"{figure}.pdf").exists()
+    assert main(["report", str(tmp_path)]) == 0
+    assert (tmp_path / f"{figure}.pdf").exists()
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for entry in load(tmp_path / "results.json")["observers"].values():
         assert f"{entry['aeroc']:.4f}" in page
@@ -55,9 +58,8 @@ def test_a_run_that_the_first_release_left_unfinished_resumes_as_it_was_started(
     results, unbroken = load(tmp_path / "results.json"), load(tmp_path / "unbroken.json")
     assert before["sampler"].items() <= results["config"]["sampler"].items()
     history = results["training"]["posterior"]["history"]
-    assert history[0] == unbroken[0] and [h["step"] for h in history] == [
-        h["step"] for h in unbroken
-    ]
+    assert history[0] == unbroken[0]
+    assert [h["step"] for h in history] == [h["step"] for h in unbroken]
     assert history[-1]["detection_loss"] == pytest.approx(unbroken[-1]["detection_loss"], abs=0.01)
 
 
@@ -109,7 +111,8 @@ def test_checkpoints_of_format_3_give_the_stored_ratings(tmp_path):
 def test_the_targets_in_stored_settings_resolve():
     text = "".join(path.read_text("utf-8") for path in STORED.parent.glob("format_*/*.json"))
     targets = set(re.findall(r'"_target_": "(.*)"', text))
-    assert len(targets) > 15 and all(callable(get_object(name)) for name in targets)
+    assert len(targets) > 15
+    assert all(callable(get_object(name)) for name in targets)
 
 
 @pytest.mark.usefixtures("blank_figures")

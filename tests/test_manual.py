@@ -14,6 +14,8 @@ from helpers import ROOT, load
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 README, TUTORIAL = (ROOT.joinpath(n).read_text("utf-8") for n in ("README.md", "docs/tutorial.md"))
 MAKEFILE = (ROOT / "Makefile").read_text("utf-8")
 BLOCK = re.compile(r"(?:^Save this as `(.+?)`.*\n\n)?^```(\w+)\n((?s:.*?))^```", re.MULTILINE)

@@ -100,7 +100,8 @@ def missing(names):
 
 @each_release
 def test_every_target_of_its_settings_resolves(release):
-    assert release["targets"] and not missing(release["targets"])
+    assert release["targets"]
+    assert not missing(release["targets"])
 
 
 def test_documented_names_resolve():
@@ -157,13 +158,15 @@ def test_a_subclass_still_tells_the_chains_what_it_knows():
     images = draw(lab.task, 3).images
     told, plain = Told(lab)(images), eroc.Mcmc(lab)(images)
     assert eroc.Mcmc(lab).known_without_chains(images) == (None, None)
-    assert (told.estimate == 7).all() and torch.equal(told.log_lambda, plain.log_lambda)
+    assert (told.estimate == 7).all()
+    assert torch.equal(told.log_lambda, plain.log_lambda)
 
 
 def test_the_scanning_observer_still_gives_its_covariance():
     observer = eroc.CenteredSlo(eroc.Lab(bke((6, 6)), eroc.UnitUtility()))
     mean, factor = observer.statistics()
-    assert torch.allclose(factor, 40 * torch.eye(36).double()) and not mean.any()
+    assert torch.allclose(factor, 40 * torch.eye(36).double())
+    assert not mean.any()
     signals = torch.ones(1, 6, 6).double()
     assert torch.allclose(observer.statistics(signals)[1](signals), signals / 1600)
     assert observer.task.processed(images=signals) is signals

@@ -10,4 +10,5 @@ task:
   cells: {x: 24, y: 24, angle: 10}
 utility:
   scales: {angle: 10} # an error of 10 degrees costs as much as one pixel
+per_task: {brief: {steps: 875}}
 observers: [mcmc, posterior, slo_centered]

@@ -1,6 +1,8 @@
 """Picks the command, and turns errors into one line."""
 
 import argparse
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -41,8 +43,17 @@ def one_line(error: BaseException) -> str:
     return " ".join(printable(str(error)).split())
 
 
+def _collect_less() -> None:
+    """torch and Lightning make a million objects as they load. Python's collector would spend
+    seconds going over them, again and again, and once more on the way out."""
+    gc.set_threshold(20_000)
+    atexit.register(lambda: (gc.collect(), gc.freeze()))
+
+
 def main(arguments: list[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # the process is ours
+        arguments = sys.argv[1:]
+        _collect_less()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a legacy console has no Λ
     target = "eroc_lightning.cli.launch:launch"

@@ -306,6 +306,8 @@ class _Designs:
         own: dict[str, Any] = {} if fresh else {"report": "false"}
         if not (fresh or self.finite):
             own |= {"test_size": size, "seed": SEEDS * (self.seed + 1)}
+        if not fresh and self.study.lab.sampler.retries > 1 and "sampler.retries" not in self.typed:
+            own["sampler.retries"] = 1  # later rounds take most of the time, and move few images
         changes = (own | ({} if design == self.start else design) for design in designs)
         batch = [self.typed | {key: f"{key}={v}" for key, v in each.items()} for each in changes]
         folders = self.jobs.folders_of([list(each.values()) for each in batch])

@@ -59,7 +59,8 @@ class Precision:
         acquisition, noise, power = self.acquisition, self.acquisition.covariance, self.power
         if not self.iterative or acquisition.is_complex:
             return None
-        assert power is not None and noise is not None
+        assert power is not None
+        assert noise is not None
         if acquisition.gives_images and (gain := acquisition.gain()) is not None:
             return noise.plus(gain * power).solve
         # Conjugate gradients are slowest when the data are few, or each step must invert K.

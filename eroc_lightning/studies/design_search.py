@@ -21,7 +21,7 @@ from eroc_lightning.studies.designs import against, verdict, written
 from eroc_lightning.thresholds.search import Range
 
 Design = dict[str, Any]
-_FIRST_STEP, _LAST_STEP, _EDGE = 0.15, 0.005, 0.05  # as shares of a range
+_FIRST_STEP, _LAST_STEP, _EDGE = 0.15, 0.01, 0.05  # as shares of a range
 
 
 class Trial(NamedTuple):

@@ -48,6 +48,7 @@ _DERIVED = (
     "eroc.pdf",
     "bracket.pdf",
     "estimates.pdf",
+    "priors.pdf",
     "rival.pdf",
     "samples.npz",
     "samples.pdf",

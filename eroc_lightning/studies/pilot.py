@@ -152,7 +152,8 @@ class _Pilot:
         own, length = self.sampler, self.length
         longer: dict[str, Any] = {"max_seconds": seconds if math.isfinite(seconds) else None}
         if length != 1:
-            longer["budget"] = length * own.budget_for(self.task)
+            # The budget grows faster, since later rounds spend it on the hardest images alone.
+            longer["budget"] = length**1.5 * own.budget_for(self.task)
             longer["burn_in"] = math.ceil(length * own.burn_in)
             longer["sweeps"] = max(4, math.ceil(length * own.sweeps))
         return replace(own, **longer)

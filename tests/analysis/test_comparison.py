@@ -27,8 +27,10 @@ def test_intervals_and_bands_cover_at_their_stated_rate():
 
 def test_degenerate_intervals_are_explained():
     few, apart = score([1, 2, 3], [0, 1, 1]), score([1, 2, 3, 4], [0, 0, 1, 1])
-    assert few["observers"]["observer"]["se"] is None and "too few cases" in few["notes"][0]
-    assert apart["observers"]["observer"]["se"] == 0 and "perfect separation" in apart["notes"][0]
+    assert few["observers"]["observer"]["se"] is None
+    assert "too few cases" in few["notes"][0]
+    assert apart["observers"]["observer"]["se"] == 0
+    assert "perfect separation" in apart["notes"][0]
 
 
 @pytest.mark.parametrize(
@@ -50,7 +52,9 @@ def test_bounded_intervals_stay_in_range_and_cover(absent, present, auc, spread,
         utility = rng.random(len(labels)) < hits
         limits.append(score(rating, labels, utility, confidence)["observers"]["observer"]["ci"])
     low, high = np.transpose(limits)
-    assert low.min() >= 0 and high.max() <= 1 and np.mean(high - low) < 0.3
+    assert low.min() >= 0
+    assert high.max() <= 1
+    assert np.mean(high - low) < 0.3
     assert np.mean((low <= auc * hits) & (auc * hits <= high)) > confidence - 0.03
 
 

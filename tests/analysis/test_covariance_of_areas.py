@@ -81,7 +81,8 @@ def test_pairing_survives_many_cases_in_any_order_and_groups_on_one_side():
     assert np.ptp(compare(twins)["covariance"]) < 1e-18
     twins["a"] = replace(twins["a"], group=np.arange(20_000) // 50)
     results = compare(twins)
-    assert results["observers"]["b"]["groups"] == 400 and results["differences"][0]["se"] == 0
+    assert results["observers"]["b"]["groups"] == 400
+    assert results["differences"][0]["se"] == 0
 
 
 def test_test_sets_that_number_their_cases_apart_stay_independent():
@@ -103,4 +104,5 @@ def test_test_sets_that_number_their_cases_apart_stay_independent():
 )
 def test_clustered_intervals_cover(design):
     *covered, _ = SIMULATIONS["coverage_of"](np.random.default_rng(0), 300, **design)
-    assert min(covered) >= 0.86 and covered[0] < 0.98
+    assert min(covered) >= 0.86
+    assert covered[0] < 0.98

@@ -12,6 +12,8 @@ from helpers import ROOT, SMALL, draw, load, run
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 OBSERVERS = ["hybrid", "sub_ideal", "mcmc", "posterior", "slo", "slo_centered"]
 
 
@@ -28,8 +30,10 @@ def areas(results):
 
 def test_a_run_writes_its_files_and_score_reads_them_back(finished, capsys):
     results = load(finished / "results.json")
-    assert results["format"] == 1 and list(results["observers"]) == OBSERVERS
-    assert results["config"]["utility"]["epsilon"] == 20 and "torch" in results["versions"]
+    assert results["format"] == 1
+    assert list(results["observers"]) == OBSERVERS
+    assert results["config"]["utility"]["epsilon"] == 20
+    assert "torch" in results["versions"]
     for name in ("eroc.png", "eroc.pdf", "report.html", "checkpoints/last.ckpt", "tensorboard"):
         assert (finished / name).exists()
     first = next(csv.DictReader((finished / "ratings.csv").read_text().splitlines()))
@@ -70,7 +74,8 @@ def test_a_checkpoint_skips_training_and_an_observer_never_sees_the_truth(finish
         rows = csv.DictReader((tmp_path / name / "ratings.csv").read_text().splitlines())
         found.append([(row["rating"], row["estimate_x"]) for row in rows])
         assert not (tmp_path / name / "tensorboard" / "multitask").exists()
-    assert found[0] == found[1] and len(found[0]) == 16 * 6
+    assert found[0] == found[1]
+    assert len(found[0]) == 16 * 6
 
 
 @pytest.mark.parametrize(
@@ -121,7 +126,8 @@ def test_bad_input_gets_one_line_before_any_training(
     capsys.readouterr()
     assert main([*SMALL, *settings, "hydra.run.dir=out"]) == 2
     (line,) = capsys.readouterr().err.splitlines()
-    assert words in line and not (tmp_path / "out" / "tensorboard").exists()
+    assert words in line
+    assert not (tmp_path / "out" / "tensorboard").exists()
 
 
 @pytest.mark.usefixtures("blank_figures")
@@ -134,9 +140,8 @@ def test_results_are_replaced_only_on_request(tmp_path, capsys):
     assert "overwrite=true" in capsys.readouterr().err
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
     assert main([*settings, "seed=1", "overwrite=true"]) == 0
-    assert (
-        load(tmp_path / "results.json")["config"]["seed"] == 1 and (tmp_path / "notes.txt").exists()
-    )
+    assert load(tmp_path / "results.json")["config"]["seed"] == 1
+    assert (tmp_path / "notes.txt").exists()
 
 
 def test_files_that_no_run_wrote_are_never_replaced(finished, tmp_path):
@@ -153,7 +158,9 @@ def test_the_report_is_rebuilt_offline_and_text_stays_text(tmp_path):
     (tmp_path / "report.html").unlink()
     assert main(["report", str(tmp_path)]) == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "&lt;script&gt;" in page and "<script" not in page and "<img src=y" not in page
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+    assert "<img src=y" not in page
     assert page.count(' src="') == page.count(' src="data:') > 0
     assert "\n'=cmd()," in (tmp_path / "ratings.csv").read_text()
 
@@ -239,7 +246,8 @@ def test_the_closing_command_reuses_the_network_for_another_utility(tmp_path, ca
     settings = [*SMALL, "utility=l1", "observers=[posterior]", "trainer.max_steps=2"]
     assert main([*settings, f"hydra.run.dir={tmp_path}/first"]) == 0
     *_, closer, other = capsys.readouterr().out.splitlines()
-    assert closer.endswith("preset=cpu") and "max_steps" not in closer
+    assert closer.endswith("preset=cpu")
+    assert "max_steps" not in closer
     again = shlex.split(other.partition("python -m eroc_lightning")[2])
     assert main([*again, f"hydra.run.dir={tmp_path}/second"]) == 0
     assert "quadratic" in load(tmp_path / "second" / "results.json")["task"]

@@ -17,6 +17,7 @@ def test_load_lab_leaves_the_callers_hydra_as_it_was(tmp_path):
         eroc.load_lab("task=bke")
         with pytest.raises(eroc.InputError):
             eroc.load_lab("task.nothing=1")
-        assert state() == before and hydra.compose("mine").a == 1
+        assert state() == before
+        assert hydra.compose("mine").a == 1
     eroc.load_lab("task=bke")
     assert not GlobalHydra.instance().is_initialized()

@@ -27,7 +27,8 @@ def test_inspect_says_what_was_read_and_keeps_its_sheet_out_of_the_stack(
         ("scan/sheet.png", "part of the stack"),
         ("runs/inspect/scan.png", "exists"),
     ):
-        assert main(["inspect", "scan", "--out", out]) == 2 and cause in capsys.readouterr().err
+        assert main(["inspect", "scan", "--out", out]) == 2
+        assert cause in capsys.readouterr().err
 
 
 def test_the_difference_of_the_means_is_the_signal(tmp_path, monkeypatch):

@@ -37,7 +37,8 @@ def test_nothing_is_compiled_even_on_request(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda code, **options: compiled.append(code) or code)
     sampler = eroc.Sampler(burn_in=3, sweeps=4, retries=0, compile=True)
     lab = tiny_lab(lumpy(), eroc.L1Utility(), 2, sampler=sampler)
-    assert eroc.Hybrid(lab)(draw(lab.task, 1).images).rating.isfinite().all() and not compiled
+    assert eroc.Hybrid(lab)(draw(lab.task, 1).images).rating.isfinite().all()
+    assert not compiled
 
 
 def allocation(tasks, rank=None):
@@ -59,7 +60,8 @@ def test_one_device_trains_among_four_reserved_tasks(enter):
 
     expected = weights()
     enter(allocation(4))
-    assert expected.any() and torch.equal(weights(), expected)
+    assert expected.any()
+    assert torch.equal(weights(), expected)
 
 
 @pytest.mark.parametrize(
@@ -128,14 +130,20 @@ def test_make_checks_python_and_keeps_no_broken_environment(tmp_path):
     (tmp_path / "python").write_text(FAKE_PYTHON)
     (tmp_path / "python").chmod(0o755)
     venv, calls = tmp_path / ".venv", tmp_path / "calls"
-    assert "is Python 3.14.0" in make(minor=14) and not venv.exists()
-    assert "python3-venv" in make(VENV_STATUS="1") and not venv.exists()
-    assert "TORCH=cpu" in make() and "TORCH=cpu" not in make()
-    assert calls.read_text().count("pip install") == 1 and "--quiet" not in calls.read_text()
+    assert "is Python 3.14.0" in make(minor=14)
+    assert not venv.exists()
+    assert "python3-venv" in make(VENV_STATUS="1")
+    assert not venv.exists()
+    assert "TORCH=cpu" in make()
+    assert "TORCH=cpu" not in make()
+    assert calls.read_text().count("pip install") == 1
+    assert "--quiet" not in calls.read_text()
     (venv / "bin" / "python").unlink()
     assert "Creating .venv" in make("TORCH=cpu")
     torch_first, project, study = calls.read_text().splitlines()[-3:]
-    assert torch_first.endswith("/whl/cpu torch") and "--editable" in project and "lumpy" in study
+    assert torch_first.endswith("/whl/cpu torch")
+    assert "--editable" in project
+    assert "lumpy" in study
     shutil.rmtree(venv)
     make(goal="test")
     calls.unlink()

@@ -76,7 +76,8 @@ def test_the_order_can_be_stated(tmp_path):
     ends = saved(tmp_path, "npy", np.fft.ifftshift(COLUMNS))
     assert measures(mri(ends), MASK)
     stated = mri(ends, mask_order="centred")
-    assert measures(stated, np.fft.ifftshift(COLUMNS)) and not stated.notes()
+    assert measures(stated, np.fft.ifftshift(COLUMNS))
+    assert not stated.notes()
     comb = np.arange(32) % 3 == 0
     assert "mask_order=fft" in mri(path := saved(tmp_path, "npy", comb)).notes()[0]
     assert measures(mri(path, mask_order="fft"), np.fft.fftshift(comb))

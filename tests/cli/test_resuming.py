@@ -19,7 +19,7 @@ from eroc_lightning.cli.job import stored_run
 from eroc_lightning.cli.main import main
 from eroc_lightning.studies.folders import held
 
-pytestmark = pytest.mark.usefixtures("blank_figures")
+pytestmark = pytest.mark.usefixtures("short_brackets", "blank_figures")
 needs_fork = pytest.mark.skipif(sys.platform != "linux", reason="forks, and sends POSIX signals")
 
 TINY = ["preset=smoke", "task.system.shape=[12,12]", "task.signal.location=[uniform,4,8]"]

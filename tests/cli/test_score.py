@@ -40,7 +40,8 @@ def test_utilities_come_from_estimates_and_files_are_not_overwritten(tmp_path, c
     assert entry["d_prime"] == pytest.approx(0.95387, abs=1e-5)
     plots = {f"{name}.{kind}" for name in ("eroc", "estimates") for kind in ("png", "pdf")}
     assert {p.name for p in out.iterdir()} == {"results.json", "curves.csv", *plots}
-    assert main(arguments) == 2 and "--overwrite" in capsys.readouterr().err
+    assert main(arguments) == 2
+    assert "--overwrite" in capsys.readouterr().err
 
 
 def test_scoring_imports_nothing_heavy():
@@ -48,13 +49,15 @@ def test_scoring_imports_nothing_heavy():
     words = run(
         "score", DATA / f"{TABLES[0]}.csv", command=[sys.executable, "-c", code]
     ).stdout.split()
-    assert "0.6659" in words and not {"torch", "hydra", "scipy", "matplotlib"} & set(words)
+    assert "0.6659" in words
+    assert not {"torch", "hydra", "scipy", "matplotlib"} & set(words)
 
 
 def test_the_commands_print_modalities_and_write_their_figures(tmp_path, capsys):
     assert main(["score", str(STUDY), "--margin", "0.1", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
-    assert "new is non-inferior to standard" in printed and "R1 / " not in printed
+    assert "new is non-inferior to standard" in printed
+    assert "R1 / " not in printed
     flags = ["--effect", "0.1", "--readers", "6", "--out", str(tmp_path)]
     assert main(["size", str(STUDY), *flags]) == 0
     plan = json.loads((tmp_path / "size.json").read_text())
@@ -69,7 +72,8 @@ def test_reader_studies_from_python_need_no_torch():
         "e.score_study(study); e.size_study(study, 0.1); print(*sys.modules)"
     )
     words = run(STUDY, command=[sys.executable, "-c", code]).stdout.split()
-    assert "numpy" in words and not {"torch", "hydra", "matplotlib"} & set(words)
+    assert "numpy" in words
+    assert not {"torch", "hydra", "matplotlib"} & set(words)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from helpers import SMALL, run
 
 from eroc_lightning.cli.main import main
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 SETTINGS = [
     *SMALL,
     "observers=[hybrid]",
@@ -41,7 +43,8 @@ def stopped(arguments, condition, number, log):
     try:
         deadline = time.monotonic() + 200
         while not condition():
-            assert process.is_alive() and time.monotonic() < deadline
+            assert process.is_alive()
+            assert time.monotonic() < deadline
             time.sleep(0.005)
         os.kill(process.pid, number)
         process.join(200)
@@ -73,8 +76,10 @@ def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     for number in (signal.SIGTERM, signal.SIGINT):
         before = state(broken)["steps_done"]
         code = stopped(resume, lambda n=before: state(broken)["steps_done"] > n, number, log)
-        assert code == 128 + number and not state(broken)["finished"]
-        assert "resume" in log.read_text() and "Traceback" not in log.read_text()
+        assert code == 128 + number
+        assert not state(broken)["finished"]
+        assert "resume" in log.read_text()
+        assert "Traceback" not in log.read_text()
     stopped(resume, lambda: state(broken)["finished"], signal.SIGKILL, log)
     assert not (broken / "results.json").exists()  # killed while sampling
 
@@ -105,5 +110,6 @@ def test_a_signal_to_the_whole_group_saves_a_checkpoint_and_leaves_no_worker(tmp
     line = [sys.executable, tmp_path / "stopping.py", *settings]
     # Its pipes close only when the workers have ended too.
     done = subprocess.run(line, capture_output=True, text=True, start_new_session=True, timeout=200)
-    assert done.returncode == 128 + signal.SIGTERM and "Traceback" not in done.stderr
+    assert done.returncode == 128 + signal.SIGTERM
+    assert "Traceback" not in done.stderr
     assert state(tmp_path / "run")["steps_done"] == 7

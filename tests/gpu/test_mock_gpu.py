@@ -14,6 +14,8 @@ import eroc_lightning as eroc
 from eroc_lightning.devices import without_tf32
 from eroc_lightning.measurement.noise import Noise
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 GPU = {"accelerator": "gpu"}
 BRIEF = eroc.Sampler(chains=2, burn_in=3, sweeps=4, retries=0)
 
@@ -26,7 +28,8 @@ def test_the_mock_refuses_and_counts_as_a_gpu_would():
         with pytest.raises(TypeError):
             ones[1:].numpy()
         counts.clear()
-        assert (ones + 1).sum().item() == 6 and ones[ones > 0].cpu().is_cpu
+        assert (ones + 1).sum().item() == 6
+        assert ones[ones > 0].cpu().is_cpu
     assert counts["waits"] == 3
     assert counts["launches"] == 5
 

@@ -21,7 +21,7 @@ SIDES = [("cpu", 0), (DEVICE, 1)]
 @pytest.mark.parametrize("name", KNOWN)
 def test_chains_and_bracket_agree_with_the_cpus(name):
     def results(accelerator, other):
-        sampler, trainer = eroc.Sampler(sweeps=70 + other), {"accelerator": accelerator}
+        sampler, trainer = eroc.Sampler(sweeps=70 + other, retries=0), {"accelerator": accelerator}
         lab = tiny_lab(KNOWN[name][0](), UTILITY, trainer=trainer, sampler=sampler)
         bracket = eroc.Bracket(100, 0.02)
         return eroc.Study(lab, {"mcmc": eroc.Mcmc}, 100, bracket=bracket).run(report=False)

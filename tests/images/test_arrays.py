@@ -22,7 +22,9 @@ def test_the_axis_is_obeyed_wherever_a_singleton_axis_lies(axis, extra, fortran)
 def test_a_guessed_axis_is_noted(capsys):
     np.save("a.npy", np.zeros((16, 16, 40, 1)))
     (note,) = open_stack("a.npy").notes
-    assert note.startswith("a.npy: ") and "task.axis=2" in note and note in capsys.readouterr().err
+    assert note.startswith("a.npy: ")
+    assert "task.axis=2" in note
+    assert note in capsys.readouterr().err
     assert open_stack("a.npy", axis=2).notes == []
 
 

@@ -105,5 +105,6 @@ def test_float_pixels(tmp_path, keyword, size):
 def test_monochrome1_keeps_its_values_and_says_so(tmp_path):
     save(tmp_path / "raw.dcm", 1000, grey="MONOCHROME1", ImagerPixelSpacing=[0.07, 0.07])
     values, notes = read(tmp_path / "raw.dcm")
-    assert values == [1000] and "raw.dcm: it is MONOCHROME1" in notes
+    assert values == [1000]
+    assert "raw.dcm: it is MONOCHROME1" in notes
     assert open_stack(tmp_path / "raw.dcm").pixel_size == 0.07

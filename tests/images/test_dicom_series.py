@@ -24,7 +24,9 @@ def test_order_against_the_instance_numbers_and_a_gap_are_stated(tmp_path):
     for i in range(6):
         save(tmp_path / f"IM{i + 1}.dcm", i, z=-i, InstanceNumber=i + 1)
     values, notes = read(tmp_path)
-    assert values == [5, 4, 3, 2, 1, 0] and "reverse" in notes and "missing" not in notes
+    assert values == [5, 4, 3, 2, 1, 0]
+    assert "reverse" in notes
+    assert "missing" not in notes
     (tmp_path / "IM3.dcm").unlink()
     assert "IM4.dcm and IM2.dcm are 2 mm apart" in read(tmp_path)[1]
 
@@ -48,7 +50,8 @@ def test_names_never_decide_an_order_that_the_headers_give(header, names):
         for i, name in enumerate(names):
             save(Path(folder, f"IM{name}"), i, **header(i))
         values, notes = read(folder)
-    assert values == list(range(12)) and "names" not in notes
+    assert values == list(range(12))
+    assert "names" not in notes
 
 
 @pytest.mark.parametrize("own_series", [False, True])
@@ -56,7 +59,8 @@ def test_without_headers_to_go_by_the_numbers_in_names_decide_with_a_note(tmp_pa
     for i in range(12):
         save(tmp_path / f"IM{i}", i, SeriesInstanceUID=f"1.2.{1 + i * own_series}")
     values, notes = read(tmp_path)
-    assert values == list(range(12)) and "do not settle the order" in notes
+    assert values == list(range(12))
+    assert "do not settle the order" in notes
 
 
 STRAYS = {
@@ -79,7 +83,8 @@ def test_what_does_not_belong_is_left_out_with_a_note(tmp_path, kind):
     series(tmp_path)
     STRAYS[kind](tmp_path / "stray")
     values, notes = read(tmp_path)
-    assert values == list(range(6)) and f"{kind}: stray" in notes
+    assert values == list(range(6))
+    assert f"{kind}: stray" in notes
     assert read(f"{tmp_path}:1.2.3")[0] == values
 
 
@@ -87,7 +92,8 @@ def test_noiseless_repeats_and_a_reused_uid_are_not_copies(tmp_path):
     for i in range(3):
         save(tmp_path / "equal" / f"{i}.dcm", 7)
         save(tmp_path / "reused" / f"{i}.dcm", i, z=0, InstanceNumber=1, SOPInstanceUID="1.5")
-    assert read(tmp_path / "equal")[0] == [7] * 3 and read(tmp_path / "reused")[0] == [0, 1, 2]
+    assert read(tmp_path / "equal")[0] == [7] * 3
+    assert read(tmp_path / "reused")[0] == [0, 1, 2]
 
 
 def test_a_second_echo_is_put_to_the_user(tmp_path):
@@ -128,7 +134,8 @@ def test_opening_a_large_folder_decodes_one_image(tmp_path, monkeypatch):
     decoded, frame = [], Stored.frame
     monkeypatch.setattr(stacks, "_KEEP_IN_MEMORY_PIXELS", 0)
     monkeypatch.setattr(Stored, "frame", lambda s, i: decoded.append(s.path.name) or frame(s, i))
-    assert open_stack(tmp_path)[4][0, 0] == 4 and decoded == ["IM20", "IM5"]
+    assert open_stack(tmp_path)[4][0, 0] == 4
+    assert decoded == ["IM20", "IM5"]
 
 
 def test_planes_are_put_to_the_user_unless_each_image_has_its_own(tmp_path):
@@ -140,4 +147,5 @@ def test_planes_are_put_to_the_user_unless_each_image_has_its_own(tmp_path):
         turned = {"ImageOrientationPatient": [*np.round([np.cos(i), np.sin(i)], 6), 0, 0, 0, -1]}
         save(tmp_path / "rotation" / f"{9 - i}.dcm", i, z=0, InstanceNumber=i, **turned)
     values, notes = read(tmp_path / "rotation")
-    assert values == list(range(6)) and "plane of its own" in notes
+    assert values == list(range(6))
+    assert "plane of its own" in notes

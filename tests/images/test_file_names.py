@@ -19,7 +19,8 @@ def test_a_name_or_an_axis_that_cannot_apply_is_refused():
     nibabel.Nifti1Image(STACK.T, None).to_filename("a.nii")
     for name in ("a.npy", "a.npz", "a.tif", "a.nii", "."):
         assert "other" in refusal(f"{name}:other")
-    assert "task.axis=1" in refusal("a.tif", axis=1) and "task.axis=3" in refusal("a.npy", axis=3)
+    assert "task.axis=1" in refusal("a.tif", axis=1)
+    assert "task.axis=3" in refusal("a.npy", axis=3)
     assert holds("a.nii", STACK.transpose(2, 0, 1), axis=2)
 
 

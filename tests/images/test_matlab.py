@@ -28,7 +28,8 @@ def cells(images):
 )
 def test_matlab_structs_cells_and_singleton_axes(content, name):
     savemat("a.mat", content, do_compression=True)
-    assert holds("a.mat") and holds(f"a.mat:{name}")
+    assert holds("a.mat")
+    assert holds(f"a.mat:{name}")
 
 
 def test_matlab_73_structs_and_cells():
@@ -39,7 +40,8 @@ def test_matlab_73_structs_and_cells():
     with open("a.mat", "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     assert "data.images, list" in refusal("a.mat")
-    assert holds("a.mat:data.images") and holds("a.mat:data/images")
+    assert holds("a.mat:data.images")
+    assert holds("a.mat:data/images")
     assert holds("a.mat:list", STACK + 1)
 
 

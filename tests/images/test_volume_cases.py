@@ -52,8 +52,10 @@ def test_arrays_of_four_axes_hold_volumes(tmp_path):
 
 def test_a_file_of_slices_stays_so_unless_the_user_says(tmp_path):
     one, many = nifti(tmp_path / "one.nii", CASES[0]), nifti(tmp_path / "many.nii.gz", CASES)
-    assert holds(one, CASES[0]) and holds(one, CASES[:1], volumes=True)
-    assert holds(many, SLICES) and holds(many, CASES, volumes=True)
+    assert holds(one, CASES[0])
+    assert holds(one, CASES[:1], volumes=True)
+    assert holds(many, SLICES)
+    assert holds(many, CASES, volumes=True)
     assert holds(many, CASES[:, :4].reshape(-1, 2, 6, 8), volumes=2)
     assert "last 1 of 5" in open_stack(many, volumes=2).notes[0]
     assert "no volume of 6" in refusal(one, volumes=6)
@@ -68,7 +70,8 @@ def test_a_folder_of_nifti_files_holds_volumes(tmp_path, name):
     for number, volume in enumerate(CASES):
         nifti(tmp_path / name.format(number), volume)
     stack = open_stack(tmp_path)
-    assert holds(tmp_path, CASES) and (stack.pixel_size, stack.slice_spacing) == (0.5, 2)
+    assert holds(tmp_path, CASES)
+    assert (stack.pixel_size, stack.slice_spacing) == (0.5, 2)
     assert holds(tmp_path, SLICES, volumes=False)
     assert holds(tmp_path, CASES.transpose(0, 3, 1, 2), axis=2)
     nifti(tmp_path / name.format(3), CASES[3], (0.5, 0.5, 3))
@@ -84,7 +87,8 @@ def test_a_header_with_no_unit_still_gives_the_voxels_proportions(tmp_path):
 
 def test_a_folder_of_dicom_series_holds_volumes(tmp_path):
     stack = open_stack(dicoms(tmp_path / "many", CASES))
-    assert np.array_equal(stack[:], CASES) and stack.slice_spacing == 2
+    assert np.array_equal(stack[:], CASES)
+    assert stack.slice_spacing == 2
     assert "task.volumes=true" in refusal(few := dicoms(tmp_path / "few", CASES[:2]))
     assert holds(few, CASES[:2], volumes=True)
     assert holds(dicoms(tmp_path / "one uid", CASES[:3], lambda _: "1.2"), CASES[:3], volumes=True)

@@ -24,7 +24,8 @@ def test_nifti_samples_equal_nibabels_values_or_are_refused_by_cause(path):
     else:
         assert holds(path, expected.reshape(-1, *expected.shape[-2:]))
         if expected.ndim == 4:
-            assert "volumes" in open_stack(path).notes[0] and holds(f"{path}:1", expected[1])
+            assert "volumes" in open_stack(path).notes[0]
+            assert holds(f"{path}:1", expected[1])
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
@@ -55,7 +56,8 @@ def test_a_packed_nifti_is_unpacked_once(monkeypatch):
 def test_metaimage_converted_from_nifti():
     SimpleITK.WriteImage(SimpleITK.GetImageFromArray(STACK), "a.nii")
     SimpleITK.WriteImage(SimpleITK.ReadImage("a.nii"), "a.mhd")
-    assert "vox_offset" in Path("a.mhd").read_text() and holds("a.mhd")
+    assert "vox_offset" in Path("a.mhd").read_text()
+    assert holds("a.mhd")
 
 
 def test_the_pixel_size_needs_units_and_square_pixels():
@@ -72,7 +74,8 @@ def test_the_pixel_size_needs_units_and_square_pixels():
     sizes = {"a.nii": 0.7, "unknown.nii": None, "a.tif": 0.25, "screen.tif": None, "a.nrrd": 0.5}
     assert {name: open_stack(name).pixel_size for name in sizes} == pytest.approx(sizes)
     sideways = open_stack("a.nii", axis=2)
-    assert sideways.pixel_size is None and "0.7 mm wide and 2 mm high" in sideways.notes[0]
+    assert sideways.pixel_size is None
+    assert "0.7 mm wide and 2 mm high" in sideways.notes[0]
 
 
 def write_volume(name, volume, spacing, **options):

@@ -11,7 +11,7 @@ import eroc_lightning as eroc
 from eroc_lightning.inference.exact import ExactWeights, GaussianRatio
 from eroc_lightning.measurement.acquisition import Acquisition
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 @pytest.mark.parametrize("kind", [eroc.GaussianSignal, eroc.DiskSignal])
@@ -103,7 +103,8 @@ def test_d_prime_has_its_closed_form(kind):
     for name, found in eroc.Study(lab, observers, 3000).run()["observers"].items():
         weight = noise_only if total is None or name == "ceiling" else total
         auc = (1 + math.erf(math.sqrt((energy * weight).sum()) / 2)) / 2
-        assert found["auc"] == pytest.approx(auc, abs=3.5 * found["se"]) and not found["warnings"]
+        assert found["auc"] == pytest.approx(auc, abs=3.5 * found["se"])
+        assert not found["warnings"]
 
 
 @pytest.mark.parametrize("beta", [1.0, 3.0])
@@ -132,4 +133,5 @@ def test_counting_noise_on_a_known_background_has_a_true_likelihood_ratio(noise)
     absent = draw(task, 4000).origin.raw[:4000]
     mean = task.acquisition.forward(torch.full((1, *SHAPE), 2.0))
     ratio = ExactWeights([signal], task.hypotheses, task.acquisition)(absent, mean).exp().sum(1)
-    assert ratio.std() > 0.3 and abs(ratio.mean() - 1) < 4 * ratio.std() / math.sqrt(4000)
+    assert ratio.std() > 0.3
+    assert abs(ratio.mean() - 1) < 4 * ratio.std() / math.sqrt(4000)

@@ -117,9 +117,8 @@ def test_a_pool_is_finite_with_fresh_noise_and_is_cached_by_its_settings(tmp_pat
         torch.cat([getattr(b, n) for b in batches]) for n in ("images", "residual", "theta")
     )
     assert len(((images - residual).mean((1, 2)) / 0.1).round().unique()) == 6
-    assert (
-        len(theta[theta.isfinite().all(1)].unique(dim=0)) == 3 and len(images.unique(dim=0)) == 80
-    )
+    assert len(theta[theta.isfinite().all(1)].unique(dim=0)) == 3
+    assert len(images.unique(dim=0)) == 80
     whole = pool.backgrounds[:]
     pool.backgrounds.path.write_bytes(pool.backgrounds.path.read_bytes()[:999])
     assert (Pool(task, 3, False, 0, tmp_path).backgrounds[:] == whole).all()
@@ -140,7 +139,8 @@ def test_choosing_the_busiest_images_leaves_the_posterior_as_it_was():
     chosen = busiest_half(draw(task, 8000), stream(0))
     chance = eroc.Analytic(eroc.Lab(task, eroc.UnitUtility()))(chosen.images).log_lambda.sigmoid()
     surprise = chosen.present.double() - chance
-    assert len(chance) == 8000 and chosen.present.double().mean() > 0.6
+    assert len(chance) == 8000
+    assert chosen.present.double().mean() > 0.6
     assert surprise.mean().abs() < 3.5 * surprise.std() / 8000**0.5
 
 

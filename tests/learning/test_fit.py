@@ -100,7 +100,8 @@ def test_two_processes_train_both_networks_on_different_batches_to_equal_weights
     (weights, batches), (other_weights, other_batches) = (
         torch.load(tmp_path / f"rank{r}.pt") for r in (0, 1)
     )
-    assert torch.equal(weights, other_weights) and weights.isfinite().all()
+    assert torch.equal(weights, other_weights)
+    assert weights.isfinite().all()
     assert batches.shape == other_batches.shape == (48, 24, 32)
     assert not (batches == other_batches).flatten(1).all(1).any()
     assert (tmp_path / "results.json").exists()

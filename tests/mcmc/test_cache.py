@@ -33,7 +33,7 @@ def paths(folder):
     background = TASK.background.from_latents(lumps, TASK.system)
     truth = Truth(IMAGES, lumps, background, cases, theta, nothing)
     guide = Guide(torch.tensor([-1.0, 1.0]).double(), torch.tensor([[0, 1], [1, 2]]).int())
-    return bracket._chunk_of_paths(TASK, Effort(4, 1.0), 0, CPU, folder, truth, guide)
+    return bracket._chunk_of_paths(TASK, 0, CPU, folder, Effort(4, 1.0), truth, guide)
 
 
 def to_a_tolerance(folder):

@@ -20,6 +20,8 @@ from eroc_lightning.mcmc.walk import Stage, Target
 from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 
 def seeded():
     return Random(torch.Generator().manual_seed(0), torch.device("cpu"))

@@ -15,6 +15,8 @@ from eroc_lightning.mcmc.walk import Target
 from eroc_lightning.studies.bracket import Limits
 from eroc_lightning.studies.test_sets import draw_test_set
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 SIZE = 300
 
 

@@ -30,4 +30,5 @@ def test_fbp_equals_scikit_images(name):
     sinogram = ct.A(image)
     theirs = iradon(sinogram[0].T.numpy(), np.arange(80) * 180 / 80, 49, name, circle=False)
     ours = eroc.Fbp(name)(sinogram, ct)[0].numpy()
-    assert np.abs(ours - theirs).max() < 0.01 and np.abs(ours - image[0].numpy()).mean() < 0.02
+    assert np.abs(ours - theirs).max() < 0.01
+    assert np.abs(ours - image[0].numpy()).mean() < 0.02

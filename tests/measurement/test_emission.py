@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 import eroc_lightning as eroc
 from eroc_lightning.observers.base import on_raw
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 SHAPE = 13, 18
 
 
@@ -52,7 +54,8 @@ def test_one_subset_keeps_the_counts_and_never_lowers_the_likelihood(views, floo
     fits = torch.stack([ct.A(stage(raw, ct)) for stage in stages])
     counts = task.noise.counts(raw).round()
     likelihood = torch.distributions.Poisson(task.noise.counts(fits)).log_prob(counts).sum((2, 3))
-    assert (likelihood.diff(dim=0) > -1e-6).all() and (likelihood[-1] >= likelihood[0]).all()
+    assert (likelihood.diff(dim=0) > -1e-6).all()
+    assert (likelihood[-1] >= likelihood[0]).all()
     # Each ray's counts are divided between the object and the floor, as the last fit has them.
     own = (counts * fits[:-1] / (fits[:-1] + floor)).sum((2, 3))
     assert torch.allclose(exposure * fits[1:].sum((2, 3)), own, rtol=1e-5, atol=1e-4)
@@ -81,7 +84,8 @@ def test_no_counts_give_an_empty_image_and_cases_do_not_mix():
     raw = draw(task, 20).origin.raw
     raw[0] = -task.noise.floor
     images = task.processed(raw)
-    assert images[0].max() < 1e-20 and images.min() >= 0
+    assert images[0].max() < 1e-20
+    assert images.min() >= 0
     assert torch.allclose(images[35], task.processed(raw[35:36])[0], rtol=1e-3, atol=1e-6)
 
 

@@ -22,8 +22,10 @@ def usual_masks(side):
 def test_a_mask_in_the_order_of_fft_is_centred_with_a_note(side):
     for mask in usual_masks(side):
         centred, shifted = eroc.Mri(mask), eroc.Mri(np.fft.ifftshift(mask))
-        assert np.array_equal(centred.mask, mask) and not centred.notes()
-        assert np.array_equal(shifted.mask, mask) and "fftshift" in shifted.notes()[0]
+        assert np.array_equal(centred.mask, mask)
+        assert not centred.notes()
+        assert np.array_equal(shifted.mask, mask)
+        assert "fftshift" in shifted.notes()[0]
 
 
 @pytest.mark.parametrize(("shape", "most"), [((32,), 0.03), ((256,), 0.01), (SHAPE, 0.005)])

@@ -31,6 +31,8 @@ from eroc_lightning.measurement.covariance import Region
 from eroc_lightning.measurement.fourier import mirrored
 from eroc_lightning.measurement.periodogram import Periodogram, Protocol
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 F = np.linspace(0, 0.71, 100)
 
 
@@ -322,9 +324,8 @@ def test_inspect_and_the_report_draw_what_was_read(tmp_path, monkeypatch, capsys
     said = capsys.readouterr().out
     assert "deviation of 7.143" in said
     assert "mtf: 100 rows" in said
-    assert (tmp_path / "system.png").stat().st_size and (
-        tmp_path / "runs/inspect/both.csv.png"
-    ).exists()
+    assert (tmp_path / "system.png").stat().st_size
+    assert (tmp_path / "runs/inspect/both.csv.png").exists()
     lab = eroc.load_lab(*given, folder=tmp_path / "run")
     assert np.allclose(lab.task.shown()["spectrum"], 25)
     eroc.Study(lab, {"analytic": eroc.Analytic}, 20).run()

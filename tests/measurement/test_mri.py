@@ -5,7 +5,7 @@ from helpers import SMALL, draw, load, tiny_lab
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 def test_raw_data_a_mask_and_a_patch_run_from_files(tmp_path, monkeypatch):
@@ -26,7 +26,8 @@ def test_raw_data_a_mask_and_a_patch_run_from_files(tmp_path, monkeypatch):
         == 0
     )
     results = load(tmp_path / "out" / "results.json")
-    assert results["config"]["task"]["signal"]["width"] == 1 and "MRI with 66%" in results["task"]
+    assert results["config"]["task"]["signal"]["width"] == 1
+    assert "MRI with 66%" in results["task"]
     assert all(entry["aeroc"] > 0.95 for entry in results["observers"].values())
 
 
@@ -59,5 +60,7 @@ def test_raw_data_and_their_reconstruction_are_read_in_one_run():
     observers = {"mcmc": eroc.Mcmc, "raw": eroc.on_raw(eroc.Posterior), "image": eroc.Posterior}
     results = eroc.Study(tiny_lab(task, eroc.UnitUtility(), 2), observers, 1000).run()
     raw, image = (results["observers"][name]["share_of_bound"] for name in ("raw", "image"))
-    assert raw["value"] > 0.98 and image["ci"][1] < 0.9 and results["answer"]["kind"] == "bound"
+    assert raw["value"] > 0.98
+    assert image["ci"][1] < 0.9
+    assert results["answer"]["kind"] == "bound"
     assert list(results["training"]) == ["posterior", "posterior_raw"]

@@ -38,7 +38,8 @@ def test_every_form_of_a_spectrum_gives_the_same_noise(form):
     }[form]
     task = known(eroc.GaussianSignal(1, 2, (16, 16)), eroc.CorrelatedNoise(given)).task
     found = task.noise.as_gaussian().numpy().flat[1:] / POWER.flat[1:]
-    assert found.mean() == pytest.approx(1, abs=0.02) and found.std() < 0.03
+    assert found.mean() == pytest.approx(1, abs=0.02)
+    assert found.std() < 0.03
     assert draw(task, 200).images[:200].var() == pytest.approx(POWER.mean(), rel=0.02)
 
 

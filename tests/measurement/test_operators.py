@@ -7,7 +7,7 @@ from small_systems import OPERATORS, SHAPE, Strided, as_real, dense
 import eroc_lightning as eroc
 from eroc_lightning.measurement.acquisition import Acquisition
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 @pytest.mark.parametrize("name", OPERATORS)

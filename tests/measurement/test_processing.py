@@ -7,7 +7,7 @@ from small_systems import STAGES, staged
 
 import eroc_lightning as eroc
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -30,8 +30,10 @@ def test_with_no_signal_every_observer_guesses_under_any_stage(stage):
 def test_a_random_stage_follows_the_seed_and_leaves_the_generators_alone(stage):
     before = np.random.get_state()[1].copy(), torch.get_rng_state()
     first, again, other = (next(staged(1, STAGES[stage]()).examples(3, seed)) for seed in (0, 0, 1))
-    assert torch.equal(first, again) and not torch.equal(first, other)
-    assert (before[0] == np.random.get_state()[1]).all() and before[1].equal(torch.get_rng_state())
+    assert torch.equal(first, again)
+    assert not torch.equal(first, other)
+    assert (before[0] == np.random.get_state()[1]).all()
+    assert before[1].equal(torch.get_rng_state())
 
 
 def test_processing_reaches_the_observers_and_hides_the_likelihood():

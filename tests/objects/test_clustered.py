@@ -31,7 +31,8 @@ def test_flips_and_transposes_only_reorder_the_kinds_of_blob():
     kernels = eroc.ClusteredLumpyBackground().kernels(offsets, offsets)
     for moved in (kernels.flip(1), kernels.flip(2), kernels.mT):
         apart = (moved[:, None] - kernels).abs().amax((2, 3))
-        assert sorted(apart.argmin(1).tolist()) == list(range(16)) and apart.amin(1).max() < 1e-5
+        assert sorted(apart.argmin(1).tolist()) == list(range(16))
+        assert apart.amin(1).max() < 1e-5
 
 
 def test_the_blob_follows_the_ellipse():

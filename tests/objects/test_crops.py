@@ -13,7 +13,7 @@ from eroc_lightning.objects.crops import Tissue
 from eroc_lightning.readers.files import read_ratings
 from eroc_lightning.seeds import stream
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 SYSTEM = eroc.System((4, 6), 1, 0)
 
@@ -69,7 +69,8 @@ def test_the_allowed_corners_are_those_of_brute_force(seed, rows, columns, cover
         if inside[y : y + rows, x : x + columns].mean() >= coverage
     }
     (found,) = Tissue(images, mask > 0.1, 0.2, coverage).corners((rows, columns))
-    assert set(map(tuple, found.sample.tolist())) == expected and found.total == len(expected)
+    assert set(map(tuple, found.sample.tolist())) == expected
+    assert found.total == len(expected)
 
 
 def numbered(count=10):
@@ -93,7 +94,9 @@ def test_scarce_training_crops_are_fixed_and_nested_and_leave_the_test_images_al
         return set(background.sample(400, SYSTEM, stream(seed))[:, 0, 0].tolist())
 
     few = corners(5, "train")
-    assert len(few) == 5 and few == corners(5, "train", seed=1) and few < corners(12, "train")
+    assert len(few) == 5
+    assert few == corners(5, "train", seed=1)
+    assert few < corners(12, "train")
     assert corners(5, "test") == corners(None, "test")
 
 

@@ -15,7 +15,7 @@ from small_studies import entry, flat, known
 import eroc_lightning as eroc
 from eroc_lightning.observers.cho import FAMILIES
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 def test_few_images_for_each_channel_are_reported_with_the_exact_d_prime():
@@ -24,7 +24,8 @@ def test_few_images_for_each_channel_are_reported_with_the_exact_d_prime():
     task = eroc.StackTask(absent, present + image_of(signal, 24), signal)
     found = entry(task, partial(eroc.Cho, channels="gabor"))
     low, high = found["diagnostics"]["exact_d_prime"]["auc_ci"]
-    assert "bias its area down" in found["warnings"][0] and low < 0.85 < high
+    assert "bias its area down" in found["warnings"][0]
+    assert low < 0.85 < high
     assert not entry(flat(signal, side=24), eroc.Cho)["warnings"]
 
 
@@ -57,7 +58,8 @@ def test_channels_follow_a_stage_that_moves_the_image_or_say_that_they_cannot(st
     parts = eroc.KnownBackground(), eroc.GaussianNoise(1), stage, dict.fromkeys(signal.names, 8)
     lab = eroc.Lab(eroc.SimulatedTask(eroc.System((24, 24)), signal, *parts), eroc.UnitUtility())
     cho = eroc.Study(lab, {"cho": eroc.Cho}, 400).run()["observers"]["cho"]
-    assert ("its channels hold" in str(cho["warnings"])) is lost and (lost or cho["auc"] > 0.89)
+    assert ("its channels hold" in str(cho["warnings"])) is lost
+    assert lost or cho["auc"] > 0.89
 
 
 @pytest.mark.parametrize("channels", [None, *FAMILIES])

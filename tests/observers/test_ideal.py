@@ -7,14 +7,15 @@ import eroc_lightning as eroc
 from eroc_lightning.analysis.comparison import compare
 from eroc_lightning.readers.files import read_ratings
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 def test_the_ideal_observers_auc_is_that_of_lambda_whatever_the_utility(tmp_path):
     results = study(bke(), {"it": eroc.Analytic}, eroc.QuadraticUtility(4), 2000, folder=tmp_path)
     scored = compare(read_ratings(tmp_path / "ratings.csv")[0])
     for found in (results["observers"]["it"], scored["observers"]["it"]):
-        assert found["auc"] == pytest.approx(0.8436, abs=0.02) and found["auc_from"] == "log_lambda"
+        assert found["auc"] == pytest.approx(0.8436, abs=0.02)
+        assert found["auc_from"] == "log_lambda"
 
 
 def test_the_analytic_observer_orders_images_as_the_papers_statistic_does():

@@ -5,6 +5,8 @@ from helpers import ROOT, lumpy, tiny_lab
 
 import eroc_lightning as eroc
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 
 def cloudy(location=(8, 8), **more):
     parts = eroc.PowerLawBackground(4, 10), eroc.GaussianNoise(10)

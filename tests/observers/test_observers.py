@@ -8,7 +8,7 @@ from small_studies import LINEAR, tiny_study
 
 import eroc_lightning as eroc
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 SIDE, COUNT = 24, 2000
 EVERY_LINEAR = {

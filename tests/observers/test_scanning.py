@@ -12,7 +12,7 @@ from small_studies import known
 
 import eroc_lightning as eroc
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 SIDE, COUNT = 24, 2000
 F = frequency(SIDE)

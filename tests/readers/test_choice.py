@@ -41,7 +41,8 @@ def test_a_crossed_study_has_the_variance_of_a_two_way_analysis():
     for entry, table in zip(entries, (first, first - second), strict=True):
         readers, cases = 100 * table.mean(1).var(ddof=1), 5 * table.mean(0).var(ddof=1)
         rest = ((table - table.mean(0) - table.mean(1)[:, None] + table.mean()) ** 2).sum() / 396
-        assert cases > rest and entry["se"] ** 2 == pytest.approx((readers + cases - rest) / 500)
+        assert cases > rest
+        assert entry["se"] ** 2 == pytest.approx((readers + cases - rest) / 500)
         assert entry["df"] == pytest.approx(4 * (1 + (cases - rest) / readers) ** 2)
     assert entries[0]["correct"] == pytest.approx(first.mean())
 
@@ -61,7 +62,8 @@ def test_one_readers_interval_covers_every_share_by_exact_summation(count):
     truth = np.linspace(0.0005, 0.9995, 1000)[:, None]
     chance = stats.binom.pmf(np.arange(count + 1), count, truth)
     covered = (chance * ((low <= truth) & (truth <= high))).sum(1)
-    assert covered.min() > 0.86 and 0.9 < covered.mean() < 0.95
+    assert covered.min() > 0.86
+    assert 0.9 < covered.mean() < 0.95
 
 
 @pytest.mark.parametrize("design", [{"gaps": 0.3}, {"shares": (0.95, 0.99), "cases": 50}])
@@ -80,8 +82,10 @@ def test_a_perfect_panel_is_not_certain():
     found = eroc.score_choices(np.ones(120), 4, case, reader, modality, margin=0.01)
     entry, difference = found["modalities"]["0"], found["modality_differences"][0]
     assert entry["ci"] == pytest.approx(stats.binomtest(20, 20).proportion_ci(0.9, "wilson"))
-    assert entry["d_prime"] is None and entry["d_prime_ci"][0] > 2
-    assert difference["p"] == 1 and difference["ci"][0] < -0.03
+    assert entry["d_prime"] is None
+    assert entry["d_prime_ci"][0] > 2
+    assert difference["p"] == 1
+    assert difference["ci"][0] < -0.03
     assert found["non_inferiority"][0]["non_inferior"] is False
 
 

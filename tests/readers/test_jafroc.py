@@ -46,7 +46,8 @@ def test_an_lroc_workbook_gives_the_area_under_the_lroc_curve(tmp_path, marked, 
     marks = made_up(marked)
     study, notes = eroc.read_study(workbook(tmp_path, marks, modalities=modalities))
     found = eroc.score_study(study)["observers"]
-    assert len(found) == 6 and ("no mark" in " ".join(notes)) == (marked < 1)
+    assert len(found) == 6
+    assert ("no mark" in " ".join(notes)) == (marked < 1)
     for name, entry in found.items():
         own = [mark for mark in marks if f"{mark[0]} / {mark[1]}" == name]
         assert entry["aeroc"] == pytest.approx(trapezoids(own))

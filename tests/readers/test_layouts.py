@@ -54,7 +54,8 @@ def test_the_usual_headings_are_understood_and_a_reversed_scale_is_noted(command
 def test_tables_of_observers_keep_their_meaning(command):
     table = "present,rating,truth,score,group\n0,1,1,9,a\n0,2,1,8,a\n1,3,0,7,b\n1,4,0,6,b\n"
     results = command(table, "--column", "group=")
-    assert "modalities" not in results and results["observers"]["observer"]["se"] == 0
+    assert "modalities" not in results
+    assert results["observers"]["observer"]["se"] == 0
     assert results["observers"]["observer"]["aeroc"] == 1
 
 

@@ -133,7 +133,8 @@ def test_observers_of_different_cases_are_not_paired(tmp_path):
     last = lines[-1].split(",")[0] + ","
     (tmp_path / "t.csv").write_text("\n".join(lines).replace(last, last + "other "))
     results = compare(read_ratings(tmp_path / "t.csv")[0])
-    assert results["covariance"][0][1] == 0 and not results["differences"][0]["paired"]
+    assert results["covariance"][0][1] == 0
+    assert not results["differences"][0]["paired"]
 
 
 @given(
@@ -164,7 +165,8 @@ def test_one_missing_rating_leaves_two_observers_paired(command):
     (expected,) = eroc.score({n: x[:-1] for n, x in both.items()}, y[:-1])["differences"]
     rows = [f"{n},{c},{y[c]},{x[c]}" for n, x in both.items() for c in range(200)]
     (found,) = command("\n".join(["observer,case,present,rating", *rows[:-1]]))["differences"]
-    assert found["paired"] and found["se"] == pytest.approx(expected["se"], rel=0.1)
+    assert found["paired"]
+    assert found["se"] == pytest.approx(expected["se"], rel=0.1)
 
 
 def test_five_identical_readers_are_worth_one(command):
@@ -190,6 +192,7 @@ def test_a_runs_groups_are_written_read_and_sized(tmp_path, command):
         expected["differences"],
     )
     plan = command(tmp_path, "--effect", 0.05, "--cases", 480, name="size")
-    assert plan["groups"] == 24 and plan["absent"] == 240
+    assert plan["groups"] == 24
+    assert plan["absent"] == 240
     assert plan["pilot"]["se"] == pytest.approx(expected["differences"][0]["se"])
     assert "--readers needs" in command(tmp_path, "--effect", 0.05, "--readers", 5, name="size")

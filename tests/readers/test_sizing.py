@@ -29,7 +29,8 @@ def test_sizing_follows_hillis_and_gives_the_fewest_cases():
     study = study_of(3, readers=5, cases=100, spread=0.056)
     parts = eroc.score_study(study)["variance_components"]
     common = parts["cov2"] - parts["cov3"]
-    assert common > 0 and parts["modality_reader"] > 0
+    assert common > 0
+    assert parts["modality_reader"] > 0
 
     def power(r, cases):
         own, scale = parts["error"] - parts["cov1"], 100 / cases
@@ -41,7 +42,8 @@ def test_sizing_follows_hillis_and_gives_the_fewest_cases():
     assert power(12, plan["cases"] - 1) < 0.8 <= plan["power"]
     assert plan["power"] == pytest.approx(power(12, plan["cases"]))
     hopeless = eroc.size_study(study, 0.05, readers=3)
-    assert hopeless["cases"] is None and "readers or more" in hopeless["notes"][-1]
+    assert hopeless["cases"] is None
+    assert "readers or more" in hopeless["notes"][-1]
 
 
 @pytest.mark.parametrize(("effect", "margin", "level"), [(0.02, None, 0.025), (0, 0.02, 0.05)])

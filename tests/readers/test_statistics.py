@@ -67,7 +67,8 @@ def test_non_inferiority_is_one_sided_in_the_stated_direction():
         stats.t.sf((entry["difference"] + 0.02) / entry["se"], entry["df"])
     )
     (edge,) = eroc.score_study(study, margin=-entry["ci"][0], reference="1")["non_inferiority"]
-    assert edge["p"] == pytest.approx(edge["alpha"]) and edge["alpha"] == 0.05
+    assert edge["p"] == pytest.approx(edge["alpha"])
+    assert edge["alpha"] == 0.05
 
 
 @given(seeds, st.integers(1, 3), st.integers(1, 3), st.integers(2, 6), st.integers(1, 4))

@@ -15,6 +15,8 @@ from eroc_lightning.mcmc import truth
 from eroc_lightning.measurement.processing import smooth
 from eroc_lightning.studies.verdict import opening, run_for_terminal
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 LUMPS = KNOWN["lumps"][0]
 QUICK = eroc.Sampler(chains=2, burn_in=9, sweeps=8, retries=0)
 
@@ -40,32 +42,40 @@ def test_a_narrow_bracket_leads_the_answer_and_gives_every_shortfall(no_report):
     )
     bracket, entries = results["bracket"], results["observers"]
     lower, upper, gap = bracket["lower"], bracket["upper"], bracket["gap"]
-    assert bracket["observer"] == "ideal" and 0 < gap["value"] < 0.01 and not bracket["advice"]
+    assert bracket["observer"] == "ideal"
+    assert 0 < gap["value"] < 0.01
+    assert not bracket["advice"]
     assert upper["aeroc"] - lower["aeroc"] == pytest.approx(gap["value"])
     assert entries["ideal"]["shortfall"] == {"at_most": gap["value"], "se": gap["se"]}
-    assert lower["se"] < 0.8 * entries["ideal"]["se"] and "shortfall" not in entries["ceiling"]
+    assert lower["se"] < 0.8 * entries["ideal"]["se"]
+    assert "shortfall" not in entries["ceiling"]
     counted = next(d for d in results["differences"] if (d["a"], d["b"]) == ("npw", "ideal"))
     assert abs(entries["npw"]["shortfall"]["at_most"] + counted["difference"]) < 3 * counted["se"]
     # With no steps, the chains are told all that there is.
     assert bracket["history"][0]["lower"] == pytest.approx(entries["ideal"]["aeroc"], abs=1e-6)
     assert bracket["history"][0]["upper"] == pytest.approx(1)
     text = run_for_terminal(results)
-    assert "The bound is an AEROC of" in text and "known to within" in text
-    assert results["answer"]["kind"] == "bound" and "within this of ideal" in text
+    assert "The bound is an AEROC of" in text
+    assert "known to within" in text
+    assert results["answer"]["kind"] == "bound"
+    assert "within this of ideal" in text
 
 
 def test_a_wide_bracket_calls_nothing_the_bound_and_names_a_budget(no_report):
     results = study(LUMPS(), {"ideal": Ideal, "npw": eroc.Npw}, 40, budget=1e-4)
     text = run_for_terminal(results)
-    assert results["bracket"]["gap"]["value"] > 0.02 and results["answer"]["kind"] != "bound"
-    assert "the bound" not in text.lower() and "bracket.budget=" in text
+    assert results["bracket"]["gap"]["value"] > 0.02
+    assert results["answer"]["kind"] != "bound"
+    assert "the bound" not in text.lower()
+    assert "bracket.budget=" in text
 
 
 def test_where_the_bound_is_exact_the_bracket_is_a_point(no_report):
     task, utility = bke((64, 64)), eroc.GaussianUtility(3)
     results = study(task, {"analytic": eroc.Analytic, "npw": eroc.Npw}, 500, utility, size=500)
     bracket = results["bracket"]
-    assert bracket["lower"] == bracket["upper"] and bracket["gap"] == {"value": 0, "se": 0}
+    assert bracket["lower"] == bracket["upper"]
+    assert bracket["gap"] == {"value": 0, "se": 0}
     assert abs(bracket["upper"]["aeroc"] - 0.5714) < 3 * bracket["upper"]["se"] < 0.03
     assert bracket["observer"] == "analytic"
     assert results["observers"]["analytic"]["shortfall"]["at_most"] < 1e-4
@@ -77,7 +87,8 @@ def test_a_test_set_has_no_bracket_and_a_note_says_why(tmp_path, no_report):
     cases, path = draw(LUMPS(), 5), tmp_path / "test.npz"
     np.savez(path, images=cases.images, present=cases.present, theta=cases.theta)
     results = eroc.Study(eroc.Lab(LUMPS(), UTILITY), {"npw": eroc.Npw}, test_set=path).run()
-    assert "bracket" not in results and "test_set does not hold" in str(results["notes"])
+    assert "bracket" not in results
+    assert "test_set does not hold" in str(results["notes"])
 
 
 def test_the_bracket_changes_no_rating(tmp_path, no_report):
@@ -124,7 +135,8 @@ class Mirrored(eroc.Background):
 def test_paths_foretell_the_truth_in_any_system(changes, no_report):
     results = study(replace(LUMPS(), **changes), {"npw": eroc.Npw}, 120, size=100, budget=3e-4)
     bracket, counted = results["bracket"], results["observers"]["npw"]
-    assert len(bracket["history"]) > 2 and not results["warnings"]
+    assert len(bracket["history"]) > 2
+    assert not results["warnings"]
     assert abs(bracket["lower"]["aeroc"] - counted["aeroc"]) < 4 * counted["se"]
     assert counted["aeroc"] < bracket["upper"]["aeroc"] < 0.97
 
@@ -165,7 +177,8 @@ def test_clusters_get_blind_chains_and_a_figure_from_the_command_line(tmp_path, 
     assert main([*settings, "task.background.spread=3", f"hydra.run.dir={tmp_path}"]) == 0
     assert load(tmp_path / "results.json")["bracket"]["observer"] == "mcmc"
     assert "The bracket" in (tmp_path / "report.html").read_text("utf-8")
-    assert (tmp_path / "bracket.pdf").exists() and "start at the truth" in capsys.readouterr().out
+    assert (tmp_path / "bracket.pdf").exists()
+    assert "start at the truth" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("setting", [{"size": 1}, {"size": -3}, {"budget": 0}, {"blind": "no"}])

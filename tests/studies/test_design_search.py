@@ -16,6 +16,8 @@ from eroc_lightning.studies.design_search import DesignSearch, Trial, half
 from eroc_lightning.studies.designs import sentences
 from eroc_lightning.thresholds.search import Range
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 SPOT = ["task=bke", "task.system.shape=[8,8]", "task.system.height=1", "task.system.width=0"]
 SPOT += ["task.signal.location=[4,4]", "task.signal.amplitude=30", "utility=one"]
 SPOT += ["observers=[npw,analytic]", "test_size=200", "bracket.size=0"]

@@ -13,6 +13,8 @@ from eroc_lightning.mcmc import sampler
 from eroc_lightning.studies import bracket, pilot, scoring
 from eroc_lightning.studies.test_sets import draw_test_set
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 LUMPS = KNOWN["lumps"][0]
 QUICK = eroc.Sampler(chains=2, burn_in=9, sweeps=8, retries=0)
 

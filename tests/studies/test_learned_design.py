@@ -11,7 +11,7 @@ import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
 from eroc_lightning.measurement.operators import unsoundness
 
-pytestmark = pytest.mark.usefixtures("no_report", "blank_figures")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report", "blank_figures")
 QUIET = {"trainer": {"logger": False}, "training": {"batch_size": 32}}
 
 

@@ -10,7 +10,7 @@ from hidden_parts import Private, Smooth, closure, task
 import eroc_lightning as eroc
 from eroc_lightning.legacy.identity import describe, keeping
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 RELEASED = load(ROOT / "tests" / "data" / "provenance_release_2.json")

@@ -3,6 +3,8 @@ from helpers import bke, tiny_lab
 
 import eroc_lightning as eroc
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 
 def test_the_bound_is_said_and_reported_before_any_training(
     tmp_path, monkeypatch, capsys, blank_figures
@@ -17,7 +19,8 @@ def test_the_bound_is_said_and_reported_before_any_training(
         eroc.Study(lab, observers, 40).run()
     said = capsys.readouterr().err
     assert said.index("mcmc: AEROC") < said.index("npw: AEROC") < said.index("The bound is")
-    assert "mcmc: AEROC" in stop.value.__notes__[0] and not (tmp_path / "results.json").exists()
+    assert "mcmc: AEROC" in stop.value.__notes__[0]
+    assert not (tmp_path / "results.json").exists()
     assert "unfinished" in (tmp_path / "report.html").read_text("utf-8")
     assert list(eroc.Study(lab, observers, 40).run()["observers"]) == list(observers)
     assert "unfinished" not in (tmp_path / "report.html").read_text("utf-8")

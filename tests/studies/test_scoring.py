@@ -8,6 +8,8 @@ from scipy.stats import norm
 import eroc_lightning as eroc
 from eroc_lightning.studies.scoring import rate
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 
 def finished():
     task = lumpy(location=(16, 12))

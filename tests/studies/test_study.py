@@ -9,7 +9,7 @@ from small_studies import flat, study
 import eroc_lightning as eroc
 from eroc_lightning.studies.verdict import run_for_terminal
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 class BatchMean(eroc.Observer):
@@ -56,7 +56,8 @@ def test_everything_is_put_back_in_the_callers_order(count):
     seen = Echo(eroc.Lab(task(), eroc.UnitUtility()))(images.numpy(), wanted[::-1])
     for part in (seen.rating, seen.estimate[:, 1], seen.log_lambda, seen.details["case"]):
         assert part.tolist() == list(range(count))
-    assert seen.posterior[:, 0, 0].tolist() == wanted and seen.details["chunk"].sum() == count
+    assert seen.posterior[:, 0, 0].tolist() == wanted
+    assert seen.details["chunk"].sum() == count
 
 
 def test_observers_of_one_lab_still_share_their_chains():
@@ -77,7 +78,8 @@ def test_an_observers_ratings_do_not_depend_on_which_others_are_listed():
     together = ratings(**observers, sub_ideal=eroc.SubIdeal)
     for name in ("posterior", "hybrid"):
         alone = ratings(**{name: observers[name]})
-        assert len(alone) == 17 and alone <= together
+        assert len(alone) == 17
+        assert alone <= together
 
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -90,9 +92,8 @@ def test_an_observer_that_should_be_best_is_told_when_it_is_not():
 
     task = flat(eroc.GaussianSignal(0.5, 2, (8, 8)), side=16)
     found = study(task, {"blunt": Blunt, "sound": eroc.CenteredSlo, "npw": eroc.Npw})["observers"]
-    assert (
-        "beaten by sound, npw" in found["blunt"]["warnings"][0] and not found["sound"]["warnings"]
-    )
+    assert "beaten by sound, npw" in found["blunt"]["warnings"][0]
+    assert not found["sound"]["warnings"]
 
 
 def test_a_study_with_no_bound_states_its_bracket():
@@ -102,7 +103,8 @@ def test_a_study_with_no_bound_states_its_bracket():
         eroc.Lab(lumpy(), eroc.L1Utility()), {"top": eroc.Ceiling, "npw": eroc.Npw}, 100
     )
     assert listed.run()["answer"]["ceiling"]["ci"] == pytest.approx(alone["ceiling"]["ci"])
-    assert alone["kind"] == "bracket" and alone["aeroc"] < alone["ceiling"]["aeroc"]
+    assert alone["kind"] == "bracket"
+    assert alone["aeroc"] < alone["ceiling"]["aeroc"]
     assert "top (ceiling)" in run_for_terminal(load(listed.lab.path / "results.json"))
 
 
@@ -127,6 +129,7 @@ def test_a_study_states_the_share_that_its_observers_get_in_2afc_trials(tmp_path
     evidence = table.columns["log_lambda"]
     won = evidence[table.present][:, None] > evidence[~table.present]
     own = entry["2afc"]
-    assert own["correct"] == pytest.approx(won.mean()) and own["correct"] > entry["aeroc"] + 0.05
+    assert own["correct"] == pytest.approx(won.mean())
+    assert own["correct"] > entry["aeroc"] + 0.05
     assert own["se"] ** 2 == pytest.approx(sum(won.mean(a).var(ddof=1) / 150 for a in (0, 1)))
     assert own["ci"][0] < own["correct"] < own["ci"][1]

@@ -8,7 +8,9 @@ from helpers import ROOT, SMALL, load, run
 
 from eroc_lightning.cli.main import main
 
-COMMON = ["-m", *SMALL, "observers=[posterior,npw]", "trainer.max_steps=4"]
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
+COMMON = ["-m", *SMALL, "observers=[posterior,npw]", "trainer.max_steps=4", "report=false"]
 SWEEP, LAST_POINT = ([*COMMON, f"task.noise.sigma={values}"] for values in ("200,260", "260"))
 
 
@@ -29,7 +31,8 @@ def test_points_are_paired_through_shared_draws(basic):
         row for row in summary(basic) if row["observer"] == "npw" and float(row["below_best"])
     )
     assert 0 < float(other["below_best_se"]) < float(other["se"]) / 2
-    assert (basic / "summary.png").exists() and (basic / "report.html").exists()
+    assert (basic / "summary.png").exists()
+    assert (basic / "report.html").exists()
 
 
 def test_jobs_side_by_side_give_the_same_numbers(basic, tmp_path):
@@ -79,7 +82,8 @@ def test_a_failed_job_loses_no_other_and_a_second_sweep_overwrites_nothing(tmp_p
     rows = summary(tmp_path)
     assert [row["status"] for row in rows] == ["ok", "failed", "ok"]
     assert "task.noise.sigma is -1" in rows[1]["message"]
-    assert main([*settings, "task.noise.sigma=5,6"]) == 2 and summary(tmp_path) == rows
+    assert main([*settings, "task.noise.sigma=5,6"]) == 2
+    assert summary(tmp_path) == rows
     assert main([*settings, "task.noise.sigma=5,6", "overwrite=true"]) == 0
     assert [row["task.noise.sigma"] for row in summary(tmp_path)] == ["5", "6"]
 
@@ -119,7 +123,8 @@ def test_the_search_never_tests_and_resumes_without_repeating_trials(tmp_path, m
     assert main([*settings, "hydra.sweep.dir=out"]) == 130
     assert main(["resume", "out"]) == 0
     search = load(tmp_path / "out" / "search.json")
-    assert fitted == [(1, 1), (2, 1), (2, 1), (1, 2)] and splits == {"train", "validation"}
+    assert fitted == [(1, 1), (2, 1), (2, 1), (1, 2)]
+    assert splits == {"train", "validation"}
     assert (search["shared_layers"], search["estimation_layers"], len(search["trials"])) == (
         1,
         1,
@@ -137,4 +142,5 @@ def test_overwriting_touches_only_the_sweeps_own_valid_jobs(tmp_path):
     kept = {path: path.read_bytes() for path in tmp_path.glob("*/results.json")}
     assert main([*sweep, "seed=-1,-2"]) == 2
     assert [row["status"] for row in summary(tmp_path)] == ["failed", "failed"]
-    assert len(kept) == 3 and all(path.read_bytes() == content for path, content in kept.items())
+    assert len(kept) == 3
+    assert all(path.read_bytes() == content for path, content in kept.items())

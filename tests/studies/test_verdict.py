@@ -19,7 +19,7 @@ from eroc_lightning.storage import write_json
 from eroc_lightning.studies import sweeps
 from eroc_lightning.studies.verdict import answer, opening
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 
 def failures(runs, d_prime, misses, shift=0.0, claimed=None, loss=None, size=500):
@@ -119,13 +119,17 @@ def test_a_ceiling_that_nobody_asked_for_gets_a_grid_that_serves():
     asked = study(task, {"ceiling": eroc.Ceiling}, 40)[0]
     assert "cells" in str(asked["observers"]["ceiling"]["warnings"])
     found = study(task, {"plain": Plain}, 40)[0]["answer"]
-    assert found["passed"] and found["kind"] == "bracket" and not found["ceiling"]["warnings"]
+    assert found["passed"]
+    assert found["kind"] == "bracket"
+    assert not found["ceiling"]["warnings"]
 
 
 def test_a_ceiling_that_nobody_asked_for_is_dropped_if_no_grid_serves():
     results, text = study(lumpy(sigma=1), {"npw": eroc.Npw}, 20, bracket=0)
-    assert results["answer"]["passed"] and results["answer"]["kind"] == "lower limit"
-    assert "FAILED" not in text and "No upper limit" in str(results["notes"])
+    assert results["answer"]["passed"]
+    assert results["answer"]["kind"] == "lower limit"
+    assert "FAILED" not in text
+    assert "No upper limit" in str(results["notes"])
 
 
 class Overconfident(eroc.Analytic):
@@ -143,9 +147,11 @@ class Blind(eroc.Analytic):
 def test_a_bound_that_fails_or_is_beaten_is_not_called_the_bound(unsound):
     results, text = study(bke((16, 16)), {"ideal": unsound, "npw": eroc.Npw})
     found, entries = results["answer"], results["observers"]
-    assert found["kind"] == "lower limit" and not found["passed"]
+    assert found["kind"] == "lower limit"
+    assert not found["passed"]
     assert found["aeroc"] == max(entry["aeroc"] for entry in entries.values())
-    assert "The bound is" not in text and "The ideal area is at least" in text
+    assert "The bound is" not in text
+    assert "The ideal area is at least" in text
     assert entries["npw"]["share_of_bound"] is None
     second = study(bke((16, 16)), {"first": unsound, "second": eroc.Analytic})[0]["answer"]
     assert (second["kind"], second["observer"]) == ("bound", "second")

@@ -104,7 +104,8 @@ def test_frequencies_may_be_for_each_pixel(table, unit):
 )
 def test_one_of_several_curves_must_be_named(table, text, names):
     curves = read_curves(path := table(text))
-    assert list(curves) == names and curves[names[0]].values[:4].tolist() == OTHER
+    assert list(curves) == names
+    assert curves[names[0]].values[:4].tolist() == OTHER
     for column in (names[1].upper(), len(text.splitlines()[1].replace(" ", ",").split(","))):
         assert is_mtf(parts.mtf(path, "1/mm", column).table)
     for column in (None, "soft", 1):

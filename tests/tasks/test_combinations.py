@@ -71,7 +71,9 @@ def test_the_lattice_and_the_grid_follow_the_best_seen_place():
         return Lattice.resolving(lumps, task.acquisition).shape, task.grid.size
 
     first, *others = (sizes(*at) for at in [(1.05, 0.25), (-0.05, 0.25), (0.75, 1.05)])
-    assert others == [first, first] and first[0][0] > 60 and first[1] > 4 * 24**2
+    assert others == [first, first]
+    assert first[0][0] > 60
+    assert first[1] > 4 * 24**2
 
 
 @pytest.mark.parametrize("radius", [0.2, 0.5, 1.2])
@@ -108,7 +110,9 @@ def test_chains_find_a_dark_signal_that_a_lump_fills_in():
     sure = torch.stack([f.softmax(0).square().sum(0) < 1 / 20 for f in (absent, present)]).all(0)
     lab = eroc.Lab(task, eroc.UnitUtility(), sampler=eroc.Sampler(sweeps=300, retries=0))
     errors = (eroc.Mcmc(lab)(images).log_lambda - right)[sure]
-    assert len(errors) >= 8 and errors.abs().max() < 1 and errors.mean().abs() < 0.25
+    assert len(errors) >= 8
+    assert errors.abs().max() < 1
+    assert errors.mean().abs() < 0.25
 
 
 def test_a_variant_is_the_task_built_anew():

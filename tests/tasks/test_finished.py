@@ -21,13 +21,15 @@ def test_dependent_cases_are_warned_of_until_they_are_grouped():
         study(eroc.StackTask(absent, present, signal, groups=g), {"npw": eroc.Npw})
         for g in (None, 10)
     )
-    assert "Neighbouring images" in plain["warnings"][0] and not grouped["warnings"]
+    assert "Neighbouring images" in plain["warnings"][0]
+    assert not grouped["warnings"]
     assert grouped["observers"]["npw"]["se"] > 2.5 * plain["observers"]["npw"]["se"]
     noise = np.random.default_rng(1).normal(size=(100, 12, 12))
     shared = study(
         eroc.StackTask(noise, noise[::-1] + image_of(signal, 12), signal), {"npw": eroc.Npw}
     )
-    assert "share their noise" in shared["warnings"][0] and shared["answer"]["warned"]
+    assert "share their noise" in shared["warnings"][0]
+    assert shared["answer"]["warned"]
 
 
 @pytest.mark.parametrize("holdout", [False, True])
@@ -105,7 +107,8 @@ def test_cross_validated_areas_do_not_depend_on_the_images_units():
         assert plain["observers"][name]["auc"] == pytest.approx(
             scaled["observers"][name]["auc"], abs=1e-3
         )
-    assert "times the expected one" in str(scaled["notes"]) and "times" not in str(plain["notes"])
+    assert "times the expected one" in str(scaled["notes"])
+    assert "times" not in str(plain["notes"])
 
 
 def test_true_values_outside_the_prior_are_refused():

@@ -26,7 +26,8 @@ def smoothed_stacks(location, known=True, count=400):
 
 def test_a_smooth_kernel_costs_the_cho_nothing_and_is_reported():
     results = study(smoothed_stacks((24, 24)), {"cho": eroc.Cho, "slo": eroc.CenteredSlo})
-    assert near(results["observers"]["cho"], 0.95) and results["observers"]["slo"]["auc"] > 0.94
+    assert near(results["observers"]["cho"], 0.95)
+    assert results["observers"]["slo"]["auc"] > 0.94
     assert "blurred by 2 pixels" in str(results["notes"])
 
 

@@ -15,6 +15,8 @@ from eroc_lightning.identity import describe
 from eroc_lightning.seeds import stream
 from eroc_lightning.studies.scoring import rate
 
+pytestmark = pytest.mark.usefixtures("short_brackets")
+
 ONE = eroc.UnitUtility()
 DOUBLET, LINE = eroc.DoubletSignal(3.5, 1.2, (8, 8), 4), eroc.LineSignal(3, 1.2, (8, 8), 6)
 PLACE = eroc.Uniform(5, 11)
@@ -160,7 +162,8 @@ def test_finished_images_are_scanned_as_simulated_ones_are():
     stacks = (part.numpy() for part in cases.images.split(1000))
     task = eroc.StackTask(*stacks, signal, theta=cases.theta[1000:].numpy(), rival=rival)
     best = auc_of(simulated, eroc.Mcmc)
-    assert best > 0.75 and auc_of(task, eroc.Npw) == pytest.approx(best, abs=0.05)
+    assert best > 0.75
+    assert auc_of(task, eroc.Npw) == pytest.approx(best, abs=0.05)
 
 
 def test_the_networks_learn_to_tell_two_obvious_signals_apart(tmp_path):
@@ -213,4 +216,5 @@ def test_the_rayleigh_study_and_inspect_show_the_rival(tmp_path, blank_figures, 
     assert "rather than its rival (a known line" in load(tmp_path / "run/results.json")["task"]
     assert "The signal and its rival" in (tmp_path / "run/report.html").read_text("utf-8")
     assert main(["inspect", *settings, "--out", f"{tmp_path}/seen.png"]) == 0
-    assert "amplitude 61" in capsys.readouterr().out and (tmp_path / "seen-rival.png").exists()
+    assert "amplitude 61" in capsys.readouterr().out
+    assert (tmp_path / "seen-rival.png").exists()

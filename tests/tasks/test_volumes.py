@@ -264,9 +264,11 @@ def test_errors_in_z_count_as_distances():
 
 def test_a_location_gets_its_z():
     one_prior = lab_of(eroc.GaussianSignal(1, 1, eroc.Uniform(2, 5))).task
-    assert one_prior.signal.names == ("x", "y", "z") and not one_prior.notes(0)
+    assert one_prior.signal.names == ("x", "y", "z")
+    assert not one_prior.notes(0)
     task = lab_of(eroc.GaussianSignal(1, 1, ANYWHERE[:2])).task
-    assert task.signal.names == ("x", "y") and "z = 3.5" in task.notes(0)[0]
+    assert task.signal.names == ("x", "y")
+    assert "z = 3.5" in task.notes(0)[0]
     assert describe(task) != describe(task.variant(system=eroc.System(SHAPE)))
 
 

@@ -81,7 +81,8 @@ def test_a_2d_spectrum_keeps_its_dependence_on_direction(tmp_path, capsys, centr
 def test_zero_frequency_is_found_in_the_corner_or_the_middle(spectrum):
     power = spectrum(np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2)))
     power *= np.random.default_rng(0).gamma(400, 1 / 400, power.shape)
-    assert is_cornered(power) and not is_cornered(np.fft.fftshift(power))
+    assert is_cornered(power)
+    assert not is_cornered(np.fft.fftshift(power))
 
 
 def test_in_white_noise_it_is_the_signals_norm_over_sigma():
@@ -191,10 +192,12 @@ def test_the_command_converts_units_and_pairs_curves_by_name(tmp_path, capsys):
     assert main(["detectability", *files, *lesions]) == 0
     rows = json.loads(capsys.readouterr().out)["indices"]
     expected = eroc.detectability((F, ttf(F) ** 2), (F, nps(F) / 4), 5, 20)
-    assert len(rows) == 8 and (rows[-1]["ttf"], rows[-1]["nps"]) == ("soft", "soft")
+    assert len(rows) == 8
+    assert (rows[-1]["ttf"], rows[-1]["nps"]) == ("soft", "soft")
     assert three(rows[-1]) == pytest.approx(three(expected))
     assert len((tmp_path / "detectability.csv").read_text("utf-8").splitlines()) == 9
-    assert (tmp_path / "detectability.png").exists() and (tmp_path / "report.html").exists()
+    assert (tmp_path / "detectability.png").exists()
+    assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize(

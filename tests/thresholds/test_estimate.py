@@ -123,19 +123,22 @@ def test_falling_curves_allow_more():
 def test_no_crossing_is_invented(d_prime, status, ci, words):
     entry, sentence = only(d_prime)
     assert (entry["value"], entry["status"]) == (None, status)
-    assert entry["ci"] == pytest.approx(ci) and words in sentence
+    assert entry["ci"] == pytest.approx(ci)
+    assert words in sentence
 
 
 def test_an_interval_that_leaves_the_range_is_open():
     entry, sentence = only(lambda x: 1.5 * (x / 15.5) ** 0.5)
-    assert entry["value"] == pytest.approx(15.5, rel=0.01) and entry["ci"][1] is None
+    assert entry["value"] == pytest.approx(15.5, rel=0.01)
+    assert entry["ci"][1] is None
     assert "open above" in sentence
 
 
 def test_a_ratio_beyond_the_range_is_a_limit():
     points = curve(lambda x: 0.6 * x**0.5, DOSES, "old") + curve(lambda x: 2 * x**0.2, DOSES, "new")
     (ratio,) = ask(points, reference="old")["ratios"]
-    assert ratio["ratio"] is None and ratio["ci"][0] is None
+    assert ratio["ratio"] is None
+    assert ratio["ci"][0] is None
     assert 1 / 6.25 < ratio["ci"][1] < 1.15 / 6.25
 
 
@@ -188,7 +191,8 @@ def test_the_slope_against_size_is_given_only_for_a_power_law():
         return ask(points)["slopes"][0]
 
     straight, bent = slope(lambda size: 3 * size**0.5), slope(lambda size: 6 - 3 * (size == 2))
-    assert straight["slope"] == pytest.approx(0.5, abs=0.01) and straight["straight"]
+    assert straight["slope"] == pytest.approx(0.5, abs=0.01)
+    assert straight["straight"]
     assert not bent["straight"]
 
 
@@ -221,7 +225,8 @@ def test_any_curves_give_strict_json_and_figures_within_the_range(values, doses,
         for i, value in enumerate(values)
     ]
     results = ask(points, level, reference="a")
-    assert to_json(results) and for_terminal(results)
+    assert to_json(results)
+    assert for_terminal(results)
     for entry in results["thresholds"]:
         figures = [f for f in (entry["ci"][0], entry["value"], entry["ci"][1]) if f is not None]
         assert (np.diff([min(doses), *figures, max(doses)]) > -1e-9).all()

@@ -80,7 +80,8 @@ def test_the_command_writes_its_files_and_keeps_text_as_text(tmp_path, capsys):
     row = list(csv.DictReader((tmp_path / "out/threshold.csv").read_text("utf-8").splitlines()))[1]
     assert (row["modality"], float(row["ratio"])) == ("'=<b>$x$", ratio["ratio"])
     assert "<b>" not in (tmp_path / "out/report.html").read_text("utf-8")
-    assert (tmp_path / "out/threshold.png").exists() and main(command) == 2
+    assert (tmp_path / "out/threshold.png").exists()
+    assert main(command) == 2
 
 
 @pytest.mark.parametrize(

@@ -39,14 +39,16 @@ def test_the_search_reaches_its_precision_with_few_images_far_away(d_prime, exac
     assert entry["value"] == pytest.approx(exact, rel=0.02)
     assert spread(entry["value"], entry["ci"]) <= 0.05
     far = sum(p.test_size for p in points if abs(math.log(p.at / exact)) > 0.3)
-    assert far <= 8 * 62 and entry["images"] <= 4000
+    assert far <= 8 * 62
+    assert entry["images"] <= 4000
 
 
 def test_it_gives_up_cheaply_and_says_when_it_ran_out():
     never, short = searched(lambda x: x / (1 + x))[0], searched(lambda x: x, images=500)[0]
     entry = never["thresholds"][0]
     assert (entry["status"], entry["ci"][0]) == ("not reached", pytest.approx(10))
-    assert entry["images"] < 1000 and short["thresholds"][0]["images"] <= 500
+    assert entry["images"] < 1000
+    assert short["thresholds"][0]["images"] <= 500
     assert "short of ±5%" in short["notes"][-1]
 
 
@@ -60,7 +62,8 @@ def test_a_failed_scout_is_left_out_and_a_failed_large_point_taints():
     far, near = (
         searched(lambda x: x, fails=fails)[0] for fails in (lambda x: x > 9, lambda x: x < 9)
     )
-    assert far["thresholds"][0]["passed"] and "x=10 failed" in far["notes"][-1]
+    assert far["thresholds"][0]["passed"]
+    assert "x=10 failed" in far["notes"][-1]
     assert not near["thresholds"][0]["passed"]
 
 
@@ -139,4 +142,5 @@ def test_stacks_at_several_doses_give_a_ratio_in_one_command(tmp_path, monkeypat
 )
 def test_a_search_that_cannot_work_is_refused_before_any_job(tmp_path, capsys, settings, words):
     assert main([*SEARCH, *settings, f"hydra.sweep.dir={tmp_path}"]) == 2
-    assert words in capsys.readouterr().err and not (tmp_path / "0").exists()
+    assert words in capsys.readouterr().err
+    assert not (tmp_path / "0").exists()

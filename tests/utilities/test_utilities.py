@@ -8,7 +8,7 @@ from small_studies import flat, near, study
 import eroc_lightning as eroc
 from eroc_lightning.analysis.utility import ArrayUtility
 
-pytestmark = pytest.mark.usefixtures("no_report")
+pytestmark = pytest.mark.usefixtures("short_brackets", "no_report")
 
 UTILITIES = {
     "gaussian": eroc.GaussianUtility(1.5),
@@ -72,7 +72,8 @@ def test_a_hit_is_about_the_location_alone():
     task = flat(eroc.GaussianSignal(eroc.Uniform(20, 60), 2, eroc.Uniform(8, 24)), sigma=30)
     results = study(task, {"npw": eroc.Npw, "mcmc": eroc.Mcmc}, eroc.HitUtility(5), 400)
     assert all(near(found, 0.93, "aeroc") for found in results["observers"].values())
-    assert "scores x, y alone" in str(results["notes"]) and results["answer"]["passed"]
+    assert "scores x, y alone" in str(results["notes"])
+    assert results["answer"]["passed"]
 
 
 def test_utilities_name_their_parameters_and_scales():
