@@ -5,6 +5,7 @@ observer's own posteriors, on other images.
 """
 
 import argparse
+import math
 import sys
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from eroc_lightning.analysis.student import critical_value
 from eroc_lightning.display.text import table
 from eroc_lightning.mcmc.truth import Effort
 from eroc_lightning.studies.bracket import Limits
+from eroc_lightning.studies.pilot import plan
 from eroc_lightning.studies.test_sets import draw_test_set
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -28,7 +30,7 @@ def margin(area: Scored) -> float:
     return critical_value(0.9, area.df) * area.se
 
 
-def judge(name: str, samples: int, steps: int) -> list[list[str]]:
+def judge(name: str, samples: int, steps: int, gap: float | None) -> list[list[str]]:
     make, ideal = KNOWN[name]
     lab, size = eroc.Lab(make(), UTILITY, seed=1), 40 * samples
     observer, test = ideal(lab), draw_test_set(lab.task, size, lab.seed)
@@ -39,8 +41,12 @@ def judge(name: str, samples: int, steps: int) -> list[list[str]]:
 
     answers = guiding(lab.task, observer(test.images))
     limits = Limits(lab, eroc.Bracket(size), test, {"": observer}, {"": answers})
-    paths, rating, rows = limits.paths(Effort(steps, 1)), answers.rating.numpy(), []
-    for length in (2, 8, steps):
+    effort, rating, rows = Effort(steps, 1), answers.rating.numpy(), []
+    if gap:  # the pilot starts from very short paths, and lengthens them
+        settings = eroc.Bracket(budget=0.001, gap=gap)
+        effort = Effort(math.inf, plan(lab, settings, 40, 40).record["budget"])
+    paths = limits.paths(effort)
+    for length in (2, 8, steps) if not gap else paths.present.shape[1:]:
         q, best, own = limits.along(paths, length)
         for label, (absent, present) in COUNTS.items():
             found = []
@@ -67,6 +73,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"of {', '.join(KNOWN)}; by default all")
     parser.add_argument("--samples", type=int, default=100)
     parser.add_argument("--steps", type=int, default=64)
+    parser.add_argument("--gap", type=float, help="let a pilot choose the steps, for this gap")
     options = parser.parse_args()
     heading = [
         "task",
@@ -78,7 +85,9 @@ def main() -> None:
         "both cover",
     ]
     for name in options.names or KNOWN:
-        print(table([heading, *judge(name, options.samples, options.steps)]), flush=True)
+        print(
+            table([heading, *judge(name, options.samples, options.steps, options.gap)]), flush=True
+        )
 
 
 if __name__ == "__main__":

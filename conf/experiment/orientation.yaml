@@ -11,4 +11,5 @@ task:
 utility:
   scales: {angle: 10} # an error of 10 degrees costs as much as one pixel
 per_task: {brief: {steps: 875}}
+bracket: {size: 200}
 observers: [mcmc, posterior, slo_centered]

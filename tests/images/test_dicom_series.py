@@ -126,7 +126,8 @@ def test_a_slice_cut_anywhere_is_refused_and_never_dropped(tmp_path):
     content = (tmp_path / "IM2").read_bytes()
     for length in range(0, len(content), 13):
         (tmp_path / "IM2").write_bytes(content[:length])
-        assert "IM2: " in (message := refusal(tmp_path)) and "truncated" in message, length
+        assert "IM2: " in (message := refusal(tmp_path)), length
+        assert "truncated" in message, length
 
 
 def test_opening_a_large_folder_decodes_one_image(tmp_path, monkeypatch):
