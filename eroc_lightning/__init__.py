@@ -8,7 +8,7 @@ from typing import Any
 
 from eroc_lightning.legacy.names import keep_importable
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 keep_importable()
 

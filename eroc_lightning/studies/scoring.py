@@ -158,11 +158,11 @@ def _samples(test: TestSet) -> list[int]:
 
 def _rate(name: str, observer: Observer, test: TestSet) -> tuple[Observation, float]:
     """Its answers, and the seconds that they took. No block is rated twice."""
-    for block in (block for block in test.blocks if name not in block.rated):
+    for block in (block for block in test.blocks if id(observer) not in block.rated):
         start, images = time.perf_counter(), block.view(observer.reads, observer.task)
         answers = observer(images, _samples(block), label=name)
-        block.rated[name] = answers, time.perf_counter() - start
-    parts, times = zip(*(block.rated[name] for block in test.blocks), strict=True)
+        block.rated[id(observer)] = answers, time.perf_counter() - start
+    parts, times = zip(*(block.rated[id(observer)] for block in test.blocks), strict=True)
     if len(parts) == 1:
         return parts[0], times[0]
     order = np.concatenate([block.case for block in test.blocks]).argsort()

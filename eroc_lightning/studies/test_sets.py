@@ -63,8 +63,8 @@ class TestSet:
     others: dict[str, Stack] = field(default_factory=dict)
     drawn: int = 0
     first: int = 0
-    rated: dict[str, Any] = field(default_factory=dict, init=False)
-    """By name, what observers have made of these cases."""
+    rated: dict[int, Any] = field(default_factory=dict, init=False)
+    """What each observer, by its `id`, has made of these cases."""
 
     @cached_property
     def blocks(self) -> list["TestSet"]:
