@@ -23,7 +23,7 @@ def test_chains_and_bracket_agree_with_the_cpus(name):
     def results(accelerator, other):
         sampler, trainer = eroc.Sampler(sweeps=70 + other, retries=0), {"accelerator": accelerator}
         lab = tiny_lab(KNOWN[name][0](), UTILITY, trainer=trainer, sampler=sampler)
-        bracket = eroc.Bracket(100, 0.02)
+        bracket = eroc.Bracket(100, 0.002)
         return eroc.Study(lab, {"mcmc": eroc.Mcmc}, 100, bracket=bracket).run(report=False)
 
     cpu, gpu = (results(*side) for side in SIDES)
@@ -44,7 +44,7 @@ def test_training_comes_as_near_the_ideal_as_on_the_cpu():
         network = eroc.Architecture(channels=16, shared_layers=2)
         trainer = {"accelerator": accelerator}
         lab = tiny_lab(lumpy(), eroc.L1Utility(), 300, trainer, training, architecture=network)
-        bracket = eroc.Bracket(300, 0.02)
+        bracket = eroc.Bracket(300, 0.004)
         found = eroc.Study(lab, {"net": eroc.SubIdeal}, 300, bracket=bracket).run(report=False)
         return found["observers"]["net"]["shortfall"]
 
