@@ -26,9 +26,7 @@ from eroc_lightning.tasks.simulated import SimulatedTask
 _FORMAT = 1
 _SIZE_SHARE, _FEWEST, _MOST = 0.25, 16, 100  # the pilot's cases of each class
 _MOST_TRIALS, _MOST_GROWTH = 3, 4
-# Each limit's share of the gap that was asked for. The rest allows for the rare hard image, which
-# a pilot seldom holds.
-_UPPER_SHARE, _LOWER_SHARE = 0.25, 0.35
+_RARITY = 10  # a pilot of n cases seldom holds the hardest image, so its gap counts 1 + 10/√n times
 _FIRST_TRIAL_SHARE = 0.05  # of the time, for each limit
 
 
@@ -95,7 +93,7 @@ class _Pilot:
     def chosen(self) -> dict[str, Any]:
         for trials in range(1, _MOST_TRIALS + 1):
             (upper, lower), seconds = self._trial()
-            growth = _Work(self._growth(lower, _LOWER_SHARE), self._growth(upper, _UPPER_SHARE))
+            growth = _Work(self._growth(lower), self._growth(upper))
             again = seconds.times(growth)
             time_for_more = sum(again) + 2 * sum(again.times(self.in_full)) < self._left()
             if max(growth) <= 2 or trials == _MOST_TRIALS or not time_for_more:
@@ -138,9 +136,11 @@ class _Pilot:
         )
         return looseness(found["history"]), _Work(self.blind_seconds, found["seconds"])
 
-    def _growth(self, looseness: float, share: float) -> float:
-        """A power of two. A limit's distance from the ideal area falls about as its work grows."""
-        needed = min(max(looseness / (share * self.gap), 1), _MOST_GROWTH)
+    def _growth(self, looseness: float) -> float:
+        """A power of two. Each limit may take half of the gap, and its distance from the ideal
+        area falls about as its work grows."""
+        feared = looseness * (1 + _RARITY / math.sqrt(self.size))
+        needed = min(max(feared / (self.gap / 2), 1), _MOST_GROWTH)
         return 2 ** math.ceil(math.log2(needed))
 
     def _lengthen(self, growth: _Work) -> None:
