@@ -47,7 +47,8 @@ def _collect_less() -> None:
     """torch and Lightning make a million objects as they load. Python's collector would spend
     seconds going over them, again and again, and once more on the way out."""
     gc.set_threshold(20_000)
-    atexit.register(lambda: (gc.collect(), gc.freeze()))
+    atexit.register(gc.freeze)
+    atexit.register(gc.collect)  # which runs first, so that no file is left unflushed
 
 
 def main(arguments: list[str] | None = None) -> int:
