@@ -47,7 +47,7 @@ def ours(images: Tensor, start: Lumps, copies: int = 20) -> Sweep:
     ones, twos, jumps = walk.steps(Stage.COLD)
 
     def sweep() -> tuple[int, Tensor]:
-        return (ones + twos + 2 * jumps) * ladder.cold, walk.grid.centres[ladder.sweep().cell]
+        return (ones + twos + 2 * jumps) * ladder.per_rung, walk.grid.centres[ladder.sweep().cell]
 
     return sweep
 

@@ -179,12 +179,22 @@ class Grid(nn.Module):
         part.log_prior = self.marginal(self.log_prior.exp()[None], *names)[0].log()
         return part
 
-    def placed(self, centres: Tensor, steps: Tensor) -> "Grid":
+    def placed(self, centres: Tensor, steps: Tensor, sizes: tuple[int, ...]) -> "Grid":
         """Each image's own cells (N, cells, D) over the same parameters, for a utility to score."""
         other = copy.copy(self)
         # Assigning would change both grids, which share their buffers.
-        vars(other).update(centres=centres, steps=steps, size=centres.shape[1])
+        vars(other).update(centres=centres, steps=steps, size=centres.shape[1], sizes=sizes)
         return other
+
+    def lines(self) -> dict[int, Tensor]:
+        """By column of θ, in the order of the axes, that parameter's nodes (1 or N, nodes)."""
+        found, stride = {}, self.size
+        for name, count in zip(self.axes, self.sizes, strict=True):
+            stride //= count
+            if name in self.names:
+                column = self.names.index(name)
+                found[column] = self.centres[..., : count * stride : stride, column].view(-1, count)
+        return found
 
     def blocks(self, *parts: Tensor, each: int = 1) -> Iterator[tuple[Tensor, ...]]:
         """The rows of these tensors, so few at a time that each can meet every cell in memory,

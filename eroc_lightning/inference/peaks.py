@@ -140,5 +140,7 @@ def magnified(
     mass = fine.flatten(1).clamp(max=1).softmax(1) * window.sum(1, keepdim=True)
     offsets = torch.cartesian_prod(*places).view(-1, len(order))[:, np.argsort(order)]
     centres = grid.centres[0] + (first[:, None] + offsets.to(first)) * grid.steps
-    parts = grid.placed(grid.within(centres), grid.steps / grid.steps.new_tensor(factors))
+    counts = dict(zip(grid.names, np.multiply(spans, factors).tolist(), strict=True))
+    steps = grid.steps / grid.steps.new_tensor(factors)
+    parts = grid.placed(grid.within(centres), steps, tuple(counts.get(n, 1) for n in grid.axes))
     return posterior.scatter(1, cells, 0), mass, parts

@@ -206,6 +206,8 @@ class PosteriorNetwork(Network):
         return Prediction(self.log_lambda(logits), estimate, expected, loss(logits, cases))
 
     def detection_losses(self, cases: Cases) -> Losses:
+        """The objective is the cross-entropy of `_labels`, over "no signal" and every θ, plus the
+        weighted squared error of the `cleaned` maps. The binary `detection` loss is only logged."""
         outputs = self._outputs(cases.images)
         output = _against_rival(*outputs)
         losses = {

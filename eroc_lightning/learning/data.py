@@ -244,7 +244,7 @@ def busiest_half(cases: Cases, rng: np.random.Generator) -> Cases:
     """Half of the cases, at random, favouring images with much coarse structure.
 
     A network errs most on those. The choice depends on the images alone, so it leaves
-    p(H1, θ | g) as it was, and the loss needs no weights.
+    p(H1, θ | g) as it was, and the loss needs no weights. The classes are equal only on average.
     """
     pool = F.adaptive_avg_pool2d if cases.images.ndim == 3 else F.adaptive_avg_pool3d
     structure = pool(cases.images, _COARSE_SIDE).var(image_axes(cases.images))

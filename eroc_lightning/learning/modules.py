@@ -40,6 +40,7 @@ class Learner(LightningModule):
         self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.user_supplied)
 
     def configure_optimizers(self) -> list[Optimizer]:
+        """Any schedule of their rates is a callback, `Decay`."""
         return [
             make_optimizer(getattr(self.recipe, step), blocks, self.rate)
             for step, blocks in self.network.blocks().items()
@@ -151,9 +152,9 @@ class MultiTaskLearner(Learner):
     def training_step(self, batch: Cases, batch_idx: int) -> Losses:
         """A step on −utility for present images, then one on cross-entropy for all the images.
 
-        The present images come last, and the recipe says how many the first step reads. The second
-        step's loss is the network's own: the paper's is binary, and the default network's is over
-        "no signal" and every value of θ (`PosteriorNetwork.detection_losses`).
+        The present images come last, and the recipe says how many the first step reads: all of them
+        in the paper, and 4 by default. The second step's loss is the network's own. The paper's is
+        binary, and `PosteriorNetwork.detection_losses` explains the default network's.
         """
         for_estimation, for_detection = self.optimizers()  # type: ignore[attr-defined]
         losses: Losses = {}
@@ -166,10 +167,13 @@ class MultiTaskLearner(Learner):
     def estimation_losses(self, cases: Cases) -> Losses:
         """−u(θ̂, θ), to which any absent image among the cases adds 0."""
         estimate, present = self.network(cases.images)[1], cases.present
-        # Picking the present cases would wait for the device, so the rest borrow the last one's θ.
-        theta = cases.theta.where(present[:, None], cases.theta[-1])
-        worth = self.utility(estimate).surrogate(estimate, theta) * present
-        loss = -worth.sum() / (len(estimate) / max(1, self.recipe.estimation_share))
+        # Picking the present cases would wait for the device. So the absent ones are scored too,
+        # and masked on both sides, in case the utility or its gradient is NaN there.
+        estimate = estimate.where(present[:, None], estimate.detach())
+        worth = self.utility(estimate).surrogate(estimate, cases.theta.nan_to_num())
+        loss = -worth.where(present, 0).sum() / (
+            len(estimate) / max(1, self.recipe.estimation_share)
+        )
         return {"estimation": loss, "objective": loss}
 
 

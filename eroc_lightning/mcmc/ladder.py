@@ -40,7 +40,7 @@ class Ladder:
         self._spread()
 
     @property
-    def cold(self) -> int:
+    def per_rung(self) -> int:
         """How many chains a rung has."""
         return self.log_odds.shape[1] * self.chains
 
@@ -51,20 +51,20 @@ class Ladder:
         """
         log_odds = self.log_odds[..., None].expand(-1, -1, self.chains).flatten()
         target = Target(self.beta, log_odds, tuning=mass is None, tally=tally)
-        cold = target.part(slice(self.cold))
+        cold = target.part(slice(self.per_rung))
         if len(self.powers) == 1:
             self.walk.step(target, Stage.COLD)
         else:
             self.walk.step(target, Stage.TEMPERED)
             self._swap(target)
-            self.walk.costly_move(cold)  # for lumps, the Hamiltonian move
+            self.walk.cold_rung_move(cold)  # for lumps, the Hamiltonian move
         return self.walk.draw_signal(cold, mass)
 
     def _swap(self, target: Target) -> None:
         """Replica exchange: offer alternate pairs of neighbouring rungs each other's states."""
         self.swaps += 1
         walk, own = self.walk, torch.arange(len(self.beta), device=self.beta.device)
-        partner = own + self.cold * (1 - 2 * ((own // self.cold + self.swaps) % 2))
+        partner = own + self.per_rung * (1 - 2 * ((own // self.per_rung + self.swaps) % 2))
         partner = partner.where((partner >= 0) & (partner < len(own)), own)
         log_lik, present = walk.log_likelihood, walk.present.float()
         log_ratio = (self.beta - self.beta[partner]) * (log_lik[partner] - log_lik)
@@ -74,7 +74,7 @@ class Ladder:
         target.record(Kind.SWAP, accept, partner != own)
 
     def _spread(self) -> None:
-        self.beta = torch.cat([self.log_odds.new_full((self.cold,), p) for p in self.powers])
+        self.beta = torch.cat([self.log_odds.new_full((self.per_rung,), p) for p in self.powers])
 
     def tempered_powers(self) -> list[float]:
         """Powers down to the hottest, close enough together for swaps to succeed."""
@@ -105,12 +105,12 @@ class Ladder:
         wrong mode: in turn they must hold a signal and must not, and they favour ever fuller
         backgrounds. Left free, they would all let the lumps absorb a wide signal, and agree.
         """
-        chain = torch.arange(self.cold, device=self.beta.device) % self.chains
+        chain = torch.arange(self.per_rung, device=self.beta.device) % self.chains
         log_odds = 60.0 * (1 - 2 * (chain % 2))  # so large as to decide the hypothesis
         for index in paced(sweeps):
             power = self.walk.hottest ** (1 - index / sweeps)
             if index % max(1, sweeps // 4) == 0 and index:
-                self.walk.adapt(self.cold, self.chains)
+                self.walk.adapt(self.per_rung, self.chains)
             bias = chain * ((1 - power) / max(self.chains - 1, 1))
             target = Target(self.beta * power, log_odds, bias, tuning=True)
             self.walk.step(target, Stage.ANNEALING)
@@ -125,7 +125,7 @@ class Ladder:
         """
         for index in paced(sweeps):
             if index in (0, sweeps // 3, 2 * sweeps // 3):
-                self.walk.adapt(self.cold, self.chains)
+                self.walk.adapt(self.per_rung, self.chains)
             logit = self.sweep().log_lambda.view(-1, self.chains) + self.log_odds[0, :, None]
             share = self.walk.present.view(*self.log_odds.shape, self.chains).float().mean(2)
             excess = 4 * share - 2  # about each rung's posterior log odds of H1
@@ -136,17 +136,21 @@ class Ladder:
             self.log_odds = (self.log_odds - step).clamp(-MOST_LOG_ODDS, MOST_LOG_ODDS)
 
     def collect(self, sweeps: int) -> Draws:
+        """`log_present` and `log_absent` sum the two sides of Λ's ratio, which `pooled` takes."""
         walk, shape = self.walk, (self.log_odds.shape[1], self.chains)
-        mass, full = self.beta.new_zeros(self.cold, walk.grid.size), self.beta.new_zeros(self.cold)
-        traces = mass.new_empty(sweeps, self.cold, 1 + len(walk.grid.names))
-        log_lik = mass.new_empty(sweeps, self.cold)
+        mass, full = (
+            self.beta.new_zeros(self.per_rung, walk.grid.size),
+            self.beta.new_zeros(self.per_rung),
+        )
+        traces = mass.new_empty(sweeps, self.per_rung, 1 + len(walk.grid.names))
+        log_lik = mass.new_empty(sweeps, self.per_rung)
         moves = mass.new_zeros(2, len(Kind), dtype=torch.long)
         for index in paced(sweeps):
             # A fair sample of the acceptance rates, at a fraction of the cost.
             tally = moves if index % 8 < 2 else None
             _, traces[index, :, 0], traces[index, :, 1:] = self.sweep(mass, tally)
-            full += walk.full(self.cold)
-            log_lik[index] = walk.log_likelihood[: self.cold]
+            full += walk.full(self.per_rung)
+            log_lik[index] = walk.log_likelihood[: self.per_rung]
         traces = traces.unflatten(1, shape).permute(1, 3, 2, 0).cpu()
         log_odds = self.log_odds[0].cpu()
         logit = (traces[:, 0] + log_odds[:, None, None]).double()  # of P(H1 | b) at each draw

@@ -48,8 +48,8 @@ class Tempering(Schedule):
     def run(self, level: int, kept: Tensor) -> Draws:
         ladder, (copies, length) = self.ladder, self._copies_and_length(level, len(kept))
         cost = ladder.walk.sweep_cost
-        cooling = self.cooling * cost(Stage.ANNEALING) / cost(Stage.COLD) if level == 0 else 0
-        starting, tuning, collecting = phases(cooling, self.tuning, self.sweeps)
+        first_work = self.cooling * cost(Stage.ANNEALING) / cost(Stage.COLD) if level == 0 else 0
+        starting, tuning, collecting = phases(first_work, self.tuning, self.sweeps)
         with starting:
             if level == 0:
                 ladder.anneal(self.cooling)
@@ -76,7 +76,7 @@ class Tempering(Schedule):
         if level == 0:
             cooling = self.cooling * walk.sweep_cost(Stage.ANNEALING)
             return self.ladder.families * (cooling + sweeps * walk.sweep_cost(Stage.COLD))
-        each = self.rungs * walk.sweep_cost(Stage.TEMPERED) + walk.costly_move_cost
+        each = self.rungs * walk.sweep_cost(Stage.TEMPERED) + walk.cold_rung_cost
         return self.ladder.families * sweeps * each
 
     def work(self, level: int, images: int) -> float:

@@ -122,7 +122,7 @@ def paths_through(
     truth = Truth(*(part.to(random.device) for part in truth))
     with sampling(task):
         walk = walk_on(task, truth.data, 2, random, fine=True)
-        step = 2 * walk.sweep_cost(Stage.ALONE) + walk.costly_move_cost
+        step = 2 * walk.sweep_cost(Stage.ALONE) + walk.cold_rung_cost
         weighing = 2 * likelihood_cost(task.acquisition)
         length, repeats = _schedule(effort, step, weighing)
         cost, each = repeats * step + weighing, walk.sweep_cost(Stage.ANNEALING)

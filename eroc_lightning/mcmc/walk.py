@@ -72,8 +72,8 @@ class Walk(ABC):
     """Whether `adapt` changes anything."""
     adapt_cost = 0.0
     """About the seconds that `adapt` takes for one image, where that is more than a sweep."""
-    costly_move_cost = 0.0
-    """About the seconds that one chain's `costly_move` takes."""
+    cold_rung_cost = 0.0
+    """About the seconds that one chain's `cold_rung_move` takes."""
     by_candidates = False
     """Whether the Gibbs draw chooses among a few cells, since weighing them all would be slow."""
     values_per_draw = 0
@@ -111,7 +111,7 @@ class Walk(ABC):
 
     @abstractmethod
     def sweep_cost(self, stage: Stage) -> float:
-        """About the seconds that one chain's sweep takes in a full batch, less any costly move."""
+        """About the seconds that one chain's sweep takes in a full batch, less `cold_rung_move`."""
 
     def start(
         self, image: Tensor, latents: Tensor | None = None, cell: Tensor | None = None
@@ -124,7 +124,7 @@ class Walk(ABC):
         for move in self.moves(target, stage):
             move()
 
-    def costly_move(self, target: Target) -> None:  # noqa: B027
+    def cold_rung_move(self, target: Target) -> None:  # noqa: B027
         """A move that goes far, but costs too much for every rung of parallel tempering."""
 
     def draw_signal(self, target: Target, mass: Tensor | None = None) -> SignalDraw:

@@ -283,8 +283,8 @@ def _compressed(
     fitted, bases = [slice(0, None, stride) for stride in strides], []
     for axis in range(len(points)):
         lines = at([*fitted[:axis], slice(None), *fitted[axis + 1 :]]).movedim(1 + axis, 0)
-        energies, vectors = torch.linalg.eigh(lines.flatten(1) @ lines.flatten(1).T)
-        bases.append(vectors[:, energies >= 1e-11 * energies[-1]])
+        vectors, values, _ = torch.linalg.svd(lines.flatten(1), full_matrices=False)
+        bases.append(vectors[:, values >= 3e-6 * values[0]])
     cores = transformed(
         at(fitted), [q[part].pinverse() for q, part in zip(bases, fitted, strict=True)]
     )

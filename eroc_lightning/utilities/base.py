@@ -84,23 +84,23 @@ class Utility(ABC):
 
     def _worth(self, posterior: Tensor, grid: Grid, near: Tensor) -> Callable[[Tensor], Tensor]:
         """θ̂ → U, on finer cells about the estimates `near` (N, D) if u is narrow beside a cell."""
-
-        def over_grid(estimate: Tensor, mass: Tensor) -> Tensor:
-            blocks = grid.blocks(estimate, mass)
-            return torch.cat([(self.over_cells(e, grid) * m).sum(1) for e, m in blocks])
-
         if max(factors := self.refinement(grid), default=1) == 1:
-            return partial(over_grid, mass=posterior)
+            return partial(self._weighed, mass=posterior, grid=grid)
         outside, inside, fine = magnified(posterior, grid, near, factors)
 
         def worth(estimate: Tensor) -> Tensor:
             sums = [
-                (self.over_cells(e, fine.placed(centres, fine.steps)) * mass).sum(1)
+                self._weighed(e, mass, fine.placed(centres, fine.steps, fine.sizes))
                 for e, mass, centres in fine.blocks(estimate, inside, fine.centres)
             ]
-            return over_grid(estimate, outside) + torch.cat(sums)
+            return self._weighed(estimate, outside, grid) + torch.cat(sums)
 
         return worth
+
+    def _weighed(self, estimate: Tensor, mass: Tensor, grid: Grid) -> Tensor:
+        """Σ mass · u(θ̂, θ) over the cells: (N, D), (N, cells) → (N)."""
+        blocks = grid.blocks(estimate, mass)
+        return torch.cat([(self.over_cells(e, grid) * m).sum(1) for e, m in blocks])
 
     def refinement(self, grid: Grid) -> list[int]:
         """Into how many parts to cut a cell along each parameter, so that u spans a few of them."""
@@ -158,9 +158,14 @@ class Utility(ABC):
     def _scanned(self, posterior: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         """Candidates (K, D) all over the grid, and what each is worth (N, K)."""
         every = tuple(slice(stride // 2, None, stride) for stride in _strides(grid))
-        candidates = grid.centres.view(*grid.sizes, -1)[every].flatten(0, -2)
-        worths = (self.over_cells(some, grid).to(posterior) for (some,) in grid.blocks(candidates))
-        return candidates, torch.cat([posterior @ worth.T for worth in worths], 1)
+        candidates = grid.centres.view(*grid.sizes, -1)[every]
+        return candidates.flatten(0, -2), self._worth_of_each(candidates, posterior, grid)
+
+    def _worth_of_each(self, candidates: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        """U (N, K) of candidates (..., D) that have the grid's axes, and fewer nodes along them."""
+        blocks = grid.blocks(candidates.flatten(0, -2))
+        worths = (self.over_cells(some, grid).to(posterior) for (some,) in blocks)
+        return torch.cat([posterior @ worth.T for worth in worths], 1)
 
     def _flat_axes(self, grid: Grid) -> Tensor:
         """Along which parameters (D) an error of half a cell, one way or the other, is free."""

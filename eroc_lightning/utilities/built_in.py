@@ -1,8 +1,9 @@
 """The built-in utilities, which are functions of the errors θ̂ − θ."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, ClassVar, Self
 
 import torch
@@ -16,10 +17,15 @@ from eroc_lightning.analysis.utility import (
     worth,
 )
 from eroc_lightning.errors import InputError, require_positive
+from eroc_lightning.identity import is_ours
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.objects.signals import Signal
 from eroc_lightning.units import wrapped
 from eroc_lightning.utilities.base import Utility
+
+
+def _squared(errors: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, map(torch.square, errors))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,28 +83,40 @@ class OfErrors(Utility):
         settings = ", ".join(f"{name} {value}" for name, value in self._settings().items())
         return f"{type(self).__name__.removesuffix('Utility').lower()} ({settings})"
 
-    def _summed(
-        self,
-        function: Callable[[Tensor], Tensor],
-        estimate: Tensor,
-        truth: Tensor,
-        stretch: Tensor | None = None,
-    ) -> Tensor:
-        """Σ_d f(weight_d · stretch_d · (θ̂_d − θ_d)). A loop, as torch is slow over a short axis."""
+    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
+        return self._of(self._errors(estimate, truth))
+
+    def over_cells(self, estimate: Tensor, grid: Grid) -> Tensor:
+        if not (grid.names and is_ours(type(self))):  # a subclass may have a formula of its own
+            return super().over_cells(estimate, grid)
+        return self._of(self._errors_on(estimate, grid)).flatten(1)
+
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        """u, from each parameter's weighted error. They broadcast."""
+        raise NotImplementedError
+
+    def _error(self, column: int, estimate: Tensor, truth: Tensor) -> Tensor:
+        """The weighted error of one parameter, from that parameter's values alone."""
         if self.weights is None and {"parameters", "scales"} & set(self._settings()):
             raise InputError("the utility names parameters; call it as lab.utility, which knows θ")
-        periods, terms = vars(self).get("_periods", {}), []
-        if stretch is not None:
-            estimate, truth = estimate * stretch, truth * stretch
-            periods = {d: period * stretch[d] for d, period in periods.items()}
-        for d, w in enumerate(self.weights or [1.0] * truth.shape[-1]):
-            if w:
-                error = estimate[..., d] * w - truth[..., d] * w
-                terms.append(function(wrapped(error, periods[d] * w) if d in periods else error))
-        return sum(terms[1:], terms[0]) if terms else estimate.sum(-1) + truth.sum(-1)
+        weight = self.weights[column] if self.weights else 1.0
+        period = vars(self).get("_periods", {}).get(column, 0) * weight
+        return wrapped(estimate * weight - truth * weight, period or None)
 
-    def _squared_error(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return self._summed(torch.square, estimate, truth)
+    def _errors(self, estimate: Tensor, truth: Tensor) -> list[Tensor]:
+        """Of the scored parameters, or else 0. A list, as torch is slow over a short axis."""
+        scored = (d for d, weight in enumerate(self.weights or [1] * truth.shape[-1]) if weight)
+        errors = [self._error(d, estimate[..., d], truth[..., d]) for d in scored]
+        return errors or [estimate.sum(-1) + truth.sum(-1)]
+
+    def _errors_on(self, estimate: Tensor, grid: Grid) -> list[Tensor]:
+        """The errors of estimates (N, D) at each parameter's nodes. Each has an axis of its own,
+        so together they cover the cells (N, ...), for far less work than an error in every cell."""
+        lines, errors = grid.lines(), {}
+        for d, nodes in lines.items():
+            sides = [-1 if other == d else 1 for other in lines]
+            errors[d] = self._error(d, estimate[:, d, None], nodes).unflatten(1, sides)
+        return [errors[d] for d in sorted(errors)]
 
     def _scored(self, grid: Grid) -> tuple[Self, list[int], Grid] | None:
         """The utility and the grid without the parameters that are not scored, if there are any."""
@@ -144,8 +162,26 @@ class GaussianUtility(OfErrors):
     sigma: float = PARAMETERS["gaussian"][1]
     _positive = ("sigma",)
 
-    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return worth("gaussian", self._squared_error(estimate, truth), self.sigma, torch)
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        return worth("gaussian", _squared(errors), self.sigma, torch)
+
+    def _weighed(self, estimate: Tensor, mass: Tensor, grid: Grid) -> Tensor:
+        """u is a product of one bell for each parameter, so a sum can take one axis at a time."""
+        if len(grid.names) == 1 or not is_ours(type(self)):
+            return super()._weighed(estimate, mass, grid)
+        for d, nodes in grid.lines().items():
+            bell = self._of([self._error(d, estimate[:, d, None], nodes)]).to(mass)
+            mass = (bell[:, None] @ mass.unflatten(1, (nodes.shape[1], -1)))[:, 0]
+        return mass[:, 0]
+
+    def _worth_of_each(self, candidates: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
+        if len(grid.names) == 1 or not is_ours(type(self)):
+            return super()._worth_of_each(candidates, posterior, grid)
+        for d, nodes in grid.lines().items():  # each pass takes the first axis, and leaves it last
+            tried = candidates[..., d].movedim(grid.axes.index(grid.names[d]), 0).flatten(1)[:, 0]
+            bell = self._of([self._error(d, tried, nodes.T)]).to(posterior)
+            posterior = (posterior.unflatten(1, (len(bell), -1)).mT @ bell).flatten(1)
+        return posterior
 
 
 @dataclass(frozen=True)
@@ -163,8 +199,8 @@ class QuadraticUtility(OfErrors):
     epsilon: float = PARAMETERS["quadratic"][1]
     _positive = ("epsilon",)
 
-    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return worth("quadratic", self._squared_error(estimate, truth), self.epsilon, torch)
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        return worth("quadratic", _squared(errors), self.epsilon, torch)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         return grid.mean(posterior)
@@ -191,8 +227,8 @@ class L1Utility(OfErrors):
     epsilon: float = PARAMETERS["l1"][1]
     _positive = ("epsilon",)
 
-    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return worth("l1", self._summed(torch.abs, estimate, truth), self.epsilon, torch)
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        return worth("l1", reduce(torch.add, map(torch.abs, errors)), self.epsilon, torch)
 
     def best_estimate(self, posterior: Tensor, grid: Grid) -> Tensor:
         cells = []
@@ -229,18 +265,19 @@ class HitUtility(OfErrors):
     prefers_location = True
     _positive = ("radius",)
 
-    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return worth("hit", self._squared_error(estimate, truth), self.radius, torch).to(estimate)
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        return worth("hit", _squared(errors), self.radius, torch)
 
     def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
         """1 / (1 + |θ̂ − θ|² / radius²): ½ at the radius, with a slope everywhere."""
-        return 1 / (1 + self._squared_error(estimate, truth) / self.radius**2)
+        return 1 / (1 + _squared(self._errors(estimate, truth)) / self.radius**2)
 
     def over_cells(self, estimate: Tensor, grid: Grid) -> Tensor:
         # The share of each cell inside the radius. A hard edge would let the search overstate U.
         steps, tiny = grid.steps * grid.steps.new_tensor(self.weights or 1), 1e-12 * self.radius**2
-        squared = self._squared_error(estimate[:, None], grid.centres) + tiny
-        scaled = self._summed(torch.square, estimate[:, None], grid.centres, steps)
+        errors = self._errors_on(estimate, grid)
+        squared = _squared(errors).flatten(1) + tiny
+        scaled = _squared(map(torch.mul, errors, steps)).flatten(1)
         depth = ((scaled + tiny * steps.square().mean()) / squared).sqrt()
         return (0.5 + (self.radius - squared.sqrt()) / depth).clamp(0, 1)
 
@@ -254,8 +291,8 @@ class UnitUtility(OfErrors):
         scales: The same.
     """
 
-    def __call__(self, estimate: Tensor, truth: Tensor) -> Tensor:
-        return torch.ones_like(estimate.sum(-1) + truth.sum(-1))
+    def _of(self, errors: list[Tensor]) -> Tensor:
+        return torch.ones_like(_squared(errors))
 
     def check(self, names: tuple[str, ...]) -> None:
         pass
@@ -271,7 +308,7 @@ class UnitUtility(OfErrors):
 
     def surrogate(self, estimate: Tensor, truth: Tensor) -> Tensor:
         """−|θ̂ − θ|², in units of the prior."""
-        return -self._squared_error(estimate, truth)
+        return -_squared(self._errors(estimate, truth))
 
     def expected(self, estimate: Tensor, posterior: Tensor, grid: Grid) -> Tensor:
         return posterior.new_ones(len(posterior))

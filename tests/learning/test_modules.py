@@ -100,3 +100,17 @@ def test_the_depth_of_the_estimation_block_changes_what_the_shared_block_learns(
 
     assert shared(1, False) == shared(2, False)
     assert shared(1, True) != shared(2, True)
+
+
+class Distance(eroc.Utility):
+    """It has no value, and no gradient, at the θ that an absent case is given."""
+
+    def __call__(self, estimate, truth):
+        return -(estimate / truth).log().square().sum(-1).sqrt() - (estimate / truth).sum(-1)
+
+
+@pytest.mark.parametrize("utility", [eroc.L1Utility(), Distance()])
+def test_a_batch_that_holds_no_signal_leaves_the_weights_finite(utility):
+    # With one image of each class, one batch in six keeps two absent ones.
+    lab = tiny_lab(lumpy(), utility, 30, training={"batch_size": 1})
+    assert all(weight.isfinite().all() for weight in lab.network("multitask").parameters())

@@ -52,7 +52,7 @@ def test_hamiltonian_moves_alone_go_far_and_preserve_the_posterior(noise, operat
 
     before, nodes = summary(), walk.state.nodes.clone()
     for _ in range(20):
-        walk.costly_move(Target(torch.ones(CHAINS), torch.zeros(CHAINS)))
+        walk.cold_rung_move(Target(torch.ones(CHAINS), torch.zeros(CHAINS)))
     change = summary() - before
     assert (change.mean(1).abs() < 4 * change.std(1) / math.sqrt(CHAINS)).all()
     # With a wrong force they would be as valid, but never accepted.

@@ -92,3 +92,24 @@ def test_a_profile_runs_from_the_command_line(tmp_path, blank_figures):
     assert [name[5:] for name in header if name[:5] == "true_"] == ["x", "y", "turn", "long"]
     assert load(tmp_path / "results.json")["observers"]["mcmc"]["diagnostics"]["cells"]["turn"] == 4
     assert "The signal across its priors" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    "settings", [{"sigma": 3}, {"sigma": 0.3}, {"sigma": 1, "parameters": ["angle", "x"]}]
+)
+def test_sums_along_one_axis_at_a_time_equal_sums_over_every_cell(settings):
+    class CellByCell(eroc.GaussianUtility):
+        """A subclass takes no short cut."""
+
+    place = eroc.Uniform(4, 12), eroc.Uniform(6, 9)
+    signal = eroc.LineSignal(eroc.Uniform(1, 3), 1, place, 5, eroc.Uniform(0, 180))
+    grid = Grid(signal, {"x": 13, "y": 6, "amplitude": 4, "angle": 11})
+    truth = grid.centres[[5, 900, 3000], None] + 0.3 * grid.steps
+    posterior = (-(grid.errors(grid.centres, truth) / grid.steps).square().sum(2) / 4).softmax(1)
+    kinds = eroc.GaussianUtility, CellByCell
+    quick, slow = (kind(**settings, **SCALES).over(signal) for kind in kinds)
+    estimate = quick.best_estimate(posterior, grid)
+    worth = slow.expected(slow.best_estimate(posterior, grid), posterior, grid)
+    torch.testing.assert_close(quick.expected(estimate, posterior, grid), worth, rtol=1e-4, atol=0)
+    torch.testing.assert_close(quick.over_cells(estimate, grid), slow.over_cells(estimate, grid))
+    torch.testing.assert_close(quick._scanned(posterior, grid), slow._scanned(posterior, grid))

@@ -4,11 +4,14 @@ Random walks shift lumps, reversible jumps change their number, and a Hamiltonia
 all at once. moves.py has the proposals, and likelihood.py the `State` and what a change gains.
 `Ladder.sweep` runs the moves, and ends with a Gibbs draw of the signal.
 
-    stage       random walks   reversible jumps                     the signal's own move
-    ANNEALING   one, a pair    birth, split, exchange or convert    random walk or independence
-    TEMPERED    one, a pair    the same                             the same
-    COLD        one, a pair    birth, split or convert              none
-    ALONE       one, a pair    birth, split, convert and exchange   Gibbs, then Hamiltonian
+Every sweep shifts single lumps, and pairs of them. "A / B" are moves of odd / even sweeps:
+
+    stage                 reversible jumps, in order                  the signal's own move
+    ANNEALING, TEMPERED   birth, split, exchange / convert            random walk / independence
+    COLD                  birth, convert / split; none if `_FROZEN`   none
+    ALONE                 birth, split, convert, exchange             Gibbs, then Hamiltonian
+
+A birth may be a death instead, and a split a merge. A dark signal also has `cancel` jumps.
 """
 
 import math
@@ -73,7 +76,7 @@ class LumpWalk(Walk):
         self.values_per_draw = max(hypotheses.filled // 2, likelihood.dimension)
         self.full_batch = 400_000 // (likelihood.dimension + 60)
         gradients = (LEAPFROG_STEPS + 3) * likelihood.gradient_cost
-        self.costly_move_cost = gradients * (0.5 + self.mean_count / 20)
+        self.cold_rung_cost = gradients * (0.5 + self.mean_count / 20)
         self.adapt_cost = hypotheses.filled * likelihood.cell_cost
         self.start(image)
 
@@ -102,7 +105,7 @@ class LumpWalk(Walk):
             moves = (birth + split + convert + exchange) * passes + cancel + shift
             for tiling in range(TILINGS if pairs else 0):
                 moves += shift_pairs(steps=pairs // TILINGS, tiling=tiling)
-            return [*moves, partial(self.draw_signal, target), partial(self.costly_move, target)]
+            return [*moves, partial(self.draw_signal, target), partial(self.cold_rung_move, target)]
         moves = shift + shift_pairs(steps=pairs, tiling=self.sweeps % TILINGS)
         if stage is Stage.COLD:
             # A birth seldom lands on a lump that was taken for a signal, so these convert too.
@@ -117,7 +120,8 @@ class LumpWalk(Walk):
         if stage is Stage.ALONE and self.hamiltonian:
             table = _STEPS_ALONE_WITH_HAMILTONIAN
         singles, pairs, passes = (round(fixed + each * self.mean_count) for fixed, each in table)
-        return singles, pairs, 0 if stage is Stage.COLD and self.hottest < _FROZEN else passes
+        frozen = stage is Stage.COLD and self.hottest < _FROZEN
+        return singles, pairs, 0 if frozen else passes
 
     def shift(self, target: Target, propose: Callable[[State], Shifts]) -> None:
         """A run of random-walk Metropolis steps, whose random numbers are all drawn first."""
@@ -154,7 +158,7 @@ class LumpWalk(Walk):
         if proposal.growth is not None:
             state.lumps.add_(proposal.growth * accept)
 
-    def costly_move(self, target: Target) -> None:
+    def cold_rung_move(self, target: Target) -> None:
         """The Hamiltonian move of all the lumps, while the signal goes to another cell."""
         if not self.hamiltonian:
             return
