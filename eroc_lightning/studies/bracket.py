@@ -189,7 +189,7 @@ class Limits:
         classes = [np.flatnonzero(test.present == c)[: self.size] for c in (False, True)]
         self.test, self.cases = test, np.concatenate(classes)
         self.present = test.present[self.cases]
-        early = np.arange(2 * self.size) % self.size < (test.first or self.size)
+        early = np.isin(test.case[self.cases], test.blocks[0].case)
         self.blocks = [np.flatnonzero(rows) for rows in (early, ~early) if rows.any()]
         """Which of the `cases` belong to each of the test set's blocks."""
         self.answers = {

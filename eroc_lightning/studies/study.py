@@ -110,8 +110,13 @@ class Study(Panel):
         if not is_first_process(self.lab.training.distributed):
             self._train()  # the other processes of DDP are there for nothing else
             return {}
-        with held(self.lab.path), self._piloted():
-            results = self._run(dict(record or {}))
+        with held(self.lab.path):
+            if (self.lab.path / RESULTS).exists():
+                raise InputError(f"{self.lab.path} already holds results; use another folder")
+            if self.lab.training.distributed:  # the other processes would wait for any chains
+                self._train()
+            with self._piloted():
+                results = self._run(dict(record or {}))
             if report:
                 _reports().write_run_report(self.lab.path)
             else:  # any page is one that was drawn before the training
@@ -122,17 +127,18 @@ class Study(Panel):
     def _piloted(self) -> Iterator[None]:
         """With the lengths of chains that a pilot chooses, if the bracket asks for a `gap`."""
         lab, settings = self.lab, (self.lab.sampler, self.bracket)
-        if (lab.path / RESULTS).exists():
-            raise InputError(f"{lab.path} already holds results; use another folder")
         if self.bracket.gap and self.test_size > 1 and not self.given and has_chains(lab):
             size = self.bracket.size_for(lab.task, self.test_size)
             chained = any(isinstance(own[0], Mcmc | Hybrid) for own in self.observers.values())
             chosen = plan(lab, self.bracket, size, self.test_size if chained else size)
             lab.sampler, self.bracket, self.pilot = chosen
+            lab.raw.sampler = lab.sampler
         try:
             yield
         finally:
             lab.sampler, self.bracket = settings
+            if self.pilot:
+                lab.raw.sampler = lab.sampler
 
     def _run(self, record: dict[str, Any]) -> dict[str, Any]:
         lab = self.lab
@@ -140,7 +146,7 @@ class Study(Panel):
         tests = self.test_sets(lab.stages, backgrounds=bool(self.ceiling))
         outcomes: dict[str, Outcome] = {}
         try:
-            if not lab.training.distributed:  # other processes would wait for this one
+            if not lab.training.distributed:  # or its training is already done
                 with self._in_turn(tests):
                     self._first_answer(tests[0])
                     self._answer_early(outcomes, tests)

@@ -93,6 +93,18 @@ def test_a_pilot_on_other_images_closes_the_gap(work, capsys):
     assert lab.sampler == QUICK
 
 
+def test_observers_of_the_raw_data_share_the_chains_that_the_pilot_chose(work):
+    lab = eroc.Lab(
+        LUMPS().variant(process=np.abs), UTILITY, sampler=replace(QUICK, max_seconds=0.01)
+    )
+    observers = {"mcmc": eroc.Mcmc, "mcmc_raw": eroc.on_raw(eroc.Mcmc)}
+
+    found = run(lab, 20, observers, gap=1e-6)["observers"]
+    assert found["mcmc_raw"]["aeroc"] == found["mcmc"]["aeroc"]
+    assert set(work.values()) == {1}
+    assert lab.raw.sampler == lab.sampler
+
+
 def test_a_gap_that_time_does_not_allow_ends_with_both_limits():
     lab = eroc.Lab(LUMPS(), UTILITY, sampler=replace(QUICK, max_seconds=0.01))
     results = run(lab, 20, {"npw": eroc.Npw}, gap=1e-6)
