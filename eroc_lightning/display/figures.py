@@ -52,14 +52,15 @@ def legend(axes: Any, lines: list[Any], labels: list[str], **options: Any) -> No
         text.set_text(printable(words))  # set afterwards, or a leading _ would hide the entry
 
 
-def publish(figure: Figure, stem: Path, png: bool = False) -> str:
-    """Save the figure as PDF, and as PNG if asked. Returns the PNG in base 64, for a page."""
+def publish(figure: Figure, stem: Path | None, png: bool = False) -> str:
+    """Save it at any `stem` as PDF, and as PNG if asked. Returns the PNG in base 64, for a page."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=150)
-    figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
-    with atomic(stem.with_suffix(".pdf")) as partial:
-        figure.savefig(partial)
-    if png:
+    if stem:
+        figure.set_layout_engine("none")  # laying it out again would take as long as drawing it
+        with atomic(stem.with_suffix(".pdf")) as partial:
+            figure.savefig(partial)
+    if stem and png:
         with atomic(stem.with_suffix(".png")) as partial:
             partial.write_bytes(buffer.getvalue())
     return base64.b64encode(buffer.getvalue()).decode()

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from eroc_lightning.learning.networks import Losses
 from eroc_lightning.tasks.cases import Cases
@@ -32,11 +32,13 @@ class Lanes:
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return list((self._pool.map if self._pool else map)(function, items))
 
-    def mean(self, losses_of: Callable[[Cases], Losses], net: nn.Module, cases: Cases) -> Losses:
+    def mean(
+        self, losses_of: Callable[[Cases], Losses], weights: list[Any], cases: Cases
+    ) -> Losses:
         """`losses_of(cases)`. The lanes also find its `objective`'s gradient, ready for use."""
         if not self._pool:
             return losses_of(cases)
-        weights = [weight for weight in net.parameters() if weight.requires_grad]
+        weights = [weight for weight in weights if weight.requires_grad]
 
         def part(half: Cases) -> tuple[Losses, tuple[Tensor | None, ...]]:
             share = len(half.images) / len(cases.images)

@@ -36,7 +36,7 @@ class Learner(LightningModule):
         super().__init__()
         self.automatic_optimization, self.strict_loading = False, False
         self.network, self.recipe, self.lanes = network, recipe, lanes
-        self.utility = utility.following()
+        self.utility, self.weights = utility.following(), list(network.parameters())
         self.batch_size, self.rate = training.batch_size, training.rate(own=recipe.user_supplied)
 
     def configure_optimizers(self) -> list[Optimizer]:
@@ -61,10 +61,11 @@ class Learner(LightningModule):
         losses: Losses = {}
         # A few images are not worth two threads, one of which is drawing the next batch.
         if len(cases.images) >= self.batch_size:
-            losses_of = partial(self.lanes.mean, losses_of, self.network)
+            losses_of = partial(self.lanes.mean, losses_of, self.weights)
 
         def closure() -> Tensor:
-            self.network.zero_grad()
+            for weight in self.weights:  # `zero_grad` would search all the layers for them
+                weight.grad = None
             losses.clear()
             for piece in cases.split(self.recipe.micro_batch or len(cases.images)):
                 share, own = len(piece.images) / len(cases.images), losses_of(piece)
@@ -80,15 +81,16 @@ class Learner(LightningModule):
                 self.trainer.strategy.optimizer_step(optimizer.optimizer, closure)
         if losses.pop("objective", None) is None:
             raise InputError("optimizer: its step() must call the closure that it is given")
-        logged = {f"train/{name}_loss": loss for name, loss in losses.items()}
-        self.log_dict(logged | {"step": torch.tensor(float(self.global_step))})
+        self.log_dict({f"train/{name}_loss": loss for name, loss in losses.items()})
+        if last:
+            self.log("step", torch.tensor(float(self.global_step)))
         return losses
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         """Lightning leaves clipping to a module that optimizes manually."""
         by_norm = self.recipe.gradient_clip_algorithm == "norm"
         clip = nn.utils.clip_grad_norm_ if by_norm else nn.utils.clip_grad_value_
-        moved = [weight for weight in self.network.parameters() if weight.grad is not None]
+        moved = [weight for weight in self.weights if weight.grad is not None]
         if self.recipe.gradient_clip_val and moved:
             clip(moved, self.recipe.gradient_clip_val, foreach=True)
 

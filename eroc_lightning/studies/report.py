@@ -11,7 +11,7 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.display import figures, text
 from eroc_lightning.display.inputs import priors_figure, rival_figure, system_caption, system_figure
 from eroc_lightning.errors import InputError
-from eroc_lightning.readers.files import damaged_in_run, ratings_of_run, write_ratings
+from eroc_lightning.readers.files import damaged_in_run, ratings_of_run
 from eroc_lightning.storage import read_json, require_format, write_json, write_text
 from eroc_lightning.studies import design_figures, designs, sweeps
 from eroc_lightning.studies.folders import (
@@ -19,7 +19,6 @@ from eroc_lightning.studies.folders import (
     RESULTS,
     SAMPLES_FORMAT,
     SEARCH,
-    STAGES,
     SWEEP,
     THRESHOLD,
     TRIAL,
@@ -75,13 +74,20 @@ def _read_samples(folder: Path) -> dict[str, Any] | None:
     return samples
 
 
-def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
-    ratings, level = ratings_of_run(folder, results), f"{100 * results['confidence']:g}%"
+def _run_sections(
+    results: dict[str, Any], ratings: Mapping[str, Ratings], folder: Path | None = None
+) -> list[Section]:
+    """A finished run has a `folder`, which holds its samples and gets its figures."""
+
+    def drawn(figure: Any, name: str, png: bool = False) -> str:
+        return figures.publish(figure, folder and folder / name, png)
+
+    level = f"{100 * results['confidence']:g}%"
     first = next(iter(results["observers"].values()))
     answer = opening(results)
     sections = [Section("Answer", items=answer)] if answer else []
     if design := results.get("design"):
-        image = figures.publish(design_figures.learned_figure(design), folder / "design", png=True)
+        image = drawn(design_figures.learned_figure(design), "design", png=True)
         caption = "A network guided the training, and has no part in the verdict."
         sections.append(Section("The design", caption, image, items=designs.sentences(design)))
     sections.append(
@@ -91,7 +97,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             f"are pointwise {level} intervals. AEROC is the area under an observer's curve, and SE "
             "its standard error. AUC and d' score detection alone. Seconds include the training "
             "and chains that each observer needs, even where observers share them.",
-            figures.publish(figures.eroc_figure(ratings, results), folder / "eroc", png=True),
+            drawn(figures.eroc_figure(ratings, results), "eroc", png=True),
             text.observer_rows(results),
             results["notes"],
         )
@@ -104,7 +110,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             f"observer's area, scored by the same chains. Both come from {bracket['size']} images "
             "of each class, as does the column above that says how near to ideal each observer is."
         )
-        image = figures.publish(figures.bracket_figure(bracket), folder / "bracket")
+        image = drawn(figures.bracket_figure(bracket), "bracket")
         sections.append(Section("The bracket", caption, image))
     if results["differences"]:
         caption = (
@@ -118,7 +124,7 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "the truth. Lines show the mean estimate (left) and the RMSE (right). An estimate that "
             "leans towards the prior has no bias overall, but a line flatter than the diagonal."
         )
-        image = figures.publish(figures.estimates_figure(ratings), folder / "estimates")
+        image = drawn(figures.estimates_figure(ratings), "estimates")
         sections.append(Section("Estimates", caption, image, rows))
     if "2afc" in first:
         caption = (
@@ -134,23 +140,23 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
             "Where the variance of U(g) is small, rating by Λ·U gains little over Λ alone."
         )
         sections.append(Section("Checks", caption, rows=checks))
-    if samples := _read_samples(folder):
+    if samples := folder and _read_samples(folder):
         if "noise_std" in samples:
-            image = figures.publish(system_figure(samples), folder / "system")
+            image = drawn(system_figure(samples), "system")
             sections.append(Section("The system, as it was read", system_caption(samples), image))
         if "rival" in samples:
             caption = (
                 "The absent images hold the rival in place of the signal. Each is drawn at its "
                 "typical parameters, with the system's blur but no operator, background or noise."
             )
-            image = figures.publish(rival_figure(samples), folder / "rival")
+            image = drawn(rival_figure(samples), "rival")
             sections.append(Section("The signal and its rival", caption, image))
         if "across" in samples:
             caption = (
                 "Each row varies one parameter, and holds the others at their means. The signal "
                 "has the system's blur, but no operator, background or noise."
             )
-            image = figures.publish(priors_figure(samples), folder / "priors")
+            image = drawn(priors_figure(samples), "priors")
             sections.append(Section("The signal across its priors", caption, image))
         figure = figures.samples_figure(samples, list(results["observers"]))
         caption = (
@@ -161,16 +167,18 @@ def _run_sections(folder: Path, results: dict[str, Any]) -> list[Section]:
         )
         if "centres" in samples:
             caption += " Each volume is cut in three planes through its signal."
-        sections.append(
-            Section("Sample images", caption, figures.publish(figure, folder / "samples"))
-        )
+        sections.append(Section("Sample images", caption, drawn(figure, "samples")))
     if results["training"]:
-        image = figures.publish(figures.training_figure(results["training"]), folder / "training")
+        image = drawn(figures.training_figure(results["training"]), "training")
         sections.append(Section("Training", text.training(results["training"]), image))
     versions = ", ".join(f"{name} {version}" for name, version in results["versions"].items())
     versions += f"; on {results['device']}" if "device" in results else ""
     command = results.get("command", "This study was run from Python.")
     return [*sections, Section("To repeat this run", versions, code=command)]
+
+
+def _sections_in(folder: Path, results: dict[str, Any]) -> list[Section]:
+    return _run_sections(results, ratings_of_run(folder, results), folder)
 
 
 def write_run_report(folder: Path) -> None:
@@ -180,7 +188,7 @@ def write_run_report(folder: Path) -> None:
 
         write_hparams(folder, results)
     with figures.styled():
-        _write(folder, "EROC study", text.warnings(results), _run_sections(folder, results))
+        _write(folder, "EROC study", text.warnings(results), _sections_in(folder, results))
 
 
 def finish_run(folder: Path) -> bool:
@@ -204,12 +212,10 @@ def finish_run(folder: Path) -> bool:
 def write_unfinished_report(
     folder: Path, results: dict[str, Any], ratings: Mapping[str, Ratings]
 ) -> None:
-    """What a run knows so far. Its ratings and figures stay with the work in progress."""
-    work = folder / STAGES / "unfinished"
-    write_ratings(work / "ratings.csv", ratings)
+    """What a run knows so far. Its figures get no files."""
     warnings = ["This run is unfinished: its networks are still to come.", *text.warnings(results)]
     with figures.styled():
-        _write(folder, _UNFINISHED, warnings, _run_sections(work, results)[:-1])
+        _write(folder, _UNFINISHED, warnings, _run_sections(results, ratings)[:-1])
 
 
 def write_sweep_report(folder: Path) -> tuple[str, bool]:
@@ -261,7 +267,7 @@ def _grid_report(folder: Path, repeat: Section) -> tuple[str, bool]:
         "was picked after seeing the results, and p allows for that."
     )
     for job, row in {row["job"]: row for row in summary.jobs if row["status"] == "ok"}.items():
-        sections = _run_sections(folder / job, _read_results(folder / job))
+        sections = _sections_in(folder / job, _read_results(folder / job))
         points.append((f"Job {job}: {row['title']}", sections))
     areas = Section("AEROC", caption, image, rows)
     found = _thresholds_of_sweep(folder)
