@@ -60,3 +60,9 @@ class Stop(Callback):
             if self.how == "signal":
                 signal.raise_signal(signal.SIGTERM)
             trainer.should_stop = self.how == "ask"
+
+
+class Layered(nn.Sequential):
+    def __init__(self, shared_layers=1, activation=nn.ReLU):
+        layers = (nn.Conv2d(2 if i else 1, 2, 3) for i in range(shared_layers))
+        super().__init__(*(nn.Sequential(layer, activation()) for layer in layers))

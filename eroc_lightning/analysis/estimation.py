@@ -13,7 +13,7 @@ from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.student import ROUNDING, critical_value, interval
 from eroc_lightning.units import wrapped
 
-LEVEL = "credible_level"
+LEVEL, SLICE = "credible_level", "pixels_per_slice"
 ABOUT_A_PARAMETER = ("credible_low_", "credible_high_", "period_", "mm_per_pixel_")
 """With a parameter's name, the columns that may go with its estimate_P and true_P."""
 

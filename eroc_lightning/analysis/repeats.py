@@ -6,6 +6,7 @@ Trainings are random, as readers are in the method of Obuchowski and Rockette. W
 
 where R is their areas' sample variance over r, and C the mean covariance over cases between
 different trainings. Satterthwaite's df would make the interval too narrow when r is 2 or 3.
+Where a few areas agree by chance, C is raised until Var is what the cases alone would give.
 """
 
 import math
@@ -31,11 +32,8 @@ class Mean(NamedTuple):
 
 
 def mean_of(*terms: tuple[float, Repeats]) -> Mean:
-    """Of a sum of areas, each with its factor. Trainings are paired by name, or else in order."""
-    sides = [repeats for _, repeats in terms]
-    shared = [name for name in sides[0] if all(name in side for side in sides)]
-    trainings = [[side[name] for side in sides] for name in shared]
-    trainings = trainings or list(map(list, zip(*(side.values() for side in sides), strict=False)))
+    """Of a sum of areas, each with its factor. They must have the same trainings."""
+    trainings = [[repeats[name] for _, repeats in terms] for name in terms[0][1]]
     entries = [
         (row, factor / len(tests), table)
         for row, training in enumerate(trainings)
@@ -52,6 +50,7 @@ def mean_of(*terms: tuple[float, Repeats]) -> Mean:
     else:
         between = values.var(ddof=1) / count
         cases = np.maximum(covariance[~np.eye(count, dtype=bool)].mean(), 0)
+        cases = max(cases, covariance.mean() - between)
     if (variance := float(between + cases)) <= ROUNDING * areas.covariance.diagonal().max():
         return Mean(float(values.mean()), 0.0, math.inf)
     noise = (between / max(count - 1, 1) + cases / areas.df.min()) / variance
@@ -72,7 +71,8 @@ def below_best(points: Mapping[str, Mapping[str, Repeats]]) -> dict[tuple[str, s
     tests, found = max(1, sum(math.comb(len(own), 2) for own in by_observer.values())), {}
     for name, own in by_observer.items():
         best = max(own.values(), key=_mean_area)
-        for point, repeats in own.items():
+        # After a failed job, a paired difference would not be that of the two means.
+        for point, repeats in (each for each in own.items() if each[1].keys() == best.keys()):
             try:
                 gap = mean_of((1, best), (-1, repeats))
             except InputError:  # the two test sets number their cases differently

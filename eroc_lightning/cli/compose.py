@@ -28,6 +28,8 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _ONLY_FOR_INTERPOLATION = "per_task"
 _GROUPS = ("network", "training", "trainer", "sampler", "observer", "optimizer", "callbacks")
 _ONE_COMPOSER = threading.RLock()
+_ADDS_A_DEFAULT = re.compile(r"^\+(?=(network|trainer|optimizer|logger|callbacks)=[^{])")
+"""Hydra refuses a + before a group that config.yaml already names."""
 _UNC_PATH = re.compile(r"\\\\[^\\]")
 _WINDOWS_PATH = re.compile(r"\\\\|[A-Za-z]:[\\/]")
 
@@ -128,6 +130,7 @@ def as_setting(key: str, text: str | Path) -> str:
 
 def quoted(argument: str) -> str:
     """Quote a value that Hydra's grammar would reject, such as a path with accents."""
+    argument = _ADDS_A_DEFAULT.sub("", argument)
     key, equals, value = argument.partition("=")
     if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
         return argument

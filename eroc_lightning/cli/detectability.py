@@ -24,7 +24,7 @@ _SETTINGS = (
     *("distance", "magnification", "cycles_per_degree"),
 )
 _BESIDE = re.compile(
-    r"\.(csv|tsv|txt|dat|xlsx|npy)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]|(?i:[mt]tf|n?nps)(-(?!\d))?"
+    r"\.(csv|tsv|txt|dat|xlsx|npy)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]|(?i:[mt]tf|n?nps)-?"
 )
 """What a curve's name says beside its condition: a file's type, a unit, or the quantity."""
 

@@ -13,6 +13,7 @@ from eroc_lightning.cli.compose import compose, explain, quoted, resolved
 from eroc_lightning.cli.job import how_to_resume, split_arguments, stored_run
 from eroc_lightning.cli.launch import where_it_began
 from eroc_lightning.errors import InputError
+from eroc_lightning.learning.checkpoints import saved_networks
 from eroc_lightning.legacy import runs as legacy
 from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.lab import Lab
@@ -60,7 +61,7 @@ def load_run(folder: str | Path, *overrides: str) -> Lab:
     record = stored_run(folder)
     config = record["config"] | {"trainer": record["config"]["trainer"] | _OF_THE_MACHINE}
     # posterior.ckpt serves any utility, and brings the other network along if that suits.
-    saved = sorted(folder.glob("checkpoints/*.ckpt"))
+    saved = saved_networks(folder)
     config["checkpoint"] = str(saved[-1]) if saved else None
     if (folder / runs.WEIGHTS).exists():
         config["design"] = config["design"] | {"weights": str(folder / runs.WEIGHTS)}

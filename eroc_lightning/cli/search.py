@@ -244,6 +244,8 @@ def run_design_search(sweeper: Any, arguments: list[str]) -> None:
             )
     except InputError as error:
         raise Refused(error) from None
+    if designs.finite:  # every design gets the same half of the cases
+        search.few = search.images
     jobs.finish_stopped()
     found = search.run(study.test_size, study.confidence)
     write_json(
@@ -273,6 +275,7 @@ class _Designs:
         for name, value in self.start.items():
             if OmegaConf.is_config(value):
                 raise InputError(f"design.over has {name}, which is no number; give it one first")
+        self.notes += task.notes(0) if task.offer("acquisition") else []
         self.finite = bool(self.study.given or not task.offer("acquisition"))
         if self.finite:
             self.notes.append("The search scored half of your test cases, and the answer the rest.")

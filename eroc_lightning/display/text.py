@@ -5,7 +5,6 @@ from typing import Any
 
 Results = dict[str, Any]
 Rows = list[list[str]]
-ESTIMATED_OVER = "Errors are over all the signal-present cases, detected or not."
 
 
 def number(value: float | None, pattern: str = ".4f") -> str:
@@ -90,7 +89,22 @@ def brief_estimation(results: Results) -> str:
             row[f"RMSE of {parameter}"] = f"{own['rmse']['value']:.3g}"
     headings = list(dict.fromkeys(heading for row in cells.values() for heading in row))
     rows = [headings, *([row.get(heading, "") for heading in headings] for row in cells.values())]
-    return f"{table(rows)}\n{ESTIMATED_OVER}" if cells else ""
+    return f"{table(rows)}\n{estimated_over(results)}" if cells else ""
+
+
+def estimated_over(results: Results) -> str:
+    lacking = (
+        (entry["present"] - own["cases"], entry["present"])
+        for entry in results["observers"].values()
+        for own in entry.get("estimation", {}).values()
+    )
+    blank, present = max(lacking, default=(0, 0))
+    if not blank:
+        return "Errors are over all the signal-present cases, detected or not."
+    return (
+        f"Errors leave out the cases with no estimate, up to {blank} of {present}. If those are "
+        "the missed ones, the rest flatter the observer."
+    )
 
 
 def with_unit(parameter: str, unit: str | None) -> str:
@@ -149,7 +163,7 @@ def for_terminal(results: Results) -> str:
 
 def estimation(results: Results) -> str:
     rows = estimation_rows(results)
-    return f"{table(rows)}\n{ESTIMATED_OVER}" if rows else ""
+    return f"{table(rows)}\n{estimated_over(results)}" if rows else ""
 
 
 def training(records: Mapping[str, Any]) -> str:

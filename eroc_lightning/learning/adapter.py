@@ -122,6 +122,10 @@ class Adapter(Standardised):
         with _ONE_THREAD_AT_A_TIME:
             return self(images)
 
+    def probe(self) -> Tensor:
+        values = torch.cat([part[0].flatten() for part in self._tried()])
+        return values[:: len(values) // 1000 + 1].float().cpu().clone()
+
     def _checked(self, output: Any, count: int) -> list[Tensor]:
         """The features, or the logit and the estimate. An axis of length 1 may come or go."""
         parts = list(output) if isinstance(output, tuple | list) else [output]

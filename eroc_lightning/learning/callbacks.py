@@ -46,11 +46,20 @@ class Seeding(Callback):
 class Decay(Callback):
     """The learning rates warm up, hold, then fall linearly to 0."""
 
+    rates: list[float] | None = None
+
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        groups = [group for each in trainer.optimizers for group in each.param_groups]
+        if self.rates and any(g["lr"] != rate for g, rate in zip(groups, self.rates, strict=False)):
+            raise InputError(
+                "a callback or the optimizer changes the learning rate, and "
+                "training.schedule=decay would undo that; set training.schedule=constant"
+            )
         done = trainer.global_step
         share = min((done + 1) / _WARM_UP_STEPS, 1, (1 - done / trainer.max_steps) / _DECAY_SHARE)
-        for group in (group for each in trainer.optimizers for group in each.param_groups):
+        for group in groups:
             group["lr"] = group.setdefault("peak_lr", group["lr"]) * share
+        self.rates = [group["lr"] for group in groups]
 
 
 @dataclass(eq=False)

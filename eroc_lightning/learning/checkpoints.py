@@ -91,6 +91,13 @@ def build_network(
             network.load_state_dict(checkpoint["state_dict"])
         except RuntimeError as error:
             raise InputError(f"the checkpoint's weights do not fit the network: {error}") from None
+    if (before := checkpoint.get("probe")) is not None:
+        now = network.probe()
+        if now.shape != before.shape or (now - before).norm() > 0.01 * before.norm():
+            raise InputError(
+                "network.module no longer computes what it did when the checkpoint's weights were "
+                "trained; restore its code and its arguments, or train anew"
+            )
     return network
 
 
@@ -103,6 +110,12 @@ def shared_block(multitask: Checkpoint) -> Checkpoint | None:
     block = {key: multitask[key] for key in _OF_ANY_BLOCK if key in multitask}
     block |= {"kind": "posterior", "design": "posterior", "state_dict": own}
     return block | {"steps_done": multitask["steps_done"] + multitask.get("steps_before", 0)}
+
+
+def saved_networks(folder: Path) -> list[Path]:
+    """A run's own checkpoints, the posterior network's last. A user's callback may write others."""
+    paths = (folder / "checkpoints" / name for name in FILE_NAMES.values())
+    return [path for path in paths if path.exists()]
 
 
 def save_checkpoint(checkpoint: Checkpoint, path: Path) -> None:

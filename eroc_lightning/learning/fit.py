@@ -94,6 +94,7 @@ def fit(
         trainer.fit(learner, data, ckpt_path=path if record["steps_done"] else None)
         record = {key: value for key, value in record.items() if key not in ("average", "best")}
         record |= {"state_dict": network.state_dict(), "optimizer_states": [], "finished": True}
+        record["probe"] = network.probe()
         if trainer.is_global_zero:
             save_checkpoint(record, path)
         trainer.strategy.barrier()
@@ -185,8 +186,9 @@ class _Files(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         if Path(path) == self.path:
             save_checkpoint(checkpoint, self.path)
-        else:
-            super().save_checkpoint(checkpoint, path, storage_options)
+        else:  # with `save_weights_only`, no callback has added our record
+            record = record_of(self.checkpoint) | {"steps_done": checkpoint["global_step"]}
+            super().save_checkpoint(record | checkpoint, path, storage_options)
 
     def load_checkpoint(self, *_: Any, **__: Any) -> Checkpoint:
         """Lightning's counts were taken inside a mini-batch, which is now over."""

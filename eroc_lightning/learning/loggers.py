@@ -26,14 +26,14 @@ def make_logger(logger: Any, folder: Path, kind: str) -> Logger:
     logger = TensorBoardLogger if logger is True else logger
     if isinstance(logger, Logger):
         return logger
-    make = partial(logger)
+    make = logger if isinstance(logger, partial) else partial(logger)
     if "save_dir" in make.keywords:
         return make()
     if make.func is TensorBoardLogger:
         own: dict[str, Any] = {"name": "", "version": kind, "default_hp_metric": False}
-        return _InFolder(folder / "tensorboard", **own | make.keywords)
+        return type(make)(_InFolder, folder / "tensorboard", **own | make.keywords)()
     usual, taken = {"save_dir": str(folder / "logs"), "name": kind}, inspect.signature(make)
-    return make(**{n: usual[n] for n in usual.keys() & taken.parameters} | make.keywords)
+    return make(**{n: usual[n] for n in (usual.keys() - make.keywords) & taken.parameters.keys()})
 
 
 class Figures(Callback):

@@ -71,6 +71,10 @@ class Network(nn.Module, ABC):
         """What `predict` gives, and what that of any network inside this one would give."""
         return self.predict(images), {}
 
+    def probe(self) -> Tensor:
+        """What any code of the user's makes of a fixed image, to tell if that code has changed."""
+        return torch.empty(0)
+
     def warnings(self, task: Task) -> list[str]:
         return []
 

@@ -25,7 +25,7 @@ def make_optimizer(
     made = make if own else partial(make, lr=rate)
     try:
         optimizer = made(groups if len(groups) > 1 else weights)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError) as error:
         if len(groups) == 1:
             raise InputError(f"optimizer: {error}") from error
         # Some, such as LBFGS, take one group alone. It then moves as gently as any block would.

@@ -4,7 +4,6 @@ import copy
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
@@ -92,7 +91,8 @@ class Architecture:
         """Which of these settings can change the `module`'s depth, and by which argument."""
         if self.module is None or isinstance(self.module, nn.Module):
             return {}
-        taken, fixed = inspect.signature(self.module).parameters, partial(self.module).keywords
+        taken = inspect.signature(self.module).parameters
+        fixed = getattr(self.module, "keywords", {})
         blocks = {"shared_layers", "estimation_layers"} & taken.keys() - fixed.keys()
         depth = next((name for name in _DEPTHS if name in taken), None)
         return {name: name for name in blocks} | ({"depth": depth} if depth else {})

@@ -1,10 +1,18 @@
-"""Where zero frequency lies in a spectrum's array, which users save in either order. No torch."""
+"""Where zero frequency and z lie in a spectrum's array, which users save in any order. No torch."""
 
 from functools import reduce
 
 import numpy as np
 
 _DEEP = 0.45  # of the mean power; no smooth filter leaves such a pit at the highest frequencies
+
+
+def slices_first(power: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A spectrum with z as its first axis, though MATLAB has it last; and a note if it moved."""
+    if power.ndim != 3 or not power.shape[0] == power.shape[1] != power.shape[2]:
+        return power, []
+    note = f"The noise spectrum is {power.shape}, so its last axis was taken as z."
+    return np.moveaxis(power, 2, 0), [note]
 
 
 def uncentred(

@@ -14,6 +14,7 @@ from torch import Tensor
 from eroc_lightning.errors import InputError, SettingError, require_positive
 from eroc_lightning.legacy.spectra import fingerprint
 from eroc_lightning.measurement import nps
+from eroc_lightning.measurement.centring import slices_first
 from eroc_lightning.measurement.covariance import Covariance, Periodic, Region, correlated_draw
 from eroc_lightning.measurement.fourier import RadialTable, mirrored
 from eroc_lightning.measurement.noise import Noise
@@ -113,9 +114,10 @@ class CorrelatedNoise(Noise):
                     f"is {sides}; give a {axes}-D spectrum of {shape[-axes:]}, or {least} or more "
                     "values a side",
                 )
-            readings, notes = nps.read(
-                given[0] if sides[0] == 1 else given[:], self._stated, _PREFIX
-            )
+            power = np.asarray(given[0] if sides[0] == 1 else given[:])
+            power, turned = slices_first(power) if shape[-1] == shape[-2] else (power, [])
+            readings, notes = nps.read(power, self._stated, _PREFIX)
+            notes += turned
             area = size**2 if axes == 2 else system.voxel
             if system.pixel_size is None and self.std is None:
                 unit = "mm²" if axes == 2 else "mm³"

@@ -66,7 +66,13 @@ class Stated:
             raise SettingError("padding", "is less than the region; give the side after padding")
 
     def over(self, header: dict[str, int]) -> "Stated":
-        """These settings, with what they leave open taken from a file's `header`."""
+        """These settings, with what they leave open taken from a file's `header`. A header that
+        no measurement could have is about something else, as in "Phantom 3, region = 2"."""
+        header = {name: n for name, n in header.items() if (name, n) != ("padding", 0)}
+        try:
+            Stated(**header)  # type: ignore[arg-type]
+        except SettingError:
+            return self
         given = {name: value for name, value in vars(self).items() if value is not None}
         overruled = self != Stated() and 0 in (self.region, header.get("region"))
         return self if overruled else Stated(**{**header, **given})
@@ -125,6 +131,11 @@ def read(
         if None in (stated.region, stated.trend):
             note += f" {_how_to_state(prefix)}"
         notes.append(note)
+    elif len(found) > 1:  # which only the value at zero brings about
+        notes.append(
+            "The noise spectrum's value at zero frequency is at odds with the rest, and was used "
+            "as it is. It can decide the result of an observer that does not prewhiten; check it."
+        )
     return found, notes
 
 
@@ -174,22 +185,31 @@ def _readings(data: "_Table | _Array", stated: Stated) -> list[Reading]:
     """The one rule. A measurement shows itself by its noise, or by what it lost near zero."""
     candidates, exact = [], []
     measured = stated.region != 0 and stated != Stated()
-    if isinstance(data, _Table) and len(data.f) < (2 if measured else 8):
-        return [Reading(data.exact(None), None)]  # it has too few rows to say more
+    if isinstance(data, _Table) and len(data.f) < (2 if measured else 8):  # too few rows to fit
+        exact, (expected, smoothed) = [Reading(data.exact(None), None)], data.continued()
+        return _by_zero(data, stated, expected, exact, smoothed)
     if not measured:
         candidates = _candidates(data, Protocol(data.shape))
         _, fit, smoothed = min(candidates, key=lambda own: own.cost)
-        expected, noiseless = data.at_zero(fit.curve), data.error < _NOISELESS
+        noiseless = data.error < _NOISELESS
         if noiseless or stated.region == 0:
             exact = [Reading(data.exact(fit.curve), None)]
         if stated.region == 0 or (noiseless and (data.zero > 0.1 * data.first or fit.misfit < 1)):
-            if abs(data.zero - expected) <= 0.1 * data.first:
-                return exact
-            emptied = stated.region is None and data.zero < expected / 2
-            return [smoothed, *exact] if emptied else [*exact, smoothed]
-        # Other ways of removing a trend also empty the first few rows.
-        candidates += _candidates(data, Protocol(data.shape, lost=3.5 / data.shape[-1]))
+            return _by_zero(data, stated, data.at_zero(fit.curve), exact, smoothed)
+        # Other ways of removing a trend also empty the first few rows, but none fills them.
+        lost = _candidates(data, Protocol(data.shape, lost=3.5 / data.shape[-1]))
+        candidates += [own for own in lost if data.first < 1.1 * data.at_first(own.fit.curve)]
     return _allowed(candidates + _measured(data, stated)) + exact
+
+
+def _by_zero(
+    data: "_Table | _Array", stated: Stated, expected: float, exact: list[Reading], other: Reading
+) -> list[Reading]:
+    """The `exact` reading, and the `other` too if the value at zero is not the `expected` one."""
+    if abs(data.zero - expected) <= 0.1 * data.first:
+        return exact
+    emptied = stated.region is None and data.zero < expected / 2
+    return [other, *exact] if emptied else [*exact, other]
 
 
 def _measured(data: "_Table | _Array", stated: Stated) -> list[_Candidate]:
@@ -264,6 +284,18 @@ class _Table:
 
     def at_zero(self, curve: Curve) -> float:
         return curve([self.rows[:1] if self.has_zero else np.zeros(1)]).item()
+
+    def at_first(self, curve: Curve) -> float:
+        return curve([self.f[:1]]).item()
+
+    def continued(self) -> tuple[float, Reading]:
+        """The value at zero, held between the next row and the line through the next two; and the
+        table with that value."""
+        rows, values = self.table.frequency, self.table.values.copy()
+        if not self.has_zero or len(self.values) < 2:
+            return self.zero, Reading(self.exact(None), None)
+        values[0] = np.median([self.zero, self.first, max(2 * self.first - self.values[1], 0)])
+        return values[0], Reading(partial(_radial, RadialCurve(rows, values)), Protocol(self.shape))
 
     def exact(self, _: Curve | None) -> Spectrum:
         return partial(_radial, self.table)
@@ -346,6 +378,9 @@ class _Array:
 
     def at_zero(self, curve: Curve) -> float:
         return curve([np.zeros(1)] * len(self.shape)).item()
+
+    def at_first(self, curve: Curve) -> float:
+        return curve([*[np.zeros(1)] * (len(self.shape) - 1), np.ones(1) / self.shape[-1]]).item()
 
     def exact(self, curve: Curve) -> Spectrum:
         """Through every value. Between them it bends as the curve does, and so keeps the narrow

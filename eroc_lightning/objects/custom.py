@@ -16,6 +16,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from eroc_lightning.errors import SettingError
+from eroc_lightning.identity import is_ours
 from eroc_lightning.measurement.axes import COORDINATES, image_axes, inner, transformed
 from eroc_lightning.measurement.system import System, bell
 from eroc_lightning.objects.priors import Uniform, parameter
@@ -27,6 +28,7 @@ _LATTICE_ERROR = 0.003  # of an image's norm
 _TERMS_ERROR = 0.0005
 _FINEST = {2: 2**16, 3: 2**18}  # points of a lattice, for a sharp edge in an image and a volume
 _MOST_TERMS = 600
+_MOST_TURNS = 8
 _MOST_VALUES = 2**26
 _VALUES_AT_ONCE = 2**21
 
@@ -75,8 +77,11 @@ class CustomSignal(Signal):
         del self.parameters["width"]
         if not callable(profile):
             raise SettingError("profile", f"is {profile!r}; give a function of x and y")
-        for name in parameters.keys() & {*COORDINATES, "system"}:
-            raise SettingError(name, "is a name that is taken; give that parameter another")
+        names = [*COORDINATES, "amplitude", "system"]
+        for name in parameters:
+            if name.casefold() in names:  # a table's headings have no letter case
+                raise SettingError(name, "is a name that is taken; give that parameter another")
+            names.append(name.casefold())
         self.parameters |= {name: parameter(name, value) for name, value in parameters.items()}
         self.profile, self.order = profile, list(parameters)  # the order is part of its identity
         self._takes_z = "z" in inspect.signature(getattr(profile, "forward", profile)).parameters
@@ -86,20 +91,28 @@ class CustomSignal(Signal):
         placed = super().within(system)
         _survey(placed, system)
         placed._notes = [
-            f"its {name} gives one shape at both ends of its prior. If it wraps around, say so "
-            f"with [circular,{prior.bounds[0]:g},{prior.bounds[1]:g}], or its errors will not."
+            f"its {name} gives the same shape every {period:g}. If it wraps around, say so with "
+            f"[circular,{prior.bounds[0]:g},{prior.bounds[0] + period:g}], or its errors will not."
             for name, prior in placed.priors.items()
-            if name in self.order and name not in self.periods and placed._closes(system, name)
+            if name in self.order and isinstance(prior, Uniform) and not is_ours(self.profile)
+            if (period := placed._period(system, name)) not in (None, prior.period)
         ]
         return placed
 
-    def _closes(self, system: System, name: str) -> bool:
-        shapes = {n: torch.full((3,), self.parameters[n].mean) for n in self.order}
+    def _period(self, system: System, name: str) -> float | None:
+        """The shortest, of a parameter whose prior holds a whole number of them."""
+
+        def repeats(start: float, period: float) -> bool:
+            shapes = {n: torch.full((3,), self.parameters[n].mean) for n in self.order}
+            shapes[name] = start + torch.tensor([0, period, period / math.e])
+            first, last, between = self.overview(system, shapes)[1].flatten(1).expand(3, -1)
+            return bool((first - last).norm() < 1e-3 * (first - between).norm())
+
         low, high = self.parameters[name].bounds
-        shapes[name] = torch.tensor([low, high, low + (high - low) / math.e])
-        first, last, between = self.overview(system, shapes)[1].flatten(1).expand(3, -1)
-        closes = (first - last).norm() < 1e-3 * (first - between).norm()
-        return type(self.parameters[name]) is Uniform and bool(closes)
+        if not repeats(low, high - low):
+            return None
+        shorter = ((high - low) / turns for turns in range(_MOST_TURNS, 1, -1))
+        return next((p for p in shorter if repeats(low + p / math.e, p)), high - low)
 
     def notes(self) -> list[str]:
         return [*super().notes(), *self._notes]
@@ -121,13 +134,20 @@ class CustomSignal(Signal):
         """Offsets (K) that crowd towards the centre, and the profile (N, K, K) at them, by default
         for the `probes` and some shapes from the prior."""
         count = 64 if system.is_deep else 192
-        far = max(
-            side * spacing for side, spacing in zip(system.shape, system.spacings, strict=True)
-        )
         steps = (2 * torch.arange(count) + 1 - count) / count
-        offsets = (steps * math.asinh(far + 4 * system.width)).sinh()
+        offsets = (steps * math.asinh(_field(system) + 4 * system.width)).sinh()
+        return offsets, self._around(system, offsets, shapes or self._tried())
+
+    def specks(self, system: System) -> tuple[Tensor, Tensor]:
+        """The same for a few shapes, at every half pixel. The `overview` may miss a far speck."""
+        most = 0 if is_ours(self.profile) else 48 if system.is_deep else 256  # ours have none
+        count = min(2 * math.ceil(_field(system)), most)
+        offsets = torch.arange(-count, count + 1) / 2
+        return offsets, self._around(system, offsets, {n: v[-3:] for n, v in self._tried().items()})
+
+    def _around(self, system: System, offsets: Tensor, shapes: Shapes) -> Tensor:
         points = [offsets if side > 1 else torch.zeros(1) for side in system.shape]
-        return offsets, self._table(system, [p[None] for p in points], shapes or self._tried())
+        return self._table(system, [p[None] for p in points], shapes)
 
     def _tried(self) -> Shapes:
         drawn = self.unpack(self.sample(6, np.random.default_rng(0)))
@@ -256,6 +276,11 @@ def _too_fine() -> SettingError:
     )
 
 
+def _field(system: System) -> float:
+    """The longest side, in pixels."""
+    return max(side * spacing for side, spacing in zip(system.shape, system.spacings, strict=True))
+
+
 def _offsets(system: System, axis: int, centre: Tensor) -> Tensor:
     """In pixels, (N) → (N, samples). A volume of one slice cuts through the signal's centre."""
     if system.shape[axis] == 1:
@@ -300,11 +325,12 @@ def _compressed(
 @lru_cache(maxsize=16)
 def _survey(signal: CustomSignal, system: System) -> _Survey:
     offsets, tables = signal.overview(system)
-    seen = (tables.abs() > _NEGLIGIBLE * tables.abs().amax(image_axes(tables), True)).any(0)
-    if not seen.any():
+    if not tables.any():
         raise SettingError("profile", "is 0 everywhere; its x and y are offsets in pixels")
+    _require_pointwise(signal, system, offsets, tables)
     # It may turn within a slice, and may go on to the next point of the overview.
-    *z, y, x = offsets[seen.nonzero()].T * (offsets[-1] / offsets[-2]) ** 1.5
+    seen = _seen(offsets, tables) * (offsets[-1] / offsets[-2]) ** 1.5
+    *z, y, x = torch.cat([seen, _seen(*signal.specks(system)) + 0.5]).T
     ends = [*(own.abs().max().item() for own in z), *[y.hypot(x).max().item() + 0.1] * 2]
     sides = zip(system.shape, system.blurs, system.spacings, strict=True)
     reach = [
@@ -320,6 +346,29 @@ def _survey(signal: CustomSignal, system: System) -> _Survey:
     widths = (plane - system.width**2).clamp(min=0.01).sqrt().tolist() or [0.1]
     least = min(depth.sqrt().tolist(), default=0.1)
     return _Survey(reach, lattice, least, Widths(*np.percentile(widths, [0, 50, 100]).tolist()))
+
+
+def _seen(offsets: Tensor, tables: Tensor) -> Tensor:
+    """The sizes (points, axes) of the offsets at which some shape is not negligible."""
+    seen = (tables.abs() > _NEGLIGIBLE * tables.abs().amax(image_axes(tables), True)).any(0)
+    return offsets[seen.nonzero()].abs()
+
+
+def _require_pointwise(
+    signal: CustomSignal, system: System, offsets: Tensor, tables: Tensor
+) -> None:
+    """One value from the overview's flank must be the same when it is asked for alone."""
+    size = tables.abs()
+    flank = (size - size.max() / 2).abs().where(size > 0, math.inf).argmin()
+    shape, *place = torch.unravel_index(flank, tables.shape)
+    points = [offsets[at].view(1, 1) * (n > 1) for at, n in zip(place, system.shape, strict=True)]
+    alone = signal._table(system, points, {n: v[shape, None] for n, v in signal._tried().items()})
+    if (alone - tables.flatten()[flank]).abs() > 1e-3 * size.max():
+        raise SettingError(
+            "profile",
+            "gives a point another value alone than among others; scale it by a formula, not by "
+            "its .max() or .sum(), and draw no random numbers in it",
+        )
 
 
 def _coarsest_lattice(

@@ -94,10 +94,15 @@ class Signal(ABC):
 
     def notes(self) -> list[str]:
         """What was assumed of it."""
-        if not self._assumed_z:
-            return []
-        z = self.parameters["z"].mean
-        return [f"its location gives no z, so it lies halfway through the slices, at z = {z:g}."]
+        notes = []
+        if self._assumed_z:
+            z = self.parameters["z"].mean
+            notes.append(
+                f"its location gives no z, so it lies halfway through the slices, at z = {z:g}."
+            )
+        if self.units.get("angle") and round(np.ptp(self.priors["angle"].bounds), 1) in (3.1, 6.3):
+            notes.append("its angle is in degrees, though its prior looks like one in radians.")
+        return notes
 
     @property
     def states_amplitude(self) -> bool:
@@ -300,6 +305,12 @@ def angle_of(value: Any) -> Prior | Fixed:
     angle = parameter("angle", value)
     if type(angle) in (Uniform, Circular) and np.ptp(angle.bounds) % _HALF_TURN == 0:
         return Circular(angle.bounds[0], angle.bounds[0] + _HALF_TURN)
+    if type(angle) is Circular:
+        raise SettingError(
+            "angle",
+            f"wraps after {angle.period:g} degrees, but this shape repeats after 180; give "
+            "[circular,0,180], or a uniform prior for fewer",
+        )
     return angle
 
 
@@ -561,6 +572,11 @@ class PatchSignal(Signal):
         slopes = [np.square(np.diff(padded, axis=axis)).sum() for axis in range(padded.ndim)]
         self._extent = math.sqrt(energy / sum(slopes[-2:]))  # a Gaussian's would be its σ
         self._depth = math.sqrt(energy / (2 * slopes[0]))
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Its width is a magnification."""
+        return {name: "" if name == "width" else unit for name, unit in super().units.items()}
 
     def within(self, system: System) -> Self:
         if self.patch.ndim != 2 + system.is_deep and self.patch.shape[:-2] != (1,):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eroc_lightning.analysis.covariance import with_groups
-from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, shortest
+from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, SLICE, shortest
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.errors import InputError, SettingError, require_positive
@@ -25,7 +25,16 @@ from eroc_lightning.readers.study import (
     first_rows,
 )
 from eroc_lightning.storage import Damaged
-from eroc_lightning.tables.columns import Table, clean, flags, numbers, read_table, shown, write_csv
+from eroc_lightning.tables.columns import (
+    Table,
+    clean,
+    column_name,
+    flags,
+    numbers,
+    read_table,
+    shown,
+    write_csv,
+)
 
 _MOST_COMPARED = 200  # fixed observers or modalities, since every pair of them is compared
 _COLUMNS = ("observer", "case", "present", "rating", "utility")
@@ -158,6 +167,8 @@ def _values(
             shortest(values[estimate] - values[true], columns.get(f"period_{parameter}"))
             for parameter, (estimate, true) in zip(parameters, pairs, strict=True)
         ]
+        if SLICE in columns and "z" in parameters and "z" not in (utility.scales or {}):
+            errors[parameters.index("z")] *= columns[SLICE]  # in pixels, as in a run
         worth = utility(np.stack(errors, 1), parameters)
         table.notes += utility.notes(parameters)
         table.notes.append(
@@ -171,7 +182,7 @@ def _about_estimates(
     table: Table, present: np.ndarray, decimal: str | None
 ) -> dict[str, np.ndarray]:
     """The estimates and what goes with them, under a run's names. Blank cells are NaN."""
-    names = {n: n for n in table.columns if n == LEVEL or n.startswith(ABOUT_A_PARAMETER)}
+    names = {n: n for n in table.columns if n in (LEVEL, SLICE) or n.startswith(ABOUT_A_PARAMETER)}
     for estimate, true in _estimate_columns(table):
         if true in table.columns:
             parameter = estimate.removeprefix("estimate").lstrip("_") or "theta"
@@ -321,13 +332,14 @@ def read_truth(path: Path, names: Sequence[str]) -> np.ndarray:
     def parameter(column: str) -> str:
         return column.removeprefix("true_")
 
+    names = [column_name(name) for name in names]
     table = read_table(
         path,
         required=lambda header: set(names) <= set(map(parameter, header)),
         wanted=lambda column: parameter(column) in names or column in _ORDER,
         expected=f"columns {', '.join(names)}",
     )
-    for column in set(_ORDER) & set(table.columns):
+    for column in set(_ORDER) & set(table.columns) - set(names):
         cells = [clean(cell) for cell in table.columns.pop(column)]
         if all(map(str.isdecimal, cells)) and cells != sorted(cells, key=int):
             raise InputError(f"{path}: {column} is out of order; sort the rows as the images are")

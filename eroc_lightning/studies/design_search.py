@@ -160,6 +160,7 @@ class DesignSearch:
                 gap = against(best, trial.ratings, confidence)
                 level = (1 - confidence) / max(1, len(trials) - 1)
                 told = gap["difference"] > 0 and gap["p"] is not None and gap["p"] / 2 < level
+                entry["images"] = int(trial.ratings.present.sum())  # the user's are as they are
                 entry |= {"aeroc": trial.area, "below_best": gap["difference"], "se": gap["se"]}
                 found.append(entry | {"tied": not told, "warnings": list(trial.warnings)})
         return found

@@ -78,8 +78,10 @@ def sentences(design: Results) -> list[str]:
             for own in [[value, *(tie[name] for tie in ties)]]
         ]
         lines.append(f"{len(ties)} other designs cannot be told from it: {', '.join(spans)}.")
-    elif searched:
-        lines.append("Every other design that was tried is clearly worse.")
+    elif any(point.get("tied") is False for point in design.get("points", ())):
+        lines.append("Every other design that was measured is clearly worse.")
+    if failed := {written(p["settings"]) for p in design.get("points", ()) if "failure" in p}:
+        lines.append(f"Nothing is known of the designs that failed, which number {len(failed)}.")
     for name in design.get("edge", ()):
         lines.append(f"{name} is at the edge of its range, so a better design may lie beyond it.")
     return lines + design["notes"]

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 
 from eroc_lightning.errors import InputError, require_count, require_memory, settings_under
+from eroc_lightning.learning.checkpoints import saved_networks
 from eroc_lightning.learning.networks import Network
 from eroc_lightning.studies.folders import stages_of_sweep
 from eroc_lightning.studies.networks import Networks
@@ -74,10 +75,10 @@ class Lab(Setup):
         """Of a lab from `learn_design`: the starting task, and the course of the training."""
         self.forget()
 
-    def forget(self) -> None:
-        """Begin anew, with no network or anything else that observers have shared."""
+    def forget(self, folder: Path | None = None) -> None:
+        """Begin anew, with nothing that observers shared. Networks go to any other `folder`."""
         setup = Setup(**{each.name: getattr(self, each.name) for each in fields(Setup)})
-        self.networks = Networks(setup, self.path)
+        self.networks = Networks(setup, folder or self.path)
         self.checkpoints = self.networks.checkpoints
         self._shared: dict[str, Any] = {}
 
@@ -157,7 +158,7 @@ class Lab(Setup):
         changes |= {"task": self.task.unprocessed(), "checkpoint": None}
         if self.checkpoint:
             given = Path(self.checkpoint).expanduser().absolute()
-            own = sorted((given.parents[1] / "raw" / "checkpoints").glob("*.ckpt"))
+            own = saved_networks(given.parents[1] / "raw")
             changes["checkpoint"] = next(
                 (p for p in own if p.name == given.name), own[0] if own else None
             )

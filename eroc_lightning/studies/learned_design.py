@@ -33,7 +33,7 @@ def learn_design(
 
     Args:
         lab: The starting system. It too has the trained operator afterwards, and forgets what it
-            had computed. Its `training` gives the batch size, the device and the logger.
+            had computed. Its `training` gives the batches, the device and the logger.
         steps: How many mini-batches; by default as many as the lab's networks get, up to 1000.
         learning_rate: Adam's, for the operator. It is scaled up for parameters larger than 1.
         folder: The new lab's, which gets design.pt. By default it is "learned" in the old lab's.
@@ -47,16 +47,22 @@ def learn_design(
     parameters, start = trainable(task.operator), with_own_operator(task)
     folder = folder or (lab.folder and lab.path / "learned")
     # A run that was stopped after this training need not repeat it.
-    key = content_key(task.identity(), lab.seed, lab.training.batch_size, steps, learning_rate)
+    training, seed = lab.training, lab.training_seed
+    images = training.batch_size, training.pool and (training.pool, training.augment, lab.seed)
+    key = content_key(task.identity(), seed, images, steps, learning_rate)
     path = Path(folder or lab.path).expanduser() / WEIGHTS
     if (stored := read_cached(path, _read)) and stored["key"] == key:
         _assign(parameters, stored["parameters"])
     else:
-        from eroc_lightning.learning.design import fit_design  # Lightning takes seconds to import
+        from eroc_lightning.learning.data import Pool  # Lightning takes seconds to import
+        from eroc_lightning.learning.design import fit_design
 
+        plain = task.unprocessed()
+        if training.pool:
+            pool = Pool(plain, training.pool, training.augment, lab.seed, lab.pools)
+            plain = plain.variant(background=pool)
         try:
-            plain = task.unprocessed()
-            losses = fit_design(plain, lab.training, steps, learning_rate, lab.seed, path.parent)
+            losses = fit_design(plain, training, steps, learning_rate, seed, path.parent)
         except BaseException:  # half a training would leave the lab at odds with its operator
             _assign(parameters, trainable(start.operator))
             raise
@@ -66,7 +72,7 @@ def learn_design(
     vars(task).clear()
     vars(task).update(renewed)
     lab.checkpoint = None
-    lab.forget()
+    lab.forget(lab.stages / key)  # its own checkpoints are the old system's
     trained = replace(lab, task=task.variant(operator=task.operator), folder=folder)
     trained.learned = Learned(start, stored["losses"])
     with atomic(trained.path / WEIGHTS) as partial:

@@ -20,7 +20,6 @@ from eroc_lightning.learning.networks import Network
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.legacy.identity import Translator
 from eroc_lightning.progress import notify
-from eroc_lightning.storage import default_cache
 from eroc_lightning.studies.provenance import Setup, other_settings, provenance, suits_utility
 
 
@@ -174,9 +173,8 @@ class Networks:
         if half and on_cpu and checkpoint["design"] == "module" and setup.task.system.is_volume:
             notify("Training in float32: on a CPU, torch's 16-bit 3-D convolutions can give NaN.")
             half = None
-        cache = Path(setup.cache).expanduser() if setup.cache else default_cache()
         recipe = recipe_of(checkpoint).under(training)
-        data = TrainingData(setup.task.aligned, training, recipe, setup.seed, cache)
+        data = TrainingData(setup.task.aligned, training, recipe, setup.seed, setup.pools)
         network = self._built(checkpoint, half)
         if "state_dict" not in checkpoint and "steps_before" in checkpoint:
             network.get_submodule("shared").load_state_dict(self["posterior"].state_dict())

@@ -15,7 +15,7 @@ from eroc_lightning.learning.checkpoints import (
 )
 from eroc_lightning.learning.settings import Architecture, Training
 from eroc_lightning.mcmc.sampler import Sampler
-from eroc_lightning.storage import content_key
+from eroc_lightning.storage import content_key, default_cache
 from eroc_lightning.tasks.base import Task
 from eroc_lightning.utilities import L1Utility, QuadraticUtility, Utility
 
@@ -54,6 +54,10 @@ class Setup:
     @property
     def training_seed(self) -> int:
         return self.seed if self.training.seed is None else self.training.seed
+
+    @property
+    def pools(self) -> Path:
+        return Path(self.cache).expanduser() if self.cache else default_cache()
 
 
 def provenance(setup: Setup) -> Provenance:

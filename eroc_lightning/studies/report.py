@@ -119,10 +119,11 @@ def _run_sections(
         sections.append(Section("Paired differences", caption, rows=text.difference_rows(results)))
     if rows := text.estimation_rows(results):
         caption = (
-            f"{text.ESTIMATED_OVER} Bias is the mean of estimate less truth, and RMSE the root of "
-            f"its mean square. Coverage is how often an observer's {level} credible intervals hold "
-            "the truth. Lines show the mean estimate (left) and the RMSE (right). An estimate that "
-            "leans towards the prior has no bias overall, but a line flatter than the diagonal."
+            f"{text.estimated_over(results)} Bias is the mean of estimate less truth, and RMSE the "
+            f"root of its mean square. Coverage is how often an observer's {level} credible "
+            "intervals hold the truth. Lines show the mean estimate (left) and the RMSE (right). "
+            "An estimate that leans towards the prior has no bias overall, but a line flatter than "
+            "the diagonal."
         )
         image = drawn(figures.estimates_figure(ratings), "estimates")
         sections.append(Section("Estimates", caption, image, rows))
@@ -249,7 +250,7 @@ def _design_report(folder: Path, repeat: Section) -> tuple[str, bool]:
     caption = (
         "Designs with as many images share them, so each is paired with the best, and the bars are "
         "one standard error of that difference. These areas chose the best design, so they flatter "
-        f"it. Those of the answer do not, and job {design['job']} has their report."
+        f"it. Those of the answer do not. Job {design['job']} has a report on that design."
     )
     sections = [Section("Answer", items=answer), Section("The search", caption, image, rows)]
     _write(folder, "Design search", design["warnings"], [*sections, repeat])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from eroc_lightning.analysis.calibration import calibration, monte_carlo_error
-from eroc_lightning.analysis.estimation import LEVEL
+from eroc_lightning.analysis.estimation import LEVEL, SLICE
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.errors import InputError, SettingError, require_count
 from eroc_lightning.observers.base import Observation, Observer
@@ -261,6 +261,8 @@ def _columns(observer: Observer, observation: Observation, theta: np.ndarray) ->
     for column in ("log_lambda", "expected_utility"):
         if (values := getattr(observation, column)) is not None:
             columns[column] = values.double().numpy()
+    if "z" in signal.names:
+        columns[SLICE] = np.full(len(theta), system.spacings[0])
     in_pixels = {"pixels": 1.0, "slices": system.spacings[0]}
     for i, name in enumerate(signal.names):
         if observation.credible is not None:

@@ -25,6 +25,7 @@ from eroc_lightning.thresholds.text import typed
 Row = dict[str, Any]
 _SEEDS = ("seed", "training.seed")
 """Jobs that differ only in these are repeats of one point, and no rivals."""
+_UNTRAINED = ("bound", "ceiling", "linear")
 _BELOW_BEST = ("below_best", "below_best_se", "below_best_p")
 _COLUMNS = ("observer", "status", "aeroc", "se", "ci_low", "ci_high", "auc", *_BELOW_BEST)
 _SHARES = ("share_of_bound", "share_low", "share_high")
@@ -101,6 +102,7 @@ def _rows_of(job: Path) -> Iterator[Row]:
         row = {"observer": name, "status": "ok", "ci_low": low, "ci_high": high, "notes": notes}
         row |= {"acceleration": acceleration, "is_bound": name in bounds(results)}
         row |= {"bound": next(iter(bounds(results)), None), "confidence": results["confidence"]}
+        row["learns"] = "design" in results or entry.get("family") not in _UNTRAINED
         row["generated"] = (stored_answer(results) or {}).get("generated")
         yield entry | row | {"message": " Also, ".join(entry["warnings"])}
 
@@ -146,9 +148,8 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
     for row in rows:
         values = dict(zip(swept, row["settings"], strict=True))
         settings = [value for key, value in values.items() if key not in _SEEDS]
-        # An ideal observer learns nothing, so its seeds only give it more test images.
-        learns = row.get("family") not in ("bound", "ceiling")
-        row["training"] = values.get("training.seed", values.get("seed", "")) if learns else ""
+        seed = values.get("training.seed", values.get("seed", ""))
+        row["training"] = seed if row.get("learns") else ""  # or seeds only give more test images
         key = repr(settings), row.get("observer", row["job"])
         together[key].append(row | {"settings": settings})
     jobs = {row["job"] for row in rows if row["status"] == "ok"}

@@ -20,6 +20,7 @@ from eroc_lightning.thresholds.text import typed
 CURVE = "threshold.curve"
 """The setting that numbers the curve to which a search's job belongs."""
 _TRAINING = "training.seed"
+_GENERATED = "These thresholds are those of the generator's images, and not of real ones."
 
 
 def find_thresholds(
@@ -95,12 +96,15 @@ def of_sweep(folder: Path, question: Question) -> dict[str, Any]:
         found = job_points(job, question.along, labels)
         points = _with_training(points, found, own[_TRAINING]) if trainings else points + found
         if (job / ERROR).exists():
-            notes.append(f"Job {job.name} failed, so its point is missing.")
+            lost = "one training" if trainings else "its point"
+            notes.append(f"Job {job.name} failed, so {lost} is missing.")
         else:
             stored = read_json(job / RESULTS)
             sizes[tuple(labels.values())] = _width_in_mm(stored)
             where = f"Job {job.name}, at {question.along}={own[question.along]}"
             notes += [f"{where}: {sentence}" for sentence in wide_bracket(stored)]
+            if stored.get("answer", {}).get("generated") and _GENERATED not in notes:
+                notes.append(_GENERATED)
     results = conclude(points, question, search["precision"]) if search else find(points, question)
     for entry in results["thresholds"]:
         width = sizes[tuple(entry["settings"].values())]

@@ -213,7 +213,21 @@ class StackTask(Task):
         """Signals (M, H, W) as the user expects them, after any stage."""
         if not self.transforms:
             return signals
+        return self._by_gain(signals) if self._gain_serves else super().expected(signals, 0)
+
+    def _by_gain(self, signals: Tensor) -> Tensor:
         return COSINE.filtered(self.geometry.to_image(signals), self._stage)
+
+    @cached_property
+    def _gain_serves(self) -> bool:
+        """Not if the stage shifts or turns the images: its response then repeats, but differs."""
+        rng = stream(0, "gain serves")
+        signals = self.signal.render(self.system, self.signal.sample(16, rng))
+        signals = signals.expand(16, *self.system.shape)
+        first, second = (self.responses(signals, rng).flatten().float() for _ in range(2))
+        others = second, self._by_gain(signals).flatten()
+        repeats, fits = (torch.cosine_similarity(first, other.float(), 0) for other in others)
+        return bool(repeats < 0.5 or fits > 0.98 * repeats)
 
     @cached_property
     def fitted(self) -> FittedSignal | None:

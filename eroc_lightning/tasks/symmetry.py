@@ -76,6 +76,8 @@ def signal_symmetries(signal: Signal, system: System) -> list[Symmetry]:
 
 @lru_cache(maxsize=8)
 def _of_profile(signal: CustomSignal, system: System, *tried: Symmetry) -> list[Symmetry]:
-    tables = signal.overview(system)[1]
-    slack = 1e-4 * tables.abs().amax(image_axes(tables), True)
-    return [s for s in tried if ((s.apply(tables) - tables).abs() <= slack).all()]
+    kept = list(tried)
+    for _, tables in signal.overview(system), signal.specks(system):
+        slack = 1e-4 * tables.abs().amax(image_axes(tables), True)
+        kept = [s for s in kept if ((s.apply(tables) - tables).abs() <= slack).all()]
+    return kept

@@ -26,6 +26,7 @@ from eroc_lightning.errors import (
     require_choice,
     require_positive,
 )
+from eroc_lightning.measurement.centring import slices_first
 from eroc_lightning.measurement.nps import Spectrum, Stated, doubt, read
 from eroc_lightning.measurement.radial import RadialCurve
 
@@ -194,7 +195,7 @@ class _Noise:
             if len(given) > 2 and np.ndim(given) in (2, 3) and np.shape(given)[-1] > 2:
                 self._read_array(np.asarray(given, float), slice_spacing)
             else:
-                self._read_table(_curve(given).unpadded())
+                self._read_table(_curve(given).unpadded(), bool(stated.region))
         if std:
             f, area = _plane(self.radii, self.radii[-1] / 200, pixel_size)
             variances = np.array([[area @ np.interp(f, self.radii, own)] for own in self.means])
@@ -202,14 +203,14 @@ class _Noise:
                 std**2 / variances * m for m in (self.means, self.harmonic)
             )
 
-    def _read_table(self, table: RadialCurve) -> None:
+    def _read_table(self, table: RadialCurve, typed_region: bool) -> None:
         self.start, end = table.frequency[[0, -1]]
         if pixel := self.pixel_size:
             table.require_reach(pixel, "the pixel size")
             end = math.sqrt(0.5) / pixel
         elif self.stated.padding:
             pixel = 1 / (self.stated.padding * table.spacing())
-        elif self.stated.region:
+        elif typed_region:  # a file's own title must not make it unreadable
             raise SettingError("region", "counts pixels; give their size, or the padding")
         else:
             pixel = 0.5 / end
@@ -227,12 +228,13 @@ class _Noise:
             raise SettingError("pixel_size", f"is not set, and the array {self.name} needs it")
         if power.ndim == 3 and slice_spacing is None:
             raise SettingError("slice_spacing", f"is not set, and the 3-D {self.name} needs it")
+        power, turned = slices_first(power)
         if min(power.shape[-2:]) < 16 or max(power.shape) > 2048:
             raise SettingError("spectrum", f"is {power.shape}; give 16 to 2048 values a side")
         self.readings, self.notes = read(power, self.stated, "--")
         depth, thickness = (len(power), slice_spacing) if power.ndim == 3 else (1, 1.0)
         if power.ndim == 3:
-            self.notes.append("It was summed along z, so the indices are those of one slice.")
+            self.notes += [*turned, "It was summed along z, so the indices are those of one slice."]
         radii = math.sqrt(0.5) * np.linspace(0, 1, 2 * min(max(*power.shape, 128), 512)) ** 1.5
         rings = np.array([_rings(own.spectrum, radii, depth) for own in self.readings]) / thickness
         self.start, self.radii = 0.0, radii / self.pixel_size

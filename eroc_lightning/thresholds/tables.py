@@ -250,11 +250,14 @@ def _stated_points(
 
 
 def _stated(table: Table, measure: str, decimal: str | None) -> list[Stated]:
-    """Each row's area, from the column that suits the measure. `se` is that of the first there."""
+    """Each row's area, from the column that suits the measure. `se` is that of the one that its
+    heading names, or else of the first there."""
     given = [role for role in _AREAS if role in table.columns]
     if not (column := next((role for role in given if measure == "aeroc" or role != "aeroc"), "")):
         raise SettingError("measure", f"is {measure}, but {table.path} has only AEROCs; use aeroc")
-    roles = [column, "se"] if "se" in table.columns and column == given[0] else [column]
+    heading = column_name(str(table.labels.get("se", "")))
+    with_se = next((role for role in given if role in heading), given[0])
+    roles = [column, "se"] if "se" in table.columns and column == with_se else [column]
     values = numbers(table, dict.fromkeys(roles, np.ones(len(table.rows), bool)), decimal)
     area, se = values[column], values.get("se", np.full(len(table.rows), np.nan))
     if column == "d_prime":

@@ -83,3 +83,10 @@ def test_a_period_wraps_both_the_errors_and_the_utility(tmp_path, capsys):
     results = scored(tmp_path, capsys, text, "--period", "angle=180", "--utility", "l1")
     entry = results["observers"]["observer"]
     assert (entry["estimation"]["angle"]["bias"]["value"], entry["aeroc"]) == (-2, 0.9)
+
+
+def test_score_says_when_cases_have_no_estimate(tmp_path, capsys):
+    rows = ["present,rating,estimate_x,true_x", "0,1,,", "0,2,,", "1,1,,4", "1,3,5,4", "1,4,2,3"]
+    (tmp_path / "t.csv").write_text("\n".join(rows))
+    assert main(["score", str(tmp_path / "t.csv")]) == 0
+    assert "no estimate, up to 1 of 3" in capsys.readouterr().out

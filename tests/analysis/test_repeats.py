@@ -32,3 +32,21 @@ def test_luck_in_training_is_not_taken_for_a_better_system():
         points = {point: {"net": trainings(rng, images, 0.3)} for point in "ab"}
         alarms += min(entry["p"] for entry in below_best(points).values()) < 0.05
     assert alarms <= 11
+
+
+def test_a_point_that_lost_a_training_is_compared_with_none():
+    rng = np.random.default_rng(0)
+    whole = trainings(rng, rng.normal(size=200), 0.5)
+    worst = min(whole, key=lambda name: mean_of((1, {name: whole[name]})).value)
+    assert list(below_best({"a": {"net": whole}, "b": {"net": {worst: whole[worst]}}})) == [
+        ("a", "net")
+    ]
+
+
+def test_areas_that_agree_by_chance_keep_the_error_of_their_cases():
+    rng = np.random.default_rng(0)
+    rating = rng.normal(size=200) + PRESENT
+    shuffled = np.r_[rng.permutation(rating[:100]), rng.permutation(rating[100:])]
+    first, second = ([Ratings.of(own, PRESENT)] for own in (rating, shuffled))
+    alone, both = mean_of((1, {"0": first})), mean_of((1, {"0": first, "1": second}))
+    assert both.variance == pytest.approx(alone.variance / 2, rel=0.25)

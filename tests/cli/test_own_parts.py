@@ -43,7 +43,7 @@ def test_a_folder_of_configs_extends_each_group_and_the_run_reopens(tmp_path, mo
     for name, text in MINE.items():
         (tmp_path / "conf" / name).parent.mkdir(parents=True)
         (tmp_path / "conf" / name).write_text(text)
-    groups = ["network=mine", "optimizer=mine", "callbacks=mine", "logger=csv"]
+    groups = ["+network=mine", "optimizer=mine", "callbacks=mine", "logger=csv"]
     more = ["observers=[sub_ideal]", "+trainer.log_every_n_steps=1", "training.schedule=constant"]
     assert main(["--config-dir", "conf", *TINY, *groups, *more, "hydra.run.dir=run"]) == 0
     folder = tmp_path / "run"
@@ -138,6 +138,25 @@ def test_the_capacity_search_varies_the_depth_of_the_users_module(tmp_path, caps
     assert len(saved[1]) == len(saved[0]) + 2
     assert main([*search, "network.module=own_networks.Whole", f"hydra.sweep.dir={tmp_path}/w"])
     assert "no depth to search" in capsys.readouterr().err
+
+
+def test_the_arguments_in_a_target_block_stand(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = "network.module={_target_:own_networks.Layered,shared_layers:3}"
+    logs = ["logger=csv", "+logger.save_dir=mine", "+logger.name=trial"]
+    assert len(eroc.load_lab(*TINY, module, *logs).network("multitask").module) == 3
+    assert list(tmp_path.glob("mine/trial/*/metrics.csv"))
+    lab = eroc.load_lab(*TINY, module, "+logger.log_graph=false")
+    lab.network("multitask")
+    assert list(lab.path.glob("tensorboard/multitask/events*"))
+
+
+def test_load_run_passes_over_the_checkpoints_of_a_users_callback(tmp_path):
+    mine = ["callbacks=model_checkpoint", "+callbacks.model_checkpoint.filename=zz"]
+    mine += [f"callbacks.model_checkpoint.dirpath={tmp_path / 'checkpoints'}"]
+    assert main([*TINY, *mine, "observers=[sub_ideal]", f"hydra.run.dir={tmp_path}"]) == 0
+    assert (tmp_path / "checkpoints" / "zz.ckpt").exists()
+    assert eroc.load_run(tmp_path).checkpoint.name == "posterior.ckpt"
 
 
 def test_load_lab_works_from_threads():

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import bke, draw, lumpy, tiny_lab
-from own_networks import Backbone, Noisy, Stop, Whole
+from own_networks import Backbone, Layered, Noisy, Stop, Whole
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import (
     EarlyStopping,
@@ -90,13 +90,20 @@ def test_any_module_trains_and_its_checkpoint_rates_alike(task, kind):
         lab_of("compact", task=task, checkpoint=path)
 
 
+def while_training(layer_of, note):
+    """A callback that notes each output of one layer, for as long as the network trains."""
+    hooks = []
+
+    def start(trainer, learner):
+        hooks.append(layer_of(learner).register_forward_hook(lambda _, x, y: note(y)))
+
+    return LambdaCallback(on_fit_start=start, on_fit_end=lambda *_: hooks.pop().remove())
+
+
 def test_batch_norm_sees_both_classes_and_an_images_rating_is_its_own():
     sizes = set()
-
-    def watch(trainer, learner):
-        learner.network.module[1].register_forward_hook(lambda _, x, y: sizes.add(len(y)))
-
-    lab = lab_of(trainer={"callbacks": LambdaCallback(on_train_start=watch)})
+    watch = while_training(lambda learner: learner.network.module[1], lambda y: sizes.add(len(y)))
+    lab = lab_of(trainer={"callbacks": watch})
     observer, images = eroc.SubIdeal(lab), draw(lab.task, 8).images
     together, alone = observer(images).rating, [observer(g[None]).rating for g in images]
     assert sizes == {8}
@@ -303,12 +310,12 @@ def test_the_learning_rate_is_the_one_that_was_chosen(design, training, rate):
 def test_the_layers_compute_in_the_trainers_precision(design, precision, wanted, set_threads):
     types = set()
 
-    def watch(trainer, learner):
-        layer = next(m for m in learner.modules() if isinstance(m, nn.Conv2d))
-        layer.register_forward_hook(lambda _, x, y: types.add(y.dtype))
+    def first_convolution(learner):
+        return next(m for m in learner.modules() if isinstance(m, nn.Conv2d))
 
     set_threads(2)
-    trainer = {"precision": precision, "callbacks": LambdaCallback(on_fit_start=watch)}
+    watch = while_training(first_convolution, lambda y: types.add(y.dtype))
+    trainer = {"precision": precision, "callbacks": watch}
     assert ratings(lab_of(design, 2, trainer=trainer)).isfinite().all()
     assert types == {wanted}
 
@@ -317,3 +324,39 @@ def test_two_devices_in_a_notebook_are_refused_with_the_way_out(monkeypatch):
     monkeypatch.setattr("sys.ps1", ">>>", raising=False)
     with pytest.raises(eroc.InputError, match="set trainer.devices=1"):
         ratings(lab_of(trainer={"devices": 2}))
+
+
+def test_weights_are_refused_by_a_module_that_now_computes_something_else():
+    lab = lab_of(Layered)
+    lab.network("multitask")
+    file = lab.path / "checkpoints" / "last.ckpt"
+    assert ratings(lab_of(partial(Layered, activation=nn.ReLU), checkpoint=file)).equal(
+        ratings(lab)
+    )
+    with pytest.raises(eroc.InputError, match="no longer computes"):
+        ratings(lab_of(partial(Layered, activation=nn.Tanh), checkpoint=file))
+
+
+def test_a_scheduler_in_a_callback_is_never_undone_in_silence():
+    def halve(trainer, *_):
+        trainer.optimizers[1].param_groups[0]["lr"] /= 2
+        rates.append(trainer.optimizers[1].param_groups[0]["lr"])
+
+    rates, trainer = [], {"callbacks": [LambdaCallback(on_train_batch_end=halve)]}
+    ratings(lab_of(steps=3, training={"schedule": "constant"}, trainer=trainer))
+    assert rates == [5e-4, 2.5e-4, 1.25e-4]
+    with pytest.raises(eroc.InputError, match="set training.schedule=constant"):
+        ratings(lab_of(trainer=trainer))
+
+
+def test_an_optimizers_maker_may_look_at_each_parameter():
+    def make(weights, lr):
+        return torch.optim.AdamW([weight for weight in weights if weight.ndim > 1], lr)
+
+    assert ratings(lab_of(training={"optimizer": make})).isfinite().all()
+
+
+def test_a_checkpoint_of_the_weights_alone_can_be_given(tmp_path):
+    saver = ModelCheckpoint(tmp_path, "mine", every_n_train_steps=6, save_weights_only=True)
+    trained = ratings(lab_of(trainer={"callbacks": [saver]}))
+    assert ratings(lab_of(checkpoint=tmp_path / "mine.ckpt")).equal(trained)

@@ -1,5 +1,7 @@
 """Signals with parameters of their own: their images, their templates and their refusals."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ import eroc_lightning as eroc
 from eroc_lightning.identity import describe
 from eroc_lightning.inference.grid import Grid
 from eroc_lightning.inference.templates import Templates, unit_signals
+from eroc_lightning.readers.files import read_truth
 from eroc_lightning.tasks.symmetry import Symmetry
 
 HALF_TURN, PLACE = eroc.Circular(0, 180), eroc.Uniform(7, 13)
@@ -181,3 +184,61 @@ def test_stored_results_tell_profiles_and_orders_apart():
     assert named(lambda x, y: x + y) != named(lambda x, y: x - y)
     assert named(hard, angle=PLACE, long=PLACE) != named(hard, long=PLACE, angle=PLACE)
     assert named(hard, angle=HALF_TURN) != named(hard, angle=eroc.Uniform(0, 180))
+
+
+@pytest.mark.parametrize("scale", [torch.max, torch.sum, lambda v: 1 + torch.rand_like(v)])
+def test_a_profile_whose_values_depend_on_one_another_is_refused(scale):
+    def scaled(x, y, width):
+        return (values := spot(x, y, 0, width)) / scale(values)
+
+    with pytest.raises(eroc.InputError, match="another value alone"):
+        task_of(eroc.CustomSignal(scaled, 1, PLACE, width=eroc.Uniform(1, 3)))
+
+
+@pytest.mark.parametrize(
+    ("prior", "advice"),
+    [
+        (eroc.Uniform(0, 180), ["[circular,0,180]"]),
+        (eroc.Uniform(-180, 180), ["[circular,-180,0]"]),
+        (eroc.Circular(0, 360), ["[circular,0,180]"]),
+        (HALF_TURN, []),
+        (eroc.Uniform(0, 90), []),
+    ],
+)
+def test_a_note_gives_the_shortest_period_of_a_parameter_that_wraps(prior, advice):
+    def streak(x, y, angle):
+        cos, sin = angle.deg2rad().cos(), angle.deg2rad().sin()
+        return spot((x * cos + y * sin) / 3, y * cos - x * sin, 0, 1)
+
+    notes = task_of(eroc.CustomSignal(streak, 1, PLACE, angle=prior)).signal.notes()
+    assert re.findall(r"\[circular.*\]", " ".join(notes)) == advice
+
+
+def test_a_built_in_angle_wraps_at_half_a_turn_and_counts_degrees():
+    with pytest.raises(eroc.InputError, match="repeats after 180"):
+        eroc.EllipseSignal(1, 2, PLACE, angle=eroc.Circular(0, 90))
+    assert "radians" in eroc.EllipseSignal(1, 2, PLACE, angle=eroc.Uniform(0, np.pi)).notes()[0]
+
+
+def test_a_far_speck_is_in_the_templates_and_breaks_their_symmetry():
+    def cluster(x, y, z):
+        return (x**2 + y**2 + z**2 <= 1.1) | ((x - 13) ** 2 + (y - 13) ** 2 + z**2 <= 0.6)
+
+    task = task_of(eroc.CustomSignal(cluster, 1, (16.5, 16.5, 4.5)), (9, 33, 33), blur=0)
+    image = task.signal.typical(task.system)
+    templates = Templates.at(task.signal, task.system, task.grid.nodes)
+    assert (image[4, 29, 29], image.sum()) == (1, 8)
+    assert templates.correlate(image[None]).item() == pytest.approx(8, 1e-3)
+    assert len(task.symmetries()) == 4
+
+
+def test_names_are_told_apart_as_a_tables_headings_are(tmp_path):
+    with pytest.raises(eroc.InputError, match="r is a name that is taken"):
+        eroc.CustomSignal(spot, 1, PLACE, R=1, r=2)
+    (tmp_path / "theta.csv").write_text("index,FWHM\n3,1.5\n2,2.5\n")
+    assert read_truth(tmp_path / "theta.csv", ["FWHM", "index"]).tolist() == [[1.5, 3], [2.5, 2]]
+
+
+def test_a_patchs_magnification_has_no_unit():
+    signal = eroc.PatchSignal(np.ones((3, 3)), 1, PLACE, eroc.Uniform(1, 2))
+    assert signal.units == {"x": "pixels", "y": "pixels", "width": ""}

@@ -88,6 +88,15 @@ def test_it_passes_failures_and_tells_the_edge():
         searched(lambda x: None, {"x": Range((1, 9))})
 
 
+def test_designs_that_failed_are_not_called_worse():
+    design = {"ranges": {}, "best": {"a": 1}, "gain": None, "ties": [], "notes": []}
+    design |= {"present": 9, "observer": "npw", "aeroc": 0.5, "ci": [0, 1], "confidence": 0.9}
+    points = [{"settings": {"a": 1}, "tied": True}, {"settings": {"a": 2}, "failure": "memory"}]
+    said = " ".join(sentences(design | {"points": points}))
+    assert "worse" not in said
+    assert "failed, which number 1" in said
+
+
 def test_halves_share_no_patient_and_each_has_both_classes():
     group = np.arange(40) // 5
     ratings = Ratings.of(np.arange(40), group % 2, group=group)
@@ -133,6 +142,7 @@ def test_finished_images_are_halved_and_a_count_is_found_to_be_whole(tmp_path, m
     assert main([*settings, "design.over={observer.cho.count:[1,2]}", "hydra.sweep.dir=out"]) == 0
     found = load("out/design.json")
     assert (found["observer"], found["present"]) == ("cho", 30)
+    assert [point["images"] for point in found["points"]] == [30, 30]
     assert {point["settings"]["observer.cho.count"] for point in found["points"]} == {1, 2}
 
 

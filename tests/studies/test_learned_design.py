@@ -126,3 +126,15 @@ def test_a_run_learns_once_and_its_design_serves_again(tmp_path, monkeypatch):
         assert lab.task.operator.times.tolist() == times
     assert main(["report", str(tmp_path)]) == 0
     assert "with the learned design" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_learning_follows_the_trainings_seed_and_pool_and_leaves_the_old_lab_usable():
+    def losses(**training):
+        task = scanned(np.ones(12))
+        lab = tiny_lab(task, eroc.UnitUtility(), 2, {"logger": False}, training)
+        before = lab.network("posterior")
+        found = eroc.learn_design(lab, steps=2).learned.losses
+        assert lab.network("posterior") is not before
+        return tuple(found)
+
+    assert len({losses(), losses(seed=1), losses(pool=2)}) == 3

@@ -116,3 +116,15 @@ def test_true_values_outside_the_prior_are_refused():
     cases = draw(task, 10)
     with pytest.raises(eroc.InputError, match="theta has many x values outside"):
         stack_task(cases._replace(theta=cases.theta + 50), task)
+
+
+@pytest.mark.parametrize("stage", [np.transpose, lambda image: np.roll(image, 4, 0)])
+def test_templates_follow_a_stage_that_turns_or_shifts_the_images(stage):
+    signal = eroc.LineSignal(3, 1, (10, 13), 6, eroc.Uniform(0, 180))
+    system, noise = eroc.System((24, 24)), eroc.GaussianNoise(1)
+    simulated = eroc.SimulatedTask(system, signal, eroc.KnownBackground(), noise)
+    cases = simulated.draw(40, 40, np.random.default_rng(0), "test")
+    absent, present = cases.images.numpy().reshape(2, 40, 24, 24)
+    task = eroc.StackTask(absent, present, signal, theta=cases.theta[40:].numpy(), process=stage)
+    shown = signal.render(system, cases.theta[-1:])
+    assert np.allclose(task.nominal(shown)[0], stage(shown[0].numpy()), atol=1e-3)

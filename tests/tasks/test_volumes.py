@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.stats import poisson
 
 import eroc_lightning as eroc
+from eroc_lightning.analysis.utility import ArrayUtility
 from eroc_lightning.identity import describe
 from eroc_lightning.inference import exact
 from eroc_lightning.learning.layers import from_patches, to_patches
@@ -324,3 +325,19 @@ SCANS = np.random.default_rng(0).normal(100, 1, SHAPE)
 def test_what_cannot_work_is_refused(attempt, words):
     with pytest.raises(eroc.InputError, match=words):
         attempt()
+
+
+def test_score_counts_an_error_in_z_in_pixels_as_the_run_did():
+    system = eroc.System((8, 12, 12), slice_spacing=4)
+    signal = eroc.GaussianSignal(0.5, 3, (6, 6, eroc.Uniform(2, 6)))
+    task = eroc.SimulatedTask(system, signal, eroc.KnownBackground(), eroc.GaussianNoise(1))
+    lab = eroc.Lab(task, eroc.GaussianUtility(1))
+    eroc.Study(lab, {"mcmc": eroc.Mcmc}, 20).run(report=False)
+
+    def earned(utility):
+        return eroc.read_study(lab.path / "ratings.csv", utility)[0].ratings["mcmc"].utility[20:]
+
+    assert earned(ArrayUtility("gaussian", 1)) == pytest.approx(earned(None), abs=1e-6)
+    assert earned(ArrayUtility("gaussian", 4, scales={"z": 0.25})) ** 16 == pytest.approx(
+        earned(None), abs=1e-6
+    )

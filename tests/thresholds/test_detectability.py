@@ -217,3 +217,50 @@ def test_unusable_curves_are_refused_by_their_flag(tmp_path, capsys, header, val
     files = ["--ttf", str(tmp_path / "t.csv"), "--nps", str(tmp_path / "n.csv")]
     assert main(["detectability", *files, "--diameter", "5", "--contrast", "1", *more]) == 2
     assert words in capsys.readouterr().err
+
+
+def index_of(f, power, diameter=10, **more):
+    return eroc.detectability(
+        (f, np.exp(-4 * f**2)), (f, power), diameter, 10, pixel_size=0.5, **more
+    )
+
+
+@pytest.mark.parametrize(("width", "diameter"), [(0.02, 20), (0.03, 10)])
+def test_rounding_a_table_does_not_lose_its_rise_at_low_frequencies(width, diameter):
+    f = np.linspace(0, 1, 65)
+    power = 20 + 1000 / (1 + (f / width) ** 2)
+    rounded = np.array([float(f"{value:.3g}") for value in power])
+    right = three(index_of(f, power, diameter))
+    assert three(index_of(f, rounded, diameter)) == pytest.approx(right, rel=0.05)
+
+
+@pytest.mark.parametrize("zero", [0, 1e4])
+def test_the_first_row_of_a_short_table_decides_nothing_in_silence(zero):
+    f, flat = np.linspace(0, 1, 8), np.full(8, 100.0)
+    right, found = index_of(f, flat)["npw"], index_of(f, np.r_[zero, flat[1:]])
+    assert found["npw_low"] < right < found["npw_high"]
+    assert "zero frequency" in " ".join(found["notes"])
+
+
+def test_a_spectrum_may_have_z_last():
+    y, x = np.meshgrid(*[np.fft.fftshift(np.fft.fftfreq(32))] * 2)
+    power = np.stack([1 + 50 * np.hypot(y, x)] * 16)
+    first, last = (
+        eroc.detectability((F, ttf(F)), own, 5, 10, pixel_size=0.5, slice_spacing=1)
+        for own in (power, np.moveaxis(power, 0, 2))
+    )
+    assert three(last) == pytest.approx(three(first))
+
+
+@pytest.mark.parametrize(
+    "title", ["region=64 trend=2", "region=64 padding=0", "zero padding = 2", "Module 3 Region = 2"]
+)
+def test_no_title_makes_a_table_unreadable(tmp_path, capsys, title):
+    for name, curve in ("TTF", ttf), ("NPS", nps):
+        rows = "".join(f"{f},{curve(f)},{curve(f)}\n" for f in F)
+        heading = f"cycles/mm,{name}-80kV,{name} 120kV"
+        (tmp_path / f"{name}.csv").write_text(f"# {title}\n{heading}\n{rows}")
+    files = ["--ttf", str(tmp_path / "TTF.csv"), "--nps", str(tmp_path / "NPS.csv")]
+    assert main(["detectability", *files, "--diameter", "5", "--contrast", "10", "--json"]) == 0
+    indices = json.loads(capsys.readouterr().out)["indices"]
+    assert [own["ttf"] for own in indices] == ["80kV", "120kV"]

@@ -195,3 +195,14 @@ def test_a_slip_in_letter_case_does_not_part_a_curve(tmp_path):
     rows = [("FBP", 1, 0.6), ("fbp", 2, 0.75), ("fbp", 4, 0.9)]
     with pytest.raises(eroc.InputError, match="row 3, column recon: .* only in letter case"):
         figures(write(tmp_path / "t.csv", "recon,dose,auc", rows), by="recon")
+
+
+def test_a_standard_error_serves_the_area_that_its_heading_names(tmp_path):
+    rows = [(dose, auc - 0.3, auc, 0.01) for dose, auc in ((1, 0.7), (2, 0.8), (4, 0.9))]
+    table = write(tmp_path / "t.csv", "dose,aeroc,auc,auc_se", rows)
+    of_auc, of_aeroc = (
+        eroc.find_thresholds(table, "dose", level, measure)["thresholds"][0]
+        for level, measure in ((0.8, "auc"), (0.5, "aeroc"))
+    )
+    assert of_auc["ci"][0] < 2 < of_auc["ci"][1]
+    assert not any(of_aeroc["ci"] or ())

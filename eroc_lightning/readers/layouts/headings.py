@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 
-from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL
+from eroc_lightning.analysis.estimation import ABOUT_A_PARAMETER, LEVEL, SLICE
 from eroc_lightning.errors import InputError, SettingError
 from eroc_lightning.tables.columns import Table, column_name, fill, find_table, shown
 from eroc_lightning.tables.rows import Source
@@ -164,4 +164,4 @@ def note_unused(table: Table, used: Sequence[str] = ()) -> None:
 
 def _is_ours(name: str) -> bool:
     of_theta = name.split("_")[0] in OF_THETA or name.startswith(ABOUT_A_PARAMETER)
-    return of_theta or name in (LAMBDA, "expected_utility", LEVEL)
+    return of_theta or name in (LAMBDA, "expected_utility", LEVEL, SLICE)
