@@ -14,7 +14,9 @@ run: .venv/installed
 
 install: .venv/installed
 
+# Many tests start a process, which would compile the package anew where Python keeps no bytecode.
 test: .venv/installed-dev
+	$(BIN)/python -m compileall -q eroc_lightning
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # Chains, bracket and training on a CUDA device, against the CPU. It fails if there is none.

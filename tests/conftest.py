@@ -4,12 +4,15 @@ from unittest.mock import Mock
 
 import pytest
 import torch
+import yaml
 from hypothesis import settings
 from matplotlib.figure import Figure
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests themselves run in parallel
+# Hydra parses dozens of config files for each command, and libyaml does so far faster.
+yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def pytest_collection_finish():

@@ -92,7 +92,8 @@ def test_tasks_that_srun_started_train_together(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         env = os.environ | {"MASTER_PORT": str(free.getsockname()[1])}
-    line = [*COMMAND, *SMALL, *TRAIN, "trainer.devices=2", f"hydra.run.dir={tmp_path}"]
+    line = [*COMMAND, *SMALL, *TRAIN, "trainer.devices=2", "report=false"]
+    line.append(f"hydra.run.dir={tmp_path}")
     tasks = [
         subprocess.Popen(line, env=env | allocation(2, rank), stdout=subprocess.PIPE, text=True)
         for rank in (0, 1)

@@ -21,6 +21,7 @@ SETTINGS = [
     "trainer.val_check_interval=50",
     "training.keep_best=true",
     "sampler.sweeps=30",
+    "report=false",
 ]
 PRELOADED = ["eroc_lightning.cli.build", "eroc_lightning.learning.fit", "torch._dynamo"]
 
@@ -66,7 +67,6 @@ def loaded(path, *version):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
-@pytest.mark.usefixtures("blank_figures")
 def test_a_run_stopped_in_every_way_ends_as_an_unbroken_one(tmp_path):
     whole, broken, log = tmp_path / "whole", tmp_path / "broken", tmp_path / "log"
     assert main([*SETTINGS, f"hydra.run.dir={whole}"]) == 0

@@ -86,7 +86,8 @@ from eroc_lightning.learning.modules import Learner
 seen = []
 Learner.on_train_batch_start = lambda self, batch, index: seen.append(batch.images)
 lab = tiny_lab(lumpy(), eroc.L1Utility(), trainer={"devices": 2}, folder=sys.argv[1])
-eroc.Study(lab, {"sub_ideal": eroc.SubIdeal, "posterior": eroc.Posterior}, test_size=8).run()
+observers = {"sub_ideal": eroc.SubIdeal, "posterior": eroc.Posterior}
+eroc.Study(lab, observers, 8, bracket=eroc.Bracket(budget=3e-4)).run(report=False)
 networks = map(lab.network, ("multitask", "posterior"))
 weights = [p.flatten() for network in networks for p in network.parameters()]
 torch.save((torch.cat(weights), torch.cat(seen)), lab.path / f"rank{os.environ['LOCAL_RANK']}.pt")

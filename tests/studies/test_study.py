@@ -68,6 +68,7 @@ def test_observers_of_one_lab_still_share_their_chains():
     assert first["reused_seconds"] == 0 < second["reused_seconds"]
 
 
+@pytest.mark.usefixtures("short_brackets")
 def test_an_observers_ratings_do_not_depend_on_which_others_are_listed():
     def ratings(**observers):
         lab = tiny_lab(lumpy(), eroc.L1Utility(), sampler=eroc.Sampler(burn_in=9, sweeps=8))
