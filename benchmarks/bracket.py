@@ -44,7 +44,7 @@ def judge(name: str, samples: int, steps: int, gap: float | None) -> list[list[s
     effort, rating, rows = Effort(steps, 1), answers.rating.numpy(), []
     if gap:  # the pilot starts from very short paths, and lengthens them
         settings = eroc.Bracket(budget=0.001, gap=gap)
-        effort = Effort(math.inf, plan(lab, settings, 40, 40).record["budget"])
+        effort = Effort(math.inf, plan(lab, settings, 40, [40]).record["budget"])
     paths = limits.paths(effort)
     for length in (2, 8, steps) if not gap else paths.present.shape[1:]:
         q, best, own = limits.along(paths, length)

@@ -260,7 +260,7 @@ class _Designs:
     """
 
     def __init__(self, jobs: _Jobs, arguments: list[str]) -> None:
-        self.jobs, self.typed, self.notes = jobs, {"bracket.size": "bracket.size=0"}, list[str]()
+        self.jobs, self.typed, self.notes = jobs, dict[str, str](), list[str]()
         for own in OverridesParser.create().parse_overrides(arguments):
             if own.is_sweep_override():
                 raise InputError(f"search=design cannot sweep {own.key_or_group}; give one value")
@@ -307,6 +307,8 @@ class _Designs:
     def measure(self, designs: list[Design], size: int, fresh: bool) -> list[Trial]:
         """Fresh images are those of the user's own seed. The search has another."""
         own: dict[str, Any] = {} if fresh else {"report": "false"}
+        if not (fresh and any(key.startswith("bracket.") for key in self.typed)):
+            own |= {"bracket.size": 0, "bracket.gap": "null"}
         if not (fresh or self.finite):
             own |= {"test_size": size, "seed": SEEDS * (self.seed + 1)}
         if not fresh and self.study.lab.sampler.retries > 1 and "sampler.retries" not in self.typed:

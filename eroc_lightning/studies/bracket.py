@@ -92,7 +92,7 @@ class Bracket:
         if self.gap is not None:
             require_positive(gap=self.gap)
             if self.size == 0:
-                raise SettingError("gap", "needs a bracket, but bracket.size is 0; set it to null")
+                raise SettingError("gap", "needs a bracket, but bracket.size is 0; drop either")
 
     def size_for(self, task: Task, cases: int) -> int:
         """Out of so many `cases` of each class."""
@@ -153,7 +153,8 @@ def add_bracket(
     if not (is_sound(results["bracket"]) or (exact and limits.bounds)):
         results["warnings"].append(
             "The bracket fails calibration, as a sound one does about once in 200 runs. If it "
-            "fails with another seed too, the likelihood does not match how the images are drawn."
+            "fails with another seed too, the likelihood does not match how the images are drawn, "
+            "and the shortfalls are wrong."
         )
 
 
@@ -281,9 +282,9 @@ class Limits:
         return Paths._make([*(part[order.argsort()] for part in each), cost])
 
     def _at_first(self, effort: Effort) -> Effort:
-        """On an easy task, the paths that give the first answer are half as long."""
-        easy = self.test.first and effort.steps == _STEPS
-        return effort._replace(steps=_STEPS / 2) if easy else effort
+        """On an easy task, the first answer's paths are half as long, if others will follow."""
+        followed = 0 < self.test.first < (self.settings.size or math.inf)
+        return effort._replace(steps=_STEPS / 2) if followed and effort.steps == _STEPS else effort
 
     def _truths(self, block: np.ndarray) -> Iterator[Truth]:
         """A block's cases in order, a few at a time. Their latents come from drawing them again."""
@@ -361,16 +362,24 @@ class Limits:
             budget = history[-1]["seconds"] * max(2, 3 * left / NARROW)
             advice.append(f"bracket.budget={budget:.2g} should bring the upper limit down")
         if rest > NARROW / 2 or name not in self.bounds:
-            budget = 4 * self.lab.sampler.budget_for(self.task)
-            remedy = f"sampler.budget={budget:.2g}" if name in self.bounds else "bracket.blind=true"
+            remedy = self._better_chains() if name in self.bounds else "bracket.blind=true"
             advice.append(f"{remedy} should bring the lower limit up")
         return advice
+
+    def _better_chains(self) -> str:
+        sampler = self.lab.sampler
+        if sampler.kind == "plain":
+            return "sampler.kind=auto"
+        if sampler.retries == 0:  # only later rounds spend the budget
+            return f"sampler.burn_in={4 * sampler.burn_in} sampler.sweeps={4 * sampler.sweeps}"
+        more_time = " with a larger sampler.max_seconds" if sampler.max_seconds else ""
+        return f"sampler.budget={4 * sampler.budget_for(self.task):.2g}{more_time}"
 
     def _limit(self, area: Scored, confidence: float) -> dict[str, Any]:
         z, value = critical_value(confidence, area.df), area.value
         ci = [value - z * area.se, value + z * area.se]
         # Near 1 the error rests on a few ambiguous images, of which a sample may hold none.
-        if 1 - 3 / self.size < value and area.share.max() <= 1 + 3 / self.size:
+        if max(1 - 3 / self.size, 0.5) < value and area.share.max() <= 1 + 3 / self.size:
             ci = bounded_interval(value, area.se**2, z, self.size, plain_roc=True)
         return {"aeroc": value, "se": area.se, "ci": ci}
 

@@ -28,6 +28,13 @@ _SIZE_SHARE, _FEWEST, _MOST = 0.25, 16, 100  # the pilot's cases of each class
 _MOST_TRIALS, _MOST_GROWTH = 3, 4
 _RARITY = 10  # a pilot of n cases seldom holds the hardest image, so its gap counts 1 + 10/√n times
 _FIRST_TRIAL_SHARE = 0.05  # of the time, for each limit
+_FEWEST_STEPS = 64  # of a path, however little time is left; they cost less than a first round
+_WHY_MISSED = {
+    "time": "Time ran short, so raise sampler.max_seconds.",
+    "trials": "The pilot's trials ended first, so start from a larger bracket.budget and "
+    "sampler.sweeps.",
+    None: "These images are harder than the pilot's, so ask for a smaller gap.",
+}
 
 
 class Plan(NamedTuple):
@@ -48,8 +55,8 @@ class _Work(NamedTuple):
         return _Work(self.blind * other.blind, self.paths * other.paths)
 
 
-def plan(lab: Lab, bracket: Bracket, size: int, rated: int) -> Plan:
-    """For a bracket of `size` cases of each class, where blind chains rate `rated` of each.
+def plan(lab: Lab, bracket: Bracket, size: int, rated: list[int]) -> Plan:
+    """For a bracket of `size` cases of each class, where runs of blind chains rate `rated` of each.
 
     It is kept in the lab's folder, since a plan that heeds the clock would differ on resuming.
     """
@@ -70,15 +77,14 @@ def missed(bracket: Bracket, entry: dict[str, Any]) -> list[str]:
     """A note, if the `entry` of results.json is wider than was asked."""
     if (gap := entry["gap"]["value"]) <= (bracket.gap or math.inf):
         return []
+    why = _WHY_MISSED[entry.get("pilot", {}).get("limited_by")]
     return [
-        f"The bracket's gap is {gap:.2g}, over bracket.gap={bracket.gap:g}. Either time ran out, "
-        "or these images are harder than the pilot's. Both limits hold. Ask for a smaller gap, and "
-        "raise any sampler.max_seconds."
+        f"The bracket's gap is {gap:.2g}, over bracket.gap={bracket.gap:g}. Both limits hold. {why}"
     ]
 
 
 class _Pilot:
-    def __init__(self, lab: Lab, bracket: Bracket, size: int, rated: int) -> None:
+    def __init__(self, lab: Lab, bracket: Bracket, size: int, rated: list[int]) -> None:
         self.started, self.gap, self.budget = time.monotonic(), bracket.gap or 0, bracket.budget
         self.sampler, self.limit = lab.sampler, lab.sampler.max_seconds or math.inf
         self.size = min(max(round(_SIZE_SHARE * size), _FEWEST), _MOST, size)
@@ -86,32 +92,40 @@ class _Pilot:
         self.lab = replace(lab, seed=seed, folder=lab.stages / "pilot", checkpoint=None)
         self.task = cast(SimulatedTask, lab.task)
         self.test = draw_test_set(lab.task, self.size, seed, None, ["raw"])
-        self.in_full = _Work(*(self._turns(n) / self._turns(self.size) for n in (rated, size)))
+        self.runs, turns = len(rated), (sum(map(self._turns, rated)), self._turns(size))
+        self.in_full = _Work(*(each / self._turns(self.size) for each in turns))
         """How many times as long as on the pilot set the work takes on the test set."""
         self.length, self.answers, self.blind_seconds = 1.0, dict[str, Any](), 0.0
+        self.steps = 1  # of the last trial's paths
 
     def chosen(self) -> dict[str, Any]:
         for trials in range(1, _MOST_TRIALS + 1):
             (upper, lower), seconds = self._trial()
-            growth = _Work(self._growth(lower), self._growth(upper))
+            needed = _Work(self._needed(lower), self._needed(upper))
+            growth = _Work(*(min(each, _MOST_GROWTH) for each in needed))
             again = seconds.times(growth)
             time_for_more = sum(again) + 2 * sum(again.times(self.in_full)) < self._left()
             if max(growth) <= 2 or trials == _MOST_TRIALS or not time_for_more:
                 break
             self._lengthen(growth)
         whole = seconds.times(self.in_full)
-        self._lengthen(growth := _within(self._left(), growth, whole))
-        forecast = whole.times(growth)
-        # The blind chains can stop by the clock. The paths may not.
+        shortest = _Work(1 / self.length, min(_FEWEST_STEPS / self.steps, growth.paths))
+        granted = _Work(*map(max, _within(self._left(), growth, whole), shortest))
+        self._lengthen(granted)
+        forecast, limited_by = whole.times(granted), None
+        if any(got < 0.99 * wanted for got, wanted in zip(granted, needed, strict=True)):
+            limited_by = "trials" if time_for_more else "time"
+        # The blind chains can stop by the clock, once their first round is over. The paths may not.
         deadline = max(self._left() - forecast.paths, self._left() / 3)
         return {
-            "sampler": asdict(self._sampler(deadline)),
+            "sampler": asdict(self._sampler(deadline / self.runs)),
+            "limited_by": limited_by,
             "size": self.size,
             "trials": trials,
             "blind_length": self.length,
             "budget": self.budget,
             "seconds": time.monotonic() - self.started,
-            "forecast": min(forecast.blind, deadline) + forecast.paths,
+            "forecast": sum(forecast),
         }
 
     def _trial(self) -> tuple[tuple[float, float], _Work]:
@@ -131,17 +145,17 @@ class _Pilot:
         limits.most_seconds = min(limits.most_seconds, _FIRST_TRIAL_SHARE * self.limit / self.size)
         found, _ = limits.results(0.9)
         self.budget = found["history"][-1]["seconds"] * 1.001  # lest rounding lose a step
+        self.steps = 2 ** (len(found["history"]) - 1)
         notify(
             f"On {self.size} + {self.size} other images, the gap is {found['gap']['value']:.4f}."
         )
         return looseness(found["history"]), _Work(self.blind_seconds, found["seconds"])
 
-    def _growth(self, looseness: float) -> float:
-        """A power of two. Each limit may take half of the gap, and its distance from the ideal
-        area falls about as its work grows."""
+    def _needed(self, looseness: float) -> float:
+        """The growth, a power of two. Each limit may take half of the gap, and its distance from
+        the ideal area falls about as its work grows."""
         feared = looseness * (1 + _RARITY / math.sqrt(self.size))
-        needed = min(max(feared / (self.gap / 2), 1), _MOST_GROWTH)
-        return 2 ** math.ceil(math.log2(needed))
+        return 2 ** math.ceil(math.log2(max(feared / (self.gap / 2), 1)))
 
     def _lengthen(self, growth: _Work) -> None:
         self.length, self.budget = self.length * growth.blind, (self.budget or 0) * growth.paths
@@ -150,7 +164,9 @@ class _Pilot:
 
     def _sampler(self, seconds: float) -> Sampler:
         own, length = self.sampler, self.length
-        longer: dict[str, Any] = {"max_seconds": seconds if math.isfinite(seconds) else None}
+        longer: dict[str, Any] = {}
+        if math.isfinite(seconds):  # in coarse steps, so that a second run finds cached chains
+            longer["max_seconds"] = 1.1 ** math.floor(math.log(seconds, 1.1))
         if length != 1:
             # The budget grows faster, since later rounds spend it on the hardest images alone.
             longer["budget"] = length**1.5 * own.budget_for(self.task)

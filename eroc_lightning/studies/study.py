@@ -34,7 +34,14 @@ from eroc_lightning.studies.scoring import (
     save_samples,
 )
 from eroc_lightning.studies.test_sets import TestSet
-from eroc_lightning.studies.verdict import answer, beaten, dependence, opening, unrealistic
+from eroc_lightning.studies.verdict import (
+    answer,
+    beaten,
+    dependence,
+    first_answer,
+    opening,
+    unrealistic,
+)
 
 
 def _reports() -> Any:
@@ -127,11 +134,14 @@ class Study(Panel):
     def _piloted(self) -> Iterator[None]:
         """With the lengths of chains that a pilot chooses, if the bracket asks for a `gap`."""
         lab, settings = self.lab, (self.lab.sampler, self.bracket)
-        if self.bracket.gap and self.test_size > 1 and not self.given and has_chains(lab):
+        bracketed = self.test_size > 1 and not self.given and set(self.families) != {"ceiling"}
+        if self.bracket.gap and bracketed and has_chains(lab) and not lab.task.offer("gaussian"):
             size = self.bracket.size_for(lab.task, self.test_size)
             chained = any(isinstance(own[0], Mcmc | Hybrid) for own in self.observers.values())
-            chosen = plan(lab, self.bracket, size, self.test_size if chained else size)
-            lab.sampler, self.bracket, self.pilot = chosen
+            rated = [self.test_size] if chained else []
+            if "bound" not in self.families:  # `mcmc` then rates the bracket's images
+                rated.append(size)
+            lab.sampler, self.bracket, self.pilot = plan(lab, self.bracket, size, rated)
             lab.raw.sampler = lab.sampler
         try:
             yield
@@ -205,8 +215,7 @@ class Study(Panel):
         if name and test.first and self.bracket.size != 0:
             block = test.blocks[:1]
             outcome = observe(name, self.observers[name], block, self.confidence)
-            claim = opening(self._results({name: outcome}, block))[1]
-            notify(sentences([f"From the first {test.first} + {test.first} images: {claim}"]))
+            notify(sentences(first_answer(self._results({name: outcome}, block), test.first)))
 
     def _answer_early(self, outcomes: dict[str, Outcome], tests: list[TestSet]) -> None:
         """Run the observers that need no training, the bound first. If training is still to come,

@@ -172,12 +172,12 @@ def opening(results: Results) -> list[str]:
     if not (stored := stored_answer(results)):
         return []
     found = answer(results, stored.get("ceiling"), stored["staged"])
-    bracket, realism = results.get("bracket"), results.get("realism")
-    # An exact bound among the observers says the same on all the cases, or has failed.
-    if bracket and is_sound(bracket) and not (bracket["exact"] and _of_family(results, "bound")):
+    realism = results.get("realism")
+    if bracket := _leading_bracket(results):
         (claim, *more), top = _by_bracket(results, bracket)
-        passed = not realism or realism["passed"]  # the bracket's own checks did
-        verdict = _verdict(found | {"passed": passed, "checked": True})
+        verdict = _verdict(found | {"checked": True})
+        if not found["passed"] and (not realism or realism["passed"]):
+            verdict = "The bracket passed its checks, but an observer did not; see the warnings."
     else:
         (claim, *more), top = _by_observers(results, found)
         verdict = _verdict(found)
@@ -186,6 +186,26 @@ def opening(results: Results) -> list[str]:
         more = [_of_the_model(realism), *more]
     lines = [results["task"], f"{claim} {verdict}", *more, *_above(results, top)]
     return [*lines, _OF_RAW_DATA] if found["staged"] else lines
+
+
+def first_answer(results: Results, images: int) -> list[str]:
+    """In brief, from a first block of so many `images` of each class, and with its warnings."""
+    size = bracket["size"] if (bracket := _leading_bracket(results)) else images
+    lines = [f"From the first {size} + {size} images: {opening(results)[1]}"]
+    if results["answer"]["staged"]:
+        lines.append(_OF_RAW_DATA)
+    own = (
+        f"{n}: {line}" for n, entry in results["observers"].items() for line in entry["warnings"]
+    )
+    return lines + [f"Warning: {line}" for line in (*results["warnings"], *own)]
+
+
+def _leading_bracket(results: Results) -> Mapping[str, Any] | None:
+    """An exact bound among the observers says the same on all the cases, or has failed."""
+    bracket = results.get("bracket")
+    if bracket and is_sound(bracket) and not (bracket["exact"] and _of_family(results, "bound")):
+        return bracket
+    return None
 
 
 def _of_the_model(realism: Mapping[str, Any] | None) -> str:
@@ -249,9 +269,9 @@ def _by_bracket(results: Results, bracket: Mapping[str, Any]) -> tuple[list[str]
     )
     if _is_wide(results):
         return [
-            f"The ideal observer's AEROC lies {between}.",
+            f"The ideal observer's AEROC lies {between}, with a {limits}.",
             f"These limits are {gap['value']:.3f} ± {gap['se']:.3f} apart, too far to take either "
-            f"for the ideal area. With the sampling error of {sample}, they give a {limits}.",
+            f"for the ideal area. The interval adds the sampling error of {sample}.",
             _how_to_narrow(bracket),
         ], _Top("the upper limit", upper["aeroc"], upper["se"])
     top = _Top("the bound", (lower["aeroc"] + upper["aeroc"]) / 2, upper["se"])

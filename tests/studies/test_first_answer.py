@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import bke
 from known_answers import KNOWN, UTILITY
 
 import eroc_lightning as eroc
@@ -53,7 +54,10 @@ def run(lab, count=40, observers=None, **settings):
 def test_a_first_block_gives_the_bound_and_no_work_is_repeated(size, work, small_blocks, capsys):
     results = run(eroc.Lab(LUMPS(), UTILITY, sampler=QUICK), size=size)
     said = capsys.readouterr().err
-    assert re.search(r"From the first 10 \+ 10 images: The (bound|ideal).*mcmc: AEROC", said, re.S)
+    count, said = min(size, 10), " ".join(said.split())
+    first = re.search(rf"first {count} \+ {count} images: (The (bound|ideal).*)mcmc: AEROC", said)
+    assert "90% interval" in first[1]
+    assert ("see the warnings" in first[1]) == ("Warning:" in first[1])
     assert Counter(kind for kind, _ in work) == {"chains": 80, "paths": 2 * size}
     assert set(work.values()) == {1}
     # With no steps a path is its own case's truth, whichever block it came from.
@@ -111,7 +115,50 @@ def test_a_gap_that_time_does_not_allow_ends_with_both_limits():
     found = results["bracket"]
     assert found["pilot"]["trials"] == 1
     assert found["lower"]["aeroc"] < found["upper"]["aeroc"]
-    assert any("over bracket.gap=1e-06" in note for note in results["notes"])
+    assert found["pilot"]["blind_length"] == 1
+    assert found["history"][-1]["seconds"] >= 4 * found["history"][0]["seconds"]
+    (note,) = (note for note in results["notes"] if "over bracket.gap=1e-06" in note)
+    assert "raise sampler.max_seconds" in note
+
+
+def test_a_gap_that_three_trials_cannot_reach_names_the_settings_that_can(monkeypatch):
+    monkeypatch.setattr(pilot, "_MOST_TRIALS", 1)
+    results = run(eroc.Lab(LUMPS(), UTILITY, sampler=QUICK), 8, budget=1e-4, gap=1e-6)
+    assert results["bracket"]["pilot"]["limited_by"] == "trials"
+    assert any("larger bracket.budget" in note for note in results["notes"])
+
+
+def test_two_runs_of_blind_chains_share_the_time():
+    lab = eroc.Lab(LUMPS(), UTILITY, sampler=replace(QUICK, max_seconds=10_000))
+    settings = eroc.Bracket(budget=1e-4, gap=1)
+    once, twice = (pilot.plan(lab, settings, 8, rated).sampler for rated in ([20], [20, 8]))
+    assert 9000 < once.max_seconds <= 10_000
+    assert 4500 < twice.max_seconds <= 5000
+    assert pilot.plan(replace(lab), settings, 8, [20]).sampler == once  # or no cache would serve
+
+
+@pytest.mark.parametrize(
+    ("task", "observer"), [(bke((8, 8)), eroc.Mcmc), (LUMPS(), eroc.Ceiling)], ids=["exact", "none"]
+)
+def test_no_pilot_runs_where_no_paths_will(task, observer, capsys):
+    lab = eroc.Lab(task, eroc.UnitUtility(), sampler=replace(QUICK, kind="plain"))
+    results = run(lab, 8, {"one": observer}, gap=0.01)
+    assert "pilot" not in results.get("bracket", {})
+    assert "other images" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        ({"kind": "plain"}, "sampler.kind=auto"),
+        ({"retries": 0}, "sampler.sweeps=32"),
+        ({"retries": 1, "budget": 0.01}, "sampler.budget=0.04"),
+    ],
+)
+def test_the_advice_for_the_lower_limit_is_a_setting_that_acts(change, advice, monkeypatch):
+    monkeypatch.setattr(bracket, "looseness", lambda _: (0, 1))
+    results = run(eroc.Lab(LUMPS(), UTILITY, sampler=replace(QUICK, **change)), 4)
+    assert advice in results["bracket"]["advice"][0]
 
 
 @pytest.mark.parametrize("seconds", [1, 5, 12, 100])
