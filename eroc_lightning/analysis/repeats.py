@@ -70,9 +70,11 @@ def below_best(points: Mapping[str, Mapping[str, Repeats]]) -> dict[tuple[str, s
             by_observer.setdefault(name, {})[point] = repeats
     tests, found = max(1, sum(math.comb(len(own), 2) for own in by_observer.values())), {}
     for name, own in by_observer.items():
-        best = max(own.values(), key=_mean_area)
         # After a failed job, a paired difference would not be that of the two means.
-        for point, repeats in (each for each in own.items() if each[1].keys() == best.keys()):
+        trainings = max(own.values(), key=len).keys()
+        whole = {point: repeats for point, repeats in own.items() if repeats.keys() == trainings}
+        best = max(whole.values(), key=_mean_area)
+        for point, repeats in whole.items():
             try:
                 gap = mean_of((1, best), (-1, repeats))
             except InputError:  # the two test sets number their cases differently

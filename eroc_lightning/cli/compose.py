@@ -4,7 +4,7 @@ import difflib
 import re
 import threading
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -28,8 +29,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 _ONLY_FOR_INTERPOLATION = "per_task"
 _GROUPS = ("network", "training", "trainer", "sampler", "observer", "optimizer", "callbacks")
 _ONE_COMPOSER = threading.RLock()
-_ADDS_A_DEFAULT = re.compile(r"^\+(?=(network|trainer|optimizer|logger|callbacks)=[^{])")
-"""Hydra refuses a + before a group that config.yaml already names."""
+_ADDS_A_CHOICE = re.compile(r"\+(optimizer|logger|callbacks)=[^{]")
 _UNC_PATH = re.compile(r"\\\\[^\\]")
 _WINDOWS_PATH = re.compile(r"\\\\|[A-Za-z]:[\\/]")
 
@@ -52,20 +52,48 @@ def _own_hydra() -> Iterator[None]:
         instances.update(theirs)
 
 
-def compose(overrides: Sequence[str], flags: Mapping[str, str] | None = None) -> DictConfig:
-    """The settings under these overrides, and any of Hydra's `flags` that say where files are."""
-    flags = {"--config-path": str(CONF), "--config-name": "config", **(flags or {})}
-    with (
-        _ONE_COMPOSER,
-        _own_hydra(),
-        hydra.initialize_config_dir(flags["--config-path"], version_base="1.3"),
-    ):
+@contextmanager
+def _finding(flags: Mapping[str, str]) -> Iterator[Any]:
+    """Hydra's loader, which finds files where its `flags` say."""
+    primary = flags.get("--config-path", str(CONF))
+    with _ONE_COMPOSER, _own_hydra(), hydra.initialize_config_dir(primary, version_base="1.3"):
+        loader: Any = GlobalHydra.instance().config_loader()
         if "--config-dir" in flags:  # as Hydra's command line adds it
-            loader: Any = GlobalHydra.instance().config_loader()
             path, own = loader.get_search_path(), f"file://{Path(flags['--config-dir']).absolute()}"
             path.prepend("command-line", own, SearchPathQuery(provider="schema"))
             loader.repository.initialize_sources(path)
-        return hydra.compose(flags["--config-name"], list(overrides))
+        yield loader
+
+
+def compose(overrides: Sequence[str], flags: Mapping[str, str] | None = None) -> DictConfig:
+    """The settings under these overrides, and any of Hydra's `flags` that say where files are."""
+    with _finding(flags := flags or {}):
+        return hydra.compose(flags.get("--config-name", "config"), list(overrides))
+
+
+def chosen_files(overrides: Sequence[str], flags: Mapping[str, str]) -> list[str]:
+    """The configs that `compose` would read, such as "task/lumpy"; none if Hydra refuses."""
+    with suppress(HydraException), _finding(flags) as loader:
+        name = flags.get("--config-name", "config")
+        found = loader.compute_defaults_list(name, list(overrides), RunMode.MULTIRUN)
+        return [default.config_path for default in found.defaults]
+    return []
+
+
+def hidden_files(settings: Any) -> list[str]:
+    """A note on each chosen file of the user's that Hydra passed over, for ours of that name."""
+    names = (f"{group}/{name}.yaml" for group, name in settings.runtime.choices.items())
+    return [
+        f"{own} was not read, since a built-in file has that name; rename yours to use it."
+        for name in names
+        for folder in config_folders(settings)
+        if (own := folder / name).is_file() and (CONF / name).is_file()
+        if own.read_bytes() != (CONF / name).read_bytes() and _reads_ours(settings)
+    ]
+
+
+def _reads_ours(settings: Any) -> bool:
+    return any(source.path == str(CONF) for source in settings.runtime.config_sources)
 
 
 def preset(name: str) -> Any:
@@ -130,7 +158,6 @@ def as_setting(key: str, text: str | Path) -> str:
 
 def quoted(argument: str) -> str:
     """Quote a value that Hydra's grammar would reject, such as a path with accents."""
-    argument = _ADDS_A_DEFAULT.sub("", argument)
     key, equals, value = argument.partition("=")
     if argument.startswith("-") or not equals or value.startswith(("[", "{", "'", '"')):
         return argument
@@ -166,6 +193,8 @@ def explain(error: Exception, arguments: Sequence[str]) -> InputError:
         )
     if "Ambiguous value" in message:
         return InputError(f"{message.splitlines()[0]}; add -m to sweep, or write a list as [a,b]")
+    if added := next((own for own in arguments if _ADDS_A_CHOICE.match(own)), None):
+        return InputError(f"{added} adds to a group that already has a choice; drop the +")
     if found := re.match(r"Could not override '([^']+)'", message):
         key, groups = found[1], {path.name for path in CONF.iterdir()}
         try:

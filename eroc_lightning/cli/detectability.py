@@ -24,7 +24,7 @@ _SETTINGS = (
     *("distance", "magnification", "cycles_per_degree"),
 )
 _BESIDE = re.compile(
-    r"\.(csv|tsv|txt|dat|xlsx|npy)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]|(?i:[mt]tf|n?nps)-?"
+    r"\.(csv|tsv|txt|dat|xlsx|npy)\b|[(（\[][^)\]]*(mm|cm|%|\^2|²)[^)\]]*[)）\]]|(?i:[mt]tf|n?nps)"
 )
 """What a curve's name says beside its condition: a file's type, a unit, or the quantity."""
 
@@ -161,12 +161,13 @@ def _short(file: str, files: list[str]) -> str:
 
 def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[dict[str, Any]]:
     """Curves such as TTF_fbp and NPS_fbp go together, if each has exactly one such partner."""
-    short = [{_key(name): name for name in own} for own in (ttf, nps)]
+    conditions = [_conditions(own) for own in (ttf, nps)]
+    short = [{_key(condition): name for name, condition in own.items()} for own in conditions]
     named = not all(key.isdecimal() for key in short[0])  # columns' numbers say nothing
     if named and len(ttf) == len(nps) == len(short[0]) > 1 and short[0].keys() == short[1].keys():
         notes.append("Each TTF was paired with the NPS of the same name.")
         return [
-            {_condition(short[0][key]) or key: own[name] for key, name in names.items()}
+            {conditions[0][short[0][key]] or key: own[name] for key, name in names.items()}
             for own, names in zip((ttf, nps), short, strict=True)
         ]
     if len(ttf) > 1 and ttf.keys() == nps.keys():  # these are not to be paired by name
@@ -174,12 +175,20 @@ def _paired(ttf: dict[str, Any], nps: dict[str, Any], notes: list[str]) -> list[
     return [ttf, nps]
 
 
-def _condition(name: str) -> str:
-    """What is left of "TTF_-95 HU (%)" or "nps-soft.csv": "-95 HU" and "soft"."""
-    return re.sub(r"[\s_]+", " ", _BESIDE.sub(" ", name)).lstrip(" :,").rstrip(" :,-")
+def _conditions(curves: dict[str, Any]) -> dict[str, str]:
+    """What is left of "TTF_-95 HU (%)" or "nps-soft.csv": "-95 HU" and "soft".
+
+    A hyphen straight after the quantity is a minus sign, unless every name has one there.
+    """
+    joined = all(re.search(r"(?i)([mt]tf|nps)-", name) for name in curves)
+    found = {}
+    for name in curves:
+        rest = re.sub(r"[\s_]+", " ", _BESIDE.sub(" ", name)).lstrip(" :,").rstrip(" :,-")
+        found[name] = rest.removeprefix("-") if joined else re.sub(r"^-(?=[^\d.])", "", rest)
+    return found
 
 
-def _key(name: str) -> str:
-    """The condition's words and numbers. Of its marks, only those in a number count."""
-    condition = _condition(name).casefold().replace("\u2212", "-")
+def _key(condition: str) -> str:
+    """Its words and numbers. Of its marks, only those in a number count."""
+    condition = condition.casefold().replace("\u2212", "-")
     return " ".join(re.findall(r"(?<!\w)-?\d+(?:[.,]\d+)?|\d+(?:[.,]\d+)?|[^\W\d]+", condition))

@@ -19,13 +19,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from eroc_lightning.cli.compose import as_setting, config_folders, preset, resolved
+from eroc_lightning.cli.compose import as_setting, config_folders, hidden_files, preset, resolved
 from eroc_lightning.cli.frozen import conf_of
 from eroc_lightning.cli.main import one_line
 from eroc_lightning.cli.processes import default_threads, end_with_command, is_slurm
 from eroc_lightning.errors import InputError, require_choice, require_count, require_memory
 from eroc_lightning.learning.ranks import is_first_process
 from eroc_lightning.legacy import runs as legacy
+from eroc_lightning.legacy.groups import WITHOUT_OURS
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import (
     Damaged,
@@ -69,6 +70,7 @@ def invocation(arguments: list[str]) -> Record:
         a
         for a in arguments
         if not a.lstrip("+").startswith(("hydra.run.dir=", "hydra.sweep.dir=", "overwrite="))
+        and a not in WITHOUT_OURS
     ]
     command = shlex.join(["python", "-m", "eroc_lightning", *kept])
     return {"arguments": kept, "command": command, "cwd": os.getcwd()}
@@ -112,6 +114,8 @@ def run_job(cfg: DictConfig) -> JobResults | None:
     """The function that Hydra calls."""
     hydra = HydraConfig.get()
     folder = Path(hydra.runtime.output_dir)
+    for note in hidden_files(hydra):
+        notify(note)
     if hydra.mode == RunMode.MULTIRUN:
         results = JobResults(_run_in_sweep(cfg, folder, hydra) or {})
         results.objective = results.get("config", {}).get("objective")

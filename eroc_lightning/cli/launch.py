@@ -37,6 +37,7 @@ from eroc_lightning.cli.main import folder_argument
 from eroc_lightning.cli.processes import as_command, environment, is_slurm, tie_joblib_workers
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.ranks import own_process_group
+from eroc_lightning.legacy.groups import making_room
 from eroc_lightning.progress import notify
 from eroc_lightning.storage import write_json
 from eroc_lightning.studies import folders as runs
@@ -135,6 +136,10 @@ def _command(arguments: list[str]) -> Iterator[None]:
 def launch(arguments: list[str], resuming: bool = False) -> None:
     """Carry out a command line. A sweep that is `resuming` already has its folder."""
     arguments = [quoted(argument) for argument in arguments]
+    flags, words = split_arguments(arguments)
+    if settings := [word for word in words if "=" in word]:
+        first = arguments.index(settings[0])  # Hydra wants all the settings side by side
+        arguments[first:first] = making_room(settings, flags)
     ClaimSweep.folder, ClaimSweep.resuming = None, resuming
     with ClaimSweep.until_the_end, _command(arguments):
         try:

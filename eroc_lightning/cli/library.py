@@ -15,6 +15,7 @@ from eroc_lightning.cli.launch import where_it_began
 from eroc_lightning.errors import InputError
 from eroc_lightning.learning.checkpoints import saved_networks
 from eroc_lightning.legacy import runs as legacy
+from eroc_lightning.legacy.groups import making_room
 from eroc_lightning.studies import folders as runs
 from eroc_lightning.studies.lab import Lab
 
@@ -76,7 +77,8 @@ def load_run(folder: str | Path, *overrides: str) -> Lab:
 
 def _composed(settings: Sequence[str], flags: Mapping[str, str] | None = None) -> DictConfig:
     try:
-        return compose([quoted(setting) for setting in settings], flags)
+        typed = [quoted(setting) for setting in settings]
+        return compose([*making_room(typed, flags or {}), *typed], flags)
     except HydraException as error:
         raise explain(error, settings) from None
 

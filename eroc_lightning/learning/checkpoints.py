@@ -96,7 +96,8 @@ def build_network(
         if now.shape != before.shape or (now - before).norm() > 0.01 * before.norm():
             raise InputError(
                 "network.module no longer computes what it did when the checkpoint's weights were "
-                "trained; restore its code and its arguments, or train anew"
+                "trained; restore its code and its arguments. If they are unchanged, it keeps "
+                "state outside its state_dict: make that a buffer, and train anew"
             )
     return network
 

@@ -11,8 +11,10 @@ def slices_first(power: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """A spectrum with z as its first axis, though MATLAB has it last; and a note if it moved."""
     if power.ndim != 3 or not power.shape[0] == power.shape[1] != power.shape[2]:
         return power, []
-    note = f"The noise spectrum is {power.shape}, so its last axis was taken as z."
-    return np.moveaxis(power, 2, 0), [note]
+    said = f"The noise spectrum is {power.shape}, and its"
+    if power.shape[2] > power.shape[0]:
+        return power, [f"{said} first axis was taken as z. If that is its last, save it z first."]
+    return np.moveaxis(power, 2, 0), [f"{said} short last axis was taken as z."]
 
 
 def uncentred(

@@ -19,7 +19,7 @@ from eroc_lightning.errors import SettingError
 from eroc_lightning.identity import is_ours
 from eroc_lightning.measurement.axes import COORDINATES, image_axes, inner, transformed
 from eroc_lightning.measurement.system import System, bell
-from eroc_lightning.objects.priors import Uniform, parameter
+from eroc_lightning.objects.priors import Prior, Uniform, parameter
 from eroc_lightning.objects.signals import Signal, Widths, angle_of, main_terms
 
 _NEGLIGIBLE = 1e-5  # of the peak
@@ -77,12 +77,15 @@ class CustomSignal(Signal):
         del self.parameters["width"]
         if not callable(profile):
             raise SettingError("profile", f"is {profile!r}; give a function of x and y")
-        names = [*COORDINATES, "amplitude", "system"]
-        for name in parameters:
-            if name.casefold() in names:  # a table's headings have no letter case
-                raise SettingError(name, "is a name that is taken; give that parameter another")
-            names.append(name.casefold())
-        self.parameters |= {name: parameter(name, value) for name, value in parameters.items()}
+        own = {name: parameter(name, value) for name, value in parameters.items()}
+        taken = [*COORDINATES, "amplitude", "system"]
+        if same := own.keys() & taken:
+            raise SettingError(min(same), "is a name that is taken; give that parameter another")
+        for name in (name for name, value in own.items() if isinstance(value, Prior)):
+            if name.casefold() in taken:  # it heads a table's column, which has no letter case
+                raise SettingError(name, "is a name that is taken, but for its letter case")
+            taken.append(name.casefold())
+        self.parameters |= own
         self.profile, self.order = profile, list(parameters)  # the order is part of its identity
         self._takes_z = "z" in inspect.signature(getattr(profile, "forward", profile)).parameters
 
@@ -140,9 +143,9 @@ class CustomSignal(Signal):
 
     def specks(self, system: System) -> tuple[Tensor, Tensor]:
         """The same for a few shapes, at every half pixel. The `overview` may miss a far speck."""
-        most = 0 if is_ours(self.profile) else 48 if system.is_deep else 256  # ours have none
+        most = 1 if is_ours(self.profile) else 48 if system.is_deep else 256  # ours have none
         count = min(2 * math.ceil(_field(system)), most)
-        offsets = torch.arange(-count, count + 1) / 2
+        offsets = torch.arange(-count, count) / 2 + 0.25  # a profile may be 0/0 at its centre
         return offsets, self._around(system, offsets, {n: v[-3:] for n, v in self._tried().items()})
 
     def _around(self, system: System, offsets: Tensor, shapes: Shapes) -> Tensor:

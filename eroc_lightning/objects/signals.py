@@ -195,8 +195,12 @@ class Signal(ABC):
         words |= {} if self._stated else {"amplitude": "unstated"}
         return ", ".join(f"{name} {value}" for name, value in words.items())
 
-    def typical(self, system: System, **chosen: float) -> Tensor:
-        """Its image (H, W) at a typical amplitude, and its mean place and shape unless `chosen`."""
+    def typical(self, system: System) -> Tensor:
+        """Its image (H, W) at a typical amplitude, and its mean place and shape."""
+        return self.typical_with(system, {})
+
+    def typical_with(self, system: System, chosen: Mapping[str, float]) -> Tensor:
+        """The same, but for the `chosen` values of some parameters."""
         values = {n: torch.tensor([chosen.get(n, p.mean)]) for n, p in self.parameters.items()}
         values["amplitude"] = torch.tensor([self.typical_amplitude])
         return self.image(system, **values)[0]
@@ -303,7 +307,8 @@ class GaussianSignal(Signal):
 def angle_of(value: Any) -> Prior | Fixed:
     """The angle of a shape that half a turn leaves alone. Whole half turns count as one."""
     angle = parameter("angle", value)
-    if type(angle) in (Uniform, Circular) and np.ptp(angle.bounds) % _HALF_TURN == 0:
+    turns = np.ptp(angle.bounds) / _HALF_TURN
+    if type(angle) in (Uniform, Circular) and math.isclose(turns, round(turns)):
         return Circular(angle.bounds[0], angle.bounds[0] + _HALF_TURN)
     if type(angle) is Circular:
         raise SettingError(
@@ -327,17 +332,19 @@ class RowSignal(Signal):
     def __init__(
         self, amplitude: Any, width: Any, location: Any, angle: Any = 0.0, **size: Any
     ) -> None:
-        """The one `size` and the angle are attributes, and if random they are `parameters` too."""
+        """Any `size` and the angle are attributes, and if random they are `parameters` too."""
         super().__init__(amplitude, width, location)
-        ((name, value),) = size.items()
-        self._size = own = parameter(name, value)
-        if own.bounds[0] < 0 or own.mean == 0:
-            raise SettingError(
-                name, f"is {value!r}; set it to a positive number, or a prior of them"
-            )
-        self._own = {name: own, "angle": angle_of(angle)}
-        self.parameters |= {n: p for n, p in self._own.items() if isinstance(p, Prior)}
-        vars(self).update({n: p if isinstance(p, Prior) else p.mean for n, p in self._own.items()})
+        own = {name: parameter(name, value) for name, value in size.items()}
+        for name, p in own.items():
+            if p.bounds[0] < 0 or p.mean == 0:
+                remedy = "set it to a positive number, or a prior of them"
+                raise SettingError(name, f"is {size[name]!r}; {remedy}")
+        own["angle"] = angle_of(angle)
+        self.parameters |= {n: p for n, p in own.items() if isinstance(p, Prior)}
+        vars(self).update({n: p if isinstance(p, Prior) else p.mean for n, p in own.items()})
+
+    def _mean(self, name: str) -> float:
+        return self.parameters[name].mean if name in self.parameters else getattr(self, name)
 
     @property
     @abstractmethod
@@ -345,7 +352,8 @@ class RowSignal(Signal):
         """The `offsets` in pixels, at its mean size, and the `weights`."""
 
     def settings(self) -> str:
-        fixed = (f"{n} {p.mean:g}" for n, p in self._own.items() if isinstance(p, Fixed))
+        own = (n for n in ("separation", "length", "angle") if hasattr(self, n))
+        fixed = (f"{n} {self._mean(n):g}" for n in own if n not in self.parameters)
         return ", ".join([super().settings(), *fixed])
 
     @property
@@ -366,8 +374,8 @@ class RowSignal(Signal):
             step = {"x": turn.cos(), "y": turn.sin(), "z": 0}[name]
         else:
             step = {"x": math.cos, "y": math.sin, "z": lambda _: 0}[name](math.radians(self.angle))
-        for size in random.values():
-            offsets = offsets * size[..., None] / self._size.mean
+        for size, values in random.items():
+            offsets = offsets * values[..., None] / self._mean(size)
         terms = system.gaussian(axis, centre[..., None] + step * offsets, width)
         if name != (self.along or "x"):
             return terms
@@ -399,7 +407,7 @@ class DoubletSignal(RowSignal):
 
     @property
     def row(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.array([-0.5, 0.5]) * self._size.mean, np.ones(2)
+        return np.array([-0.5, 0.5]) * self._mean("separation"), np.ones(2)
 
 
 class LineSignal(RowSignal):
@@ -419,14 +427,14 @@ class LineSignal(RowSignal):
         self, amplitude: Any, width: Any, location: Any, length: Any = 9, angle: Any = 0.0
     ) -> None:
         super().__init__(amplitude, width, location, angle, length=length)
-        widths = self._size.bounds[1] / self.parameters["width"].bounds[0]
+        widths = parameter("length", length).bounds[1] / self.parameters["width"].bounds[0]
         if widths > _LONGEST_LINE:
             raise SettingError("length", f"is {length}; the limit is {_LONGEST_LINE} widths")
         self._nodes = np.polynomial.legendre.leggauss(5 + math.ceil(1.3 * widths))
 
     @property
     def row(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._nodes[0] * self._size.mean / 2, self._nodes[1]
+        return self._nodes[0] * self._mean("length") / 2, self._nodes[1]
 
 
 class DiskSignal(Signal):

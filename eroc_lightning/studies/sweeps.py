@@ -145,11 +145,13 @@ def _over_repeats(folder: Path, swept: list[str], rows: list[Row]) -> list[Row]:
     The jobs' own `rows` get that too.
     """
     means, together = [], defaultdict[tuple[str, Any], list[Row]](list)
+    learners = {row["observer"] for row in rows if row.get("learns")}
     for row in rows:
         values = dict(zip(swept, row["settings"], strict=True))
         settings = [value for key, value in values.items() if key not in _SEEDS]
         seed = values.get("training.seed", values.get("seed", ""))
-        row["training"] = seed if row.get("learns") else ""  # or seeds only give more test images
+        # To an observer that learns nothing, seeds only give more test images.
+        row["training"] = seed if row.get("observer") in learners else ""
         key = repr(settings), row.get("observer", row["job"])
         together[key].append(row | {"settings": settings})
     jobs = {row["job"] for row in rows if row["status"] == "ok"}

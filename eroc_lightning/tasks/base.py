@@ -177,7 +177,7 @@ class Task(ABC):
                     values = prior.mean + prior.std * 3**0.5 * torch.linspace(-1, 1, _SHOWN)
                     values = values.clamp(*prior.bounds)
                     images = [
-                        own.typical(self.system, **{name: v}).numpy() for v in values.tolist()
+                        own.typical_with(self.system, {name: v}).numpy() for v in values.tolist()
                     ]
                     rows[name if role == "signal" else f"{role} {name}"] = values.numpy(), images
         if rows:

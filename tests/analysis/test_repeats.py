@@ -43,6 +43,15 @@ def test_a_point_that_lost_a_training_is_compared_with_none():
     ]
 
 
+def test_whole_points_are_compared_though_the_best_lost_a_training():
+    rng = np.random.default_rng(0)
+    one, other = (trainings(rng, rng.normal(size=200), 0.5) for _ in range(2))
+    perfect = {next(iter(one)): [Ratings.of(PRESENT.astype(float), PRESENT)]}
+    found = below_best({"a": {"net": perfect}, "b": {"net": one}, "c": {"net": other}})
+    assert list(found) == [("b", "net"), ("c", "net")]
+    assert min(entry["difference"] for entry in found.values()) == 0
+
+
 def test_areas_that_agree_by_chance_keep_the_error_of_their_cases():
     rng = np.random.default_rng(0)
     rating = rng.normal(size=200) + PRESENT

@@ -38,6 +38,40 @@ def rates_as_the_run(lab, folder, name, observer):
     return found == pytest.approx(rated(folder, name), abs=1e-5)
 
 
+@pytest.fixture
+def own_groups(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = {"network/tiny": "channels: 7", "trainer/short": "max_steps: 3", "trainer/cpu": "a: 1"}
+    for name, verb in ("added", ""), ("chosen", "override "):
+        listed = f"[{verb}/network: tiny, {verb}/trainer: short]"
+        files[f"experiment/{name}"] = f"# @package _global_\ndefaults: {listed}"
+    for name, text in files.items():
+        (tmp_path / "conf" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "conf" / f"{name}.yaml").write_text(text)
+    return ["--config-dir", "conf", "task=bke", "observers=[npw]", "test_size=4", "report=false"]
+
+
+@pytest.mark.parametrize(
+    "choice",
+    ["+network=tiny +trainer=short preset=smoke", "experiment=added", "experiment=chosen"],
+)
+def test_groups_that_a_user_added_before_we_had_them_still_apply(choice, own_groups, tmp_path):
+    assert main(["-m", *own_groups, *choice.split(), "seed=0,1", "hydra.sweep.dir=out"]) == 0
+    assert main(["resume", "out"]) == 0
+    stored = load(tmp_path / "out" / "1" / "run.json")
+    assert stored["config"]["network"]["channels"] == 7
+    assert stored["config"]["trainer"]["max_steps"] == 3
+    assert "~" not in stored["command"]
+    assert eroc.load_run(tmp_path / "out" / "1", "seed=5").architecture.channels == 7
+
+
+def test_a_file_that_ours_hides_is_named_and_a_needless_plus_is_explained(own_groups, capsys):
+    assert main([*own_groups, "trainer=cpu", "hydra.run.dir=out"]) == 0
+    assert "cpu.yaml was not read" in " ".join(capsys.readouterr().err.split())
+    assert main([*own_groups, "+logger=csv"]) == 2
+    assert "drop the +" in capsys.readouterr().err
+
+
 def test_a_folder_of_configs_extends_each_group_and_the_run_reopens(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, text in MINE.items():

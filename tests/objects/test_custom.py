@@ -234,9 +234,41 @@ def test_a_far_speck_is_in_the_templates_and_breaks_their_symmetry():
 
 def test_names_are_told_apart_as_a_tables_headings_are(tmp_path):
     with pytest.raises(eroc.InputError, match="r is a name that is taken"):
-        eroc.CustomSignal(spot, 1, PLACE, R=1, r=2)
+        eroc.CustomSignal(spot, 1, PLACE, R=eroc.Uniform(1, 2), r=eroc.Uniform(1, 2))
+    assert eroc.CustomSignal(spot, 1, PLACE, R=eroc.Uniform(1, 2), r=2).names == ("x", "y", "R")
     (tmp_path / "theta.csv").write_text("index,FWHM\n3,1.5\n2,2.5\n")
     assert read_truth(tmp_path / "theta.csv", ["FWHM", "index"]).tolist() == [[1.5, 3], [2.5, 2]]
+
+
+def test_a_profile_that_is_undefined_at_its_very_centre_serves_under_a_blur():
+    def airy(x, y):
+        return (2 * torch.special.bessel_j1(x.hypot(y)) / x.hypot(y)) ** 2
+
+    def mended(x, y):
+        return airy(x, y).nan_to_num(1)
+
+    system = eroc.System((16, 16), width=1)
+    found, right = (
+        eroc.CustomSignal(own, 1, eroc.Uniform(5, 11)).within(system).typical(system)
+        for own in (airy, mended)
+    )
+    torch.testing.assert_close(found, right)
+
+
+def test_half_a_turn_may_start_anywhere():
+    signal = eroc.LineSignal(1, 1, PLACE, angle=eroc.Circular(100.1, 280.1))
+    assert signal.periods["angle"] == pytest.approx(180)
+
+
+@pytest.mark.parametrize(
+    ("kind", "size"), [(eroc.LineSignal, "length"), (eroc.DoubletSignal, "separation")]
+)
+def test_a_rows_size_is_an_attribute_that_can_be_set(kind, size):
+    system, changed = eroc.System((16, 16)), kind(1, 2, (8, 8), 3)
+    setattr(changed, size, 6)
+    made = kind(1, 2, (8, 8), 6)
+    torch.testing.assert_close(changed.typical(system), made.typical(system), atol=1e-3, rtol=0)
+    assert changed.settings() == made.settings()
 
 
 def test_a_patchs_magnification_has_no_unit():

@@ -92,6 +92,13 @@ def test_a_warning_is_no_failed_check(observers, bracket, own):
     assert opening(results)[1].endswith(", but see the warnings.")
 
 
+def test_a_sound_bracket_does_not_say_that_a_failed_observer_passed():
+    results = study(bke((16, 16)), {"npw": eroc.Npw}, bracket=50)[0]
+    failed = {"mean": 0.9, "target": 0.5, "se": 0.01, "passed": False}
+    results["observers"]["npw"]["calibration"] = {"probability": failed}
+    assert "The bracket passed its checks, but an observer did not" in opening(results)[1]
+
+
 @pytest.mark.parametrize(
     ("observers", "bracket", "top"),
     [({}, 100, "the bound"), ({"ideal": eroc.Analytic}, 0, "the bound"), ({}, 0, "the ceiling")],

@@ -252,13 +252,23 @@ def test_a_spectrum_may_have_z_last():
     assert three(last) == pytest.approx(three(first))
 
 
+def test_a_hyphen_that_only_some_names_have_is_a_minus_sign(tmp_path, capsys):
+    for name, curve, gap in ("TTF", ttf, ""), ("NPS", nps, " "):
+        rows = "".join(f"{f},{curve(f)},{curve(f)}\n" for f in F)
+        (tmp_path / f"{name}.csv").write_text(f"cycles/mm,{name}{gap}-95,{name}{gap}+95\n{rows}")
+    files = ["--ttf", str(tmp_path / "TTF.csv"), "--nps", str(tmp_path / "NPS.csv")]
+    assert main(["detectability", *files, "--diameter", "5", "--contrast", "10", "--json"]) == 0
+    indices = json.loads(capsys.readouterr().out)["indices"]
+    assert [(own["ttf"], own["nps"]) for own in indices] == [("-95", "-95"), ("+95", "+95")]
+
+
 @pytest.mark.parametrize(
     "title", ["region=64 trend=2", "region=64 padding=0", "zero padding = 2", "Module 3 Region = 2"]
 )
 def test_no_title_makes_a_table_unreadable(tmp_path, capsys, title):
     for name, curve in ("TTF", ttf), ("NPS", nps):
         rows = "".join(f"{f},{curve(f)},{curve(f)}\n" for f in F)
-        heading = f"cycles/mm,{name}-80kV,{name} 120kV"
+        heading = f"cycles/mm,{name}-80kV,{name}-120kV"
         (tmp_path / f"{name}.csv").write_text(f"# {title}\n{heading}\n{rows}")
     files = ["--ttf", str(tmp_path / "TTF.csv"), "--nps", str(tmp_path / "NPS.csv")]
     assert main(["detectability", *files, "--diameter", "5", "--contrast", "10", "--json"]) == 0
