@@ -7,8 +7,7 @@ from scipy.stats import norm
 import eroc_lightning as eroc
 from eroc_lightning.analysis.estimation import estimation
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.repeats import mean_of
-from eroc_lightning.analysis.student import interval
+from eroc_lightning.analysis.repeats import pooled
 from eroc_lightning.studies.scoring import rate
 
 TRIALS = 2000
@@ -53,14 +52,15 @@ def patients(count: int, shared: float) -> Ratings:
     return Ratings(np.arange(len(group)), group >= 0, error, error, columns, group)
 
 
-def trainings(count: int, spread: float) -> float:
-    """Each training's d′ is N(1, spread²). All rate the same 200 + 200 images, with some noise."""
-    present, truth, covered = np.arange(400) >= 200, norm.cdf((2 + spread**2) ** -0.5), 0
+def trainings(count: int, spread: float, d_prime: float = 1, size: int = 200) -> float:
+    """Each training's d′ is N(d_prime, spread²). All rate the same images, with some noise."""
+    present, covered = np.arange(2 * size) >= size, 0
+    truth = norm.cdf(d_prime / (2 + spread**2) ** 0.5)
     for _ in range(TRIALS):
-        signals = present * rng.normal(1, spread, (count, 1))
-        ratings = signals + 0.96 * rng.normal(size=400) + 0.28 * rng.normal(size=(count, 400))
-        mean = mean_of((1, {str(i): [Ratings.of(own, present)] for i, own in enumerate(ratings)}))
-        low, high = interval(mean.value, mean.variance, 0.9, mean.df)["ci"]
+        signals = present * rng.normal(d_prime, spread, (count, 1))
+        noise = 0.96 * rng.normal(size=2 * size) + 0.28 * rng.normal(size=(count, 2 * size))
+        tables = {str(i): [Ratings.of(own, present)] for i, own in enumerate(signals + noise)}
+        low, high = pooled(tables, 0.9)["ci"]
         covered += low <= truth <= high
     return covered / TRIALS
 
@@ -74,3 +74,5 @@ if __name__ == "__main__":
     for count in (2, 3, 5):
         rates = (f"{trainings(count, spread):.1%} at {spread}" for spread in (0, 0.15, 0.5))
         print(f"{count} trainings, by the spread of their d′:", ", ".join(rates))
+    for d_prime, size in (3, 32), (3, 100), (4, 100):
+        print(f"d′ {d_prime} on {size} + {size} images: {trainings(3, 0.15, d_prime, size):.1%}")

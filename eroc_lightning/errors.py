@@ -44,7 +44,9 @@ def settings_under(prefix: str) -> Iterator[None]:
 
 def is_kind(error: BaseException | None, kind: type[Exception]) -> bool:
     """Whether an error is of this kind, or rewords one that is."""
-    return error is not None and (isinstance(error, kind) or is_kind(error.__context__, kind))
+    if error is None:
+        return False
+    return isinstance(error, kind) or is_kind(error.__cause__ or error.__context__, kind)
 
 
 def is_number(value: object) -> bool:

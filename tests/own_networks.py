@@ -66,3 +66,7 @@ class Layered(nn.Sequential):
     def __init__(self, shared_layers=1, activation=nn.ReLU):
         layers = (nn.Conv2d(2 if i else 1, 2, 3) for i in range(shared_layers))
         super().__init__(*(nn.Sequential(layer, activation()) for layer in layers))
+
+
+def blob(x, y, a, b):
+    return (-((x / a) ** 2) - (y / b) ** 2).exp()

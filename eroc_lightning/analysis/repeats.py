@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eroc_lightning.analysis.areas import area
+from eroc_lightning.analysis.areas import area, bounded_interval
 from eroc_lightning.analysis.covariance import estimate
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.student import ROUNDING, contrast
+from eroc_lightning.analysis.student import ROUNDING, contrast, critical_value, interval
 from eroc_lightning.errors import InputError
 
 Repeats = Mapping[str, Sequence[Ratings]]
@@ -55,6 +55,19 @@ def mean_of(*terms: tuple[float, Repeats]) -> Mean:
         return Mean(float(values.mean()), 0.0, math.inf)
     noise = (between / max(count - 1, 1) + cases / areas.df.min()) / variance
     return Mean(float(values.mean()), variance, float(1 / noise) if noise > ROUNDING else math.inf)
+
+
+def pooled(repeats: Repeats, confidence: float) -> dict[str, Any]:
+    """The mean `aeroc`, its `se`, and a `ci` that heeds the limits 0 and 1, as one job's does."""
+    mean, tables = mean_of((1, repeats)), [t for tests in repeats.values() for t in tests]
+    found = {"aeroc": mean.value} | interval(mean.value, mean.variance, confidence, mean.df)
+    worth = np.concatenate([table.utility[table.present] for table in tables])
+    if found["ci"] and worth.min() >= 0 and worth.max() <= 1:
+        one_training = next(iter(repeats.values()))
+        cases = sum(estimate({"": table}).effective.min() for table in one_training)
+        z = critical_value(confidence, mean.df)
+        found["ci"] = bounded_interval(mean.value, mean.variance, z, cases, worth.min() == 1)
+    return found
 
 
 def below_best(points: Mapping[str, Mapping[str, Repeats]]) -> dict[tuple[str, str], Any]:

@@ -98,6 +98,8 @@ def _overridden(stored: dict[str, Any], arguments: list[str], overrides: Sequenc
     before, after = (resolved(_composed(s, flags)) for s in (typed, [*kept, *again]))
     if "checkpoint" in names:
         stored = stored | {"checkpoint": after["checkpoint"]}
+    if "design.weights" in names:
+        stored = stored | {"design": stored["design"] | {"weights": after["design"]["weights"]}}
     return _changed(stored, before, after)
 
 
@@ -108,5 +110,6 @@ def _changed(stored: Any, before: Any, after: Any) -> Any:
         return after
     if before.get("_target_") != after.get("_target_"):
         return after
-    known = after.keys() & stored.keys()
-    return after | {key: _changed(stored[key], before.get(key), after[key]) for key in known}
+    known = (key for key in stored if key in after)  # in their order, which may be that of θ
+    kept = {key: _changed(stored[key], before.get(key), after[key]) for key in known}
+    return kept | after | kept

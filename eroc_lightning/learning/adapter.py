@@ -33,7 +33,8 @@ class Heads(nn.Module):
     def __init__(self, shape: torch.Size, task: Task) -> None:
         super().__init__()
         (channels, *sides), system, signal = shape, task.system, task.signal
-        log_chance, places = torch.zeros(sides), torch.zeros(*sides, len(signal.names))
+        columns = len(signal.names) + len(signal.closed)  # two for a direction; see `in_units`
+        log_chance, places = torch.zeros(sides), torch.zeros(*sides, columns)
         self.axes: list[tuple[int | None, float, int, float]] = []
         """Each coordinate's column of θ if it is random, its mean, its places and their spacing."""
         if len(sides) == len(system.shape):  # the features are a map of the image
@@ -48,8 +49,8 @@ class Heads(nn.Module):
                     places[..., column] = offsets / std
                 self.axes.append((column, prior.mean, sides[axis], step))
         self.log_chance = nn.Parameter(log_chance.flatten())
-        self.places = nn.Parameter(places.view(log_chance.numel(), len(signal.names)))
-        self.linear = nn.Linear(channels, 2 + len(signal.names))
+        self.places = nn.Parameter(places.view(log_chance.numel(), columns))
+        self.linear = nn.Linear(channels, 2 + columns)
 
     @property
     def locates(self) -> bool:

@@ -7,7 +7,7 @@ import signal
 import sys
 import traceback
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -46,7 +46,7 @@ class TaskData(LightningDataModule):
     A batch has `images` (N, H, W), `present` (N) and `theta` (N, D; NaN where absent), with the
     absent cases first. It also has the `raw` data, and if the task is simulated, `noiseless`: what
     `images` would be with no noise. Training batches never end, so give the Trainer `max_steps`.
-    None of them holds a validation or a test image.
+    None of them holds a validation or a test image, so a `StackTask` needs `folds=1`.
 
     Args:
         task: Where the images come from.
@@ -89,7 +89,7 @@ class TaskData(LightningDataModule):
         """With their `raw` and `noiseless` forms."""
         task, origin, present = self.task, cases.origin, cases.present
         if not (acquisition := task.offer("acquisition")):
-            return cases._replace(raw=origin.raw)
+            return cases._replace(images=cases.images.float(), raw=origin.raw.float())
         scenes = cast(Tensor, origin.background).clone()
         if present.any():
             scenes[present] += task.signal.render(task.system, cases.theta[present])
@@ -98,6 +98,11 @@ class TaskData(LightningDataModule):
         return cases._replace(raw=origin.raw, noiseless=task.processed(acquisition.forward(scenes)))
 
     def train_dataloader(self) -> "Loader":
+        if len(self.task.folds(holdout=False)) > 1:
+            raise InputError(
+                "this task tests every image, and would test those that your model trained on; "
+                "set task.folds=1, both here and in the study that judges the model"
+            )
         return Loader(Batches(self), self.workers)
 
     def validation_cases(self) -> Cases:
@@ -153,7 +158,7 @@ class TrainingData(TaskData):
         return cases
 
     def train_dataloader(self) -> "Loader":
-        self.loaders.append(Loader(Batches(self), self.workers, self.ahead))
+        self.loaders.append(Loader(Batches(self), self.workers, self.ahead, shielded=True))
         # A copy from pinned memory waits for no kernel.
         self.loaders[-1].pin_memory = self.on_gpu and torch.accelerator.is_available()
         return self.loaders[-1]
@@ -258,14 +263,17 @@ class Loader(DataLoader):
     """Each pass goes on from the mini-batch that the Trainer has reached, or from the last served.
 
     Schedulers signal every process of a job, and a worker's death raises an error in the
-    training process, before it can save. So workers ignore the signals, and `close` ends them.
-    With no workers, a thread may draw one batch `ahead`.
+    training process, before it can save. So `shielded` workers ignore the signals, and `close` must
+    end them. With no workers, a thread may draw one batch `ahead`.
     """
 
     dataset: Batches
 
-    def __init__(self, batches: Batches, workers: int, ahead: bool = False) -> None:
-        super().__init__(batches, batch_size=None, num_workers=workers, worker_init_fn=_ignore)
+    def __init__(
+        self, batches: Batches, workers: int, ahead: bool = False, shielded: bool = False
+    ) -> None:
+        begin = _ignore if shielded else None
+        super().__init__(batches, batch_size=None, num_workers=workers, worker_init_fn=begin)
         self.started: list[Generator[Cases, None, None]] = []
         self.ahead = ahead and not workers
 
@@ -280,7 +288,8 @@ class Loader(DataLoader):
             self.dataset.start = trainer.fit_loop.epoch_loop.batch_progress.total.processed
         if distributed.is_available() and distributed.is_initialized():
             self.dataset.rank = distributed.get_rank()
-        with _held_back():  # a new worker inherits this, until it ignores them
+        # A new worker inherits the held signals, until it ignores them.
+        with _held_back() if self.worker_init_fn else nullcontext():
             batches = super().__iter__()
         try:
             for batch in one_ahead(batches) if self.ahead else batches:

@@ -147,7 +147,7 @@ class OwnOperator(Operator):
         self.own = own
 
     def prepare(self, system: System) -> None:
-        problems: list[str] = []
+        problems, causes = list[str](), list[Exception]()
         for self._channels in (0, 1, 2):
             try:
                 self._squeezed = False
@@ -163,7 +163,9 @@ class OwnOperator(Operator):
                 problems.insert(0, problem)
             except Exception as error:
                 problems.append(f"failed on images (N, H, W) with {type(error).__name__}: {error}")
-        raise InputError(f"task.operator {problems[0]}; correct its A or A_adjoint")
+                causes.append(error)
+        cause = causes[0] if len(causes) == len(problems) else None
+        raise InputError(f"task.operator {problems[0]}; correct its A or A_adjoint") from cause
 
     def _call(self, method: Callable[[Tensor], Any], given: Tensor) -> Tensor:
         held = self.own.state_dict() if isinstance(self.own, torch.nn.Module) else vars(self.own)

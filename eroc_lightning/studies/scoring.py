@@ -86,7 +86,7 @@ class Panel:
         self.lab, self.test_size, self.given = lab, test_size, None
         if test_set:
             self.given = read_test_set(Path(test_set).expanduser(), lab.task, lab.seed)
-        self._make_observers(observers, holdout=bool(test_set))
+        self._make_observers(observers, holdout=bool(test_set or lab.checkpoint))
         if len(self.folds) > 1 and self.networks:
             self._make_observers(observers, holdout=True)
         self.families = {own[0].family: name for name, own in self.observers.items()}

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from eroc_lightning.analysis import student
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.repeats import Repeats, below_best, mean_of
+from eroc_lightning.analysis.repeats import Repeats, below_best, mean_of, pooled
 from eroc_lightning.display.figures import legend, line_styles
 from eroc_lightning.display.text import Rows, interval, label, number, p_value, printable, share
 from eroc_lightning.legacy.answers import stored_answer
@@ -191,17 +191,13 @@ def _mean(rows: list[Row], ratings: dict[str, dict[str, Ratings]]) -> Row:
     if not found["spread"]:  # the seeds changed nothing
         return found
     own, confidence = _repeats(rows, ratings, first["observer"]), first["confidence"]
-    mean = mean_of((1, own))
-    found |= {"aeroc": mean.value} | student.interval(*mean[:2], confidence, mean.df)
-    worth = np.concatenate([t.utility[t.present] for tests in own.values() for t in tests])
-    if found["ci"] and worth.min() >= 0 and worth.max() <= 1:
-        found["ci"] = np.clip(found["ci"], 0, 1).tolist()
+    found |= pooled(own, confidence)
     found["ci_low"], found["ci_high"] = found["ci"] or (None, None)
     found["share_of_bound"] = None
     if all(row.get("share_of_bound") for row in rows):
         bound = _repeats(rows, ratings, first["bound"])
         whole = mean_of((1, bound)).value
-        ratio = mean.value / whole
+        ratio = found["aeroc"] / whole
         rest = mean_of((1 / whole, own), (-ratio / whole, bound))  # the ratio, to first order
         limits = student.interval(ratio, rest.variance, confidence, rest.df)
         found["share_of_bound"] = {"value": ratio} | limits

@@ -186,7 +186,8 @@ class StackTask(Task):
     def draw(self, absent: int, present: int, rng: np.random.Generator, split: str) -> Cases:
         index = [rng.choice(self.parts[c][split], n) for c, n in enumerate((absent, present))]
         seeds = [rng.integers(2**32, size=len(own)) for own in index]
-        return Cases.join([self._read(c, index[c], seeds[c]) for c in (False, True)])
+        classes = [self._read(c, index[c], seeds[c]) for c in (False, True)]
+        return Cases.join(classes).of(Origin(torch.cat([own.origin.raw for own in classes])))
 
     def cases(self, split: str, present: bool, count: int, seed: int) -> Iterator[Cases]:
         index = self.parts[present][split]
@@ -287,6 +288,11 @@ class StackTask(Task):
         notes = [note for stack in self.stacks for note in getattr(stack, "notes", [])]
         if cases < (total := sum(map(len, self.stacks))):
             notes.append(f"{cases} of the {total} images were tested; the rest served to train.")
+        elif isinstance(getattr(self.process, "function", None), torch.nn.Module):
+            notes.append(
+                "Every image was tested. If the stage was trained on some of them, the areas are "
+                "too high; set task.folds=1, which tests only the last share."
+            )
         everything = [{"train": np.arange(len(stack))} for stack in self.stacks]
         notes += super().notes(cases)
         return notes + signal_notes(self, self.variant(parts=everything).fitted)

@@ -3,8 +3,7 @@ import pytest
 from scipy.stats import norm
 
 from eroc_lightning.analysis.ratings import Ratings
-from eroc_lightning.analysis.repeats import below_best, mean_of
-from eroc_lightning.analysis.student import interval
+from eroc_lightning.analysis.repeats import below_best, mean_of, pooled
 
 PRESENT = np.arange(200) >= 100
 
@@ -19,10 +18,18 @@ def trainings(rng, images, spread, count=3):
 def test_the_interval_over_trainings_covers_at_its_rate(spread):
     rng, covered, trials = np.random.default_rng(0), 0, 400
     for _ in range(trials):
-        mean = mean_of((1, trainings(rng, rng.normal(size=200), spread)))
-        low, high = interval(mean.value, mean.variance, 0.9, mean.df)["ci"]
+        low, high = pooled(trainings(rng, rng.normal(size=200), spread), 0.9)["ci"]
         covered += low <= norm.cdf(1 / np.sqrt(2 + spread**2)) <= high
     assert covered / trials == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / trials))
+
+
+def test_it_covers_an_area_near_one_too():
+    rng, covered, trials = np.random.default_rng(0), 0, 300
+    for _ in range(trials):
+        images = rng.normal(size=200) + 3 * PRESENT
+        low, high = pooled(trainings(rng, images, 0.02), 0.9)["ci"]
+        covered += low <= norm.cdf(4 / np.sqrt(2)) <= high
+    assert covered / trials > 0.9 - 2 * np.sqrt(0.09 / trials)
 
 
 def test_luck_in_training_is_not_taken_for_a_better_system():

@@ -15,6 +15,7 @@ from torch import nn
 
 import eroc_lightning as eroc
 from eroc_lightning.cli.main import main
+from eroc_lightning.studies.scoring import rate
 
 pytestmark = pytest.mark.usefixtures("blank_figures")
 TINY = [*SMALL, "trainer.max_steps=4", "trainer.val_check_interval=2", "test_size=8"]
@@ -191,6 +192,26 @@ def test_load_run_passes_over_the_checkpoints_of_a_users_callback(tmp_path):
     assert main([*TINY, *mine, "observers=[sub_ideal]", f"hydra.run.dir={tmp_path}"]) == 0
     assert (tmp_path / "checkpoints" / "zz.ckpt").exists()
     assert eroc.load_run(tmp_path).checkpoint.name == "posterior.ckpt"
+
+
+def test_a_network_of_a_stack_serves_again_and_no_override_reorders_theta(tmp_path):
+    for name, images in zip(
+        "ap", np.random.default_rng(0).normal(size=(2, 100, 16, 16)), strict=True
+    ):
+        np.save(tmp_path / f"{name}.npy", images)
+    stacks = ["task=images", f"task.absent={tmp_path}/a.npy", f"task.present={tmp_path}/p.npy"]
+    common = ["preset=smoke", "trainer.max_steps=2", "report=false"]
+    run = tmp_path / "run"
+    assert main([*stacks, *common, "observers=[posterior]", f"hydra.run.dir={run}"]) == 0
+    again = rate(eroc.load_run(run), eroc.Posterior)
+    assert again.rating.tolist() == pytest.approx(rated(run, "posterior"), abs=1e-5)
+
+    shape = ["signal=custom", "task.signal.profile=own_networks.blob", "observers=[npw]"]
+    shape += ["+task.signal.b=[uniform,1,2]", "+task.signal.a=[uniform,1,2]", "test_size=4"]
+    shape += ["task.signal.amplitude=3", "task.signal.location=[4,4]", "task.system.shape=[8,8]"]
+    assert main(["task=bke", *common, *shape, f"hydra.run.dir={tmp_path}/shape"]) == 0
+    lab = eroc.load_run(tmp_path / "shape", "task.signal.b=[uniform,1,3]")
+    assert lab.task.signal.names == ("b", "a")
 
 
 def test_load_lab_works_from_threads():

@@ -1,7 +1,9 @@
 import multiprocessing
 import sys
+from functools import partial
 from itertools import islice
 
+import numpy as np
 import pytest
 import torch
 from helpers import draw, lumpy, tiny_lab
@@ -168,3 +170,30 @@ def test_a_loaders_workers_end_though_its_iterator_or_an_error_is_still_held(fai
     alive = worker.is_alive()
     worker.kill()
     assert not alive
+
+
+def test_a_stack_gives_float32_batches_of_which_none_is_tested():
+    absent, present = np.random.default_rng(0).normal(size=(2, 20, 8, 8))
+    stacks = partial(eroc.StackTask, absent, present, eroc.GaussianSignal(1, 1, (4, 4)))
+    with pytest.raises(eroc.InputError, match="task.folds=1"):
+        eroc.TaskData(stacks(), 4).train_dataloader()
+    data = eroc.TaskData(task := stacks(folds=1), 50)
+    tested = torch.cat([next(task.cases("test", c, 20, 0)).images for c in (False, True)]).float()
+    for batch in (
+        next(iter(loader)) for loader in (data.train_dataloader(), data.val_dataloader())
+    ):
+        assert batch.images.dtype == batch.raw.dtype == torch.float32
+        assert not torch.isin(batch.images[:, 0, 0], tested[:, 0, 0]).any()
+    learned = stacks(process=torch.nn.Conv2d(1, 1, 1))
+    assert any("trained on some" in note for note in learned.notes(40))
+
+
+def test_a_users_workers_can_be_ended_as_python_ends_them_at_exit():
+    before = set(multiprocessing.active_children())
+    batches = iter(eroc.TaskData(lumpy(), 2, workers=1).train_dataloader())
+    next(batches)
+    (worker,) = set(multiprocessing.active_children()) - before
+    worker.terminate()
+    worker.join(20)
+    assert not worker.is_alive()
+    batches.close()

@@ -21,7 +21,8 @@ from test_networks import aeroc
 from torch import nn
 
 import eroc_lightning as eroc
-from eroc_lightning.learning.adapter import Heads
+from eroc_lightning.learning.adapter import Adapter, Heads
+from eroc_lightning.learning.networks import Parts
 
 pytestmark = pytest.mark.usefixtures("no_report")
 DESIGNS = {
@@ -124,6 +125,22 @@ def test_a_utility_with_no_gradient_trains_on_two_threads(set_threads):
     lab = tiny_lab(lumpy(), Near(), 2, {"logger": False})
     lab.network("posterior")
     assert ratings(lab).isfinite().all()
+
+
+def test_our_heads_can_turn_an_angle_all_the_way_round_with_no_jump():
+    line = eroc.LineSignal(5, 1, (8, 8), length=6, angle=eroc.Circular(0, 180))
+    task = eroc.SimulatedTask(
+        eroc.System((16, 16)), line, eroc.KnownBackground(), eroc.GaussianNoise(1)
+    )
+    two_features = eroc.Architecture(module=lambda: nn.Sequential(nn.Flatten(), nn.Linear(256, 2)))
+    network = Adapter(Parts(task, task.grid, two_features, eroc.UnitUtility(), None))
+    with torch.no_grad():
+        network.heads.linear.bias.zero_()
+        network.heads.linear.weight[2:] = 10 * torch.eye(2)
+    angles = torch.linspace(1, 179, 90)
+    turns = (angles - 90) / 180 * 2 * torch.pi
+    _, estimate, _ = network.heads(torch.stack([turns.sin(), turns.cos()], 1))
+    torch.testing.assert_close(network.in_units(estimate)[:, 0], angles, atol=0.1, rtol=0)
 
 
 def test_our_heads_learn_the_place_that_lies_between_their_own():

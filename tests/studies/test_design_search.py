@@ -12,6 +12,7 @@ import eroc_lightning as eroc
 from eroc_lightning.analysis.ratings import Ratings
 from eroc_lightning.cli.job import JobResults
 from eroc_lightning.cli.main import main
+from eroc_lightning.errors import is_kind
 from eroc_lightning.studies.design_search import DesignSearch, Trial, half
 from eroc_lightning.studies.designs import sentences
 from eroc_lightning.thresholds.search import Range
@@ -144,6 +145,19 @@ def test_finished_images_are_halved_and_a_count_is_found_to_be_whole(tmp_path, m
     assert (found["observer"], found["present"]) == ("cho", 30)
     assert [point["images"] for point in found["points"]] == [30, 30]
     assert {point["settings"]["observer.cho.count"] for point in found["points"]} == {1, 2}
+
+
+def test_a_users_operator_that_fails_on_a_fraction_shows_that_as_the_cause():
+    class Thinned:
+        def A(self, images):  # noqa: N802
+            return images[..., ::1.5]
+
+        A_adjoint = A
+
+    parts = eroc.GaussianSignal(1, 1, (4, 4)), eroc.KnownBackground(), eroc.GaussianNoise(1)
+    with pytest.raises(eroc.InputError) as refusal:
+        eroc.SimulatedTask(eroc.System((8, 8)), *parts, operator=Thinned())
+    assert is_kind(refusal.value, TypeError)
 
 
 @pytest.mark.parametrize(

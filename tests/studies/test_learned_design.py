@@ -124,6 +124,8 @@ def test_a_run_learns_once_and_its_design_serves_again(tmp_path, monkeypatch):
     given = eroc.load_lab(*small, f"design.weights={tmp_path / 'design.pt'}")
     for lab in (eroc.load_run(tmp_path), given):
         assert lab.task.operator.times.tolist() == times
+    start = eroc.load_run(tmp_path, "design.weights=null", "design.learn=false", "checkpoint=null")
+    assert np.ptp(start.task.operator.times.tolist()) == 0
     assert main(["report", str(tmp_path)]) == 0
     assert "with the learned design" in (tmp_path / "report.html").read_text("utf-8")
 
