@@ -82,18 +82,16 @@ def chosen_files(overrides: Sequence[str], flags: Mapping[str, str]) -> list[str
 
 def hidden_files(settings: Any) -> list[str]:
     """A note on each chosen file of the user's that Hydra passed over, for ours of that name."""
+    if not any(source.path == str(CONF) for source in settings.runtime.config_sources):
+        return []
     names = (f"{group}/{name}.yaml" for group, name in settings.runtime.choices.items())
     return [
         f"{own} was not read, since a built-in file has that name; rename yours to use it."
         for name in names
         for folder in config_folders(settings)
         if (own := folder / name).is_file() and (CONF / name).is_file()
-        if own.read_bytes() != (CONF / name).read_bytes() and _reads_ours(settings)
+        if own.read_bytes() != (CONF / name).read_bytes()
     ]
-
-
-def _reads_ours(settings: Any) -> bool:
-    return any(source.path == str(CONF) for source in settings.runtime.config_sources)
 
 
 def preset(name: str) -> Any:

@@ -112,4 +112,4 @@ def _changed(stored: Any, before: Any, after: Any) -> Any:
         return after
     known = (key for key in stored if key in after)  # in their order, which may be that of θ
     kept = {key: _changed(stored[key], before.get(key), after[key]) for key in known}
-    return kept | after | kept
+    return kept | {key: value for key, value in after.items() if key not in kept}
